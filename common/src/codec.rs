@@ -4,7 +4,7 @@ use std::fmt;
 
 use clap::ValueEnum;
 
-use crate::units::{Size, Span, Time};
+use crate::units::{Bitrate, Size, Span, Time};
 
 /// The RTP clock of all video, in Hz.
 pub const VIDEO_CLOCK: u32 = 90_000;
@@ -117,6 +117,18 @@ impl VideoCodec {
     }
 }
 
+impl AudioCodec {
+    /// The bitrate of a codec that has only one.
+    pub fn fixed_bitrate(self) -> Option<Bitrate> {
+        match self {
+            Self::AacLd | Self::Aac | Self::Opus => None,
+            Self::Gsm => Some(Bitrate::kbps(13.0)),
+            Self::G723 => Some(Bitrate::kbps(6.3)),
+            Self::Pcma | Self::Pcmu => Some(Bitrate::kbps(64.0)),
+        }
+    }
+}
+
 impl VideoFormat {
     /// With no known matrix.
     pub fn new(codec: VideoCodec, size: Size, fps: f64) -> Self {
@@ -133,6 +145,13 @@ impl AudioFormat {
 }
 
 impl Level {
+    /// Sound this many decibels below full scale is quieter than any speech, and than most rooms.
+    pub const INAUDIBLE: u8 = 62;
+
+    pub fn is_inaudible(self) -> bool {
+        self.attenuation >= Self::INAUDIBLE
+    }
+
     /// Decibels below full scale of a block of samples, 0 to 127.
     pub fn attenuation_of(samples: &[f32]) -> f64 {
         let energy: f64 = samples.iter().map(|sample| f64::from(*sample).powi(2)).sum();

@@ -13,6 +13,7 @@ pub mod rtp;
 pub mod sdp;
 pub mod secure;
 pub mod text;
+pub mod tuning;
 pub mod units;
 pub mod window;
 pub mod wrap;

@@ -87,15 +87,11 @@ pub fn files(input: &[u8]) {
 pub fn receiver(input: &[u8]) {
     let (mode, packets) = unpack(input);
     let sdp = PLAIN_STREAMS.get(usize::from(mode % 8)).and_then(|text| sdp::parse(text).ok());
-    let (plain, playout) =
-        (sdp.is_some(), Mode::COMPARED[usize::from(mode / 8) % Mode::COMPARED.len()]);
-    let mut session = receiver::Session::new(receiver::Config {
-        ssrc: 1,
-        playout,
-        mtu: 1200,
-        sdp,
-        report_interval: None,
-    });
+    let (plain, playout) = (
+        sdp.is_some(),
+        Mode::COMPARED.get(usize::from(mode / 8) % 16).copied().unwrap_or(Mode::Auto),
+    );
+    let mut session = receiver::Session::new(receiver::Config::new(1, playout, 1200, sdp));
     let (mut player, mut schedule) = (Player::new(ToneDecoder, PLAYER_RATE), Schedule::default());
     for (now, packet) in packets {
         let is_sound = packet.get(1).is_some_and(|byte| matches!(byte & 0x7f, 4 | 8 | 97))

@@ -7,6 +7,7 @@ pub mod playout;
 pub mod plot;
 pub mod score;
 pub mod sim;
+pub mod sweep;
 pub mod thesis;
 
 use std::path::PathBuf;

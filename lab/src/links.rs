@@ -21,6 +21,7 @@ pub fn named(name: &str, traces: &Path) -> Result<Link, Error> {
         "wifi" => Link { loss: 0.03, burst: 3.0, ..Link::new(5, 8000.0) },
         "lossy" => Link { loss: 0.02, ..Link::new(25, 4000.0) },
         "far" => Link { loss: 0.02, ..Link::new(100, 4000.0) },
+        "jitter" => Link { ordered_jitter: Span::ms(8), ..Link::new(20, 6000.0) },
         "steps" => Link::new(50, 1000.0).then(15, 2500.0).then(25, 600.0).then(35, 1000.0),
         "lte" => return named("ATT-LTE-driving-2016.up@30", traces),
         "3g" => return named("Verizon-EVDO-driving.up", traces),

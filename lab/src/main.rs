@@ -5,10 +5,12 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser};
 use nowcam_common::codec::{Recovery, VideoCodec};
-use nowcam_common::program::print;
+use nowcam_common::program::{print, rounded};
+use nowcam_common::tuning::Tunable;
 use nowcam_common::units::{Bitrate, Size};
 use nowcam_lab::playout::{Evaluation, evaluate};
-use nowcam_lab::sim::{Clip, Setup};
+use nowcam_lab::sim::{Clip, Setup, Sound};
+use nowcam_lab::sweep::{Part, Stretches, Summary};
 use nowcam_lab::{Error, delay_trace, links, plot, thesis};
 use nowcam_receiver::internal::Mode;
 use nowcam_sender::internal::RateControl;
@@ -22,6 +24,8 @@ enum Command {
     Playout(Playout),
     /// Score the sender and receiver on the benchmark's links, on virtual time
     Link(Links),
+    /// Vary the tuned constants over half of some capacity traces
+    Sweep(Sweep),
     /// Redraw the thesis's figures as SVG files
     Thesis {
         /// The folder to write them to
@@ -52,12 +56,42 @@ struct Playout {
 
 #[derive(Args)]
 struct Links {
-    /// lan, wifi, lossy, far, steps, lte, 3g, or a capacity trace as FILE[@SECOND]
+    /// lan, wifi, lossy, far, jitter, steps, lte, 3g, or a capacity trace as FILE[@SECOND]
     #[arg(value_delimiter = ',', required = true)]
     links: Vec<String>,
     /// The folder that holds traces/
     #[arg(long, value_name = "FOLDER", default_value = ".")]
     data: PathBuf,
+    #[command(flatten)]
+    stream: Stream,
+    /// Run each link with the seeds 1 to N
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seeds: u64,
+    /// Draw rate and delay against capacity, for the first seed
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+}
+
+#[derive(Args)]
+struct Sweep {
+    /// Capacity traces, in mahimahi's format
+    #[arg(required = true)]
+    traces: Vec<PathBuf>,
+    #[arg(long, default_value = "tuning")]
+    part: Part,
+    /// Try these values of a constant; repeats [default: each constant at 0.7 and 1.4 times its value]
+    #[arg(long, value_name = "NAME=VALUE,...", value_parser = parse_constant)]
+    vary: Vec<(String, Vec<f64>)>,
+    /// Score the constants as they are, and vary none
+    #[arg(long, conflicts_with = "vary")]
+    as_is: bool,
+    #[command(flatten)]
+    stream: Stream,
+}
+
+/// What is sent over the links.
+#[derive(Args)]
+struct Stream {
     /// Encode this clip [default: a stand-in for the codec, which is far faster]
     #[arg(long, value_name = "FILE")]
     clip: Option<PathBuf>,
@@ -71,12 +105,23 @@ struct Links {
     rate_control: RateControl,
     #[arg(long, value_name = "MODE", default_value = "auto")]
     recovery: Recovery,
-    /// Run each link with the seeds 1 to N
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    seeds: u64,
-    /// Draw rate and delay against capacity, for the first seed
-    #[arg(long, value_name = "FILE.svg")]
-    plot: Option<PathBuf>,
+    /// The source's frame rate
+    #[arg(long, value_name = "N", default_value_t = 30, value_parser = clap::value_parser!(u8).range(1..))]
+    fps: u8,
+    /// Send sound with the levels and pauses of this recording, and score it
+    #[arg(long, value_name = "FILE")]
+    speech: Option<PathBuf>,
+    /// Give a tuned constant another value; repeats. Times are in milliseconds
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_constant)]
+    set: Vec<(String, Vec<f64>)>,
+}
+
+#[derive(Serialize)]
+struct Variation<'a> {
+    constant: &'a str,
+    value: Option<f64>,
+    #[serde(flatten)]
+    summary: Summary,
 }
 
 #[derive(Serialize)]
@@ -91,6 +136,7 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Playout(args) => args.run(),
         Command::Link(args) => args.run(),
+        Command::Sweep(args) => args.run(),
         Command::Thesis { folder, clip } => draw_thesis(folder, clip),
     };
     outcome
@@ -101,7 +147,8 @@ fn main() -> ExitCode {
 impl Playout {
     fn run(self) -> Result<(), Error> {
         let rows = delay_trace::load(&self.trace)?;
-        let results = Mode::COMPARED.map(|mode| evaluate(mode, &rows, self.base_delay));
+        let results = Mode::COMPARED.into_iter().chain([Mode::Auto]);
+        let results: Vec<_> = results.map(|mode| evaluate(mode, &rows, self.base_delay)).collect();
         if self.json {
             results.iter().for_each(print_json);
         } else {
@@ -120,18 +167,63 @@ impl Playout {
                 ));
             }
         }
-        self.plot
-            .map_or(Ok(()), |path| plot::write(&path, &results.each_ref().map(Evaluation::panel)))
+        self.plot.map_or(Ok(()), |path| {
+            plot::write(&path, &Vec::from_iter(results.iter().map(Evaluation::panel)))
+        })
+    }
+}
+
+impl Stream {
+    fn setup(self) -> Result<Setup, Error> {
+        let size = self.codec.fit(self.size);
+        let clip = self.clip.map(|path| Clip::load(&path, size)).transpose()?;
+        let mut setup = Setup { source_fps: self.fps.into(), ..Setup::default() }
+            .video(self.codec, size, clip)
+            .modes(self.rate_control, self.recovery)
+            .max_kbps(self.max_bitrate.as_kbps());
+        for (name, values) in &self.set {
+            setup.set(name, values[0]);
+        }
+        Ok(match self.speech {
+            Some(path) => setup.with_sound(Sound::load(&path)?),
+            None => setup,
+        })
+    }
+}
+
+impl Sweep {
+    fn run(self) -> Result<(), Error> {
+        let (stretches, setup) = (Stretches::of(&self.traces, self.part)?, self.stream.setup()?);
+        print_json(&Variation {
+            constant: "as is",
+            value: None,
+            summary: stretches.summary(&setup),
+        });
+        let mut plan = self.vary;
+        if plan.is_empty() && !self.as_is {
+            let around = |value: f64| [0.7, 1.4].map(|factor| rounded(value * factor, 5)).into();
+            plan.extend(
+                setup.values().into_iter().map(|(name, value)| (name.into(), around(value))),
+            );
+        }
+        for (constant, values) in &plan {
+            for &value in values {
+                let mut varied = setup.clone();
+                varied.set(constant, value);
+                print_json(&Variation {
+                    constant,
+                    value: Some(value),
+                    summary: stretches.summary(&varied),
+                });
+            }
+        }
+        Ok(())
     }
 }
 
 impl Links {
     fn run(self) -> Result<(), Error> {
-        let size = self.codec.fit(self.size);
-        let clip = self.clip.map(|path| Clip::load(&path, size)).transpose()?;
-        let setup =
-            Setup::default().video(self.codec, size, clip).modes(self.rate_control, self.recovery);
-        let (setup, mut panels) = (setup.max_kbps(self.max_bitrate.as_kbps()), Vec::new());
+        let (setup, mut panels) = (self.stream.setup()?, Vec::new());
         for name in &self.links {
             let link = links::named(name, &self.data.join("traces"))?;
             for seed in 1..=self.seeds {
@@ -157,6 +249,17 @@ fn draw_thesis(folder: PathBuf, clip: Option<PathBuf>) -> Result<(), Error> {
 
 fn print_json(value: &impl Serialize) {
     print(&(serde_json::to_string(value).unwrap_or_default() + "\n"));
+}
+
+fn parse_constant(text: &str) -> Result<(String, Vec<f64>), String> {
+    let (name, values) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+    let names: Vec<_> = Setup::default().values().into_iter().map(|(name, _)| name).collect();
+    if !names.contains(&name) {
+        return Err(format!("the constants are {}", names.join(", ")));
+    }
+    let number = |text: &str| text.parse().ok().filter(|value| (0.0..=1e9).contains(value));
+    let values = values.split(',').map(number).collect::<Option<_>>();
+    Ok((name.into(), values.ok_or("a value is a number from 0 up")?))
 }
 
 fn parse_base_delay(text: &str) -> Result<f64, String> {

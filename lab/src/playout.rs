@@ -3,8 +3,9 @@
 use std::time::Instant;
 
 use nowcam_common::program::rounded;
-use nowcam_receiver::internal::Mode;
+use nowcam_common::units::Span;
 use nowcam_receiver::internal::quality::{Impairment, MOS_A_PERCENT, mos, rating};
+use nowcam_receiver::internal::{Mode, Tuning};
 use serde::Serialize;
 
 use crate::delay_trace::Row;
@@ -36,10 +37,12 @@ pub fn evaluate(mode: Mode, rows: &[Row], base_ms: f64) -> Evaluation {
     arrived.sort_by(|a, b| a.1.total_cmp(&b.1));
     let least = arrived.iter().map(|(sent, came)| came - sent).fold(f64::MAX, f64::min);
     let (mut algorithm, mut chosen, began) =
-        (mode.algorithm(Impairment::HUANG), None, Instant::now());
+        (mode.algorithm(Impairment::HUANG, Tuning::default()), None, Instant::now());
+    let mut last_sent = rows[0].send_ms;
     let judge = |(sent, came): &(f64, f64)| {
         let delay = came - sent - least + base_ms;
-        algorithm.observe(delay);
+        algorithm.observe_after(delay, Span::from_ms(sent - last_sent));
+        last_sent = last_sent.max(*sent);
         (
             (sent - rows[0].send_ms) / 1000.0,
             delay,

@@ -5,7 +5,14 @@ use nowcam_common::program::rounded;
 use nowcam_common::units::{Span, Time};
 use serde::Serialize;
 
-use crate::sim::{Flow, Shown, at};
+use crate::sim::{Flow, SPEAKER_BLOCK, Shown, Sound, at};
+
+/// The benchmark's measures of sound: it is judged in windows of this many frames, about half a
+/// second. A frame is speech if it is within so many decibels of full scale, and is broken if it
+/// comes out at under a quarter of its level.
+const WINDOW_FRAMES: usize = 47;
+const SPEECH_DB: u8 = 40;
+const BROKEN_DB: f64 = 12.0;
 
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Score {
@@ -17,6 +24,16 @@ pub struct Score {
     pub fps: f64,
     pub damaged_pct: f64,
     pub sent_kbps: f64,
+    #[serde(flatten)]
+    pub sound: Option<SoundScore>,
+}
+
+/// Of recorded speech. The delay leaves out the codec's own, and the sound cards'.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct SoundScore {
+    pub sound_p50_ms: f64,
+    pub sound_p95_ms: f64,
+    pub sound_broken_pct: f64,
 }
 
 /// The value that this share of `values` does not exceed. Not a number if there are none.
@@ -81,6 +98,42 @@ impl Flow {
             fps: rounded(shown.len() as f64 / (to - from), 1),
             damaged_pct: rounded(mean(&damaged), 2),
             sent_kbps: self.wire_rate(from, to).as_kbps().round(),
+            sound: self.sound_score(from, to),
         }
+    }
+
+    /// Each window of speech is compared with what was heard, at the delay that it mostly had.
+    fn sound_score(&self, from: f64, to: f64) -> Option<SoundScore> {
+        let (sound, levels) = (self.setup.sound.as_ref()?, &self.receiver.levels);
+        levels.first()?;
+        let frames: Vec<i64> = (Sound::number_at(at(from))..Sound::number_at(at(to))).collect();
+        let (mut delays, mut broken) = (Vec::new(), Vec::new());
+        for window in frames.chunks_exact(WINDOW_FRAMES) {
+            let speech =
+                window.iter().map(|number| (Sound::capture_time(*number), sound.level(*number)));
+            let speech: Vec<_> =
+                speech.filter(|(_, level)| level.attenuation < SPEECH_DB).collect();
+            if speech.len() * 2 < WINDOW_FRAMES {
+                continue;
+            }
+            let middle = speech[speech.len() / 2].0;
+            let heard = self.receiver.heard.iter();
+            let &(_, delay) = heard.min_by_key(|(when, delay)| (*when - *delay - middle).abs())?;
+            delays.push(delay.as_ms());
+            broken.extend(speech.iter().map(|(captured, level)| {
+                // The frame's sound lies across two of the speaker's blocks.
+                let first = levels
+                    .partition_point(|(began, _)| *began + SPEAKER_BLOCK <= *captured + delay);
+                let mut blocks = levels.iter().skip(first).take(2);
+                let quiet =
+                    blocks.all(|(_, heard)| *heard > f64::from(level.attenuation) + BROKEN_DB);
+                if quiet { 100.0 } else { 0.0 }
+            }));
+        }
+        Some(SoundScore {
+            sound_p50_ms: rounded(percentile(&delays, 0.5), 1),
+            sound_p95_ms: rounded(percentile(&delays, 0.95), 1),
+            sound_broken_pct: rounded(mean(&broken), 2),
+        })
     }
 }

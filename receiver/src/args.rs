@@ -17,7 +17,7 @@ const EXAMPLES: &str = "\
 Examples:
   nowcam-receiver robot.local                     window and sound
   nowcam-receiver --listen 5004                   waits for a sender behind a NAT
-  nowcam-receiver robot.local --playout none      least delay, for remote control
+  nowcam-receiver robot.local --playout e-mos     pictures wait for sound, for lip sync
   nowcam-receiver robot.local --record run.mp4
   nowcam-receiver robot.local --no-window --video-out - | ffplay -
   nowcam-receiver --sdp stream.sdp                plays another program's RTP
@@ -65,10 +65,10 @@ pub struct Args {
     #[arg(long, value_name = "alsa:DEVICE", conflicts_with = "audio_out", help_heading = "Output")]
     pub speaker: Option<String>,
 
-    /// The sound card's buffer. Raise it if the sound crackles
-    #[arg(long, value_name = "MS", default_value_t = 30, help_heading = "Output",
+    /// The sound card's buffer [default: small, and larger if the card runs dry]
+    #[arg(long, value_name = "MS", help_heading = "Output",
           value_parser = clap::value_parser!(u16).range(10..=400))]
-    pub speaker_buffer: u16,
+    pub speaker_buffer: Option<u16>,
 
     /// Play the plain, unsealed RTP that this file describes
     #[arg(long, value_name = "FILE", help_heading = "Other senders")]
@@ -89,18 +89,12 @@ impl Args {
     }
 
     pub fn session_config(&self, sdp: Option<sdp::Session>) -> Config {
-        Config {
-            ssrc: rand::random(),
-            playout: self.playout,
-            mtu: self.flags.mtu.into(),
-            sdp,
-            report_interval: None,
-        }
+        Config::new(rand::random(), self.playout, self.flags.mtu.into(), sdp)
     }
 
     pub fn speaker_settings(&self) -> SpeakerSettings {
         let device =
             self.speaker.as_deref().map(|name| name.strip_prefix("alsa:").unwrap_or(name).into());
-        SpeakerSettings { device, buffer: Span::ms(self.speaker_buffer.into()) }
+        SpeakerSettings { device, buffer: self.speaker_buffer.map(|ms| Span::ms(ms.into())) }
     }
 }

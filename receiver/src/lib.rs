@@ -95,7 +95,7 @@ pub mod internal {
 
     use nowcam_common::program::{self, Stop};
 
-    pub use crate::playout::{Algorithm, Mode, quality};
+    pub use crate::playout::{Algorithm, Mode, Tuning, quality};
     pub use crate::schedule::{Schedule, due};
     pub use crate::session::{Config, Event, Frame, Session, Status};
     pub use crate::sound::{Decode, Player, PlayerTotals};

@@ -133,7 +133,6 @@ impl Running<'_> {
 
     fn pass_on(&mut self, now: Time) {
         let Some((peer, session)) = &mut self.sender else { return };
-        session.set_sound_heard(self.outputs.shared.is_heard());
         {
             let mut timing = lock(&self.outputs.shared.timing);
             let (follow_sound, picture_offset) =

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::program::{lock, rounded};
 use nowcam_common::units::{Bitrate, Span, Time};
 use serde::Serialize;
@@ -74,9 +75,11 @@ impl Stats {
         if let Some((delay, codec)) =
             session.zip(outputs.shared.sound_offset(now)).and_then(|(it, at)| it.playout_delay(at))
         {
-            let packets = status.sound_packets - before.sound_packets;
-            let late = percent(status.sound_late - before.sound_late, packets);
-            let loss = late + percent(status.sound_lost - before.sound_lost, packets);
+            let (sound, earlier) = (status.sound, before.sound);
+            let missing = sound.missing - earlier.missing;
+            let whole = (sound.received - earlier.received + missing).ticks(SOUND_RATE);
+            let late = percent((sound.late - earlier.late).ticks(SOUND_RATE), whole);
+            let loss = late + percent(missing.ticks(SOUND_RATE), whole);
             stats.playout_delay_ms = Some(ms(delay));
             stats.late_loss_pct = Some(rounded(late, 2));
             stats.mos = Some(rounded(mos(loss, delay.as_ms()).max(1.0), 2));

@@ -14,6 +14,7 @@ use nowcam_common::units::{Bitrate, Size, Span};
 use crate::capture::{AudioSpec, VideoSpec, Wishes};
 use crate::congestion::RateControl;
 use crate::session::Config;
+use crate::tuning::Tuning;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -74,9 +75,13 @@ pub struct Args {
           default_value = if cfg!(feature = "aac-ld") { "aac-ld" } else { "opus" })]
     pub audio_codec: AudioCodec,
 
-    /// For AAC and Opus, from 12k to 256k
+    /// For AAC and Opus, from 12k to 256k. A narrow link gets less
     #[arg(long, value_name = "RATE", default_value = "48k", help_heading = "Encoding")]
     pub audio_bitrate: Bitrate,
+
+    /// Keep sending through pauses in the sound, so that no quiet sound is left out
+    #[arg(long, help_heading = "Encoding")]
+    pub send_silence: bool,
 
     /// Of the encoded video: 2500000, 2500k or 2.5M [default: 1M to 10M, by size and frame rate]
     #[arg(long, value_name = "RATE", help_heading = "Encoding")]
@@ -191,6 +196,8 @@ impl Args {
             key_interval: Span::secs(if self.rtp.is_some() { 1 } else { 10 }),
             mtu: self.flags.mtu.into(),
             seal: self.rtp.is_none().then(|| self.suite()),
+            send_silence: self.send_silence,
+            tuning: Tuning::default(),
         }
     }
 }

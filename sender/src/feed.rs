@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
-use nowcam_common::codec::{AudioFormat, SoundFrame, USUAL_FPS, VideoCodec, VideoFormat};
+use nowcam_common::codec::{AudioFormat, USUAL_FPS, VideoCodec, VideoFormat};
 use nowcam_common::media::{Converter, Picture};
 use nowcam_common::program::{join_within, spawn};
 use nowcam_common::record;
@@ -16,6 +16,7 @@ use crate::args::Args;
 use crate::capture::{self, Health, Samples, Sources, Supervised, Wishes};
 use crate::encode::SoundEncoder;
 use crate::error::Failure;
+use crate::session::SoundVersions;
 
 /// Sound frames that may wait for the network's thread.
 const SOUND_BACKLOG: usize = 32;
@@ -32,7 +33,7 @@ pub struct Shot {
 
 pub enum Item {
     Shot(Shot),
-    Sound(SoundFrame),
+    Sound(SoundVersions),
     /// The picture's source has ended, or the sound's if there is no picture.
     End,
 }
@@ -42,7 +43,7 @@ pub struct Feed {
     pub video_health: Option<Arc<Health>>,
     pub audio_health: Option<Arc<Health>>,
     shots: watch::Receiver<Option<Shot>>,
-    sounds: mpsc::Receiver<SoundFrame>,
+    sounds: mpsc::Receiver<SoundVersions>,
     ends: mpsc::Receiver<Result<(), capture::Error>>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -196,12 +197,12 @@ fn run_sound(
     source: Supervised<Samples>,
     mut encoder: SoundEncoder,
     recording: Option<record::Input>,
-    sounds: &mpsc::Sender<SoundFrame>,
+    sounds: &mpsc::Sender<SoundVersions>,
 ) -> Result<(), capture::Error> {
     source.run(|captured, samples, _| {
-        for frame in encoder.encode(&samples, captured)? {
-            drop(sounds.try_send(frame.clone()));
-            recording.iter().for_each(|recording| recording.sound(frame.clone()));
+        for versions in encoder.encode(&samples, captured)? {
+            recording.iter().for_each(|recording| recording.sound(versions[0].1.clone()));
+            drop(sounds.try_send(versions));
         }
         Ok(())
     })

@@ -15,6 +15,7 @@ mod run;
 mod session;
 mod setup;
 mod stats;
+mod tuning;
 mod viewer;
 
 use std::ffi::OsString;
@@ -94,8 +95,11 @@ pub mod internal {
 
     pub use crate::capture::{Capture, FileSource, Source, Y4m};
     pub use crate::congestion::RateControl;
-    pub use crate::encode::PictureEncoder;
-    pub use crate::session::{Budget, Config, Encoded, Numbering, Plan, Session, Status};
+    pub use crate::encode::{PictureEncoder, SoundEncoder};
+    pub use crate::session::{
+        Budget, Config, Encoded, Numbering, Plan, Session, SoundVersions, Status,
+    };
+    pub use crate::tuning::Tuning;
     use crate::{Args, capture, run, setup};
 
     pub fn main() -> ExitCode {

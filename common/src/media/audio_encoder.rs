@@ -32,19 +32,19 @@ impl AudioEncoder {
     pub fn new(codec: AudioCodec, bitrate: Bitrate) -> Result<Self, Error> {
         super::init();
         let (mut format, mut options) = (AudioFormat::plain(codec), Dictionary::new());
-        let (name, samples, bps) = match codec {
+        let (name, samples) = match codec {
             AudioCodec::Aac => {
                 format = AudioFormat { rate: SOUND_RATE, config: AAC_CONFIG.into(), ..format };
                 options.set("aac_coder", "fast");
-                ("aac", Sample::F32(sample::Type::Planar), bitrate.as_bps())
+                ("aac", Sample::F32(sample::Type::Planar))
             }
             AudioCodec::Opus => {
                 options.set("application", "lowdelay");
                 options.set("frame_duration", "10");
-                ("libopus", FLOAT, bitrate.as_bps())
+                ("libopus", FLOAT)
             }
-            AudioCodec::Gsm => ("libgsm", SHORT, 13_000.0),
-            AudioCodec::G723 => ("g723_1", SHORT, 6300.0),
+            AudioCodec::Gsm => ("libgsm", SHORT),
+            AudioCodec::G723 => ("g723_1", SHORT),
             other => return Err(Error::MissingCodec(other.to_string())),
         };
         let found = encoder::find_by_name(name).ok_or_else(|| Error::MissingCodec(name.into()))?;
@@ -53,7 +53,7 @@ impl AudioEncoder {
         encoder.set_time_base((1, format.rate as i32));
         encoder.set_channel_layout(ChannelLayout::MONO);
         encoder.set_format(samples);
-        encoder.set_bit_rate(bps as usize);
+        encoder.set_bit_rate(codec.fixed_bitrate().unwrap_or(bitrate).as_bps() as usize);
         Ok(Self { encoder: encoder.open_with(options)?, format, taken: 0 })
     }
 

@@ -25,14 +25,36 @@ impl AacFraming {
     pub const HBR: Self = Self::Generic { size_bits: 13, index_bits: 3 };
 }
 
-/// The payload that carries one frame.
-pub fn packetize(codec: AudioCodec, frame: &[u8]) -> Vec<u8> {
-    match codec {
-        AudioCodec::Aac | AudioCodec::AacLd => {
-            [&[0, 16], &((frame.len() as u16) << 3).to_be_bytes(), frame].concat()
+/// The payload that carries these consecutive frames. Each pair of them must pass [`can_follow`].
+pub fn packetize(codec: AudioCodec, frames: &[&[u8]]) -> Vec<u8> {
+    let mut payload = Vec::new();
+    match (codec, frames) {
+        (AudioCodec::Aac | AudioCodec::AacLd, _) => {
+            payload.extend((16 * frames.len() as u16).to_be_bytes());
+            payload.extend(frames.iter().flat_map(|it| ((it.len() as u16) << 3).to_be_bytes()));
         }
-        _ => frame.to_vec(),
+        // A code 3 packet of variable-length frames (RFC 6716 section 3.2.5).
+        (AudioCodec::Opus, [first, .., _]) => {
+            payload.extend([first[0] | 3, 0x80 | frames.len() as u8]);
+            for frame in &frames[..frames.len() - 1] {
+                match frame.len() - 1 {
+                    short @ 0..252 => payload.push(short as u8),
+                    long => payload.extend([252 + (long & 3) as u8, ((long - 252) / 4) as u8]),
+                }
+            }
+            payload.extend(frames.iter().flat_map(|frame| &frame[1..]));
+            return payload;
+        }
+        _ => {}
     }
+    payload.extend(frames.concat());
+    payload
+}
+
+/// Whether two frames may share a packet. Those of Opus must be single frames with one TOC byte.
+pub fn can_follow(codec: AudioCodec, earlier: &[u8], later: &[u8]) -> bool {
+    codec != AudioCodec::Opus
+        || earlier.first().is_some_and(|toc| toc & 3 == 0 && later.first() == Some(toc))
 }
 
 /// The frames in a payload, up to its first fault. An AAC frame spread over several packets, which

@@ -94,7 +94,9 @@ impl AudioTrack {
         while let Some((&at, frame)) = self.waiting.first_key_value() {
             let tolerance = frame.duration * 0.6;
             let follows = at - self.end() <= tolerance;
-            if !follows && newest - at < patience && self.waiting.len() < MOST_WAITING {
+            // A sender leaves frames out in a pause, so none is waited for there.
+            let pause = frame.level.is_some_and(|level| !level.voice);
+            if !follows && !pause && newest - at < patience && self.waiting.len() < MOST_WAITING {
                 break;
             }
             let Some(frame) = self.waiting.remove(&at).filter(|_| self.end() - at <= tolerance)

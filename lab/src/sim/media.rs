@@ -1,13 +1,14 @@
-//! What the virtual camera and microphone give: a real clip through the real codec, or stand-ins
-//! that cost nothing, for long runs and many seeds.
+//! What the virtual camera gives: a real clip through the real codec, or a stand-in that costs
+//! nothing, for long runs and many seeds.
 
+use std::f64::consts::TAU;
 use std::path::Path;
 use std::sync::Arc;
 
-use nowcam_common::codec::{AudioCodec, AudioFormat, Level, SoundFrame, VideoFormat, VideoFrame};
+use nowcam_common::codec::{VideoFormat, VideoFrame};
 use nowcam_common::media::{Converter, Picture, VideoDecoder};
-use nowcam_common::units::{Size, Span, Time};
-use nowcam_receiver::internal::{Decode, Frame};
+use nowcam_common::units::{Size, Time};
+use nowcam_receiver::internal::Frame;
 use nowcam_sender::internal::{Capture, Config, Encoded, FileSource, PictureEncoder, Plan, Source};
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -24,21 +25,12 @@ const SIZE_SPREAD: f64 = 0.25;
 /// A damaged picture is scored this much lower.
 const DAMAGE_DB: f64 = 12.0;
 
-/// The stand-in sound has 20 ms frames of the size of Opus at 32 kbit/s, played at a low rate.
-pub const SOUND_FRAME: Span = Span::ms(20);
-pub const PLAYER_RATE: u32 = 2000;
-const SOUND_FRAME_BYTES: usize = 80;
+/// The stand-in's scene gets busier and calmer by this factor, within this many seconds.
+const SCENE_SWING: (f64, f64) = (1.5, 10.0);
 
 /// A clip that plays forwards and then backwards, so that repeating it adds no cut.
 #[derive(Clone)]
 pub struct Clip(Arc<[Arc<Picture>]>);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sound {
-    /// Spurts of 1.4 s, and pauses of 0.6 s.
-    Speech,
-    Tone,
-}
 
 pub enum Encoder {
     Real(Clip, Box<PictureEncoder>),
@@ -49,9 +41,6 @@ pub(super) enum Decoder {
     Real(Clip, VideoDecoder, Converter),
     StandIn(Size),
 }
-
-/// Decodes each frame of the stand-in sound to four periods of a tone.
-pub struct ToneDecoder;
 
 impl Clip {
     pub fn load(path: &Path, size: Size) -> Result<Self, Error> {
@@ -115,7 +104,9 @@ impl Encoder {
                 .expect("a picture encodes");
         }
         let finest = plan.size.pixels() as f64 * FINEST.0 / 8.0 * if plan.key { 3.0 } else { 1.0 };
-        let quantizer = (2.0 * (finest / plan.bytes).powf(1.0 / SIZE_POWER)).clamp(2.0, 31.0);
+        let finest = finest * SCENE_SWING.0.powf((TAU * captured.as_secs() / SCENE_SWING.1).sin());
+        let quantizer = plan
+            .quantizer(|bytes| (2.0 * (finest / bytes).powf(1.0 / SIZE_POWER)).clamp(2.0, 31.0));
         let miss = (SIZE_SPREAD * (rng.random::<f64>() - rng.random::<f64>()) * 1.5).exp();
         let mut data =
             vec![0x55; (finest * (2.0 / quantizer).powf(SIZE_POWER) * miss).max(16.0) as usize];
@@ -175,42 +166,5 @@ impl Decoder {
         let width = picture.size().width;
         let picture = converter.resize(&Arc::new(picture), source.size()).ok()?;
         Some((psnr(source, &picture), width))
-    }
-}
-
-impl Sound {
-    pub fn format() -> AudioFormat {
-        AudioFormat::plain(AudioCodec::Opus)
-    }
-
-    /// The frame holds its own capture time, by which the receiver's clock is checked.
-    pub(super) fn frame(self, captured: Time) -> SoundFrame {
-        let voice = self == Self::Tone || captured.as_secs().rem_euclid(2.0) < 1.4;
-        // The first byte is the TOC of a 20 ms Opus frame.
-        let mut data = [&[0xf8, u8::from(voice)][..], &captured.as_secs().to_be_bytes()].concat();
-        data.resize(SOUND_FRAME_BYTES, 0);
-        SoundFrame {
-            captured,
-            duration: SOUND_FRAME,
-            level: Some(Level { attenuation: 20, voice }),
-            data,
-        }
-    }
-
-    pub(super) fn captured(frame: &SoundFrame) -> Option<Time> {
-        Some(Time::ZERO + Span::from_secs(f64::from_be_bytes(*frame.data.get(2..)?.first_chunk()?)))
-    }
-}
-
-impl Decode for ToneDecoder {
-    fn decode(&mut self, data: &[u8]) -> Vec<f32> {
-        const PERIOD: [f32; 10] = [0.0, 0.29, 0.48, 0.48, 0.29, 0.0, -0.29, -0.48, -0.48, -0.29];
-        let level = f32::from(data.get(1).copied().unwrap_or(0));
-        PERIOD
-            .iter()
-            .cycle()
-            .take(SOUND_FRAME.ticks(PLAYER_RATE) as usize)
-            .map(|sample| sample * level)
-            .collect()
     }
 }

@@ -4,6 +4,7 @@ mod media;
 mod network;
 mod receiver;
 mod sender;
+mod sound;
 mod tcp;
 
 use std::collections::BTreeMap;
@@ -16,15 +17,17 @@ use nowcam_common::rtcp::Ntp;
 use nowcam_common::secure::{Endpoint, Key, Mode, Path, Role, Suite};
 use nowcam_common::units::{Bitrate, Size, Span, Time};
 use nowcam_receiver::internal as receiving;
-use nowcam_sender::internal::{Config, Numbering, RateControl};
+use nowcam_sender::internal::{Config, Numbering, RateControl, Tuning};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-pub use media::{Clip, Sound};
-pub(crate) use media::{Encoder, PLAYER_RATE, ToneDecoder};
+pub use media::Clip;
+pub(crate) use media::Encoder;
 pub use network::{Link, Network, Trace};
-pub use receiver::{ReceiverHost, Shown};
+pub use receiver::{ReceiverHost, SPEAKER_BLOCK, Shown};
 pub use sender::SenderHost;
+pub use sound::Sound;
+pub(crate) use sound::{PLAYER_RATE, ToneDecoder};
 pub use tcp::Tcp;
 
 pub const KEY: Key = Key([1; 32]);
@@ -43,6 +46,7 @@ pub struct Setup {
     pub encoding_time: Span,
     pub sound: Option<Sound>,
     pub playout: receiving::Mode,
+    pub playout_tuning: receiving::Tuning,
     pub report_interval: Option<Span>,
     /// How much faster the receiver's clock runs.
     pub drift_ppm: f64,
@@ -94,6 +98,8 @@ impl Default for Setup {
                 key_interval: Span::secs(10),
                 mtu: DEFAULT_MTU.into(),
                 seal: Some(Suite::default()),
+                send_silence: false,
+                tuning: Tuning::default(),
             },
             numbering: Numbering {
                 ssrc: u32::MAX,
@@ -108,6 +114,7 @@ impl Default for Setup {
             encoding_time: Span::ms(3),
             sound: None,
             playout: receiving::Mode::Auto,
+            playout_tuning: receiving::Tuning::default(),
             report_interval: None,
             drift_ppm: 0.0,
             sender_dials: false,

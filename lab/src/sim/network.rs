@@ -20,6 +20,8 @@ pub struct Link {
     pub one_way: Span,
     /// Each packet takes up to this much longer, and so may overtake another.
     pub jitter: Span,
+    /// The mean of an exponential extra delay for each packet, behind which later packets wait.
+    pub ordered_jitter: Span,
     pub loss: f64,
     /// The mean number of packets lost in a row.
     pub burst: f64,
@@ -58,6 +60,7 @@ pub struct Network {
     /// When the policer's bucket is full again.
     refilled: Time,
     losing: [bool; 2],
+    last_arrival: [Time; 2],
 }
 
 impl Link {
@@ -65,6 +68,7 @@ impl Link {
         Self {
             one_way: Span::ms(one_way_ms),
             jitter: Span::ZERO,
+            ordered_jitter: Span::ZERO,
             loss: 0.0,
             burst: 1.0,
             steps: vec![(Time::ZERO, Bitrate::kbps(kbps))],
@@ -122,6 +126,7 @@ impl Network {
             slot: (0, 0),
             refilled: Time::ZERO,
             losing: [false; 2],
+            last_arrival: [Time::ZERO; 2],
         }
     }
 
@@ -149,7 +154,13 @@ impl Network {
             .checked_sub(1)
             .filter(|_| forward);
         let extra = later.map_or(Span::ZERO, |index| link.extra_delay[index].1);
-        Some(leaves + link.one_way + extra + link.jitter * self.rng.random::<f64>())
+        let arrives = leaves + link.one_way + extra + link.jitter * self.rng.random::<f64>();
+        if link.ordered_jitter == Span::ZERO {
+            return Some(arrives);
+        }
+        let last = &mut self.last_arrival[usize::from(forward)];
+        *last = (arrives + link.ordered_jitter * -(1.0 - self.rng.random::<f64>()).ln()).max(*last);
+        Some(*last)
     }
 
     fn enqueue(&mut self, now: Time, bytes: usize) -> Option<Time> {

@@ -1,16 +1,17 @@
 //! The receiver's host: the real endpoint, session and buffers, on a clock of its own.
 
+use nowcam_common::codec::Level;
 use nowcam_common::rtcp::{self, Message};
 use nowcam_common::secure::{self, Endpoint, PeerId};
 use nowcam_common::units::{Span, Time};
 use nowcam_receiver::internal::{Config, Event, Player, Schedule, Session, due};
 
-use super::media::{Decoder, PLAYER_RATE, Sound, ToneDecoder};
-use super::{Filter, Setup};
+use super::media::Decoder;
+use super::{Filter, PLAYER_RATE, Setup, Sound, ToneDecoder};
 
 /// Decoding and handing over, at 640x360.
 const SHOWING_TIME: Span = Span::ms(3);
-const SPEAKER_BLOCK: Span = Span::ms(10);
+pub const SPEAKER_BLOCK: Span = Span::ms(10);
 /// This host's clock is far from the sender's, and its short NTP time wraps after 20 s.
 const CLOCK_START: Span = Span::secs(65_536 - 20);
 
@@ -27,6 +28,8 @@ pub struct ReceiverHost {
     pub shown: Vec<Shown>,
     /// Ten times a second: the time, and how long after its capture the sound is heard.
     pub heard: Vec<(Time, Span)>,
+    /// For recorded sound: when each block began to play, and its decibels below full scale.
+    pub levels: Vec<(Time, f64)>,
     /// The furthest that a sound frame's capture time was misjudged.
     pub clock_error: Span,
 }
@@ -55,6 +58,7 @@ impl ReceiverHost {
             timeline: None,
             shown: Vec::new(),
             heard: Vec::new(),
+            levels: Vec::new(),
             clock_error: Span::ZERO,
         }
     }
@@ -111,7 +115,7 @@ impl ReceiverHost {
                 .or(session.picture_offset(now));
         }
         if setup.sound.is_some() {
-            self.play(now, true_now);
+            self.play(now, true_now, matches!(setup.sound, Some(Sound::Recorded(_))));
             deadline = deadline.min(self.next_block);
         }
         self.show(now, true_now, offset, setup);
@@ -123,17 +127,12 @@ impl ReceiverHost {
         while let Some(event) = self.endpoint.poll_event() {
             match (event, &mut self.sender) {
                 (secure::Event::Connected(peer, _), sender) => {
-                    let Setup { playout, report_interval, .. } = *setup;
-                    *sender = Some((
-                        peer,
-                        Session::new(Config {
-                            ssrc: 7,
-                            playout,
-                            mtu: setup.config.mtu,
-                            sdp: None,
-                            report_interval,
-                        }),
-                    ));
+                    let config = Config {
+                        report_interval: setup.report_interval,
+                        tuning: setup.playout_tuning,
+                        ..Config::new(7, setup.playout, setup.config.mtu, None)
+                    };
+                    *sender = Some((peer, Session::new(config)));
                     (self.timeline, self.schedule) = (None, Schedule::default());
                     self.player.restart();
                 }
@@ -153,9 +152,11 @@ impl ReceiverHost {
         }
     }
 
-    fn play(&mut self, now: Time, true_now: Time) {
+    fn play(&mut self, now: Time, true_now: Time, keeps_levels: bool) {
         while now >= self.next_block {
-            self.player.pull(self.next_block, &mut [0.0; PLAYER_RATE as usize / 100]);
+            let mut block = [0.0; PLAYER_RATE as usize / 100];
+            self.player.pull(self.next_block, &mut block);
+            self.levels.extend(keeps_levels.then(|| (true_now, Level::attenuation_of(&block))));
             self.next_block += SPEAKER_BLOCK;
             if self.heard.last().is_none_or(|(at, _)| true_now - *at >= Span::ms(100))
                 && let Some((offset, timeline)) = self.player.offset(now).zip(self.timeline)

@@ -5,14 +5,14 @@ use nowcam_common::units::Time;
 use nowcam_sender::internal::{Encoded, Session};
 use rand::rngs::StdRng;
 
-use super::media::{Encoder, SOUND_FRAME};
-use super::{Filter, Setup};
+use super::media::Encoder;
+use super::{Filter, Setup, Sound};
 
 pub struct SenderHost {
     pub endpoint: Endpoint,
     viewer: Option<Viewer>,
     next_picture: i64,
-    next_sound: Time,
+    next_sound: i64,
     rng: StdRng,
     /// Each frame's capture time, size, and whether it is a key frame.
     pub frames: Vec<(Time, usize, bool)>,
@@ -29,7 +29,14 @@ struct Viewer {
 impl SenderHost {
     pub(super) fn new(now: Time, setup: &Setup, endpoint: Endpoint, rng: StdRng) -> Self {
         let next_picture = (now.as_secs() * setup.source_fps).ceil() as i64;
-        Self { endpoint, viewer: None, next_picture, next_sound: now, rng, frames: Vec::new() }
+        Self {
+            endpoint,
+            viewer: None,
+            next_picture,
+            next_sound: Sound::number_at(now),
+            rng,
+            frames: Vec::new(),
+        }
     }
 
     pub fn session(&mut self) -> Option<&mut Session> {
@@ -61,13 +68,16 @@ impl SenderHost {
             }
             self.next_picture += 1;
         }
-        if let Some(sound) = setup.sound.filter(|_| now >= self.next_sound + SOUND_FRAME) {
+        if let Some(sound) =
+            setup.sound.as_ref().filter(|_| now >= Sound::capture_time(self.next_sound + 1))
+        {
             self.viewer
                 .iter_mut()
                 .for_each(|viewer| viewer.session.send_sound(now, &sound.frame(self.next_sound)));
-            self.next_sound += SOUND_FRAME;
+            self.next_sound += 1;
         }
-        let next_sound = setup.sound.map_or(Time::NEVER, |_| self.next_sound + SOUND_FRAME);
+        let next_sound =
+            setup.sound.as_ref().map_or(Time::NEVER, |_| Sound::capture_time(self.next_sound + 1));
         let next_capture = setup.capture_time(self.next_picture).min(next_sound);
         let Some(viewer) = &mut self.viewer else {
             return next_capture.min(self.endpoint.deadline());

@@ -4,14 +4,15 @@ use nowcam_common::codec::VideoCodec;
 use nowcam_common::units::{Size, Span};
 use nowcam_lab::score::{mean, percentile};
 use nowcam_lab::sim::{Link, Setup, Sim, Sound, at};
+use nowcam_receiver::internal::Mode;
 
 use crate::assert_within;
 use crate::sound::{heard, sync_errors};
 
 const HOUR: f64 = 3600.0;
 
-fn small_stream(sound: Sound, drift_ppm: f64) -> Setup {
-    let setup = Setup { source_fps: 10.0, drift_ppm, ..Setup::default() };
+fn small_stream(sound: Sound, playout: Mode, drift_ppm: f64) -> Setup {
+    let setup = Setup { source_fps: 10.0, drift_ppm, playout, ..Setup::default() };
     setup.video(VideoCodec::Mpeg4, Size::new(320, 240), None).max_kbps(150.0).with_sound(sound)
 }
 
@@ -40,25 +41,29 @@ fn assert_ends_as_it_began(mut sim: Sim, end: f64) {
         flow.score(end - 50.0, end).delay_p50_ms - flow.score(10.0, 60.0).delay_p50_ms,
         -20.0..20.0
     );
-    assert_within!(percentile(&sync_errors(flow, end - 50.0, end), 1.0), 0.0..30.0);
+    let lip_sync_ms = if flow.setup.playout.holds_pictures() { 30.0 } else { 125.0 };
+    assert_within!(percentile(&sync_errors(flow, end - 50.0, end), 1.0), 0.0..lip_sync_ms);
     assert_within!(flow.receiver.clock_error.as_ms(), 0.0..5.0);
 }
 
-fn eight_hours(sound: Sound) {
-    for drift_ppm in [1000.0, -1000.0] {
+fn eight_hours(sound: Sound, drifts_ppm: [f64; 2]) {
+    for (playout, drift_ppm) in [Mode::Auto, Mode::EMos].into_iter().zip(drifts_ppm) {
         let link = Link { jitter: Span::ms(5), ..Link::new(20, 2000.0) };
-        assert_ends_as_it_began(Sim::new(link, small_stream(sound, drift_ppm), 1), 8.0 * HOUR);
+        assert_ends_as_it_began(
+            Sim::new(link, small_stream(sound.clone(), playout, drift_ppm), 1),
+            8.0 * HOUR,
+        );
     }
 }
 
 #[test]
 fn eight_hours_of_speech_between_clocks_1000_ppm_apart() {
-    eight_hours(Sound::Speech);
+    eight_hours(Sound::Speech, [1000.0, -1000.0]);
 }
 
 #[test]
 fn eight_hours_of_a_tone_between_clocks_1000_ppm_apart() {
-    eight_hours(Sound::Tone);
+    eight_hours(Sound::Tone, [-1000.0, 1000.0]);
 }
 
 #[test]
@@ -72,7 +77,7 @@ fn a_day_on_a_changing_link() {
         .collect();
     link.outage = Some(at(5.5 * HOUR)..at(5.5 * HOUR + 8.0));
     assert_ends_as_it_began(
-        Sim::new(link.then(300 * 287, 1000.0), small_stream(Sound::Speech, 80.0), 1),
+        Sim::new(link.then(300 * 287, 1000.0), small_stream(Sound::Speech, Mode::Auto, 80.0), 1),
         24.0 * HOUR,
     );
 }

@@ -1,7 +1,11 @@
-//! Playout and lip sync through the whole receiver.
+//! Sound through both ends: its delay, its repair, its share of the link, and lip sync.
 
-use nowcam_common::units::Span;
-use nowcam_lab::score::percentile;
+use std::path::Path;
+
+use nowcam_common::codec::VideoCodec;
+use nowcam_common::units::{Size, Span};
+use nowcam_lab::links;
+use nowcam_lab::score::{Score, percentile};
 use nowcam_lab::sim::{Flow, Link, Setup, Sim, Sound, at};
 use nowcam_receiver::internal::Mode;
 
@@ -31,8 +35,8 @@ pub fn sync_errors(flow: &Flow, from: f64, to: f64) -> Vec<f64> {
 }
 
 #[test]
-fn every_algorithm_keeps_lips_in_sync_under_loss_and_jitter() {
-    for playout in Mode::COMPARED.into_iter().chain([Mode::Auto, Mode::Fixed(60.0)]) {
+fn every_named_algorithm_keeps_lips_in_sync_under_loss_and_jitter() {
+    for playout in Mode::COMPARED.into_iter().chain([Mode::Fixed(60.0)]) {
         let link = Link { loss: 0.02, jitter: Span::ms(20), ..Link::new(30, 3000.0) };
         let mut sim =
             Sim::new(link, Setup { playout, ..Setup::default() }.with_sound(Sound::Speech), 1);
@@ -45,18 +49,77 @@ fn every_algorithm_keeps_lips_in_sync_under_loss_and_jitter() {
     }
 }
 
+/// A run on one of the benchmark's links.
+fn benchmark(name: &str, setup: Setup) -> (Score, Sim) {
+    links::run(links::named(name, Path::new("")).unwrap(), setup, 1)
+}
+
 #[test]
-fn with_playout_none_pictures_do_not_wait_for_sound() {
+fn pictures_wait_for_sound_only_under_a_named_algorithm() {
     let delay = |playout| {
-        let mut sim = Sim::new(
-            Link::new(5, 20_000.0),
-            Setup { playout, ..Setup::default() }.with_sound(Sound::Tone),
-            1,
-        );
-        sim.run_to(11.0).flow().score(3.0, 10.0).delay_p50_ms
+        let setup = Setup { playout, ..Setup::default() }.with_sound(Sound::Tone);
+        benchmark("lan", setup).0.delay_p50_ms
     };
-    assert_within!(delay(Mode::None), 10.0..20.0);
-    assert_within!(delay(Mode::Auto), 90.0..125.0);
+    let silent = benchmark("lan", Setup::default()).0.delay_p50_ms;
+    assert_within!(delay(Mode::Auto) - silent, ..0.5);
+    assert_within!(delay(Mode::None) - silent, ..0.5);
+    assert_within!(delay(Mode::EMos), 77.0..125.0);
+}
+
+#[test]
+fn sound_follows_the_link_closely_and_its_losses_are_repaired() {
+    for (name, one_way_ms, max_ms) in
+        [("lan", 0.0, 22.0), ("wifi", 5.0, 45.0), ("lossy", 25.0, 70.0), ("jitter", 20.0, 85.0)]
+    {
+        let (_, mut sim) = benchmark(name, Setup::default().with_sound(Sound::Tone));
+        let flow = sim.flow();
+        assert_within!(percentile(&heard(flow, 5.0, 45.0), 0.5), one_way_ms..max_ms, name);
+        let totals = flow.receiver.player.totals;
+        assert_within!(totals.concealed / totals.played, ..0.012, name);
+    }
+}
+
+#[test]
+fn sound_costs_the_picture_little_delay() {
+    let named = ["lan", "wifi", "lossy", "jitter", "steps"];
+    let named = named.map(|name| links::named(name, Path::new("")).unwrap());
+    for (index, link) in named.into_iter().chain([Link::new(20, 400.0)]).enumerate() {
+        let tail = |setup| links::run(link.clone(), setup, 1).0.delay_p95_ms;
+        let with_sound = tail(Setup::default().with_sound(Sound::Speech));
+        assert_within!(with_sound / tail(Setup::default()), ..1.25, index);
+    }
+}
+
+#[test]
+fn sound_alone_takes_less_of_a_narrow_link_and_less_again_with_pauses() {
+    let kbps = |link_kbps, sound| {
+        let mut setup = Setup::default().with_sound(sound);
+        setup.config.video = None;
+        let mut sim = Sim::new(Link::new(20, link_kbps), setup, 1);
+        sim.run_to(41.0).flow().wire_rate(20.0, 40.0).as_kbps()
+    };
+    assert_within!(kbps(10_000.0, Sound::Tone), 110.0..140.0);
+    assert_within!(kbps(80.0, Sound::Tone), 16.0..70.0);
+    assert_within!(kbps(10_000.0, Sound::Speech) / kbps(10_000.0, Sound::Tone), 0.7..0.8);
+}
+
+#[test]
+fn jitter_does_not_hold_the_rate_down() {
+    let steady = links::run(Link::new(20, 6000.0), Setup::default(), 1).0;
+    assert_within!(benchmark("jitter", Setup::default()).0.sent_kbps / steady.sent_kbps, 0.8..);
+}
+
+#[test]
+fn sixty_frames_a_second_take_no_longer_than_thirty() {
+    for name in ["lan", "wifi", "lossy", "jitter"] {
+        let [slow, fast] = [30.0, 60.0].map(|source_fps| {
+            let setup = Setup { source_fps, ..Setup::default() }.with_sound(Sound::Speech);
+            benchmark(name, setup.video(VideoCodec::Mpeg4, Size::new(640, 360), None)).0
+        });
+        assert_within!(fast.fps, 58.0..=60.0, name);
+        assert_within!(fast.delay_p50_ms - slow.delay_p50_ms, ..0.5, name);
+        assert_within!(fast.delay_p95_ms - slow.delay_p95_ms, ..0.5, name);
+    }
 }
 
 #[test]

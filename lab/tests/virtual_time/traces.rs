@@ -53,7 +53,7 @@ fn sound_plays_through_seconds_of_congestion_and_its_delay_comes_back() {
         let link = Link { extra_delay: extra_delay.collect(), ..Link::new(35, 10_000.0) };
         // The trace cannot answer a sender that backs off, so this one does not.
         let mut setup =
-            Setup::default().with_sound(sound).modes(RateControl::Fixed, Recovery::None);
+            Setup::default().with_sound(sound.clone()).modes(RateControl::Fixed, Recovery::None);
         setup.config.video = None;
         let mut sim = Sim::new(link, setup, 1);
         let flow = sim.run_to(end + 10.0).flow();

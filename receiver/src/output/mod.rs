@@ -1,5 +1,6 @@
 //! Where pictures and sound go. Each output has a thread, so that a slow one holds up no other.
 
+mod card_buffer;
 mod outputs;
 mod overlay;
 mod speaker;
@@ -46,8 +47,6 @@ pub struct Shared {
     pub player: Mutex<Option<Player<AudioDecoder>>>,
     pub timing: Mutex<Timing>,
     pub muted: AtomicBool,
-    /// There is a speaker or a file for the sound.
-    pub audible: AtomicBool,
     pub finished: AtomicBool,
     /// The lines of the window's overlay.
     pub figures: Mutex<Vec<String>>,
@@ -77,10 +76,6 @@ impl Shared {
     pub fn sound_offset(&self, now: Time) -> Option<Span> {
         let offset = lock(&self.player).as_ref()?.offset(now)?;
         Some(offset + lock(&self.timing).speaker_delay)
-    }
-
-    pub fn is_heard(&self) -> bool {
-        self.audible.load(Relaxed) && !self.muted.load(Relaxed)
     }
 
     fn picture_offset(&self, now: Time) -> Option<Span> {

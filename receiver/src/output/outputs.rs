@@ -40,12 +40,7 @@ impl Outputs {
         recording: Option<record::Input>,
         tap: Option<Pictures>,
     ) -> Result<Self, Failure> {
-        let shared = Arc::new(Shared {
-            stop,
-            muted: args.mute.into(),
-            audible: true.into(),
-            ..Shared::default()
-        });
+        let shared = Arc::new(Shared { stop, muted: args.mute.into(), ..Shared::default() });
         let video_out = args.video_out.as_deref().map(Sink::open).transpose()?;
         let audio_out = args.audio_out.as_deref().map(Sink::open).transpose()?;
         let window = (!args.no_window).then(Window::open).and_then(|opened| {

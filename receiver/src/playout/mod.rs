@@ -3,6 +3,7 @@
 
 mod averages;
 mod e_model;
+mod least_cost;
 mod pareto;
 pub mod quality;
 mod sorted;
@@ -12,6 +13,9 @@ mod window;
 use std::fmt;
 use std::str::FromStr;
 
+use nowcam_common::units::Span;
+
+pub use least_cost::Tuning;
 pub use target::Target;
 
 use quality::Impairment;
@@ -19,6 +23,12 @@ use quality::Impairment;
 pub trait Algorithm: Send {
     /// Takes a packet's network delay.
     fn observe(&mut self, delay_ms: f64);
+
+    /// The same for a packet that was sent `gap` after the one before. The papers' algorithms count
+    /// packets and not time, so they ignore the gap.
+    fn observe_after(&mut self, delay_ms: f64, _gap: Span) {
+        self.observe(delay_ms);
+    }
 
     /// The delay at which the next packet is to be played, once one has been observed.
     fn playout_ms(&self) -> f64;
@@ -72,8 +82,13 @@ impl Mode {
         Self::Sd,
     ];
 
-    /// Sound always needs a buffer, so the modes that name no algorithm get E-MOS.
-    pub fn algorithm(self, codec: Impairment) -> Box<dyn Algorithm> {
+    /// Whether pictures are held back to stay in step with the sound.
+    pub fn holds_pictures(self) -> bool {
+        !matches!(self, Self::Auto | Self::None)
+    }
+
+    /// Sound always needs a buffer, so `none` has one too. `fixed` never asks its algorithm.
+    pub fn algorithm(self, codec: Impairment, tuning: Tuning) -> Box<dyn Algorithm> {
         match self {
             Self::ExpAvg => Box::new(averages::Exponential::exp_avg()),
             Self::FastExpAvg => Box::new(averages::Exponential::fast()),
@@ -83,7 +98,10 @@ impl Mode {
             Self::LossControl(percent) => Box::new(pareto::LossControl::new(percent)),
             Self::EModel => Box::new(e_model::EModel::maximising(codec)),
             Self::EModelTable => Box::new(e_model::EModel::by_table()),
-            Self::EMos | Self::Auto | Self::None | Self::Fixed(_) => Box::new(pareto::EMos::new()),
+            Self::EMos => Box::new(pareto::EMos::new()),
+            Self::Auto | Self::None | Self::Fixed(_) => {
+                Box::new(least_cost::LeastCost::new(tuning))
+            }
         }
     }
 }
@@ -144,9 +162,9 @@ mod tests {
 
     #[test]
     fn every_algorithm_copes_with_constant_zero_and_huge_delays() {
-        for mode in Mode::COMPARED {
+        for mode in Mode::COMPARED.into_iter().chain([Mode::Auto]) {
             for delay in [0.0, 40.0, 1e9] {
-                let mut algorithm = mode.algorithm(Impairment::HUANG);
+                let mut algorithm = mode.algorithm(Impairment::HUANG, Tuning::default());
                 (0..100).for_each(|_| algorithm.observe(delay));
                 let playout = algorithm.playout_ms();
                 assert!(

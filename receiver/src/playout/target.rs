@@ -8,7 +8,7 @@ use nowcam_common::window::{RecentMax, RecentMin};
 
 use super::quality::Impairment;
 use super::sorted::Sorted;
-use super::{Algorithm, Mode};
+use super::{Algorithm, Mode, Tuning};
 
 /// Short enough that clocks 1000 ppm apart move the least transit time by only 10 ms.
 const BASE_WINDOW: Span = Span::secs(10);
@@ -40,13 +40,16 @@ pub struct Target {
     pictures: Sorted,
     last_picture: Time,
     half_rtt: Span,
+    last_captured: Time,
+    /// How much sound the recent packets have held.
+    packet_time: RecentMax,
 }
 
 impl Target {
-    pub fn new(mode: Mode, codec: Impairment) -> Self {
+    pub fn new(mode: Mode, codec: Impairment, tuning: Tuning) -> Self {
         Self {
             mode,
-            algorithm: mode.algorithm(codec),
+            algorithm: mode.algorithm(codec, tuning),
             base: RecentMin::new(BASE_WINDOW),
             recent: RecentMax::new(RECENT),
             last_in_time: Time::LONG_AGO,
@@ -55,12 +58,25 @@ impl Target {
             pictures: Sorted::new(PICTURES),
             last_picture: Time::LONG_AGO,
             half_rtt: Span::ZERO,
+            last_captured: Time::LONG_AGO,
+            packet_time: RecentMax::new(HOLD),
         }
     }
 
-    /// Takes a packet, and returns whether it met the delay that was chosen before it came.
-    pub fn observe(&mut self, now: Time, transit: Span, min_rtt: Span) -> bool {
-        let in_time = self.get(now).is_none_or(|target| transit <= target);
+    /// Notes how much sound the next packet holds. Packets in a pause are short, and are not noted.
+    pub fn set_packet_time(&mut self, now: Time, length: Span) {
+        self.packet_time.push(now, length);
+    }
+
+    /// Takes a packet that holds `length` of media from `captured` on. Returns whether it met the
+    /// delay that was chosen before it came.
+    ///
+    /// The time that a packet took to fill is not the network's. It is kept from the algorithm and
+    /// added to its choice, so that a change of the packets' length is followed at once.
+    pub fn observe(&mut self, now: Time, captured: Time, length: Span, min_rtt: Span) -> bool {
+        let in_time = self.get(now).is_none_or(|target| now - captured <= target);
+        let (transit, gap) = (now - captured - length, captured - self.last_captured);
+        self.last_captured = self.last_captured.max(captured);
         let (base, recent) = (self.base.push(now, transit), self.recent.push(now, transit));
         if self.chosen.get().is_none_or(|chosen| transit <= chosen) {
             self.last_in_time = now;
@@ -70,7 +86,7 @@ impl Target {
         let buffer = match self.mode {
             Mode::Fixed(ms) => Span::from_ms(ms),
             _ => {
-                self.algorithm.observe((transit - base + self.half_rtt).as_ms());
+                self.algorithm.observe_after((transit - base + self.half_rtt).as_ms(), gap);
                 (Span::from_ms(self.algorithm.playout_ms()) - self.half_rtt)
                     .clamp(Span::ZERO, recent - base + MOST_SPARE)
             }
@@ -89,8 +105,10 @@ impl Target {
     }
 
     pub fn get(&self, now: Time) -> Option<Span> {
-        let chosen = self.chosen.get()?;
+        let packet_time = self.packet_time.get().unwrap_or_default();
+        let chosen = self.chosen.get()? + packet_time;
         let network = self.recent.get().filter(|_| now < self.following_until);
+        let network = network.map(|transit| transit + packet_time);
         let pictures =
             self.pictures.quantile(PICTURE_SHARE).filter(|_| now - self.last_picture < RECENT);
         let pictures =
@@ -100,6 +118,7 @@ impl Target {
 
     /// The one-way delay, as the models count it, of playing at this offset from capture.
     pub fn one_way(&self, offset: Span) -> Option<Span> {
-        Some((offset - self.base.get()? + self.half_rtt).max(Span::ZERO))
+        let packet_time = self.packet_time.get().unwrap_or_default();
+        Some((offset - packet_time - self.base.get()? + self.half_rtt).max(Span::ZERO))
     }
 }

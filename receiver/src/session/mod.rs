@@ -19,11 +19,11 @@ use nowcam_common::rtp::Packet;
 use nowcam_common::sdp;
 use nowcam_common::units::{Span, Time};
 
-pub use sound::Timed;
+pub use sound::{SoundTotals, Timed};
 pub use video::Frame;
 
 use crate::playout::quality::Impairment;
-use crate::playout::{Mode, Target};
+use crate::playout::{Mode, Target, Tuning};
 use arrival_log::ArrivalLog;
 use clock::SenderClock;
 use sound::Sound;
@@ -44,6 +44,17 @@ pub struct Config {
     pub sdp: Option<sdp::Session>,
     /// In place of once a round trip, for experiments.
     pub report_interval: Option<Span>,
+    pub tuning: Tuning,
+}
+
+impl Config {
+    pub fn new(ssrc: u32, playout: Mode, mtu: usize, sdp: Option<sdp::Session>) -> Self {
+        Self { ssrc, playout, mtu, sdp, report_interval: None, tuning: Tuning::default() }
+    }
+
+    fn target(&self, codec: Impairment) -> Target {
+        Target::new(self.playout, codec, self.tuning)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -62,9 +73,7 @@ pub struct Status {
     pub bytes: u64,
     pub packets: i64,
     pub lost: i64,
-    pub sound_packets: i64,
-    pub sound_lost: i64,
-    pub sound_late: i64,
+    pub sound: SoundTotals,
     pub recovered: u64,
     pub resent: u64,
     pub damaged_frames: u64,
@@ -85,7 +94,6 @@ pub struct Session {
     sound: Option<Sound>,
     /// For pictures with no sound to follow.
     picture_target: Target,
-    sound_is_heard: bool,
     arrivals: ArrivalLog,
     events: VecDeque<Event>,
     rtcp: VecDeque<(Lane, Vec<u8>)>,
@@ -103,8 +111,7 @@ impl Session {
             clock: SenderClock::new(),
             video: None,
             sound: None,
-            picture_target: Target::new(config.playout, Impairment::HUANG),
-            sound_is_heard: true,
+            picture_target: config.target(Impairment::HUANG),
             arrivals: ArrivalLog::new(config.mtu),
             events: VecDeque::new(),
             rtcp: VecDeque::new(),
@@ -164,15 +171,9 @@ impl Session {
         self.video.iter_mut().for_each(|video| video.want_key_frame(now));
     }
 
-    /// With `--playout auto`, pictures do not wait for sound that nobody hears.
-    pub fn set_sound_heard(&mut self, heard: bool) {
-        self.sound_is_heard = heard;
-    }
-
     /// Whether pictures are to be shown in step with the sound, while there is any.
     pub fn pictures_follow_sound(&self) -> bool {
-        self.config.playout != Mode::None
-            && (self.config.playout != Mode::Auto || self.sound_is_heard)
+        self.config.playout.holds_pictures()
     }
 
     /// How long after capture to show pictures when there is no sound. `None` is at once.
@@ -199,9 +200,7 @@ impl Session {
             bytes: self.bytes,
             packets: packets + sound_packets,
             lost: lost + sound_lost,
-            sound_packets,
-            sound_lost,
-            sound_late: sound.map_or(0, |sound| sound.late),
+            sound: sound.map(|sound| sound.totals).unwrap_or_default(),
             recovered: video.map_or(0, |video| video.reassembly.recovered),
             resent: video.map_or(0, |video| video.resent),
             damaged_frames: video.map_or(0, |video| video.damaged),
@@ -218,12 +217,10 @@ impl Session {
     fn release_frames(&mut self, now: Time) {
         let (rtt, min_rtt, follows) = (self.rtt(), self.min_rtt(), self.pictures_follow_sound());
         while let Some(frame) = self.video.as_mut().and_then(|video| video.poll(now, rtt)) {
-            let transit = now - frame.frame.captured;
-            if let Some(sound) = self.sound.as_mut().filter(|_| follows) {
-                sound.target.observe_picture(now, transit);
-            }
-            if !matches!(self.config.playout, Mode::Auto | Mode::None) {
-                self.picture_target.observe(now, transit, min_rtt);
+            let captured = frame.frame.captured;
+            if follows {
+                self.sound.iter_mut().for_each(|it| it.target.observe_picture(now, now - captured));
+                self.picture_target.observe(now, captured, Span::ZERO, min_rtt);
             }
             self.events.push_back(Event::Frame(frame));
         }
@@ -242,13 +239,13 @@ impl Session {
             self.video.as_mut().filter(|video| ours(video.inbound.ssrc, Lane::Video))
             && video.inbound.on_report(now, report, &mut self.clock)
         {
-            self.picture_target = Target::new(self.config.playout, Impairment::HUANG);
+            self.picture_target = self.config.target(Impairment::HUANG);
         }
         if let Some(sound) =
             self.sound.as_mut().filter(|sound| ours(sound.inbound.ssrc, Lane::Audio))
             && sound.inbound.on_report(now, report, &mut self.clock)
         {
-            sound.restart_playout();
+            sound.restart_playout(&self.config);
             self.events.push_back(Event::SoundRestarted);
         }
     }

@@ -112,11 +112,9 @@ impl Session {
                     .map(|it| Video::new(ssrc, it.payload, it.headers.clone(), None))
             }
             Lane::Audio => {
-                let playout = self.config.playout;
-                self.sound = sdp
-                    .audio
-                    .as_ref()
-                    .map(|it| Sound::new(ssrc, it.clock, it.format.clone(), it.framing, playout));
+                self.sound = sdp.audio.as_ref().map(|it| {
+                    Sound::new(ssrc, it.clock, it.format.clone(), it.framing, &self.config)
+                });
                 self.events.push_back(Event::SoundRestarted);
             }
         }
@@ -149,7 +147,7 @@ mod tests {
 
     fn session() -> Session {
         let sdp = sdp::parse("m=audio 4 RTP/AVP 0 8 101").ok();
-        Session::new(Config { ssrc: 1, playout: Mode::Auto, mtu: 1200, sdp, report_interval: None })
+        Session::new(Config::new(1, Mode::Auto, 1200, sdp))
     }
 
     /// Packets of 20 ms, each with its payload type.

@@ -47,7 +47,7 @@ impl Session {
                 )
             });
             self.sound = audio.clone().map(|audio| {
-                Sound::new(audio_ssrc, audio.rate, audio, AacFraming::HBR, self.config.playout)
+                Sound::new(audio_ssrc, audio.rate, audio, AacFraming::HBR, &self.config)
             });
             let streams = Streams {
                 video: video.map(|video| video.codec),

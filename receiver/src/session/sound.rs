@@ -1,16 +1,22 @@
 //! The incoming sound: from packets to frames, each with the delay chosen for it.
 
+use std::collections::VecDeque;
+
 use nowcam_common::codec::{AudioFormat, SoundFrame};
 use nowcam_common::payload::audio::{AacFraming, duration, frames};
 use nowcam_common::rtp::Packet;
 use nowcam_common::units::{Span, Time};
 
+use super::Config;
 use super::inbound::Inbound;
+use crate::playout::Target;
 use crate::playout::quality::Impairment;
-use crate::playout::{Mode, Target};
 
 /// No codec's frame is longer, and a G.711 packet this large lasts a second.
 const LARGEST_FRAME: usize = 8192;
+
+/// So many packets' timestamps are remembered, to know their redundant copies by.
+const REMEMBERED_PACKETS: usize = 32;
 
 /// A frame for the player.
 #[derive(Clone, Debug)]
@@ -26,9 +32,20 @@ pub struct Sound {
     pub target: Target,
     pub format: AudioFormat,
     framing: AacFraming,
-    mode: Mode,
-    /// Packets that came after the delay chosen for them.
-    pub late: i64,
+    seen: VecDeque<u32>,
+    /// Where the newest sound ends, unless it began a pause in which the sender leaves frames out.
+    expected: Option<Span>,
+    pub totals: SoundTotals,
+}
+
+/// Lengths of sound since the stream began.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SoundTotals {
+    pub received: Span,
+    /// It never came, not even as a redundant copy.
+    pub missing: Span,
+    /// It came after the delay that was chosen for it.
+    pub late: Span,
 }
 
 impl Sound {
@@ -37,24 +54,46 @@ impl Sound {
         clock: u32,
         format: AudioFormat,
         framing: AacFraming,
-        mode: Mode,
+        config: &Config,
     ) -> Self {
-        let target = Target::new(mode, Impairment::of(format.codec));
-        Self { inbound: Inbound::new(ssrc, clock), target, format, framing, mode, late: 0 }
+        Self {
+            inbound: Inbound::new(ssrc, clock),
+            target: config.target(Impairment::of(format.codec)),
+            format,
+            framing,
+            seen: VecDeque::new(),
+            expected: None,
+            totals: SoundTotals::default(),
+        }
     }
 
     /// The capture times have jumped, so what was learned of the transit times is void.
-    pub fn restart_playout(&mut self) {
-        self.target = Target::new(self.mode, Impairment::of(self.format.codec));
+    pub fn restart_playout(&mut self, config: &Config) {
+        self.target = config.target(Impairment::of(self.format.codec));
     }
 
     pub fn on_packet(&mut self, now: Time, packet: &Packet, min_rtt: Span) -> Vec<Timed> {
+        let lead = self.inbound.lead(packet.sequence);
         self.inbound.count(now, packet);
+        if self.seen.contains(&packet.timestamp) {
+            return Vec::new();
+        }
+        self.seen.truncate(REMEMBERED_PACKETS - 1);
+        self.seen.push_front(packet.timestamp);
         let (mut place, mut captured) = self.inbound.clock.read(now, packet.timestamp);
-        self.late += i64::from(!self.target.observe(now, now - captured, min_rtt));
+        let mut frames = frames(self.format.codec, self.framing, &packet.payload);
+        frames.retain(|data| data.len() <= LARGEST_FRAME);
+        let length = frames.iter().fold(Span::ZERO, |sum, data| sum + duration(&self.format, data));
+        let pause = packet.level.is_some_and(|level| !level.voice);
+        self.count(place, length, lead, pause);
+        if !pause || frames.len() > 1 || self.target.get(now).is_none() {
+            self.target.set_packet_time(now, length);
+        }
+        if !self.target.observe(now, captured, length, min_rtt) {
+            self.totals.late += length;
+        }
         let target = self.target.get(now).unwrap_or(now - captured);
-        let frames = frames(self.format.codec, self.framing, &packet.payload);
-        let timed = frames.into_iter().filter(|data| data.len() <= LARGEST_FRAME).map(|data| {
+        let timed = frames.into_iter().map(|data| {
             let duration = duration(&self.format, data);
             let timed = Timed {
                 place,
@@ -66,5 +105,18 @@ impl Sound {
             timed
         });
         timed.collect()
+    }
+
+    /// `lead` is how far the packet's sequence number was ahead of the highest before it.
+    fn count(&mut self, place: Span, length: Span, lead: i64, pause: bool) {
+        self.totals.received += length;
+        if lead < 0 {
+            // It was overtaken, and has been counted as missing.
+            self.totals.missing = (self.totals.missing - length).max(Span::ZERO);
+            return;
+        }
+        let gap = self.expected.map_or(Span::ZERO, |expected| place - expected);
+        self.totals.missing += gap.clamp(Span::ZERO, length * (lead - 1).max(0) as f64);
+        self.expected = (!pause).then_some(place + length);
     }
 }

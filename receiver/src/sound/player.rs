@@ -50,6 +50,8 @@ pub struct Player<D> {
     spurt: Span,
     since_stretch: Span,
     stretching: bool,
+    /// The last frame was silent, so the sender may be leaving the next ones out.
+    in_pause: bool,
     /// Samples still to be left out.
     cut: usize,
     pub totals: PlayerTotals,
@@ -63,6 +65,7 @@ pub struct PlayerTotals {
     pub late: Span,
     /// Left out to catch up, other than silence.
     pub skipped: Span,
+    /// Missing sound, other than pauses that the sender left out.
     pub concealed: Span,
     pub stretches: u64,
 }
@@ -91,6 +94,7 @@ impl<D: Decode> Player<D> {
             spurt: Span::ZERO,
             since_stretch: Span::ZERO,
             stretching: false,
+            in_pause: false,
             cut: 0,
             totals: PlayerTotals::default(),
         }
@@ -203,6 +207,8 @@ impl<D: Decode> Player<D> {
             || Level::attenuation_of(&samples) > SILENT_ATTENUATION,
             |level| !level.voice,
         );
+        self.in_pause = silent;
+        self.splicer.background.follow(frame.level);
         samples.truncate(self.samples(frame.duration * 2.0));
         Some(Block { captured: frame.captured, silent, after_gap, samples: samples.into() })
     }
@@ -212,7 +218,7 @@ impl<D: Decode> Player<D> {
         if self.splicer.has_faded_out() {
             self.resync.interrupt();
         }
-        if self.cursor.is_some() {
+        if self.cursor.is_some() && !self.in_pause {
             self.totals.concealed += STEP;
         }
     }

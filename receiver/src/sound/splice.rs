@@ -7,6 +7,8 @@ use std::collections::VecDeque;
 
 use nowcam_common::units::Span;
 
+use super::comfort_noise::ComfortNoise;
+
 /// Periods from 400 Hz down to 67 Hz. A higher tone has a multiple of its period among them.
 const PERIODS: (Span, Span) = (Span::micros(2500), Span::ms(15));
 const COMPARED: Span = Span::ms(8);
@@ -22,6 +24,8 @@ pub struct Splicer {
     /// The last output.
     history: VecDeque<f32>,
     continuation: Option<Continuation>,
+    /// Concealment fades into this.
+    pub background: ComfortNoise,
     pub output: VecDeque<f32>,
 }
 
@@ -43,6 +47,7 @@ impl Splicer {
             rate,
             history: vec![0.0; length].into(),
             continuation: None,
+            background: ComfortNoise::new(rate),
             output: VecDeque::new(),
         }
     }
@@ -65,13 +70,13 @@ impl Splicer {
 
     /// Stands in for missing sound, fading out.
     pub fn conceal(&mut self, samples: usize) {
-        let rate = self.rate;
+        let (rate, noise) = (self.rate, self.background.samples(samples));
         let continuation = self.continuation();
-        let next = |_| {
+        let next = |noise: f32| {
             continuation.concealed += 1;
-            continuation.next(rate) * continuation.gain(rate)
+            noise + (continuation.next(rate) - noise) * continuation.gain(rate)
         };
-        let made: Vec<f32> = (0..samples).map(next).collect();
+        let made: Vec<f32> = noise.into_iter().map(next).collect();
         self.emit(&made);
     }
 

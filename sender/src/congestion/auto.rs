@@ -1,7 +1,4 @@
 //! SQRT with a queue as its congestion signal, kept under the bottleneck's measured rate.
-//!
-//! The constants were chosen by sweeps of `nowcam-lab link` over the mobile traces, for the least
-//! 95th-percentile delay at a given PSNR.
 
 use nowcam_common::units::{Bitrate, Span, Time};
 
@@ -11,6 +8,7 @@ use super::path::Path;
 use super::policer::Policer;
 use super::{Context, Controller, Law};
 use crate::session::{Fate, Outcome};
+use crate::tuning::Tuning;
 
 /// Carries a first picture over most links, and its train tells the capacity.
 const START: Bitrate = Bitrate::kbps(800.0);
@@ -21,34 +19,9 @@ const LOSS_PACKETS: f64 = 100.0;
 /// A queue that holds this still, whatever we send, is a longer route.
 const FLAT_SPREAD: Span = Span::ms(6);
 const FLAT_TIME: Span = Span::ms(700);
-/// A queue counts as congestion above this, plus a multiple of the link's own unevenness, plus up
-/// to the last for a flow with a small share.
-const LEAST_THRESHOLD: Span = Span::ms(15);
-const UNEVENNESS_MULTIPLE: f64 = 6.0;
-const SMALL_SHARE_THRESHOLD: Span = Span::ms(40);
-/// SQRT's step down grows as the round trip shrinks. A queue calls for no more than at this one.
-const DECREASE_RTT: Span = Span::ms(200);
-/// Under a queue we send at most this share of the rate at which it drains.
-const DRAIN_SHARE: f64 = 0.9;
 /// A flow with this share of the capacity is not the cause of a queue. If it yielded further, its
 /// frames would be too small to measure the link by, and it would stay starved.
 const LEAST_SHARE: f64 = 0.1;
-/// A decrease shows only in packets sent this long after it.
-const DECREASE_SPACING: Span = Span::ms(50);
-/// The fast increase needs a short queue, and either this long without congestion or a capacity
-/// that has risen by this much. It closes the gap to the capacity with this time constant.
-const CALM: Span = Span::ms(500);
-const RISEN: f64 = 1.3;
-const FAST_INCREASE: Span = Span::ms(600);
-/// We use the first share of a steady link's capacity, and the second if there was congestion
-/// within this time.
-const STEADY_SHARE: f64 = 0.85;
-const UNSTEADY_SHARE: f64 = 0.69;
-const STEADY_AFTER: Span = Span::ms(1800);
-/// The law may stay this far above the cap, so that a brief dip is over at once.
-const LAW_HEADROOM: f64 = 1.2;
-/// The window holds a round trip and this much: a frame in flight, the next, and some jitter.
-const WINDOW_ALLOWANCE: Span = Span::ms(90);
 const LEAST_WINDOW_PACKETS: f64 = 3.0;
 /// Another flow's queue may have grown by this much before feedback shows it.
 const CONTESTED_QUEUE_MARGIN: f64 = 1.3;
@@ -62,6 +35,7 @@ const LONGEST_STEP: Span = Span::ms(100);
 const CAPACITY_GUESS: f64 = 1.8;
 
 pub struct Auto {
+    tuning: Tuning,
     mtu: usize,
     path: Path,
     /// The SQRT law's rate, before the cap.
@@ -74,6 +48,7 @@ pub struct Auto {
     loss: f64,
     last_update: Option<Time>,
     last_decrease: Time,
+    last_stall: Time,
     /// The capacity at the last decrease.
     congested_at: Bitrate,
     flat: Option<Flat>,
@@ -89,10 +64,11 @@ struct Flat {
 }
 
 impl Auto {
-    pub fn new(mtu: usize) -> Self {
+    pub fn new(mtu: usize, tuning: Tuning) -> Self {
         Self {
+            tuning,
             mtu,
-            path: Path::new(),
+            path: Path::new(tuning),
             law: START,
             rate: START,
             unused: Bitrate::ZERO,
@@ -100,6 +76,7 @@ impl Auto {
             loss: 0.0,
             last_update: None,
             last_decrease: Time::LONG_AGO,
+            last_stall: Time::LONG_AGO,
             congested_at: Bitrate::ZERO,
             flat: None,
             contest: Contest::default(),
@@ -118,14 +95,17 @@ impl Auto {
     /// The queue that counts as congestion. A flow with a small share puts up with more, since it
     /// waits behind the others' frames; that is also what makes two flows converge.
     fn threshold(&self) -> Span {
-        LEAST_THRESHOLD
-            + (self.path.unevenness() * UNEVENNESS_MULTIPLE).min(LEAST_THRESHOLD * 2.0)
-            + SMALL_SHARE_THRESHOLD * (1.0 - self.share())
+        self.tuning.queue_threshold
+            + (self.path.unevenness() * self.tuning.unevenness_multiple)
+                .min(self.tuning.max_uneven_threshold)
+            + self.tuning.small_share_threshold * (1.0 - self.share())
     }
 
     fn decrease(&mut self, now: Time) {
-        let stepped = Law::SQRT.decrease(self.rate, self.mtu, self.rtt().max(DECREASE_RTT));
-        let drained = self.path.drain().map_or(stepped, |drain| stepped.min(drain * DRAIN_SHARE));
+        let stepped =
+            Law::SQRT.decrease(self.rate, self.mtu, self.rtt().max(self.tuning.decrease_rtt));
+        let drained =
+            self.path.drain().map_or(stepped, |drain| stepped.min(drain * self.tuning.drain_share));
         // A policer lets trains through at the speed of the wire, and only its loss tells.
         let capacity = self.path.fresh_capacity().filter(|_| self.loss <= HEAVY_LOSS);
         let least = capacity.unwrap_or_default() * LEAST_SHARE;
@@ -147,13 +127,16 @@ impl Auto {
             self.law
         };
         let capacity = self.path.fresh_capacity().unwrap_or(guess);
-        let calm = context.now - self.last_decrease > CALM + rtt;
+        let calm = context.now - self.last_decrease > self.tuning.calm + rtt;
         if self.path.queue() < self.threshold() * 0.5
             && (calm
-                || self.path.fresh_capacity().is_some_and(|now| now > self.congested_at * RISEN))
+                || self
+                    .path
+                    .fresh_capacity()
+                    .is_some_and(|now| now > self.congested_at * self.tuning.risen))
         {
             let headroom = (capacity - self.law).min(self.law * 2.0).max(Bitrate::ZERO);
-            self.law = self.law + headroom * (elapsed / FAST_INCREASE);
+            self.law = self.law + headroom * (elapsed / self.tuning.fast_increase);
         }
     }
 
@@ -200,20 +183,23 @@ impl Controller for Auto {
 
         let (queue, threshold) = (self.path.queue(), self.threshold());
         self.judge_queue(now, queue > threshold, lost);
+        if queue > self.tuning.stall_queue {
+            self.last_stall = now;
+        }
         let congested = queue > threshold || lost && self.loss > HEAVY_LOSS;
         match self.path.capacity() {
             Some(capacity) if self.contest.is_on() => self.law = capacity * contest::SHARE,
-            _ if congested && newest.sent > self.last_decrease + DECREASE_SPACING => {
+            _ if congested && newest.sent > self.last_decrease + self.tuning.decrease_spacing => {
                 self.decrease(now)
             }
             _ if !congested => self.increase(context, elapsed),
             _ => {}
         }
-        let steady = now - self.last_decrease > STEADY_AFTER;
-        let share = if steady { STEADY_SHARE } else { UNSTEADY_SHARE };
+        let steady = now - self.last_decrease > self.tuning.steady_after;
+        let share = if steady { self.tuning.steady_share } else { self.tuning.unsteady_share };
         let cap = self.path.fresh_capacity().map_or(self.law, |capacity| capacity * share);
         let cap = self.policer.limit(now).map_or(cap, |limit| cap.min(limit));
-        self.law = context.bound(self.law.min(cap * LAW_HEADROOM));
+        self.law = context.bound(self.law.min(cap * self.tuning.law_headroom));
         self.rate = context.bound(self.law.min(cap));
         self.unused = if self.rate < context.ceiling {
             Bitrate::ZERO
@@ -222,7 +208,7 @@ impl Controller for Auto {
         };
     }
 
-    fn window(&self) -> Option<f64> {
+    fn window(&self, frame_gap: Span) -> Option<f64> {
         let others_queue = if self.contest.is_on() {
             self.path.queue() * CONTESTED_QUEUE_MARGIN
         } else {
@@ -230,7 +216,7 @@ impl Controller for Auto {
         };
         Some(
             (self.rate + self.unused)
-                .bytes_in(self.rtt() + others_queue + WINDOW_ALLOWANCE)
+                .bytes_in(self.rtt() + others_queue + frame_gap + self.tuning.window_allowance)
                 .max(LEAST_WINDOW_PACKETS * self.mtu as f64),
         )
     }
@@ -239,7 +225,12 @@ impl Controller for Auto {
         self.path.capacity()
     }
 
-    fn burstiness(&self) -> f64 {
+    /// Jitter makes arrivals as uneven as a mobile radio does. But only the radio also stalls, and
+    /// only there does a larger frame risk a much longer delay.
+    fn burstiness(&self, now: Time) -> f64 {
+        if now - self.last_stall > self.tuning.stall_memory {
+            return 0.0;
+        }
         ((self.path.unevenness() - UNEVENNESS.0) / (UNEVENNESS.1 - UNEVENNESS.0)).clamp(0.0, 1.0)
     }
 

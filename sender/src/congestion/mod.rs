@@ -12,6 +12,7 @@ use nowcam_common::units::{Bitrate, Span, Time};
 pub use binomial::Law;
 
 use crate::session::Outcome;
+use crate::tuning::Tuning;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum RateControl {
@@ -52,8 +53,9 @@ pub trait Controller: Send {
     /// `rtt` is measured on the newest packet that arrived.
     fn on_outcomes(&mut self, _context: Context, _outcomes: &[Outcome], _rtt: Option<Span>) {}
 
-    /// The most bytes that may be on their way.
-    fn window(&self) -> Option<f64> {
+    /// The congestion window: the most bytes that may be on their way, for a stream with
+    /// `frame_gap` between its frames.
+    fn window(&self, _frame_gap: Span) -> Option<f64> {
         None
     }
 
@@ -62,8 +64,8 @@ pub trait Controller: Send {
         None
     }
 
-    /// From 0 for a wire to 1 for a radio that sends in bursts.
-    fn burstiness(&self) -> f64 {
+    /// From 0 for a wire, with or without jitter, to 1 for a radio that sends in bursts and stalls.
+    fn burstiness(&self, _now: Time) -> f64 {
         0.0
     }
 
@@ -77,9 +79,9 @@ struct Fixed;
 
 impl RateControl {
     /// `start` applies to the controllers that have only receiver reports to go by.
-    pub fn controller(self, start: Bitrate, mtu: usize) -> Box<dyn Controller> {
+    pub fn controller(self, start: Bitrate, mtu: usize, tuning: Tuning) -> Box<dyn Controller> {
         match self {
-            Self::Auto => Box::new(auto::Auto::new(mtu)),
+            Self::Auto => Box::new(auto::Auto::new(mtu, tuning)),
             Self::Sqrt => Box::new(binomial::Binomial::new(Law::SQRT, start, mtu)),
             Self::Aimd => Box::new(binomial::Binomial::new(Law::AIMD, start, mtu)),
             Self::Fixed => Box::new(Fixed),

@@ -4,6 +4,7 @@ use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_common::window::RecentMin;
 
 use crate::session::{Fate, Outcome};
+use crate::tuning::Tuning;
 
 /// The least transit time within this is the empty path's. Clocks 1000 ppm apart add 10 ms to it.
 const BASE_WINDOW: Span = Span::secs(10);
@@ -14,17 +15,8 @@ const TRAIN_GAP: Span = Span::micros(500);
 /// Arrival times count milliseconds, so a train that passes faster tells only a lower bound.
 const TIMING_GRAIN: Span = Span::micros(500);
 
-/// A capacity that has not been measured for this long may have grown unseen.
-const STALE: Span = Span::ms(600);
-/// Covers the first packet of at least one frame, at 30 a second.
-const STANDING_WINDOW: Span = Span::ms(50);
-/// A gap counts for at most this, or this many times its due. Both by sweeps on the LTE trace.
-const LONGEST_GAP: Span = Span::ms(36);
-const MOST_GAP_MULTIPLE: f64 = 3.0;
-/// Samples fade with this time constant.
-const MEMORY: Span = Span::ms(500);
-
 pub struct Path {
+    tuning: Tuning,
     base: RecentMin,
     /// The least queueing of the last frames, which leaves out their wait behind themselves.
     standing: RecentMin,
@@ -47,10 +39,11 @@ struct Throughput {
 }
 
 impl Path {
-    pub fn new() -> Self {
+    pub fn new(tuning: Tuning) -> Self {
         Self {
+            tuning,
             base: RecentMin::new(BASE_WINDOW),
-            standing: RecentMin::new(STANDING_WINDOW),
+            standing: RecentMin::new(tuning.standing_window),
             previous: None,
             last_sent: Time::LONG_AGO,
             trains: Throughput::default(),
@@ -74,10 +67,10 @@ impl Path {
             if in_train {
                 let even = self.capacity().map_or(gap, |capacity| capacity.time_for(bytes));
                 self.unevenness += ((gap - even).abs().min(Span::ms(50)) - self.unevenness) * 0.02;
-                self.trains.add(sent, bytes, gap);
+                self.trains.add(sent, bytes, gap, &self.tuning);
             }
             if in_train || sent + base < arrived_before {
-                self.backlog.add(sent, bytes, gap);
+                self.backlog.add(sent, bytes, gap, &self.tuning);
             }
         }
         let queued = arrived - sent - base;
@@ -92,7 +85,8 @@ impl Path {
 
     /// The capacity, unless frames have lately been too small to form trains.
     pub fn fresh_capacity(&self) -> Option<Bitrate> {
-        self.capacity().filter(|_| self.last_sent - self.trains.updated < STALE)
+        self.capacity()
+            .filter(|_| self.last_sent - self.trains.updated < self.tuning.stale_capacity)
     }
 
     /// Near zero on a wire, and some milliseconds on a radio that sends in bursts.
@@ -122,13 +116,12 @@ impl Path {
 }
 
 impl Throughput {
-    fn add(&mut self, at: Time, bytes: f64, took: Span) {
-        // A stall says little about the rate after it.
+    fn add(&mut self, at: Time, bytes: f64, took: Span, tuning: &Tuning) {
         let longest =
-            self.rate().map_or(Span::secs(1), |rate| rate.time_for(bytes) * MOST_GAP_MULTIPLE);
-        let longest = longest.max(LONGEST_GAP);
-        let age = (at - self.updated).clamp(Span::ZERO, MEMORY * 2.0);
-        let kept = (-(age / MEMORY)).exp();
+            self.rate().map_or(Span::secs(1), |rate| rate.time_for(bytes) * tuning.gap_multiple);
+        let longest = longest.max(tuning.longest_gap);
+        let age = (at - self.updated).clamp(Span::ZERO, tuning.capacity_memory * 2.0);
+        let kept = (-(age / tuning.capacity_memory)).exp();
         self.bytes = self.bytes * kept + bytes;
         self.time = self.time * kept + took.clamp(-longest, longest);
         self.updated = at;

@@ -11,10 +11,6 @@ use crate::session::{Config, Encoded, Plan};
 
 /// A key frame this far over its budget is encoded again, which nothing depends on yet.
 const KEY_FRAME_TOLERANCE: f64 = 1.25;
-/// Motion hides errors. So a frame that takes more than this counts as good with a quantizer that is
-/// up to so many steps coarser.
-const BUSY_BYTES_A_PIXEL: f64 = 0.22 / 8.0;
-const BUSY_STEPS: f64 = 2.0;
 /// Content is measured on one row in this many.
 const SAMPLED_ROWS: usize = 8;
 
@@ -70,12 +66,9 @@ impl PictureEncoder {
         self.encoder.set_thorough(plan.effort.thorough);
         let mut tries = 0;
         loop {
-            let choose = |bytes| {
-                self.quantizer.choose(content, plan.key, bytes, plan.quick_bytes < plan.bytes)
-            };
-            let good = choose(content.pixels as f64 * BUSY_BYTES_A_PIXEL)
-                .clamp(plan.good_quantizer, plan.good_quantizer + BUSY_STEPS);
-            let quantizer = choose(plan.bytes).max(choose(plan.quick_bytes).min(good));
+            let tight = plan.quick_bytes < plan.bytes;
+            let quantizer =
+                plan.quantizer(|bytes| self.quantizer.choose(content, plan.key, bytes, tight));
             let frame = self.encoder.encode(&picture, captured, quantizer, plan.key)?;
             self.quantizer.learn(content, frame.key, quantizer, frame.data.len());
             let coarseness = self.quantizer.coarseness(quantizer);

@@ -6,7 +6,7 @@ use nowcam_common::units::Span;
 /// Decibels below full scale. Anything louder is never a pause, so a motor or music has none.
 const NEVER_SILENT: f64 = 40.0;
 /// Anything quieter is always one.
-const ALWAYS_SILENT: f64 = 62.0;
+const ALWAYS_SILENT: f64 = Level::INAUDIBLE as f64;
 const ABOVE_BACKGROUND: f64 = 7.0;
 /// How fast the background is believed to grow, in decibels a second.
 const BACKGROUND_RISE: f64 = 2.0;

@@ -1,6 +1,5 @@
 //! Sizes parity to the link's loss and its burstiness, by a two-state (Gilbert) model.
 
-use nowcam_common::codec::USUAL_FPS;
 use nowcam_common::units::{Span, Time};
 
 /// The counts fade over this many packets: some seconds of video.
@@ -16,6 +15,10 @@ const HELD_FRAMES: f64 = 0.012;
 const MOST_FAILURES: f64 = 0.03;
 /// Parity beyond this share of a block costs more picture than resending costs delay.
 const MOST_PARITY: f64 = 2.0 / 3.0;
+/// This share of lost sound costs a tenth of a point of MOS, by Fujimoto's Eq. 9.
+const TOLERATED_SOUND_LOSS: f64 = 0.005;
+/// A later copy would come after its time to be played.
+const MAX_SOUND_COPIES: usize = 2;
 /// A loss among the first few packets is judged as one among this many.
 const LEAST_PACKETS: f64 = 50.0;
 /// The greatest chances that a burst starts, and that it goes on.
@@ -63,13 +66,23 @@ impl LossModel {
     }
 
     /// The fewest parity packets with which a block of `packets` fails seldom enough.
-    pub fn parity_for(&self, now: Time, packets: usize, rtt: Span) -> usize {
+    /// `frames_a_rtt` is how many frames are sent in a round trip, and so wait for one that failed.
+    pub fn parity_for(&self, now: Time, packets: usize, frames_a_rtt: f64) -> usize {
+        let tolerated = (HELD_FRAMES / frames_a_rtt).min(MOST_FAILURES);
+        let most = ((packets as f64 * MOST_PARITY) as usize).max(2);
+        self.redundancy(now, packets, tolerated, most)
+    }
+
+    /// How many more times to send each sound packet.
+    pub fn sound_copies(&self, now: Time) -> usize {
+        self.redundancy(now, 1, TOLERATED_SOUND_LOSS, MAX_SOUND_COPIES)
+    }
+
+    /// The fewest extra packets, up to `most`, with which a block fails no more than `tolerated`.
+    fn redundancy(&self, now: Time, packets: usize, tolerated: f64, most: usize) -> usize {
         if now - self.last_loss > CLEAN_AFTER || self.lost < 0.5 {
             return 0;
         }
-
-        let tolerated = (HELD_FRAMES / (rtt.as_secs() * USUAL_FPS)).min(MOST_FAILURES);
-        let most = ((packets as f64 * MOST_PARITY) as usize).max(2);
         (0..most).find(|parity| self.failure(packets, *parity) <= tolerated).unwrap_or(most)
     }
 
@@ -97,13 +110,26 @@ impl LossModel {
 mod tests {
     use super::*;
 
-    /// Parity for ten packets, after `burst` of every `period` packets were lost.
-    fn parity(period: i64, burst: i64, rtt: i64, later: i64) -> usize {
+    /// After 6 s in which `burst` of every `period` packets were lost.
+    fn model(period: i64, burst: i64) -> LossModel {
         let mut model = LossModel::new();
         for packet in 0..6000 {
             model.observe(Time::ZERO + Span::ms(packet), packet % period < burst);
         }
-        model.parity_for(Time::ZERO + Span::secs(6 + later), 10, Span::ms(rtt))
+        model
+    }
+
+    /// Parity for ten packets, at 30 frames a second.
+    fn parity(period: i64, burst: i64, rtt_ms: i64, later: i64) -> usize {
+        let now = Time::ZERO + Span::secs(6 + later);
+        model(period, burst).parity_for(now, 10, rtt_ms as f64 * 0.03)
+    }
+
+    #[test]
+    fn copies_of_sound_grow_with_loss_and_burstiness() {
+        let copies = [(50, 0), (1000, 1), (50, 1), (10, 1), (150, 3)]
+            .map(|(period, burst)| model(period, burst).sound_copies(Time::ZERO + Span::secs(6)));
+        assert_eq!(copies, [0, 0, 1, 2, 2]);
     }
 
     #[test]

@@ -60,7 +60,7 @@ impl Repair {
         now: Time,
         mut first: i64,
         frame: Vec<Packet>,
-        rtt: Span,
+        frames_a_rtt: f64,
     ) -> Vec<(Purpose, Packet)> {
         while self.blocks.front().is_some_and(|block| now - block.made > KEPT) {
             self.blocks.pop_front();
@@ -72,7 +72,7 @@ impl Repair {
         let block_length = frame.len().div_ceil(frame.len().div_ceil(MAX_BLOCK_PACKETS).max(1));
         for packets in frame.chunks(block_length.max(1)) {
             out.extend((first..).map(Purpose::Video).zip(packets.iter().cloned()));
-            let parity = self.loss.parity_for(now, packets.len(), rtt);
+            let parity = self.loss.parity_for(now, packets.len(), frames_a_rtt);
             if parity > 0 {
                 let whole: Vec<_> = packets.iter().map(Packet::to_bytes).collect();
                 out.extend(Parity::protect(first as u16, &whole, parity).iter().map(|parity| {
@@ -164,6 +164,11 @@ impl Repair {
             kept.resent = now;
             kept.packet.clone()
         })
+    }
+
+    /// How many more times to send each sound packet, for the loss that has been measured.
+    pub fn sound_copies(&self, now: Time) -> usize {
+        self.loss.sound_copies(now)
     }
 
     pub fn kept_packets(&self) -> usize {

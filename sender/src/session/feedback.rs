@@ -93,7 +93,7 @@ impl Session {
         }
     }
 
-    fn context(&mut self, now: Time) -> Context {
+    pub(super) fn context(&mut self, now: Time) -> Context {
         Context {
             now,
             sending: self.usage.sending(now),

@@ -11,12 +11,15 @@ mod planner;
 mod reception;
 mod reporters;
 mod reports;
+mod sound;
+mod sound_packer;
+mod sound_rate;
 mod streams;
 mod usage;
 
 use std::collections::VecDeque;
 
-use nowcam_common::codec::{AudioFormat, Recovery, SoundFrame, VideoFormat, VideoFrame};
+use nowcam_common::codec::{AudioFormat, Recovery, VideoFormat, VideoFrame};
 use nowcam_common::media::EncoderSettings;
 use nowcam_common::net::{IP_UDP_BYTES, Lane};
 use nowcam_common::rtp::{self, Packet};
@@ -26,17 +29,21 @@ use nowcam_common::units::{Bitrate, Size, Span, Time};
 pub use budget::Budget;
 pub use history::{Fate, Outcome, Purpose};
 pub use planner::Plan;
+pub use sound::SoundVersions;
 pub use streams::Numbering;
 pub use usage::Totals;
 
 use crate::congestion::{Controller, RateControl};
 use crate::repair::Repair;
+use crate::tuning::Tuning;
 use history::History;
 use key_frames::KeyFrames;
 use pacer::Pacer;
 use planner::{Allowance, Planner};
 use reception::ReceptionLog;
 use reporters::Reporters;
+use sound_packer::SoundPacker;
+use sound_rate::SoundRate;
 use streams::Streams;
 use usage::Usage;
 
@@ -49,10 +56,8 @@ const PROBE_INTERVAL: Span = Span::ms(80);
 const STALL: Span = Span::secs(1);
 /// Pictures are skipped while the pacer is further behind, as when one frame is seconds of the rate.
 const MOST_PACER_DELAY: Span = Span::ms(100);
-/// The pace, in multiples of the capacity, of the rate, and of the rate while no capacity is known.
-/// The last lets a key frame leave within half the time to the next frame.
-const PACE_OF_CAPACITY: f64 = 1.5;
-const PACE_OF_RATE: f64 = 2.5;
+/// The pace while no capacity is known, as a multiple of the rate. It lets a key frame leave within
+/// half the time to the next frame.
 const BLIND_PACE: f64 = 10.0;
 /// Below this share of `--max-bitrate`, it is the link that sets the rate.
 const SCARCE_SHARE: f64 = 0.9;
@@ -70,6 +75,9 @@ pub struct Config {
     pub mtu: usize,
     /// `None` for plain RTP to another program.
     pub seal: Option<Suite>,
+    /// Pauses in the sound are sent whole, and not cut down to five frames a second.
+    pub send_silence: bool,
+    pub tuning: Tuning,
 }
 
 /// What the encoder made of a [`Plan`].
@@ -101,6 +109,8 @@ pub struct Session {
     config: Config,
     streams: Streams,
     planner: Option<Planner>,
+    sound: Option<SoundPacker>,
+    sound_rate: SoundRate,
     controller: Box<dyn Controller>,
     repair: Repair,
     pacer: Pacer,
@@ -155,8 +165,13 @@ impl Session {
         let keys = KeyFrames::new(config.key_interval, numbering.key_number);
         Self {
             streams: Streams::new(numbering),
-            planner: config.video.map(|format| Planner::new(format, keys, adapts)),
-            controller: config.rate_control.controller(start, config.mtu),
+            planner: config.video.map(|format| Planner::new(format, keys, adapts, config.tuning)),
+            sound: config.audio.clone().map(|format| {
+                let sends_pauses = config.send_silence || config.seal.is_none();
+                SoundPacker::new(format, config.payload_bytes(), sends_pauses)
+            }),
+            sound_rate: SoundRate::new(config.wire_bytes(&[0; rtp::VIDEO_HEADER_BYTES])),
+            controller: config.rate_control.controller(start, config.mtu, config.tuning),
             repair: Repair::new(),
             pacer: Pacer::new(),
             history: History::new(),
@@ -186,42 +201,32 @@ impl Session {
             return None;
         }
         let backlog = (self.history.in_flight() + self.pacer.queued_bytes()) as f64;
-        let room =
-            self.controller.window().map(|window| (window - backlog) * self.usage.efficiency());
+        let window = self.controller.window(self.planner.as_ref()?.gap());
+        let room = window.map(|window| (window - backlog) * self.usage.efficiency());
         let (video_rate, capacity) = (self.video_rate(now), self.controller.capacity());
         let allowance = Allowance {
             video_rate,
             room,
             capacity,
-            burstiness: self.controller.burstiness(),
+            burstiness: self.controller.burstiness(now),
             min_rtt: self.reception.min_rtt(),
             scarce: video_rate < self.config.max_bitrate * SCARCE_SHARE,
         };
-        self.planner.as_mut()?.plan(captured, allowance)
+        self.planner.as_mut()?.plan(now, captured, allowance)
     }
 
     pub fn send_frame(&mut self, now: Time, Encoded { frame, coarseness }: Encoded) {
         let Some(planner) = &mut self.planner else { return };
-        planner.on_encoded(frame.captured, frame.data.len(), frame.key, coarseness);
+        planner.on_encoded(now, &frame, coarseness);
         self.usage.on_frame(frame.data.len());
         self.report_when_idle |= frame.key && self.config.seal.is_some();
         let (codec, limit) = (planner.format.codec, self.config.payload_bytes());
         let (first, packets) =
             self.streams.video_packets(codec, &frame, planner.keys.number(), limit);
-        let rtt = self.reception.min_rtt().unwrap_or_default();
-        for (purpose, packet) in self.repair.protect(now, first, packets, rtt) {
+        let frames_a_rtt = self.reception.min_rtt().unwrap_or_default() / planner.gap();
+        for (purpose, packet) in self.repair.protect(now, first, packets, frames_a_rtt) {
             self.pacer.push(purpose, packet);
         }
-    }
-
-    pub fn send_sound(&mut self, now: Time, frame: &SoundFrame) {
-        let Some(format) = self.config.audio.as_ref().filter(|_| !self.is_stalled(now)) else {
-            return;
-        };
-        if !self.streams.has_sent_sound() {
-            self.next_report = now;
-        }
-        self.pacer.push(Purpose::Sound, self.streams.sound_packet(format, frame));
     }
 
     /// The next packet to send.
@@ -232,6 +237,9 @@ impl Session {
         if let Some((lane, packet)) = self.rtcp.pop_front() {
             self.usage.on_packet(now, None, self.config.wire_bytes(&packet));
             return Some((lane, packet));
+        }
+        while let Some(packet) = self.sound.as_mut().and_then(|packer| packer.pop(now)) {
+            self.pacer.push(Purpose::Sound, self.streams.sound.number(packet));
         }
         if now >= self.probe_deadline() {
             let (payload_type, timestamp) =
@@ -260,7 +268,8 @@ impl Session {
     }
 
     pub fn deadline(&self) -> Time {
-        self.next_report.min(self.pacer.deadline()).min(self.probe_deadline())
+        let sound = self.sound.as_ref().map_or(Time::NEVER, SoundPacker::deadline);
+        self.next_report.min(self.pacer.deadline()).min(self.probe_deadline()).min(sound)
     }
 
     pub fn status(&mut self, now: Time) -> Status {
@@ -289,7 +298,8 @@ impl Session {
     fn pace(&self) -> Bitrate {
         let rate = self.controller.rate().min(self.config.max_bitrate * 2.0);
         self.controller.capacity().map_or(rate * BLIND_PACE, |capacity| {
-            (capacity * PACE_OF_CAPACITY).max(rate * PACE_OF_RATE)
+            (capacity * self.config.tuning.pace_of_capacity)
+                .max(rate * self.config.tuning.pace_of_rate)
         })
     }
 

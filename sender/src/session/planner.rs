@@ -1,33 +1,28 @@
 //! Decides, before the encoder, whether a picture is sent, and how.
 
-use nowcam_common::codec::VideoFormat;
+use nowcam_common::codec::{VideoFormat, VideoFrame};
 use nowcam_common::units::{Bitrate, Size, Span, Time};
 
 use super::budget::Budget;
-use super::effort::{Effort, EffortChoice};
+use super::effort::{Conditions, Effort, EffortChoice};
 use super::key_frames::KeyFrames;
 use super::ladder::Ladder;
+use crate::tuning::Tuning;
 
-/// A key frame gets what the link carries in this time, so that it causes no spike in delay.
-const KEY_FRAME_TIME: Span = Span::ms(45);
-/// The least and the most that is, in ordinary frames. More would break the rate over 2 s.
+/// A key frame gets the bytes of at least the first and at most the second number of ordinary
+/// frames. More would break the rate over 2 s.
 const KEY_FRAME_BUDGETS: (f64, f64) = (2.0, 3.5);
-
-/// A picture waits while the window is overfull by the first share of a frame. Otherwise it gets at
-/// least the second. Both by sweeps on the mobile traces.
-const MOST_OVERFULL: f64 = 0.7;
-const LEAST_FRAME: f64 = 0.8;
-/// What earlier frames left unused is made up for only within what the link carries in this time.
-const CATCH_UP_TIME: Span = Span::ms(20);
-/// Making a good picture better may cost this share of a round trip in delay, within these bounds.
-/// So a short path stays short.
-const QUICK_RTT_SHARE: f64 = 0.75;
+/// A key frame does not get easier to encode at a higher frame rate. So for its budget, an
+/// ordinary frame counts as lasting at least this long.
+const MIN_KEY_FRAME_UNIT: Span = Span::ms(33);
+/// Making a good picture better may always cost this much delay, and never more than the second.
 const QUICK_TIME: (Span, Span) = (Span::micros(700), Span::ms(13));
-/// The quantizer of a good picture: about 42 dB on a wire, and 37 dB where the link sends in bursts.
-/// There a frame waits for a burst anyway, so the time above grows by this share, but one that
-/// outlasts its burst waits long. By sweeps on the mobile traces.
-const GOOD_QUANTIZERS: (f64, f64) = (4.0, 10.0);
-const BURSTY_QUICK_GAIN: f64 = 0.26;
+/// The quantizer of a good picture on a link that does not stall. It gives about 42 dB.
+const GOOD_QUANTIZER: f64 = 4.0;
+/// Motion hides errors. So a frame that takes more than this counts as good with a quantizer that is
+/// up to so many steps coarser.
+const BUSY_BYTES_A_PIXEL: f64 = 0.22 / 8.0;
+const BUSY_STEPS: f64 = 2.0;
 
 /// What the encoder is to make of one picture.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,7 +49,17 @@ pub struct Allowance {
     pub scarce: bool,
 }
 
+impl Plan {
+    /// The quantizer to encode with. `for_bytes` tells which one would give a frame of some size.
+    pub fn quantizer(&self, for_bytes: impl Fn(f64) -> f64) -> f64 {
+        let good = for_bytes(self.size.pixels() as f64 * BUSY_BYTES_A_PIXEL)
+            .clamp(self.good_quantizer, self.good_quantizer + BUSY_STEPS);
+        for_bytes(self.bytes).max(for_bytes(self.quick_bytes).min(good))
+    }
+}
+
 pub struct Planner {
+    tuning: Tuning,
     pub format: VideoFormat,
     pub keys: KeyFrames,
     budget: Budget,
@@ -67,9 +72,10 @@ pub struct Planner {
 
 impl Planner {
     /// Only if it `adapts` does it lower the frame rate and the size.
-    pub fn new(format: VideoFormat, keys: KeyFrames, adapts: bool) -> Self {
+    pub fn new(format: VideoFormat, keys: KeyFrames, adapts: bool, tuning: Tuning) -> Self {
         let (budget, ladder) = (Budget::new(format.fps), Ladder::default());
         Self {
+            tuning,
             format,
             keys,
             budget,
@@ -94,7 +100,7 @@ impl Planner {
         self.ladder.size(self.format)
     }
 
-    pub fn plan(&mut self, captured: Time, allowance: Allowance) -> Option<Plan> {
+    pub fn plan(&mut self, now: Time, captured: Time, allowance: Allowance) -> Option<Plan> {
         let (gap, size, interval) = (self.gap(), self.size(), self.budget.interval());
         if gap > interval
             && self.last.is_some_and(|(last, _)| captured - last < gap - interval * 0.5)
@@ -103,35 +109,37 @@ impl Planner {
         }
         let key = self.keys.is_due(captured, gap)
             || self.last.is_some_and(|(_, last)| last != size)
-            || self.adapts && self.effort.wants_key_frame(captured);
+            || self.adapts && self.effort.wants_key_frame(now);
         let mut bytes = self.budget.bytes(captured, gap, allowance.video_rate)?;
         let usual = allowance.video_rate.bytes_in(gap);
         if let Some(room) = allowance.room {
-            // A frame that stands for a long gap would never fit the window by itself.
-            let room = room + allowance.video_rate.bytes_in((gap - Span::ms(33)).max(Span::ZERO));
-            if room < -usual * MOST_OVERFULL {
+            if room < -usual * self.tuning.max_overfull {
                 return None;
             }
-            bytes = bytes.min(room.max(usual * LEAST_FRAME));
+            bytes = bytes.min(room.max(usual * self.tuning.min_frame));
         }
         let carried =
             |time| allowance.capacity.map_or(f64::MAX, |capacity| capacity.bytes_in(time));
 
-        bytes = bytes.min(carried(CATCH_UP_TIME).max(usual));
+        bytes = bytes.min(carried(self.tuning.catch_up_time).max(usual));
         if key {
             let (least, most) = KEY_FRAME_BUDGETS;
-            bytes = carried(KEY_FRAME_TIME).clamp(usual * least, usual * most);
+            let unit = allowance.video_rate.bytes_in(gap.max(MIN_KEY_FRAME_UNIT));
+            bytes = carried(self.tuning.key_frame_time).clamp(unit * least, unit * most);
         }
         (self.last, self.rate) = (Some((captured, size)), allowance.video_rate);
         let (least, most) = QUICK_TIME;
-        let quick_time =
-            allowance.min_rtt.map_or(most, |rtt| (rtt * QUICK_RTT_SHARE).clamp(least, most));
+        let most = (gap * self.tuning.quick_frame_share).clamp(least, most);
+        let quick_time = allowance
+            .min_rtt
+            .map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
         let quick_bytes = if key {
             bytes
         } else {
-            carried(quick_time * (1.0 + BURSTY_QUICK_GAIN * allowance.burstiness)).min(bytes)
+            carried(quick_time * (1.0 + self.tuning.bursty_quick_gain * allowance.burstiness))
+                .min(bytes)
         };
-        let (wire, bursty) = GOOD_QUANTIZERS;
+        let (wire, bursty) = (GOOD_QUANTIZER, self.tuning.stalling_quantizer);
         Some(Plan {
             size,
             bytes,
@@ -139,15 +147,20 @@ impl Planner {
             good_quantizer: (wire + (bursty - wire) * allowance.burstiness).round(),
             key,
             effort: self.effort.choose(
-                captured,
-                VideoFormat { size, ..self.format },
-                allowance.scarce,
+                now,
+                Conditions {
+                    format: VideoFormat { size, ..self.format },
+                    scarce: allowance.scarce,
+                    min_rtt: allowance.min_rtt,
+                },
                 key,
             ),
         })
     }
 
-    pub fn on_encoded(&mut self, captured: Time, bytes: usize, key: bool, coarseness: f64) {
+    pub fn on_encoded(&mut self, now: Time, frame: &VideoFrame, coarseness: f64) {
+        let (captured, bytes, key) = (frame.captured, frame.data.len(), frame.key);
+        self.effort.on_encoded(now, self.gap());
         // Half of a key frame's excess is paid back, so neither the 2 s with it nor the 2 s after it
         // are far off the rate.
         let excess = if key {

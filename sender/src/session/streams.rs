@@ -90,25 +90,17 @@ impl Streams {
         (first, packets.collect())
     }
 
-    pub fn sound_packet(&mut self, format: &AudioFormat, frame: &SoundFrame) -> Packet {
+    /// The timestamp of the next frame of sound. Frames that are not sent are counted here too.
+    pub fn sound_timestamp(&mut self, format: &AudioFormat, frame: &SoundFrame) -> u32 {
         let (mut timestamp, expected) =
             self.next_sample.unwrap_or((self.numbering.timestamp, frame.captured));
-        let after_break = frame.captured - expected > SOUND_BREAK;
-        if after_break {
+        if frame.captured - expected > SOUND_BREAK {
             timestamp =
                 timestamp.wrapping_add((frame.captured - expected).ticks(format.rate) as u32);
         }
         let samples = frame.duration.ticks(format.rate) as u32;
         self.next_sample = Some((timestamp.wrapping_add(samples), frame.captured + frame.duration));
-        self.sound.number(Packet {
-            payload_type: rtp::audio_payload_type(format.codec),
-            // RFC 3640 marks each whole frame; the others mark sound that starts after a break.
-            marker: after_break || !format.config.is_empty(),
-            timestamp,
-            level: frame.level,
-            payload: payload::audio::packetize(format.codec, &frame.data),
-            ..Packet::default()
-        })
+        timestamp
     }
 
     pub fn has_sent_sound(&self) -> bool {
