@@ -17,13 +17,10 @@ nowcam_common::tunable! {
         /// SQRT cuts the rate harder at short round trips. For a cut caused by queueing delay,
         /// count the round trip as at least this.
         decrease_rtt: Span = Span::ms(200),
-        /// Under a queue we send at most this share of the rate at which the queue drains.
-        drain_share: f64 = 0.9,
         /// A decrease shows only in packets that are sent this long after it.
         decrease_spacing: Span = Span::ms(50),
         /// The fast increase needs this long without congestion.
         calm: Span = Span::ms(500),
-        risen: f64 = 1.3,
         /// The time constant with which the fast increase closes the gap to the capacity.
         fast_increase: Span = Span::ms(600),
         /// We use this share of the measured capacity.
@@ -32,8 +29,6 @@ nowcam_common::tunable! {
         unsteady_share: f64 = 0.69,
         /// How long after congestion the smaller share applies.
         steady_after: Span = Span::ms(1800),
-        /// SQRT's own rate may stay this far above the share, so that a brief dip is over at once.
-        law_headroom: f64 = 1.2,
         /// The congestion window holds a round trip, one frame, and this much for jitter.
         window_allowance: Span = Span::ms(57),
         /// A link that has held packets up for this long has stalled, which jitter does not do.
@@ -55,10 +50,6 @@ nowcam_common::tunable! {
 
         /// A key frame gets what the link carries in this time, so that it causes no spike in delay.
         key_frame_time: Span = Span::ms(45),
-        /// A picture waits while the congestion window is overfull by this share of a frame.
-        max_overfull: f64 = 0.7,
-        /// A nearly full window shrinks a frame to no less than this share of the usual size.
-        min_frame: f64 = 0.8,
         /// What earlier frames left unused is made up for only within what the link carries in
         /// this time.
         catch_up_time: Span = Span::ms(20),
@@ -67,13 +58,11 @@ nowcam_common::tunable! {
         /// It may cost no more than this share of the time between frames.
         quick_frame_share: f64 = 0.39,
         /// The quantizer of a good picture on a link that stalls, where a large frame may wait
-        /// long. It gives about 37 dB.
-        stalling_quantizer: f64 = 10.0,
-        bursty_quick_gain: f64 = 0.26,
+        /// long. It gives about 39 dB.
+        stalling_quantizer: f64 = 7.0,
 
         /// The pacer sends at this multiple of the capacity.
-        pace_of_capacity: f64 = 1.5,
-        pace_of_rate: f64 = 2.5,
+        pace_of_capacity: f64 = 2.0,
         /// Sound takes at most this share of the link, before its redundant copies.
         sound_share: f64 = 0.06,
     }

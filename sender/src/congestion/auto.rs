@@ -38,8 +38,6 @@ pub struct Auto {
     tuning: Tuning,
     mtu: usize,
     path: Path,
-    /// The SQRT law's rate, before the cap.
-    law: Bitrate,
     rate: Bitrate,
     /// Capacity beyond the greatest bitrate. It widens the window, so a key frame costs no frame.
     unused: Bitrate,
@@ -49,8 +47,6 @@ pub struct Auto {
     last_update: Option<Time>,
     last_decrease: Time,
     last_stall: Time,
-    /// The capacity at the last decrease.
-    congested_at: Bitrate,
     flat: Option<Flat>,
     contest: Contest,
     policer: Policer,
@@ -69,7 +65,6 @@ impl Auto {
             tuning,
             mtu,
             path: Path::new(tuning),
-            law: START,
             rate: START,
             unused: Bitrate::ZERO,
             empty_rtt: None,
@@ -77,7 +72,6 @@ impl Auto {
             last_update: None,
             last_decrease: Time::LONG_AGO,
             last_stall: Time::LONG_AGO,
-            congested_at: Bitrate::ZERO,
             flat: None,
             contest: Contest::default(),
             policer: Policer::default(),
@@ -104,39 +98,30 @@ impl Auto {
     fn decrease(&mut self, now: Time) {
         let stepped =
             Law::SQRT.decrease(self.rate, self.mtu, self.rtt().max(self.tuning.decrease_rtt));
-        let drained =
-            self.path.drain().map_or(stepped, |drain| stepped.min(drain * self.tuning.drain_share));
         // A policer lets trains through at the speed of the wire, and only its loss tells.
         let capacity = self.path.fresh_capacity().filter(|_| self.loss <= HEAVY_LOSS);
         let least = capacity.unwrap_or_default() * LEAST_SHARE;
-        self.law = drained.max(least.min(self.rate));
+        self.rate = stepped.max(least.min(self.rate));
         self.last_decrease = now;
-        self.congested_at = self.path.capacity().unwrap_or(self.rate);
     }
 
     fn increase(&mut self, context: Context, elapsed: Span) {
         let rtt = self.rtt().max(USUAL_RTT);
-        if context.sending >= self.law * USED_SHARE {
-            self.law = self.law
-                + (Law::SQRT.increase(self.law, self.mtu, rtt) - self.law) * (elapsed / rtt);
+        if context.sending >= self.rate * USED_SHARE {
+            self.rate = self.rate
+                + (Law::SQRT.increase(self.rate, self.mtu, rtt) - self.rate) * (elapsed / rtt);
         }
         // SQRT alone would take a minute to find capacity that has come back.
-        let guess = if context.sending >= self.law * USED_SHARE {
-            self.law * CAPACITY_GUESS
+        let guess = if context.sending >= self.rate * USED_SHARE {
+            self.rate * CAPACITY_GUESS
         } else {
-            self.law
+            self.rate
         };
         let capacity = self.path.fresh_capacity().unwrap_or(guess);
         let calm = context.now - self.last_decrease > self.tuning.calm + rtt;
-        if self.path.queue() < self.threshold() * 0.5
-            && (calm
-                || self
-                    .path
-                    .fresh_capacity()
-                    .is_some_and(|now| now > self.congested_at * self.tuning.risen))
-        {
-            let headroom = (capacity - self.law).min(self.law * 2.0).max(Bitrate::ZERO);
-            self.law = self.law + headroom * (elapsed / self.tuning.fast_increase);
+        if calm && self.path.queue() < self.threshold() * 0.5 {
+            let headroom = (capacity - self.rate).min(self.rate * 2.0).max(Bitrate::ZERO);
+            self.rate = self.rate + headroom * (elapsed / self.tuning.fast_increase);
         }
     }
 
@@ -188,7 +173,7 @@ impl Controller for Auto {
         }
         let congested = queue > threshold || lost && self.loss > HEAVY_LOSS;
         match self.path.capacity() {
-            Some(capacity) if self.contest.is_on() => self.law = capacity * contest::SHARE,
+            Some(capacity) if self.contest.is_on() => self.rate = capacity * contest::SHARE,
             _ if congested && newest.sent > self.last_decrease + self.tuning.decrease_spacing => {
                 self.decrease(now)
             }
@@ -197,10 +182,9 @@ impl Controller for Auto {
         }
         let steady = now - self.last_decrease > self.tuning.steady_after;
         let share = if steady { self.tuning.steady_share } else { self.tuning.unsteady_share };
-        let cap = self.path.fresh_capacity().map_or(self.law, |capacity| capacity * share);
+        let cap = self.path.fresh_capacity().map_or(self.rate, |capacity| capacity * share);
         let cap = self.policer.limit(now).map_or(cap, |limit| cap.min(limit));
-        self.law = context.bound(self.law.min(cap * self.tuning.law_headroom));
-        self.rate = context.bound(self.law.min(cap));
+        self.rate = context.bound(self.rate.min(cap));
         self.unused = if self.rate < context.ceiling {
             Bitrate::ZERO
         } else {

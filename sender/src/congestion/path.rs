@@ -24,8 +24,6 @@ pub struct Path {
     last_sent: Time,
     /// Packets that left right behind another.
     trains: Throughput,
-    /// Packets that waited behind another of ours, whatever else came between.
-    backlog: Throughput,
     /// How far the gaps within trains stray from the capacity's.
     unevenness: Span,
 }
@@ -47,7 +45,6 @@ impl Path {
             previous: None,
             last_sent: Time::LONG_AGO,
             trains: Throughput::default(),
-            backlog: Throughput::default(),
             unevenness: Span::ZERO,
         }
     }
@@ -61,17 +58,13 @@ impl Path {
         let (sent, bytes) = (outcome.sent, outcome.bytes as f64);
         self.last_sent = sent;
         let base = self.base.push(sent, arrived - sent);
-        if let Some((sent_before, arrived_before)) = self.previous.replace((sent, arrived)) {
+        if let Some((sent_before, arrived_before)) = self.previous.replace((sent, arrived))
+            && sent - sent_before < TRAIN_GAP
+        {
             let gap = arrived - arrived_before;
-            let in_train = sent - sent_before < TRAIN_GAP;
-            if in_train {
-                let even = self.capacity().map_or(gap, |capacity| capacity.time_for(bytes));
-                self.unevenness += ((gap - even).abs().min(Span::ms(50)) - self.unevenness) * 0.02;
-                self.trains.add(sent, bytes, gap, &self.tuning);
-            }
-            if in_train || sent + base < arrived_before {
-                self.backlog.add(sent, bytes, gap, &self.tuning);
-            }
+            let even = self.capacity().map_or(gap, |capacity| capacity.time_for(bytes));
+            self.unevenness += ((gap - even).abs().min(Span::ms(50)) - self.unevenness) * 0.02;
+            self.trains.add(sent, bytes, gap, &self.tuning);
         }
         let queued = arrived - sent - base;
         let own_passage = self.capacity().map_or(Span::ZERO, |capacity| capacity.time_for(bytes));
@@ -97,11 +90,6 @@ impl Path {
     /// The bottleneck's whole rate, whoever else uses it.
     pub fn capacity(&self) -> Option<Bitrate> {
         self.trains.rate()
-    }
-
-    /// The rate at which our queued packets drain.
-    pub fn drain(&self) -> Option<Bitrate> {
-        self.backlog.rate()
     }
 
     /// Takes the present delay for the empty path's, after a change of route.

@@ -297,10 +297,8 @@ impl Session {
     /// Faster than the bottleneck, so that pacing adds no delay and trains still measure it.
     fn pace(&self) -> Bitrate {
         let rate = self.controller.rate().min(self.config.max_bitrate * 2.0);
-        self.controller.capacity().map_or(rate * BLIND_PACE, |capacity| {
-            (capacity * self.config.tuning.pace_of_capacity)
-                .max(rate * self.config.tuning.pace_of_rate)
-        })
+        let paced = |capacity| capacity * self.config.tuning.pace_of_capacity;
+        self.controller.capacity().map_or(rate * BLIND_PACE, paced)
     }
 
     fn probe_deadline(&self) -> Time {

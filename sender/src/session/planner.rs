@@ -113,10 +113,11 @@ impl Planner {
         let mut bytes = self.budget.bytes(captured, gap, allowance.video_rate)?;
         let usual = allowance.video_rate.bytes_in(gap);
         if let Some(room) = allowance.room {
-            if room < -usual * self.tuning.max_overfull {
+            // A picture waits while the congestion window is full, and catches up only within it.
+            if room < 0.0 {
                 return None;
             }
-            bytes = bytes.min(room.max(usual * self.tuning.min_frame));
+            bytes = bytes.min(room.max(usual));
         }
         let carried =
             |time| allowance.capacity.map_or(f64::MAX, |capacity| capacity.bytes_in(time));
@@ -133,12 +134,7 @@ impl Planner {
         let quick_time = allowance
             .min_rtt
             .map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
-        let quick_bytes = if key {
-            bytes
-        } else {
-            carried(quick_time * (1.0 + self.tuning.bursty_quick_gain * allowance.burstiness))
-                .min(bytes)
-        };
+        let quick_bytes = if key { bytes } else { carried(quick_time).min(bytes) };
         let (wire, bursty) = (GOOD_QUANTIZER, self.tuning.stalling_quantizer);
         Some(Plan {
             size,
