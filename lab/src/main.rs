@@ -177,10 +177,11 @@ impl Stream {
     fn setup(self) -> Result<Setup, Error> {
         let size = self.codec.fit(self.size);
         let clip = self.clip.map(|path| Clip::load(&path, size)).transpose()?;
-        let mut setup = Setup { source_fps: self.fps.into(), ..Setup::default() }
-            .video(self.codec, size, clip)
-            .modes(self.rate_control, self.recovery)
-            .max_kbps(self.max_bitrate.as_kbps());
+        let mut setup =
+            Setup { source_fps: self.fps.into(), changing_scene: true, ..Setup::default() }
+                .video(self.codec, size, clip)
+                .modes(self.rate_control, self.recovery)
+                .max_kbps(self.max_bitrate.as_kbps());
         for (name, values) in &self.set {
             setup.set(name, values[0]);
         }

@@ -144,7 +144,7 @@ def lip_sync(seconds: int) -> None:
         ).start()
         run.start("nowcam-sender --video test --audio test")
         outputs = f"--no-window --video-out pictures --audio-out - --duration {seconds}"
-        receiver = run.start(f"nowcam-receiver 127.0.0.1:5005 {outputs}", pipe=True)
+        receiver = run.start(f"nowcam-receiver 127.0.0.1:5005 --playout e-mos {outputs}", pipe=True)
         assert receiver.stdout
         played_from, heard = listen(receiver.stdout)
     loud = np.flatnonzero(np.abs(heard) > 0.15)

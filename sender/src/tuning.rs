@@ -17,6 +17,8 @@ nowcam_common::tunable! {
         /// SQRT cuts the rate harder at short round trips. For a cut caused by queueing delay,
         /// count the round trip as at least this.
         decrease_rtt: Span = Span::ms(200),
+        /// Under a queue we send at most this share of the rate at which the queue drains.
+        drain_share: f64 = 0.9,
         /// A decrease shows only in packets that are sent this long after it.
         decrease_spacing: Span = Span::ms(50),
         /// The fast increase needs this long without congestion.
@@ -50,6 +52,8 @@ nowcam_common::tunable! {
 
         /// A key frame gets what the link carries in this time, so that it causes no spike in delay.
         key_frame_time: Span = Span::ms(45),
+        /// A nearly full window shrinks a frame to no less than this share of the usual size.
+        min_frame: f64 = 0.8,
         /// What earlier frames left unused is made up for only within what the link carries in
         /// this time.
         catch_up_time: Span = Span::ms(20),

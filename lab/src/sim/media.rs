@@ -9,10 +9,11 @@ use nowcam_common::codec::{VideoFormat, VideoFrame};
 use nowcam_common::media::{Converter, Picture, VideoDecoder};
 use nowcam_common::units::{Size, Time};
 use nowcam_receiver::internal::Frame;
-use nowcam_sender::internal::{Capture, Config, Encoded, FileSource, PictureEncoder, Plan, Source};
+use nowcam_sender::internal::{Capture, Encoded, FileSource, PictureEncoder, Plan, Source};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use super::Setup;
 use crate::Error;
 use crate::score::psnr;
 
@@ -34,7 +35,7 @@ pub struct Clip(Arc<[Arc<Picture>]>);
 
 pub enum Encoder {
     Real(Clip, Box<PictureEncoder>),
-    StandIn,
+    StandIn { changing_scene: bool },
 }
 
 pub(super) enum Decoder {
@@ -87,13 +88,14 @@ impl Clip {
 }
 
 impl Encoder {
-    pub fn new(clip: Option<&Clip>, config: &Config) -> Self {
-        match clip.zip(config.video) {
+    pub fn new(setup: &Setup) -> Self {
+        let config = &setup.config;
+        match setup.clip.as_ref().zip(config.video) {
             Some((clip, format)) => Self::Real(
                 clip.clone(),
                 Box::new(PictureEncoder::new(format, config).expect("the encoder opens")),
             ),
-            None => Self::StandIn,
+            None => Self::StandIn { changing_scene: setup.changing_scene },
         }
     }
 
@@ -104,7 +106,9 @@ impl Encoder {
                 .expect("a picture encodes");
         }
         let finest = plan.size.pixels() as f64 * FINEST.0 / 8.0 * if plan.key { 3.0 } else { 1.0 };
-        let finest = finest * SCENE_SWING.0.powf((TAU * captured.as_secs() / SCENE_SWING.1).sin());
+        let changes = matches!(self, Self::StandIn { changing_scene: true });
+        let swing = if changes { SCENE_SWING.0 } else { 1.0 };
+        let finest = finest * swing.powf((TAU * captured.as_secs() / SCENE_SWING.1).sin());
         let quantizer = plan
             .quantizer(|bytes| (2.0 * (finest / bytes).powf(1.0 / SIZE_POWER)).clamp(2.0, 31.0));
         let miss = (SIZE_SPREAD * (rng.random::<f64>() - rng.random::<f64>()) * 1.5).exp();

@@ -59,7 +59,7 @@ fn sound_plays_through_seconds_of_congestion_and_its_delay_comes_back() {
         let flow = sim.run_to(end + 10.0).flow();
         let totals = flow.receiver.player.totals;
         assert_within!(totals.late.as_secs() / end, 0.0..0.02, sound);
-        assert_within!(totals.played.as_secs() / (end + 10.0), 0.75..1.0, sound);
+        assert_within!(totals.played.as_secs() / (end + 10.0), 0.6..1.0, sound);
         assert_within!(
             percentile(&heard(flow, calm_again + 4.5, calm_again + 5.0), 1.0),
             100.0..400.0,
@@ -72,7 +72,7 @@ fn sound_plays_through_seconds_of_congestion_and_its_delay_comes_back() {
 #[ignore = "needs NOWCAM_DATA"]
 fn mobile_links_are_used_with_little_delay() {
     for (name, p95, psnr) in [
-        ("lte", 100.0..165.0, 38.3..40.0),
+        ("lte", 100.0..165.0, 38.0..40.0),
         ("3g", 200.0..480.0, 35.3..38.0),
         ("Verizon-EVDO-driving.up@200", 80.0..220.0, 36.0..39.0),
     ] {

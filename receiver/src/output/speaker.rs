@@ -98,7 +98,7 @@ fn play(
         Some(device) => format!("alsasink device={}", quoted(device)),
         None => format!("{}sink", sound_system().ok_or("there is no sound card")?),
     };
-    let (size, opened) = (lock(feeder).reopen(), Time::now());
+    let size = lock(feeder).reopen();
     let micros = size.ticks(1_000_000);
     let pipeline = Pipeline::parse(&format!(
         "appsrc name=sound format=time caps=audio/x-raw,format=F32LE,layout=interleaved,channels=1,rate={SOUND_RATE} \
@@ -117,6 +117,7 @@ fn play(
     let source: AppSrc = pipeline.element("sound")?;
     source.set_callbacks(AppSrcCallbacks::builder().need_data(need_data).build());
     pipeline.play()?;
+    let opened = Time::now();
     while !shared.is_finished() && lock(feeder).buffer.size() == size {
         (Time::now() + CHECK_INTERVAL).sleep();
         pipeline.check()?;

@@ -98,10 +98,12 @@ impl Auto {
     fn decrease(&mut self, now: Time) {
         let stepped =
             Law::SQRT.decrease(self.rate, self.mtu, self.rtt().max(self.tuning.decrease_rtt));
+        let drained =
+            self.path.drain().map_or(stepped, |drain| stepped.min(drain * self.tuning.drain_share));
         // A policer lets trains through at the speed of the wire, and only its loss tells.
-        let capacity = self.path.fresh_capacity().filter(|_| self.loss <= HEAVY_LOSS);
+        let capacity = self.path.capacity().filter(|_| self.loss <= HEAVY_LOSS);
         let least = capacity.unwrap_or_default() * LEAST_SHARE;
-        self.rate = stepped.max(least.min(self.rate));
+        self.rate = drained.max(least.min(self.rate));
         self.last_decrease = now;
     }
 

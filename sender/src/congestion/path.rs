@@ -14,6 +14,8 @@ const LONG_BASE_WINDOW: Span = Span::secs(120);
 const TRAIN_GAP: Span = Span::micros(500);
 /// Arrival times count milliseconds, so a train that passes faster tells only a lower bound.
 const TIMING_GRAIN: Span = Span::micros(500);
+/// Less than this is too little to judge a rate by.
+const MIN_MEASURED_BYTES: f64 = 1500.0;
 
 pub struct Path {
     tuning: Tuning,
@@ -24,6 +26,8 @@ pub struct Path {
     last_sent: Time,
     /// Packets that left right behind another.
     trains: Throughput,
+    /// Packets that waited behind another of ours, whatever else came between.
+    backlog: Throughput,
     /// How far the gaps within trains stray from the capacity's.
     unevenness: Span,
 }
@@ -34,6 +38,8 @@ struct Throughput {
     bytes: f64,
     time: Span,
     updated: Time,
+    /// Once there is a rate, it stands until the next measurement.
+    is_known: bool,
 }
 
 impl Path {
@@ -45,6 +51,7 @@ impl Path {
             previous: None,
             last_sent: Time::LONG_AGO,
             trains: Throughput::default(),
+            backlog: Throughput::default(),
             unevenness: Span::ZERO,
         }
     }
@@ -58,13 +65,17 @@ impl Path {
         let (sent, bytes) = (outcome.sent, outcome.bytes as f64);
         self.last_sent = sent;
         let base = self.base.push(sent, arrived - sent);
-        if let Some((sent_before, arrived_before)) = self.previous.replace((sent, arrived))
-            && sent - sent_before < TRAIN_GAP
-        {
+        if let Some((sent_before, arrived_before)) = self.previous.replace((sent, arrived)) {
             let gap = arrived - arrived_before;
-            let even = self.capacity().map_or(gap, |capacity| capacity.time_for(bytes));
-            self.unevenness += ((gap - even).abs().min(Span::ms(50)) - self.unevenness) * 0.02;
-            self.trains.add(sent, bytes, gap, &self.tuning);
+            let in_train = sent - sent_before < TRAIN_GAP;
+            if in_train {
+                let even = self.capacity().map_or(gap, |capacity| capacity.time_for(bytes));
+                self.unevenness += ((gap - even).abs().min(Span::ms(50)) - self.unevenness) * 0.02;
+                self.trains.add(sent, bytes, gap, &self.tuning);
+            }
+            if in_train || sent + base < arrived_before {
+                self.backlog.add(sent, bytes, gap, &self.tuning);
+            }
         }
         let queued = arrived - sent - base;
         let own_passage = self.capacity().map_or(Span::ZERO, |capacity| capacity.time_for(bytes));
@@ -92,6 +103,11 @@ impl Path {
         self.trains.rate()
     }
 
+    /// The rate at which our queued packets drain.
+    pub fn drain(&self) -> Option<Bitrate> {
+        self.backlog.rate()
+    }
+
     /// Takes the present delay for the empty path's, after a change of route.
     pub fn rebase(&mut self) {
         self.base.clear();
@@ -113,11 +129,10 @@ impl Throughput {
         self.bytes = self.bytes * kept + bytes;
         self.time = self.time * kept + took.clamp(-longest, longest);
         self.updated = at;
+        self.is_known |= self.bytes >= MIN_MEASURED_BYTES;
     }
 
     fn rate(&self) -> Option<Bitrate> {
-        /// Less than this is too little to judge by.
-        const LEAST_BYTES: f64 = 1500.0;
-        (self.bytes >= LEAST_BYTES).then(|| Bitrate::of(self.bytes, self.time.max(TIMING_GRAIN)))
+        self.is_known.then(|| Bitrate::of(self.bytes, self.time.max(TIMING_GRAIN)))
     }
 }

@@ -113,11 +113,11 @@ impl Planner {
         let mut bytes = self.budget.bytes(captured, gap, allowance.video_rate)?;
         let usual = allowance.video_rate.bytes_in(gap);
         if let Some(room) = allowance.room {
-            // A picture waits while the congestion window is full, and catches up only within it.
+            // A picture waits while the congestion window is full.
             if room < 0.0 {
                 return None;
             }
-            bytes = bytes.min(room.max(usual));
+            bytes = bytes.min(room.max(usual * self.tuning.min_frame));
         }
         let carried =
             |time| allowance.capacity.map_or(f64::MAX, |capacity| capacity.bytes_in(time));

@@ -145,3 +145,20 @@ kill $sender; wait $sender"#,
         assert!(tone > 0.2 && other == 0.0, "{name}: {tone} {other}");
     }
 }
+
+#[test]
+fn the_sound_cards_buffer_starts_small_and_grows_when_the_receiver_is_held_up() {
+    let (scene, output) = run(
+        "",
+        r#"
+nowcam-sender --video none --audio test 2>s.log &
+: >r.json; nowcam-receiver 127.0.0.1 --no-window --speaker alsa:hw:0,0,1 --stats r.json 2>r.log & receiver=$!
+await '"mos":[1-9]' r.json 2
+for _ in $(seq 200); do grep -q 'grows to 100' r.log && break; kill -STOP $receiver; sleep 0.12; kill -CONT $receiver; sleep 0.5; done
+arecord -q -D plughw:0,1,1 -f S16_LE -r 48000 -c 1 -d 6 -B 1000000 heard.wav
+cat r.log; kill $(jobs -p); wait"#,
+    );
+    assert!(output.contains("buffer grows to 100 ms"), "{output}");
+    let share = scene.media("heard.wav").share_with_tone(440.0, 0.02);
+    assert!(share > 0.2, "{share}");
+}
