@@ -6,7 +6,7 @@ use nowcam_common::net::{self, Approach, Event, Lane, Link, PlainLink, SealedLin
 use nowcam_common::program::{Reporter, Stop, lock};
 use nowcam_common::record::Recorder;
 use nowcam_common::sdp;
-use nowcam_common::secure::{PeerId, Role};
+use nowcam_common::secure::{KeyName, PeerId, Role};
 use nowcam_common::units::{Span, Time};
 use tracing::info;
 
@@ -26,6 +26,8 @@ struct Running<'a> {
     outputs: Outputs,
     config: Config,
     sender: Option<(PeerId, Session)>,
+    /// The name of the sender's key.
+    key: Option<KeyName>,
     reported: Status,
     sender_left: Option<Time>,
 }
@@ -55,6 +57,7 @@ pub async fn run(
             recorder: recorder.as_ref(),
             config: args.session_config(sdp),
             sender: None,
+            key: None,
             reported: Status::default(),
             sender_left: None,
         };
@@ -115,13 +118,15 @@ impl Running<'_> {
     fn receive(&mut self) {
         while let Some(event) = self.link.poll() {
             match (event, &mut self.sender) {
-                (Event::Connected(peer, _), sender) => {
+                (Event::Connected(peer, identity), sender) => {
+                    self.key = identity.key;
                     *sender = Some((peer, Session::new(self.config.clone())));
                     (self.reported, self.sender_left) = (Status::default(), None);
                 }
                 (Event::Packet(packet), Some((_, session))) => {
                     session.receive(packet.arrived, packet.lane, &packet.bytes)
                 }
+                (Event::Changed(_, identity), _) => self.key = identity.key,
                 (Event::Closed(_), _) => {
                     self.pass_on(Time::now());
                     (self.sender, self.sender_left) = (None, Some(Time::now()));
@@ -154,6 +159,7 @@ impl Running<'_> {
         self.reporter.report(now, |elapsed| {
             let session = self.sender.as_ref().map(|(_, session)| session);
             let mut stats = Stats::take(now, elapsed, session, &mut self.reported, &self.outputs);
+            stats.key = session.and(self.key.as_deref()).map(String::from);
             stats.rejected_datagrams = self.link.rejected();
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);
             stats

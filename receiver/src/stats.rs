@@ -14,6 +14,7 @@ use crate::session::{Session, Status};
 #[derive(Default, Serialize)]
 pub struct Stats {
     connected: bool,
+    pub key: Option<String>,
     kbps: f64,
     fps: f64,
     width: Option<usize>,

@@ -27,6 +27,7 @@ pub struct Stats {
 #[derive(Clone, Serialize)]
 pub struct ViewerStats {
     address: String,
+    key: Option<String>,
     wire_kbps: f64,
     video_kbps: f64,
     target_kbps: f64,
@@ -77,7 +78,8 @@ impl ViewerStats {
         let ms = |span: Span| rounded(span.as_ms(), 1);
         let reported = (status.reported_packets - before.reported_packets).max(1);
         Self {
-            address: viewer.address.to_string(),
+            address: viewer.identity.address.to_string(),
+            key: viewer.identity.key.as_deref().map(String::from),
             wire_kbps: kbps(status.totals.wire_bytes - before.totals.wire_bytes),
             video_kbps: kbps(status.totals.video_bytes - before.totals.video_bytes),
             target_kbps: status.video_rate.as_kbps().round(),

@@ -1,15 +1,15 @@
 //! One receiver's session, and the thread that encodes for it.
 
-use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use nowcam_common::codec::VideoFormat;
 use nowcam_common::media;
 use nowcam_common::program::{Mailbox, spawn};
 use nowcam_common::rtcp::Ntp;
-use nowcam_common::secure::PeerId;
+use nowcam_common::secure::{Identity, PeerId};
 use nowcam_common::units::{Span, Time};
 use tokio::sync::mpsc::UnboundedSender;
+use tracing::warn;
 
 use crate::encode::PictureEncoder;
 use crate::feed::Shot;
@@ -18,12 +18,15 @@ use crate::session::{Config, Encoded, Numbering, Plan, Session, Status};
 /// A new viewer starts with the newest picture, unless that is older than this.
 const FRESH: Span = Span::ms(200);
 
-/// Each viewer has at most one frame on its way through this.
-pub type Finished = (PeerId, Result<Encoded, media::Error>);
+/// After its encoder has failed, a viewer waits this long for a new one.
+const RETRY: Span = Span::ms(500);
+
+/// Each viewer has at most one frame on its way through this. `None` if the encoder failed.
+pub type Finished = (PeerId, Option<Encoded>);
 
 pub struct Viewer {
     pub session: Session,
-    pub address: SocketAddr,
+    pub identity: Identity,
     /// From capture to the end of encoding, for the last frame.
     pub encoding_delay: Span,
     /// At the last report.
@@ -37,7 +40,7 @@ pub struct Viewer {
 impl Viewer {
     pub fn new(
         peer: PeerId,
-        address: SocketAddr,
+        identity: Identity,
         config: Config,
         newest: Option<Shot>,
         done: UnboundedSender<Finished>,
@@ -46,10 +49,14 @@ impl Viewer {
         if let Some(format) = config.video {
             let (jobs, config) = (jobs.clone(), config.clone());
             spawn("encode", move || {
-                if let Err(error) =
-                    encode_all(format, &config, &jobs, |it| drop(done.send((peer, Ok(it)))))
-                {
-                    drop(done.send((peer, Err(error))));
+                let mut encoder = None;
+                while let Some((shot, plan)) = jobs.take() {
+                    let encoded = encode(&mut encoder, format, &config, &shot, plan);
+                    if let Err(error) = &encoded {
+                        warn!("cannot encode for receiver {}: {error}; trying again", peer.0);
+                        (Time::now() + RETRY).sleep();
+                    }
+                    drop(done.send((peer, encoded.ok())));
                 }
             });
         }
@@ -59,7 +66,7 @@ impl Viewer {
                 config,
                 Numbering::random(&mut rand::rng(), wall_clock(now)),
             ),
-            address,
+            identity,
             encoding_delay: Span::ZERO,
             reported: Status::default(),
             jobs,
@@ -84,8 +91,9 @@ impl Viewer {
         }
     }
 
-    pub fn on_encoded(&mut self, now: Time, encoded: Encoded) {
+    pub fn on_encoded(&mut self, now: Time, encoded: Option<Encoded>) {
         self.encoding = false;
+        let Some(encoded) = encoded else { return };
         self.encoding_delay = now - encoded.frame.captured;
         self.session.send_frame(now, encoded);
     }
@@ -97,17 +105,20 @@ impl Drop for Viewer {
     }
 }
 
-fn encode_all(
+/// An encoder that fails is dropped. The next frame opens a new one, and is a key frame.
+fn encode(
+    slot: &mut Option<PictureEncoder>,
     format: VideoFormat,
     config: &Config,
-    jobs: &Mailbox<(Shot, Plan)>,
-    done: impl Fn(Encoded),
-) -> Result<(), media::Error> {
-    let mut encoder = PictureEncoder::on_own_thread(format, config)?;
-    while let Some((shot, plan)) = jobs.take() {
-        done(encoder.encode(&shot.picture, shot.captured, plan)?);
-    }
-    Ok(())
+    shot: &Shot,
+    plan: Plan,
+) -> Result<Encoded, media::Error> {
+    let plan = Plan { key: plan.key || slot.is_none(), ..plan };
+    let mut encoder =
+        slot.take().map_or_else(|| PictureEncoder::on_own_thread(format, config), Ok)?;
+    let encoded = encoder.encode(&shot.picture, shot.captured, plan)?;
+    *slot = Some(encoder);
+    Ok(encoded)
 }
 
 /// The NTP time at [`Time::ZERO`].
@@ -116,4 +127,32 @@ fn wall_clock(now: Time) -> Ntp {
     let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let fraction = Span::micros(unix.subsec_micros().into());
     Ntp((SECONDS_TO_1970 + unix.as_secs()) << 32).at(Time::ZERO + fraction - (now - Time::ZERO))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+    use nowcam_common::codec::VideoCodec;
+    use nowcam_common::media::Picture;
+    use nowcam_common::units::Size;
+
+    use super::*;
+    use crate::args::Args;
+
+    #[test]
+    fn an_encoder_that_fails_is_replaced_and_the_next_frame_is_a_key_frame() {
+        let format = VideoFormat::new(VideoCodec::Mpeg4, Size::new(64, 48), 30.0);
+        let config = Args::parse_from(["nowcam-sender"]).session_config(Some(format), None);
+        let shot =
+            Shot { captured: Time::ZERO, picture: Picture::black(format.size).into(), format };
+        let mut slot = None;
+        // A predicted frame of another size is an error.
+        let keys = [format.size, format.size, Size::new(32, 32), format.size].map(|size| {
+            let (bytes, effort) = (5000.0, Default::default());
+            let plan =
+                Plan { size, bytes, quick_bytes: bytes, good_quantizer: 4.0, key: false, effort };
+            encode(&mut slot, format, &config, &shot, plan).ok().map(|encoded| encoded.frame.key)
+        });
+        assert_eq!(keys, [Some(true), Some(false), None, Some(true)]);
+    }
 }

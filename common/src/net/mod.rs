@@ -15,7 +15,7 @@ pub use plain::{PlainLink, Ports};
 pub use sealed::{Approach, SealedLink};
 
 use crate::program::LogFile;
-use crate::secure::{PeerId, key_file};
+use crate::secure::{Identity, PeerId, key_file};
 use crate::units::Time;
 
 /// The headers before each datagram, over IPv4.
@@ -29,9 +29,10 @@ pub enum Lane {
 }
 
 pub enum Event {
-    Connected(PeerId, SocketAddr),
+    Connected(PeerId, Identity),
     Packet(Incoming),
-    Moved(PeerId, SocketAddr),
+    /// The peer has another address or another key.
+    Changed(PeerId, Identity),
     Closed(PeerId),
 }
 

@@ -10,7 +10,7 @@ use super::sealed::BATCH;
 use super::socket::Socket;
 use super::{Error, Event, Incoming, Lane, ListenAddress};
 use crate::rtp::is_rtcp;
-use crate::secure::{Path, PeerId};
+use crate::secure::{Capabilities, Identity, Path, PeerId};
 
 const PEER: PeerId = PeerId(1);
 
@@ -101,7 +101,8 @@ impl PlainLink {
 
     pub(super) fn poll(&mut self) -> Option<Event> {
         if let Some(address) = self.unannounced.take() {
-            return Some(Event::Connected(PEER, address));
+            let capabilities = Capabilities::default();
+            return Some(Event::Connected(PEER, Identity { address, key: None, capabilities }));
         }
         self.batch_left = self.batch_left.checked_sub(1)?;
         // The sockets take turns to be asked first, so that a busy one starves no other.

@@ -13,10 +13,10 @@ use tracing::{info, warn};
 use super::socket::Socket;
 use super::{Error, Event, HostPort, Incoming, ListenAddress};
 use crate::program::spawn;
-use crate::secure::{self, Endpoint, Key, Mode, PeerId, Role, key_file};
+use crate::secure::{self, Endpoint, Identity, Key, KeyWatcher, Mode, PeerId, Role, key_file};
 use crate::units::{Span, Time};
 
-/// Two equal readings make a change, so a removed key is noticed within 0.5 s.
+/// A removed key is noticed within 0.5 s, and the removal of the last key within 0.9 s.
 const KEY_FILE_INTERVAL: Duration = Duration::from_millis(200);
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a dialler goes unanswered before it says what to check, and between repeats.
@@ -77,7 +77,7 @@ impl SealedLink {
                 }
             });
         };
-        let mut watcher = key_file::Watcher::new(key_path, keys.clone());
+        let mut watcher = KeyWatcher::new(key_path, keys.clone());
         repeat("key-file", KEY_FILE_INTERVAL, Box::new(move |_| watcher.poll().map(Update::Keys)));
         if let Some(target) = target.clone() {
             let resolve = move |searching: bool| {
@@ -192,21 +192,31 @@ impl SealedLink {
     }
 
     fn translate(&mut self, event: secure::Event) -> Option<Event> {
-        let name = self.peer_name();
+        let kind = self.peer_name();
+        let key = |it: &Identity| format!("the key \"{}\"", it.key.as_deref().unwrap_or_default());
         match event {
             secure::Event::Packet(peer, bytes) => {
                 Some(Event::Packet(Incoming { peer, lane: None, arrived: self.arrived, bytes }))
             }
-            secure::Event::Connected(peer, address) => {
-                info!("{name} {} connected, at {address}", peer.0);
-                Some(Event::Connected(peer, address))
+            secure::Event::Connected(peer, identity) => {
+                info!(
+                    "{kind} {} connected, at {}, with {}",
+                    peer.0,
+                    identity.address,
+                    key(&identity)
+                );
+                Some(Event::Connected(peer, identity))
             }
-            secure::Event::Moved(peer, address) => {
-                info!("{name} {} moved to {address}", peer.0);
-                Some(Event::Moved(peer, address))
+            secure::Event::Moved(peer, identity) => {
+                info!("{kind} {} moved to {}, with {}", peer.0, identity.address, key(&identity));
+                Some(Event::Changed(peer, identity))
             }
-            secure::Event::Closed(peer, reason) => {
-                info!("{name} {} is gone: {reason}", peer.0);
+            secure::Event::KeyChanged(peer, identity) => {
+                info!("{kind} {} now has {}", peer.0, key(&identity));
+                Some(Event::Changed(peer, identity))
+            }
+            secure::Event::Closed(peer, identity, reason) => {
+                info!("{kind} {} is gone: {reason}. It had {}", peer.0, key(&identity));
                 Some(Event::Closed(peer))
             }
             secure::Event::Refused => {

@@ -1,24 +1,29 @@
-//! What a dialler and a listener both keep for a peer: keys, liveness and control messages.
+//! What a dialler and a listener both keep for a peer: its keys, and whether it is alive.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::Key;
+use super::control::{CloseReason, Control};
 use super::handshake::Channel;
 use super::seal::{Opened, Opener, Sealer};
+use super::{Capabilities, Key, KeyName};
 use crate::units::{Span, Time};
 
 /// An idle end pings this often, so that a changed NAT port is noticed well within 0.5 s.
 const PING_INTERVAL: Span = Span::ms(100);
 /// Longer than the stalls of the mobile traces, which reach 10 s.
-const TIMEOUT: Span = Span::secs(15);
+pub(super) const TIMEOUT: Span = Span::secs(15);
+/// A dialler renews the session keys after this long, and both ends drop them after the second.
+pub(super) const RENEWAL_INTERVAL: Span = Span::secs(120);
+const MAX_KEY_AGE: Span = Span::secs(180);
 /// Time for a connection whose key was removed to change to another.
 const REMOVED_KEY_GRACE: Span = Span::secs(1);
-/// Packets under earlier keys may still be on their way.
+/// What is set aside in that time, at most.
+const MAX_HELD_BYTES: usize = 2 << 20;
+/// Packets under earlier session keys may still be on their way.
 const KEPT_OPENERS: usize = 3;
 /// A close is not acknowledged, so it is sent several times.
 const CLOSE_COPIES: usize = 3;
@@ -33,35 +38,27 @@ pub struct Path {
     pub local: Option<IpAddr>,
 }
 
+/// Who a peer is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub address: SocketAddr,
+    /// Its key's name in our key file. Plain RTP has none.
+    pub key: Option<KeyName>,
+    /// What both ends support.
+    pub capabilities: Capabilities,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    Connected(PeerId, SocketAddr),
+    Connected(PeerId, Identity),
     /// An RTP or RTCP packet.
     Packet(PeerId, Vec<u8>),
-    Moved(PeerId, SocketAddr),
-    Closed(PeerId, CloseReason),
+    Moved(PeerId, Identity),
+    /// The peer has changed to another key, or its key has a new name.
+    KeyChanged(PeerId, Identity),
+    Closed(PeerId, Identity, CloseReason),
     /// The listener has no room. The dialler keeps trying.
     Refused,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CloseReason {
-    Stopped,
-    Full,
-    KeyRemoved,
-    Silent,
-    Restarted,
-}
-
-/// Sealed like RTP and RTCP, and told from them by a first byte below 0x80.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Control {
-    Ping,
-    Challenge(u64),
-    Response(u64),
-    /// The listener has dropped this connection's key, and asks for a handshake with another.
-    ChangeKey,
-    Close(CloseReason),
 }
 
 /// What an endpoint has produced and its caller has yet to take.
@@ -77,18 +74,36 @@ pub(super) struct Connection {
     pub path: Path,
     pub key: Key,
     pub last_heard: Time,
-    /// The peer has used the newest keys.
+    /// The peer has used the newest session keys.
     pub confirmed: bool,
+    capabilities: Capabilities,
     key_removed: Option<Time>,
     sealer: Sealer,
     /// Newest first.
-    openers: VecDeque<Opener>,
+    incoming: VecDeque<Incoming>,
+    /// Packets under a removed key. They count only once the peer has proved that it has another.
+    held: Vec<Vec<u8>>,
+    held_bytes: usize,
     last_sent: Time,
+}
+
+/// The session keys of one handshake, for what the peer sends.
+struct Incoming {
+    opener: Opener,
+    key: Key,
+    key_is_removed: bool,
+    expires: Time,
 }
 
 impl Outbox {
     pub fn new(rng: StdRng) -> Self {
         Self { datagrams: VecDeque::new(), events: VecDeque::new(), rng, peers_so_far: 0 }
+    }
+}
+
+impl Incoming {
+    fn new(now: Time, key: &Key, opener: Opener) -> Self {
+        Self { opener, key: key.clone(), key_is_removed: false, expires: now + MAX_KEY_AGE }
     }
 }
 
@@ -98,30 +113,63 @@ impl Connection {
         Self {
             peer: PeerId(out.peers_so_far),
             path,
-            key,
             last_heard: now,
             confirmed: false,
+            capabilities: channel.capabilities,
             key_removed: None,
             sealer: channel.sealer,
-            openers: VecDeque::from([channel.opener]),
+            incoming: VecDeque::from([Incoming::new(now, &key, channel.opener)]),
+            key,
+            held: Vec::new(),
+            held_bytes: 0,
             last_sent: Time::LONG_AGO,
         }
     }
 
-    pub fn renew(&mut self, now: Time, key: Key, channel: Channel) {
-        self.openers.truncate(KEPT_OPENERS - 1);
-        self.openers.push_front(channel.opener);
-        self.sealer = channel.sealer;
-        (self.key, self.key_removed, self.confirmed, self.last_heard) = (key, None, false, now);
+    pub fn identity(&self) -> Identity {
+        let (address, key) = (self.path.remote, Some(self.key.name.clone()));
+        Identity { address, key, capabilities: self.capabilities }
     }
 
-    pub fn open(&mut self, now: Time, datagram: &[u8]) -> Option<Opened> {
-        let mut openers = self.openers.iter_mut().enumerate();
-        let (age, opened) =
-            openers.find_map(|(age, opener)| Some((age, opener.open(datagram)?)))?;
-        self.last_heard = now;
-        self.confirmed |= age == 0;
-        Some(Opened { newest: opened.newest && age == 0, ..opened })
+    pub fn closed(&self, reason: CloseReason) -> Event {
+        Event::Closed(self.peer, self.identity(), reason)
+    }
+
+    pub fn renew(&mut self, now: Time, key: Key, channel: Channel, out: &mut Outbox) {
+        self.incoming.truncate(KEPT_OPENERS - 1);
+        self.incoming.push_front(Incoming::new(now, &key, channel.opener));
+        self.sealer = channel.sealer;
+        (self.key_removed, self.confirmed, self.last_heard) = (None, false, now);
+        self.set_key(key, out);
+    }
+
+    /// Under a removed key, only what changes the key or ends the connection is obeyed. Anything
+    /// else comes out as a ping.
+    pub fn open(&mut self, now: Time, datagram: &[u8], out: &mut Outbox) -> Option<Opened> {
+        let (age, mut opened) = (self.incoming.iter_mut().enumerate())
+            .find_map(|(age, incoming)| Some((age, incoming.opener.open(datagram)?)))?;
+        (self.last_heard, opened.newest) = (now, opened.newest && age == 0);
+        if self.incoming[age].key_is_removed {
+            match Control::parse(&opened.packet) {
+                Some(Control::Handover(_) | Control::ChangeKey | Control::Close(_)) => {}
+                Some(_) => opened.packet = Control::Ping.to_bytes(),
+                None => self.hold(std::mem::replace(&mut opened.packet, Control::Ping.to_bytes())),
+            }
+        } else if age == 0 {
+            self.confirm(now, out);
+        }
+        Some(opened)
+    }
+
+    /// Notes that the peer has used the newest session keys, which are from a valid key.
+    pub fn confirm(&mut self, now: Time, out: &mut Outbox) {
+        self.confirmed = true;
+        self.incoming.retain(|incoming| !incoming.key_is_removed);
+        for older in self.incoming.iter_mut().skip(1) {
+            older.expires = older.expires.min(now + TIMEOUT);
+        }
+        self.held_bytes = 0;
+        out.events.extend(self.held.drain(..).map(|packet| Event::Packet(self.peer, packet)));
     }
 
     pub fn send(&mut self, now: Time, packet: &[u8], out: &mut Outbox) {
@@ -140,9 +188,18 @@ impl Connection {
         }
     }
 
-    /// Starts or stops the grace of a removed key.
-    pub fn check_key(&mut self, now: Time, keys: &[Key]) {
-        self.key_removed = (!keys.contains(&self.key)).then(|| self.key_removed.unwrap_or(now));
+    /// Follows a change of the key file, which may start or stop the grace of a removed key.
+    pub fn check_key(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
+        self.incoming.iter_mut().for_each(|it| it.key_is_removed = !keys.contains(&it.key));
+        let Some(key) = keys.iter().find(|key| **key == self.key) else {
+            self.key_removed.get_or_insert(now);
+            return;
+        };
+        self.key_removed = None;
+        self.set_key(key.clone(), out);
+        if self.confirmed {
+            self.incoming.retain(|incoming| !incoming.key_is_removed);
+        }
     }
 
     pub fn key_is_removed(&self) -> bool {
@@ -151,56 +208,30 @@ impl Connection {
 
     /// Pings if idle. Returns why the connection has ended, if it has.
     pub fn tick(&mut self, now: Time, out: &mut Outbox) -> Option<CloseReason> {
-        if self.key_removed.is_some_and(|since| now - since >= REMOVED_KEY_GRACE) {
-            self.say_goodbye(CloseReason::KeyRemoved, out);
-            return Some(CloseReason::KeyRemoved);
+        self.incoming.retain(|incoming| now < incoming.expires);
+        let removed = self.key_removed.is_some_and(|since| now - since >= REMOVED_KEY_GRACE);
+        if removed || self.incoming.is_empty() {
+            let reason = if removed { CloseReason::KeyRemoved } else { CloseReason::Expired };
+            self.say_goodbye(reason, out);
+            return Some(reason);
         }
         if now - self.last_sent >= PING_INTERVAL {
             self.send(now, &Control::Ping.to_bytes(), out);
         }
         (now - self.last_heard >= TIMEOUT).then_some(CloseReason::Silent)
     }
-}
 
-impl Control {
-    /// `None` for RTP and RTCP. A message of a later version counts as a ping.
-    pub fn parse(packet: &[u8]) -> Option<Self> {
-        let nonce = packet.get(1..).and_then(<[u8]>::first_chunk).map(|n| u64::from_be_bytes(*n));
-        Some(match (packet, nonce) {
-            ([0x80..=0xff, ..], _) => return None,
-            ([1, ..], Some(nonce)) => Self::Challenge(nonce),
-            ([2, ..], Some(nonce)) => Self::Response(nonce),
-            ([3, ..], _) => Self::ChangeKey,
-            ([4, 1, ..], _) => Self::Close(CloseReason::Full),
-            ([4, 2, ..], _) => Self::Close(CloseReason::KeyRemoved),
-            ([4, ..], _) => Self::Close(CloseReason::Stopped),
-            _ => Self::Ping,
-        })
-    }
-
-    pub fn to_bytes(self) -> Vec<u8> {
-        match self {
-            Self::Ping => vec![0],
-            Self::Challenge(nonce) => [&[1][..], &nonce.to_be_bytes()].concat(),
-            Self::Response(nonce) => [&[2][..], &nonce.to_be_bytes()].concat(),
-            Self::ChangeKey => vec![3],
-            Self::Close(CloseReason::Full) => vec![4, 1],
-            Self::Close(CloseReason::KeyRemoved) => vec![4, 2],
-            Self::Close(_) => vec![4, 0],
+    fn set_key(&mut self, key: Key, out: &mut Outbox) {
+        let old = std::mem::replace(&mut self.key, key);
+        if old != self.key || old.name != self.key.name {
+            out.events.push_back(Event::KeyChanged(self.peer, self.identity()));
         }
     }
-}
 
-impl fmt::Display for CloseReason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Stopped => "it stopped",
-            Self::Full => "it has no room",
-            Self::KeyRemoved => {
-                "the key was removed from a key file; both ends need a key in common"
-            }
-            Self::Silent => "it fell silent",
-            Self::Restarted => "it started again",
-        })
+    fn hold(&mut self, packet: Vec<u8>) {
+        self.held_bytes += size_of_val(&packet) + packet.len();
+        if self.held_bytes <= MAX_HELD_BYTES {
+            self.held.push(packet);
+        }
     }
 }

@@ -6,7 +6,8 @@ use std::net::SocketAddr;
 use rand::RngExt;
 
 use super::Key;
-use super::connection::{CloseReason, Connection, Control, Event, Outbox, Path};
+use super::connection::{Connection, Event, Outbox, Path, RENEWAL_INTERVAL};
+use super::control::{CloseReason, Control};
 use super::handshake::{self, Hello, MESSAGE_BYTES, Role};
 use crate::units::{Span, Time};
 
@@ -17,7 +18,6 @@ const QUICK_ATTEMPTS: usize = 12;
 const SLOW_RETRY: Span = Span::ms(250);
 /// Five pings missed in a row: the peer may have restarted or moved.
 const SILENCE: Span = Span::ms(500);
-const KEY_LIFETIME: Span = Span::secs(120);
 /// Hellos that may still be answered: 5 s of retries.
 const KEPT_HELLOS: usize = 32;
 
@@ -30,6 +30,8 @@ pub(super) struct Dialler {
     announced: bool,
     /// The key of the last handshake that worked.
     good_key: Option<Key>,
+    /// The listener has said that it no longer takes that key.
+    good_key_is_refused: bool,
     hellos: VecDeque<SentHello>,
     attempts: usize,
     next_hello: Time,
@@ -53,6 +55,7 @@ impl Dialler {
             connection: None,
             announced: false,
             good_key: None,
+            good_key_is_refused: false,
             hellos: VecDeque::new(),
             attempts: 0,
             next_hello: Time::LONG_AGO,
@@ -69,11 +72,12 @@ impl Dialler {
         self.announced && self.connection.as_ref().is_some_and(|c| now - c.last_heard < SILENCE)
     }
 
-    pub fn keys_changed(&mut self, now: Time, keys: &[Key]) {
+    pub fn keys_changed(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
+        self.good_key.take_if(|good| !keys.contains(good));
         self.hellos.retain(|sent| keys.contains(&sent.key));
         (self.attempts, self.next_hello) = (0, now);
         if let Some(connection) = &mut self.connection {
-            connection.check_key(now, keys);
+            connection.check_key(now, keys, out);
             if keys.first() != Some(&connection.key) {
                 self.renew_at = now;
             }
@@ -99,29 +103,33 @@ impl Dialler {
     }
 
     /// Returns whether the datagram was genuine.
-    pub fn receive(&mut self, now: Time, datagram: &[u8], out: &mut Outbox) -> bool {
+    pub fn receive(&mut self, now: Time, datagram: &[u8], keys: &[Key], out: &mut Outbox) -> bool {
         if let Ok(reply) = datagram.try_into() {
             return self.take_reply(now, reply, out).is_some();
         }
         let Some(connection) = &mut self.connection else { return false };
-        let Some(opened) = connection.open(now, datagram) else { return false };
+        let Some(opened) = connection.open(now, datagram, out) else { return false };
         let control = Control::parse(&opened.packet);
         if let Some(Control::Close(reason)) = control {
-            out.events.extend((reason == CloseReason::Full).then_some(Event::Refused));
+            self.good_key_is_refused |= reason == CloseReason::KeyRemoved;
             self.forget(reason, out);
+            out.events.extend((reason == CloseReason::Full).then_some(Event::Refused));
             self.connection_id = out.rng.random();
             self.next_hello = now + SLOW_RETRY;
             return true;
         }
         if !std::mem::replace(&mut self.announced, true) {
-            out.events.push_back(Event::Connected(connection.peer, connection.path.remote));
+            out.events.push_back(Event::Connected(connection.peer, connection.identity()));
         }
         match control {
             None => out.events.push_back(Event::Packet(connection.peer, opened.packet)),
             Some(Control::Challenge(nonce)) => {
                 connection.send(now, &Control::Response(nonce).to_bytes(), out);
             }
-            Some(Control::ChangeKey) if opened.newest => self.renew_at = self.renew_at.min(now),
+            Some(Control::ChangeKey) if opened.newest && !self.good_key_is_refused => {
+                (self.good_key_is_refused, self.renew_at, self.attempts) = (true, now, 0);
+                self.say_hello(now, keys, out);
+            }
             Some(_) => {}
         }
         true
@@ -138,24 +146,28 @@ impl Dialler {
             let Some((hello, message)) = Hello::new(key, self.role, self.connection_id) else {
                 continue;
             };
+            if let Some(connection) = self.connection.as_mut().filter(|it| it.key != *key) {
+                connection.send(now, &Control::Handover(hello.id).to_bytes(), out);
+            }
             out.datagrams.push_back((Path { remote: target, local: None }, message));
             self.hellos.truncate(KEPT_HELLOS - 1);
             self.hellos.push_front(SentHello { hello, key: key.clone(), target, sent: now });
         }
     }
 
-    /// The first key. Once a key has worked, the file's others take turns with it, so that the
-    /// two ends may drop an old key in either order.
+    /// The first key, in turns with the one that last worked. The file's other keys may be meant
+    /// for other peers, so they are tried only once one of ours has been removed at either end.
     fn key_to_try<'a>(&self, keys: &'a [Key]) -> Option<&'a Key> {
-        let Some(good) = &self.good_key else { return keys.first() };
         let (first, others) = keys.split_first()?;
-        let good = others.iter().filter(|key| *key == good);
-        [first]
-            .into_iter()
-            .chain(good)
-            .chain(others.iter().rev())
-            .cycle()
-            .nth(self.attempts % (2 * keys.len()))
+        let is_good = |key: &&Key| Some(*key) == self.good_key.as_ref();
+        let mut turns: Vec<_> = [first].into_iter().chain(others.iter().filter(is_good)).collect();
+        if self.good_key_is_refused
+            || self.connection.as_ref().is_some_and(|it| it.key_is_removed())
+        {
+            turns = [first].into_iter().chain(others.iter().rev()).collect();
+            turns.sort_by_key(is_good);
+        }
+        Some(turns[self.attempts % turns.len()])
     }
 
     fn take_reply(
@@ -168,14 +180,14 @@ impl Dialler {
         let (channel, resumed) = sent.hello.finish(reply)?;
         let (key, path) = (sent.key.clone(), Path { remote: sent.target, local: None });
         self.confirm_by = now + SILENCE + (now - sent.sent) * 2.0;
-        self.renew_at = now + KEY_LIFETIME;
-        self.good_key = Some(key.clone());
+        self.renew_at = now + RENEWAL_INTERVAL;
+        (self.good_key, self.good_key_is_refused) = (Some(key.clone()), false);
         self.hellos.clear();
         self.attempts = 0;
         let connection = match self.connection.as_mut().filter(|_| resumed) {
             Some(connection) => {
-                connection.renew(now, key, channel);
                 connection.path = path;
+                connection.renew(now, key, channel, out);
                 connection
             }
             None => {
@@ -193,7 +205,7 @@ impl Dialler {
         if let Some(connection) = self.connection.take()
             && std::mem::take(&mut self.announced)
         {
-            out.events.push_back(Event::Closed(connection.peer, reason));
+            out.events.push_back(connection.closed(reason));
         }
     }
 }

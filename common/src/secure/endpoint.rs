@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use rand::rngs::StdRng;
 
 use super::Key;
-use super::connection::{CloseReason, Connection, Event, Outbox, Path, PeerId};
+use super::connection::{Connection, Event, Outbox, Path, PeerId};
+use super::control::CloseReason;
 use super::dialler::Dialler;
 use super::handshake::Role;
 use super::listener::Listener;
@@ -32,7 +33,7 @@ pub struct Endpoint {
 
 enum Side {
     Dialler(Box<Dialler>),
-    Listener(Listener),
+    Listener(Box<Listener>),
 }
 
 impl Endpoint {
@@ -41,14 +42,14 @@ impl Endpoint {
         let mut out = Outbox::new(rng);
         let side = match mode {
             Mode::Dial(targets) => Side::Dialler(Box::new(Dialler::new(role, targets, &mut out))),
-            Mode::Listen { capacity } => Side::Listener(Listener::new(role, capacity)),
+            Mode::Listen { capacity } => Side::Listener(Box::new(Listener::new(role, capacity))),
         };
         Self { side, keys, out, next_tick: Time::LONG_AGO, rejected: 0 }
     }
 
     pub fn receive(&mut self, now: Time, path: Path, datagram: &[u8]) {
         let genuine = match &mut self.side {
-            Side::Dialler(dialler) => dialler.receive(now, datagram, &mut self.out),
+            Side::Dialler(dialler) => dialler.receive(now, datagram, &self.keys, &mut self.out),
             Side::Listener(listener) => {
                 listener.receive(now, path, datagram, &self.keys, &mut self.out)
             }
@@ -88,12 +89,13 @@ impl Endpoint {
         self.out.events.pop_front()
     }
 
+    /// With no keys, every peer is shut out.
     pub fn set_keys(&mut self, now: Time, keys: Vec<Key>) {
         match &mut self.side {
-            Side::Dialler(dialler) => dialler.keys_changed(now, &keys),
-            Side::Listener(listener) => listener.keys_changed(now, &keys),
+            Side::Dialler(dialler) => dialler.keys_changed(now, &keys, &mut self.out),
+            Side::Listener(listener) => listener.keys_changed(now, &keys, &mut self.out),
         }
-        self.keys = keys;
+        (self.keys, self.next_tick) = (keys, now);
     }
 
     pub fn set_targets(&mut self, targets: Vec<SocketAddr>) {

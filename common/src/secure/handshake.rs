@@ -1,9 +1,10 @@
 //! Noise `NNpsk0`: one hello and one reply give both ends fresh keys.
 
 use snow::{Builder, HandshakeState};
+use zeroize::Zeroizing;
 
-use super::Key;
 use super::seal::{Opener, Sealer, Suite};
+use super::{Capabilities, Key};
 
 /// The length of a hello and of a reply. No sealed packet is a multiple of 16 bytes long.
 pub const MESSAGE_BYTES: usize = 64;
@@ -24,6 +25,7 @@ pub enum Role {
 pub struct Channel {
     pub sealer: Sealer,
     pub opener: Opener,
+    pub capabilities: Capabilities,
 }
 
 /// A hello that awaits its reply.
@@ -37,6 +39,7 @@ pub struct Hello {
 pub struct Caller {
     /// The same in every hello of one connection.
     pub connection_id: u64,
+    pub capabilities: Capabilities,
     state: HandshakeState,
     suite: Suite,
 }
@@ -54,6 +57,7 @@ impl Hello {
         if let Role::Sender(suite) = role {
             payload[8..10].copy_from_slice(&suite.to_bytes());
         }
+        payload[10..14].copy_from_slice(&Capabilities::OURS.to_bytes());
         let mut message = [0; MESSAGE_BYTES];
         state.write_message(&payload, &mut message).ok()?;
         Some((Self { id: id_of(&message), state, role }, message.to_vec()))
@@ -65,7 +69,8 @@ impl Hello {
         let mut payload = [0; 8];
         self.state.read_message(&reply[size_of::<HelloId>()..], &mut payload).ok()?;
         let suite = chosen_suite(self.role, payload[0], payload[1])?;
-        Some((channel(&mut self.state, suite), payload[2] & 1 == 1))
+        let capabilities = Capabilities::shared_with(*payload[3..].first_chunk()?);
+        Some((channel(&mut self.state, suite, capabilities), payload[2] & 1 == 1))
     }
 }
 
@@ -76,16 +81,19 @@ impl Caller {
         let mut payload = [0; 16];
         state.read_message(hello, &mut payload).ok()?;
         let suite = chosen_suite(role, payload[8], payload[9])?;
-        Some(Self { connection_id: u64::from_be_bytes(*payload.first_chunk()?), state, suite })
+        let connection_id = u64::from_be_bytes(*payload.first_chunk()?);
+        let capabilities = Capabilities::shared_with(*payload[10..].first_chunk()?);
+        Some(Self { connection_id, capabilities, state, suite })
     }
 
     pub fn answer(mut self, hello: HelloId, resumed: bool) -> Option<(Channel, Vec<u8>)> {
         let [key_bytes, tag_bytes] = self.suite.to_bytes();
-        let payload = [key_bytes, tag_bytes, resumed.into(), 0, 0, 0, 0, 0];
+        let mut payload = [key_bytes, tag_bytes, resumed.into(), 0, 0, 0, 0, 0];
+        payload[3..7].copy_from_slice(&Capabilities::OURS.to_bytes());
         let mut reply = hello.to_vec();
         reply.resize(MESSAGE_BYTES, 0);
         self.state.write_message(&payload, &mut reply[hello.len()..]).ok()?;
-        Some((channel(&mut self.state, self.suite), reply))
+        Some((channel(&mut self.state, self.suite, self.capabilities), reply))
     }
 }
 
@@ -93,7 +101,7 @@ impl Caller {
 fn builder(key: &Key, sender_dials: bool) -> Option<Builder<'_>> {
     let prologue: &[u8] =
         if sender_dials { b"nowcam 1 sender dials" } else { b"nowcam 1 receiver dials" };
-    Builder::new(PATTERN.parse().ok()?).psk(0, &key.0).ok()?.prologue(prologue).ok()
+    Builder::new(PATTERN.parse().ok()?).psk(0, key.secret()).ok()?.prologue(prologue).ok()
 }
 
 fn chosen_suite(own_role: Role, key_bytes: u8, tag_bytes: u8) -> Option<Suite> {
@@ -103,13 +111,14 @@ fn chosen_suite(own_role: Role, key_bytes: u8, tag_bytes: u8) -> Option<Suite> {
     }
 }
 
-fn channel(state: &mut HandshakeState, suite: Suite) -> Channel {
+fn channel(state: &mut HandshakeState, suite: Suite, capabilities: Capabilities) -> Channel {
     // Noise's own transport is never started, so its two keys serve the seal alone.
-    let (from_dialler, from_listener) = state.dangerously_get_raw_split();
+    let secrets = Zeroizing::new(state.dangerously_get_raw_split());
+    let (from_dialler, from_listener) = &*secrets;
     let (ours, theirs) = if state.is_initiator() {
         (from_dialler, from_listener)
     } else {
         (from_listener, from_dialler)
     };
-    Channel { sealer: Sealer::new(&ours, suite), opener: Opener::new(&theirs, suite) }
+    Channel { sealer: Sealer::new(ours, suite), opener: Opener::new(theirs, suite), capabilities }
 }

@@ -1,20 +1,30 @@
 //! Key files: one key a line, as 64 hex digits and an optional name.
 
+use std::env;
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::{env, fmt};
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use tracing::{info, warn};
+use tracing::warn;
+use zeroize::Zeroizing;
 
+use super::Key;
 use crate::limits::{MAX_KEYS, MAX_TEXT_FILE_BYTES};
 use crate::text;
 
-/// A pre-shared key. It has no way to be printed.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Key(pub [u8; 32]);
+/// Text with this many hex digits in a row may be a key, so it is neither a title nor a name.
+const SUSPECT_DIGITS: usize = 20;
+/// What a spreadsheet may put between a key and its name.
+const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
+
+#[derive(Default)]
+pub(super) struct Contents {
+    pub keys: Vec<Key>,
+    /// The lines of text above the first key, with their numbers.
+    pub title: Vec<(usize, String)>,
+}
 
 /// Messages never quote a line, which might hold a key.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -47,22 +57,6 @@ pub enum Error {
     NoHome,
 }
 
-/// Reads a key file again and again, and tells when its keys have changed.
-pub struct Watcher {
-    path: PathBuf,
-    keys: Vec<Key>,
-    /// The last reading. An editor's half-written file is not acted on, since it never reads the
-    /// same twice.
-    last: Result<Vec<Key>, String>,
-    complaint: Option<String>,
-}
-
-impl fmt::Debug for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Key(..)")
-    }
-}
-
 pub fn default_path() -> Result<PathBuf, Error> {
     let folder = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     let config = folder("XDG_CONFIG_HOME").or_else(|| Some(folder("HOME")?.join(".config")));
@@ -70,31 +64,71 @@ pub fn default_path() -> Result<PathBuf, Error> {
 }
 
 pub fn parse(text: &str) -> Result<Vec<Key>, SyntaxError> {
-    let mut keys = Vec::new();
-    for (index, line) in text.lines().enumerate() {
-        let Some(word) = line.split('#').next().and_then(|line| line.split_whitespace().next())
-        else {
-            continue;
-        };
-        let bytes = HEXLOWER_PERMISSIVE.decode(word.as_bytes()).ok();
-        let Some(key) = bytes.and_then(|bytes| bytes.try_into().ok()) else {
-            return Err(match word.bytes().take_while(u8::is_ascii_hexdigit).count() {
-                64 => SyntaxError::NoSpace(index + 1),
-                digits => SyntaxError::NotAKey { line: index + 1, digits },
-            });
-        };
-        keys.push(Key(key));
+    Contents::parse(text)?.into_keys()
+}
+
+impl Contents {
+    /// A key without a name is known by its line.
+    ///
+    /// A key stands first on its line, unless a header row says otherwise. Whatever else stands
+    /// before it may be meant to turn it off, so that is an error.
+    fn parse(text: &str) -> Result<Self, SyntaxError> {
+        let (mut contents, mut column) = (Self::default(), None);
+        for (number, line) in (1..).zip(text.lines()) {
+            let line = line.split('#').next().unwrap_or_default();
+            if !line.contains(char::is_alphanumeric) {
+                continue;
+            }
+            let mut cells = text::cells(line, &SEPARATORS);
+            if contents.keys.is_empty() && longest_hex_run(line) < SUSPECT_DIGITS {
+                let header = cells.iter().position(|cell| cell.eq_ignore_ascii_case("key"));
+                column = header.or(column);
+                if header.is_none() {
+                    contents.title.push((number, line.trim().into()));
+                }
+                continue;
+            }
+            let cell = cells.remove(column.unwrap_or(0).min(cells.len() - 1));
+            let (word, rest) = cell.split_once(char::is_whitespace).unwrap_or((cell, ""));
+            let name = name_in(&format!("{rest} {}", cells.join(" ")));
+            let name = name.unwrap_or_else(|| format!("line {number}"));
+            contents.keys.push(Key::new(secret_in(word, number)?, &name));
+        }
+        if contents.keys.len() > MAX_KEYS { Err(SyntaxError::TooMany) } else { Ok(contents) }
     }
-    match keys.len() {
-        0 => Err(SyntaxError::Empty),
-        1..=MAX_KEYS => Ok(keys),
-        _ => Err(SyntaxError::TooMany),
+
+    pub fn into_keys(self) -> Result<Vec<Key>, SyntaxError> {
+        match self.title.first().filter(|_| self.keys.is_empty()) {
+            Some((number, line)) => Err(not_a_key(line, *number)),
+            None if self.keys.is_empty() => Err(SyntaxError::Empty),
+            None => Ok(self.keys),
+        }
     }
 }
 
-/// Reads the keys, and warns if other users could too.
+fn secret_in(word: &str, line: usize) -> Result<[u8; 32], SyntaxError> {
+    let word = text::only_cell(word);
+    let digits = word.strip_prefix("0x").or(word.strip_prefix("0X")).unwrap_or(word);
+    let bytes = HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok().map(Zeroizing::new);
+    bytes.and_then(|bytes| bytes.as_slice().try_into().ok()).ok_or_else(|| not_a_key(digits, line))
+}
+
+fn not_a_key(text: &str, line: usize) -> SyntaxError {
+    match text.bytes().take_while(u8::is_ascii_hexdigit).count() {
+        64 => SyntaxError::NoSpace(line),
+        digits => SyntaxError::NotAKey { line, digits },
+    }
+}
+
+/// Spaces, colons and dashes do not end a run, since people group a key's digits with them.
+fn longest_hex_run(text: &str) -> usize {
+    let runs = text.split(|it: char| !it.is_ascii_hexdigit() && !matches!(it, ' ' | ':' | '-'));
+    runs.map(|run| run.bytes().filter(u8::is_ascii_hexdigit).count()).max().unwrap_or(0)
+}
+
+/// Reads the keys, and warns if other users could read or change them.
 pub fn load(path: &Path) -> Result<Vec<Key>, Error> {
-    let keys = read_keys(path)?;
+    let keys = read(path)?.into_keys().map_err(|error| Error::Syntax(path.into(), error))?;
     warn_if_exposed(path);
     Ok(keys)
 }
@@ -115,40 +149,9 @@ pub fn add(path: &Path, name: &str) -> Result<usize, Error> {
     Ok(new.lines().count())
 }
 
-impl Watcher {
-    pub fn new(path: PathBuf, keys: Vec<Key>) -> Self {
-        Self { path, last: Ok(keys.clone()), keys, complaint: None }
-    }
-
-    /// Reads the file. Returns its keys if they differ from those in use.
-    pub fn poll(&mut self) -> Option<Vec<Key>> {
-        // A pipe, such as a shell's `<(...)`, can be read only once.
-        if fs::metadata(&self.path).is_ok_and(|metadata| !metadata.is_file()) {
-            return None;
-        }
-        let reading = read_keys(&self.path).map_err(|error| error.to_string());
-        if reading != std::mem::replace(&mut self.last, reading.clone()) {
-            return None;
-        }
-        let earlier = std::mem::replace(&mut self.complaint, reading.clone().err());
-        match reading {
-            Ok(keys) if keys != self.keys => {
-                info!("{} changed; keys in it now: {}", self.path.display(), keys.len());
-                warn_if_exposed(&self.path);
-                self.keys.clone_from(&keys);
-                return Some(keys);
-            }
-            Err(complaint) if earlier.as_ref() != Some(&complaint) => {
-                warn!("keeping the old keys: {complaint}");
-            }
-            _ => {}
-        }
-        None
-    }
-}
-
-fn read_keys(path: &Path) -> Result<Vec<Key>, Error> {
-    parse(&read_text(path)?).map_err(|error| Error::Syntax(path.into(), error))
+pub(super) fn read(path: &Path) -> Result<Contents, Error> {
+    Contents::parse(&Zeroizing::new(read_text(path)?))
+        .map_err(|error| Error::Syntax(path.into(), error))
 }
 
 fn read_text(path: &Path) -> Result<String, Error> {
@@ -168,11 +171,27 @@ fn append(path: &Path, addition: &str) -> io::Result<()> {
     file.sync_all()
 }
 
-fn warn_if_exposed(path: &Path) {
-    if fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o044 != 0)
-    {
-        let path = path.display();
-        warn!("other users can read the key file {path}; run: chmod 600 {path}");
+fn name_in(text: &str) -> Option<String> {
+    let name = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    (!name.is_empty() && longest_hex_run(&name) < SUSPECT_DIGITS).then(|| text::excerpt(&name))
+}
+
+pub(super) fn warn_if_exposed(path: &Path) {
+    let mode = |path: &Path| fs::metadata(path).map_or(0, |found| found.permissions().mode());
+    let Some(file) = path.canonicalize().ok().filter(|file| file.is_file()) else { return };
+    let shown = path.display();
+    if mode(&file) & 0o022 != 0 {
+        warn!(
+            "other users can write the key file {shown}, and so add keys; run: chmod 600 {shown}"
+        );
+    }
+    if mode(&file) & 0o044 != 0 {
+        warn!("other users can read the key file {shown}; run: chmod 600 {shown}");
+    }
+    // In a sticky folder, such as /tmp, only a file's owner can replace it.
+    if let Some(folder) = file.parent().filter(|folder| mode(folder) & 0o1002 == 0o0002) {
+        let folder = folder.display();
+        warn!("other users can replace the key file {shown}; run: chmod o-w {folder}");
     }
 }
 
@@ -184,7 +203,29 @@ mod tests {
     fn case_spaces_comments_and_blank_lines_do_not_matter() {
         let text =
             format!("# ours\n\n  {}\tthe robot # a note\n{}#x", "AB".repeat(32), "01".repeat(32));
-        assert_eq!(parse(&text), Ok(vec![Key([0xab; 32]), Key([1; 32])]));
+        assert_eq!(parse(&text), Ok(vec![Key::new([0xab; 32], ""), Key::new([1; 32], "")]));
+    }
+
+    #[test]
+    fn a_spreadsheets_forms_give_the_same_keys_and_names() {
+        for form in [
+            "Our keys, 2026-01-05\n\nKEY the robot",
+            "sep=;\nKey;Name;\nKEY;the robot;\n;;",
+            "\"name\",\"key\"\n\"the robot\",\"KEY\"",
+            "\"KEY the robot\"",
+            "'KEY' the robot",
+            "0xKEY\tthe robot",
+        ] {
+            let keys = parse(&form.replace("KEY", &"ab".repeat(32))).unwrap();
+            assert_eq!((&keys[..], &*keys[0].name), (&[Key::new([0xab; 32], "")][..], "the robot"));
+        }
+    }
+
+    #[test]
+    fn a_key_with_anything_before_it_is_not_taken() {
+        for start in ["revoked ", "// ", ";", "'", "-", "old,"] {
+            assert!(parse(&format!("{start}{}", "ab".repeat(32))).is_err(), "{start}");
+        }
     }
 
     #[test]
@@ -204,17 +245,14 @@ mod tests {
             .unwrap();
         assert_eq!(add(&path, "two\nlines").unwrap(), 2);
         let keys = load(&path).unwrap();
-        assert_eq!((keys.len(), &keys[0]), (2, &Key([1; 32])));
+        assert_eq!((keys.len(), &keys[0]), (2, &Key::new([1; 32], "")));
     }
 
     #[test]
-    fn a_broken_edit_keeps_the_old_keys_and_a_good_one_replaces_them() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("key");
-        let mut watcher = Watcher::new(path.clone(), vec![Key([1; 32])]);
-        fs::write(&path, "oops").unwrap();
-        assert_eq!([watcher.poll(), watcher.poll(), watcher.poll()], [None, None, None]);
-        fs::write(&path, "02".repeat(32)).unwrap();
-        assert_eq!([watcher.poll(), watcher.poll()], [None, Some(vec![Key([2; 32])])]);
+    fn a_key_is_known_by_its_name_or_its_line_and_never_by_digits() {
+        let key = "ab".repeat(32);
+        let text = format!("{key}\tthe  robot # a note\n\n{key}\n{key} {key}\n{key} \x1b[2J");
+        let names: Vec<_> = parse(&text).unwrap().iter().map(|key| key.name.to_string()).collect();
+        assert_eq!(names, ["the robot", "line 3", "line 4", "\\u{1b}[2J"]);
     }
 }

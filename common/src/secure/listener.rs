@@ -2,40 +2,49 @@
 
 use std::collections::{HashSet, VecDeque};
 
-use rand::RngExt;
-
-use super::Key;
-use super::connection::{CloseReason, Connection, Control, Event, Outbox, Path};
+use super::allowance::Allowance;
+use super::connection::{Connection, Event, Outbox, Path, PeerId};
+use super::control::{CloseReason, Control};
 use super::handshake::{self, Caller, Channel, HelloId, MESSAGE_BYTES, Role};
+use super::peer::Peer;
+use super::places::{Claim, Places, RESTART_SILENCE, Verdict};
 use super::seal::Opened;
+use super::{Capabilities, Key};
 use crate::limits::MAX_PENDING_HANDSHAKES;
 use crate::units::{Span, Time};
 
 const PENDING_LIFETIME: Span = Span::secs(10);
-/// A peer that has been silent for this long gives up its place to a newcomer, which may be itself
-/// after a restart.
-const EVICTION_SILENCE: Span = Span::ms(700);
-const CHALLENGE_INTERVAL: Span = Span::ms(40);
 /// Hellos that are remembered, so that a replay draws no second reply.
 const REMEMBERED_HELLOS: usize = 8192;
-/// Keys tried on hellos each second. At about 3 µs each, junk can take an eighth of a core.
-const TRIALS_A_SECOND: f64 = 40_000.0;
+/// Keys tried on hellos each second, and at once. At about 3 µs each, junk can take an eighth of a
+/// core.
+const TRIALS: (f64, usize) = (40_000.0, 1000);
+/// One key's hellos that are answered each second, and at once. Each takes about 0.15 ms.
+const ANSWERS: (f64, usize) = (200.0, 32);
+/// One key's new connections each second, and at once beyond the listener's capacity. Each starts
+/// an encoder.
+const ADMISSIONS: (f64, usize) = (1.0, 4);
+/// A datagram from a new address is tried on so many peers. One that has moved has fallen silent
+/// at its old address, so those that have been silent longest are tried.
+const MAX_ROAMING_TRIALS: usize = 4;
 
 pub(super) struct Listener {
     role: Role,
-    capacity: usize,
+    places: Places,
     pub peers: Vec<Peer>,
+    /// Newest first.
     pending: VecDeque<Pending>,
     answered: HashSet<HelloId>,
     answered_order: VecDeque<HelloId>,
-    /// When the trials made so far will have been paid for.
-    trials_paid: Time,
+    trials: Allowance,
+    accounts: Vec<Account>,
 }
 
-pub(super) struct Peer {
-    pub connection: Connection,
-    id: u64,
-    challenge: Option<Challenge>,
+/// What one key's holders may still ask of the listener.
+struct Account {
+    key: Key,
+    answers: Allowance,
+    admissions: Allowance,
 }
 
 /// A handshake whose keys the dialler has yet to use.
@@ -44,33 +53,30 @@ struct Pending {
     path: Path,
     key: Key,
     channel: Channel,
-    resumed: bool,
+    /// The connection that it continues, and the key that this had.
+    resumes: Option<(PeerId, Key)>,
     since: Time,
-}
-
-struct Challenge {
-    path: Path,
-    nonce: u64,
-    sent: Time,
 }
 
 impl Listener {
     pub fn new(role: Role, capacity: usize) -> Self {
         Self {
             role,
-            capacity,
+            places: Places::new(role, capacity),
             peers: Vec::new(),
             pending: VecDeque::new(),
             answered: HashSet::new(),
             answered_order: VecDeque::new(),
-            trials_paid: Time::LONG_AGO,
+            trials: Allowance::new(TRIALS.0, TRIALS.1),
+            accounts: Vec::new(),
         }
     }
 
-    pub fn keys_changed(&mut self, now: Time, keys: &[Key]) {
+    pub fn keys_changed(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
+        self.accounts.retain(|account| keys.contains(&account.key));
         self.pending.retain(|pending| keys.contains(&pending.key));
         for peer in &mut self.peers {
-            peer.connection.check_key(now, keys);
+            peer.connection.check_key(now, keys, out);
         }
     }
 
@@ -81,7 +87,7 @@ impl Listener {
                 connection.send(now, &Control::ChangeKey.to_bytes(), out);
             }
             let ended = connection.tick(now, out);
-            out.events.extend(ended.map(|reason| Event::Closed(connection.peer, reason)));
+            out.events.extend(ended.map(|reason| connection.closed(reason)));
             ended.is_none()
         });
     }
@@ -98,20 +104,43 @@ impl Listener {
         if let Ok(hello) = datagram.try_into() {
             return self.answer(now, path, hello, keys, out).is_some();
         }
-        let mut open = |at_this_path: bool| {
-            let peers = self.peers.iter_mut().enumerate();
-            peers
-                .filter(|(_, peer)| (peer.connection.path == path) == at_this_path)
-                .find_map(|(index, peer)| Some((index, peer.connection.open(now, datagram)?)))
-        };
-        let known = open(true).or_else(|| open(false));
-        let Some((index, opened)) = known.or_else(|| self.confirm(now, path, datagram, out)) else {
-            return false;
-        };
+        let opened = (self.open(now, datagram, self.peers_at(path), out))
+            .or_else(|| self.confirm(now, path, datagram, out))
+            .or_else(|| self.open(now, datagram, self.may_have_moved_to(path), out));
+        let Some((index, opened)) = opened else { return false };
         if let Some(reason) = self.peers[index].take(now, path, opened, out) {
             self.remove(index, reason, out);
         }
         true
+    }
+
+    fn peers_at(&self, path: Path) -> Vec<usize> {
+        (0..self.peers.len()).filter(|&index| self.peers[index].connection.path == path).collect()
+    }
+
+    fn may_have_moved_to(&self, path: Path) -> Vec<usize> {
+        let mut others: Vec<_> = (self.peers.iter().enumerate())
+            .filter(|(_, peer)| peer.connection.path != path)
+            .map(|(index, peer)| (!peer.is_challenged_at(path), peer.connection.last_heard, index))
+            .collect();
+        if others.len() > MAX_ROAMING_TRIALS {
+            others.select_nth_unstable(MAX_ROAMING_TRIALS);
+        }
+        others.iter().take(MAX_ROAMING_TRIALS).map(|(.., index)| *index).collect()
+    }
+
+    fn open(
+        &mut self,
+        now: Time,
+        datagram: &[u8],
+        candidates: Vec<usize>,
+        out: &mut Outbox,
+    ) -> Option<(usize, Opened)> {
+        let open = |index: usize| {
+            let peer = &mut self.peers[index];
+            Some((index, peer.connection.open(now, datagram, out)?))
+        };
+        candidates.into_iter().find_map(open)
     }
 
     fn answer(
@@ -123,20 +152,28 @@ impl Listener {
         out: &mut Outbox,
     ) -> Option<()> {
         let hello_id = handshake::id_of(hello);
-        self.trials_paid = self.trials_paid.max(now - Span::ms(100));
-        if self.answered.contains(&hello_id) || self.trials_paid > now {
+        if self.answered.contains(&hello_id) || !self.trials.spend(now, keys.len()) {
             return None;
         }
-        self.trials_paid += Span::from_secs(keys.len() as f64 / TRIALS_A_SECOND);
         let (key, caller) = keys
             .iter()
             .find_map(|key| Some((key.clone(), Caller::recognise(hello, key, self.role)?)))?;
         self.remember(hello_id);
+        self.account(&key).answers.spend(now, 1).then_some(())?;
         let id = caller.connection_id;
-        let resumed = self.peers.iter().any(|peer| peer.id == id);
-        let (channel, reply) = caller.answer(hello_id, resumed)?;
-        self.pending.truncate(MAX_PENDING_HANDSHAKES - 1);
-        self.pending.push_front(Pending { id, path, key, channel, resumed, since: now });
+        let namesakes = || self.peers.iter().filter(|peer| peer.id == id);
+        let resumes = namesakes()
+            .find(|peer| peer.connection.key == key || peer.has_announced(hello_id))
+            .map(|peer| (peer.connection.peer, peer.connection.key.clone()));
+        // The announcement may have been lost. The dialler then repeats it with its next hello.
+        if resumes.is_none()
+            && caller.capabilities.has(Capabilities::KEY_HANDOVER)
+            && namesakes().any(|peer| now - peer.connection.last_heard < RESTART_SILENCE)
+        {
+            return None;
+        }
+        let (channel, reply) = caller.answer(hello_id, resumes.is_some())?;
+        self.keep_pending(Pending { id, path, key, channel, resumes, since: now });
         out.datagrams.push_back((path, reply));
         Some(())
     }
@@ -151,6 +188,30 @@ impl Listener {
         }
     }
 
+    /// When there are too many, the key that has the most loses its oldest.
+    fn keep_pending(&mut self, pending: Pending) {
+        self.pending.push_front(pending);
+        let count = |key: &Key| self.pending.iter().filter(|other| other.key == *key).count();
+        if self.pending.len() > MAX_PENDING_HANDSHAKES
+            && let Some(place) =
+                (0..self.pending.len()).max_by_key(|&n| count(&self.pending[n].key))
+        {
+            self.pending.remove(place);
+        }
+    }
+
+    fn account(&mut self, key: &Key) -> &mut Account {
+        let place = self.accounts.iter().position(|it| it.key == *key).unwrap_or_else(|| {
+            self.accounts.push(Account {
+                key: key.clone(),
+                answers: Allowance::new(ANSWERS.0, ANSWERS.1),
+                admissions: Allowance::new(ADMISSIONS.0, self.places.capacity() + ADMISSIONS.1),
+            });
+            self.accounts.len() - 1
+        });
+        &mut self.accounts[place]
+    }
+
     /// Completes the handshake whose keys sealed this datagram.
     fn confirm(
         &mut self,
@@ -162,88 +223,64 @@ impl Listener {
         let (place, opened) = (self.pending.iter_mut().enumerate())
             .filter(|(_, pending)| pending.path == path)
             .find_map(|(place, pending)| Some((place, pending.channel.opener.open(datagram)?)))?;
-        let Pending { id, key, channel, resumed, since, .. } = self.pending.remove(place)?;
-        self.pending.retain(|other| other.id != id || other.since > since);
-        match self.peers.iter().position(|peer| peer.id == id) {
-            Some(index) if resumed => {
-                let peer = &mut self.peers[index];
-                peer.connection.renew(now, key, channel);
-                peer.move_to(path, out);
-                peer.connection.send(now, &Control::Ping.to_bytes(), out);
-                return Some((index, opened));
+        let Pending { id, key, channel, resumes, since, .. } = self.pending.remove(place)?;
+        self.pending.retain(|other| (other.id, &other.key) != (id, &key) || other.since > since);
+        let index = match resumes {
+            // If the connection has ended meanwhile, the dialler's next hello will learn that.
+            Some((resumed, old_key)) => {
+                let index = self.peers.iter().position(|Peer { connection, .. }| {
+                    connection.peer == resumed && [&old_key, &key].contains(&&connection.key)
+                })?;
+                self.peers[index].connection.renew(now, key, channel, out);
+                self.peers[index].move_to(path, out);
+                index
             }
-            // The connection ended meanwhile. The dialler's next hello will learn that.
-            None if resumed => return None,
-            Some(index) => self.remove(index, CloseReason::Restarted, out),
-            None => {}
-        }
-        let mut connection = Connection::new(now, path, key, channel, out);
-        if !self.make_room(now, out) {
-            connection.say_goodbye(CloseReason::Full, out);
-            return None;
-        }
+            None => self.admit(now, id, Connection::new(now, path, key, channel, out), out)?,
+        };
+        let connection = &mut self.peers[index].connection;
+        connection.confirm(now, out);
         connection.send(now, &Control::Ping.to_bytes(), out);
-        out.events.push_back(Event::Connected(connection.peer, path.remote));
-        self.peers.push(Peer { connection, id, challenge: None });
-        Some((self.peers.len() - 1, opened))
+        Some((index, opened))
     }
 
-    fn make_room(&mut self, now: Time, out: &mut Outbox) -> bool {
-        let heard = self.peers.iter().map(|peer| peer.connection.last_heard);
-        if self.peers.len() >= self.capacity
-            && let Some((heard, index)) = heard.zip(0..).min()
-            && now - heard >= EVICTION_SILENCE
+    fn admit(
+        &mut self,
+        now: Time,
+        id: u64,
+        mut connection: Connection,
+        out: &mut Outbox,
+    ) -> Option<usize> {
+        let key = connection.key.clone();
+        self.account(&key).admissions.has_room(now).then_some(())?;
+        if let Some(index) =
+            self.peers.iter().position(|it| it.id == id && it.connection.key == key)
         {
-            self.remove(index, CloseReason::Silent, out);
+            self.remove(index, CloseReason::Restarted, out);
         }
-        self.peers.len() < self.capacity
+        let address = connection.path.remote;
+        let newcomer = Claim { key: &key, connection_id: id, address, since: now, last_heard: now };
+        let claims: Vec<_> = self.peers.iter().map(Peer::claim).collect();
+        match self.places.judge(now, newcomer, &claims) {
+            Verdict::Admit => {}
+            Verdict::Replace(index, reason) => {
+                // A peer that has restarted may be at the same address, and has no use for a goodbye.
+                if reason == CloseReason::Full {
+                    self.peers[index].connection.say_goodbye(reason, out);
+                }
+                self.remove(index, reason, out);
+            }
+            Verdict::Refuse => {
+                connection.say_goodbye(CloseReason::Full, out);
+                return None;
+            }
+        }
+        self.account(&key).admissions.spend(now, 1);
+        out.events.push_back(Event::Connected(connection.peer, connection.identity()));
+        self.peers.push(Peer::new(now, id, connection));
+        Some(self.peers.len() - 1)
     }
 
     fn remove(&mut self, index: usize, reason: CloseReason, out: &mut Outbox) {
-        out.events.push_back(Event::Closed(self.peers.remove(index).connection.peer, reason));
-    }
-}
-
-impl Peer {
-    /// Acts on a genuine packet. Returns a reason if it closes the connection.
-    fn take(
-        &mut self,
-        now: Time,
-        path: Path,
-        opened: Opened,
-        out: &mut Outbox,
-    ) -> Option<CloseReason> {
-        match Control::parse(&opened.packet) {
-            None => out.events.push_back(Event::Packet(self.connection.peer, opened.packet)),
-            Some(Control::Close(reason)) => return Some(reason),
-            Some(Control::Response(nonce)) => {
-                if self.challenge.take_if(|sent| (sent.path, sent.nonce) == (path, nonce)).is_some()
-                {
-                    self.move_to(path, out);
-                }
-            }
-            Some(_) => {}
-        }
-        if opened.newest && path != self.connection.path {
-            self.challenge(now, path, out);
-        }
-        None
-    }
-
-    /// Asks a new address to prove that the peer receives there, before any media is sent to it.
-    fn challenge(&mut self, now: Time, path: Path, out: &mut Outbox) {
-        let nonce = match &self.challenge {
-            Some(last) if now - last.sent < CHALLENGE_INTERVAL => return,
-            Some(last) if last.path == path => last.nonce,
-            _ => out.rng.random(),
-        };
-        self.challenge = Some(Challenge { path, nonce, sent: now });
-        self.connection.send_to(path, &Control::Challenge(nonce).to_bytes(), out);
-    }
-
-    fn move_to(&mut self, path: Path, out: &mut Outbox) {
-        if std::mem::replace(&mut self.connection.path, path).remote != path.remote {
-            out.events.push_back(Event::Moved(self.connection.peer, path.remote));
-        }
+        out.events.push_back(self.peers.remove(index).connection.closed(reason));
     }
 }

@@ -1,15 +1,25 @@
-//! Who may connect, and the seal around every packet. Only `key_file` does any I/O.
+//! Who may connect, and the seal around every packet. Only the key file's modules do any I/O.
 
+mod allowance;
+mod capabilities;
 mod connection;
+mod control;
 mod dialler;
 mod endpoint;
 mod handshake;
+mod key;
 pub mod key_file;
+mod key_watcher;
 mod listener;
+mod peer;
+mod places;
 mod seal;
 
-pub use connection::{CloseReason, Event, Path, PeerId};
+pub use capabilities::Capabilities;
+pub use connection::{Event, Identity, Path, PeerId};
+pub use control::CloseReason;
 pub use endpoint::{Endpoint, Mode};
 pub use handshake::Role;
-pub use key_file::Key;
+pub use key::{Key, KeyName};
+pub use key_watcher::KeyWatcher;
 pub use seal::Suite;

@@ -7,6 +7,7 @@ use hkdf::Hkdf;
 use hmac::{Hmac, Mac};
 use sha1::Sha1;
 use sha2::Sha256;
+use zeroize::Zeroizing;
 
 const BLOCK: usize = 16;
 /// With more at once, `aes` turns to the VAES instructions, which QEMU 7.2 offers and gets wrong.
@@ -42,9 +43,10 @@ pub struct Opened {
     pub newest: bool,
 }
 
+/// Both keys wipe themselves when dropped. They are boxed, so that a move leaves no copy behind.
 struct Keys {
     cipher: Box<Cipher>,
-    mac: Hmac<Sha1>,
+    mac: Box<Hmac<Sha1>>,
     tag_bytes: usize,
 }
 
@@ -108,7 +110,7 @@ impl Sealer {
         with_aes!(self.keys.cipher, aes => cbc::Encryptor::inner_iv_init(aes, &iv.into())
             .encrypt_padded::<Pkcs7>(&mut sealed[BLOCK..], length)
             .expect("there is room for the padding"));
-        let tag = self.keys.mac.clone().chain_update(&sealed).finalize().into_bytes();
+        let tag = Hmac::clone(&self.keys.mac).chain_update(&sealed).finalize().into_bytes();
         sealed.extend(&tag[..self.keys.tag_bytes]);
         sealed
     }
@@ -125,7 +127,7 @@ impl Opener {
         if signed.len() < 2 * BLOCK || !signed.len().is_multiple_of(BLOCK) {
             return None;
         }
-        self.keys.mac.clone().chain_update(signed).verify_truncated_left(tag).ok()?;
+        Hmac::clone(&self.keys.mac).chain_update(signed).verify_truncated_left(tag).ok()?;
         let (iv, body) = signed.split_first_chunk::<BLOCK>()?;
         let mut body = body.to_vec();
         let blocks = aes::Block::slice_as_chunks_mut(&mut body).0;
@@ -161,7 +163,7 @@ impl Opener {
 impl Keys {
     fn derive(secret: &[u8; 32], suite: Suite) -> Self {
         let expand = |label: &str, length: u8| {
-            let mut key = vec![0; length.into()];
+            let mut key = Zeroizing::new(vec![0; length.into()]);
             let hkdf = Hkdf::<Sha256>::from_prk(secret).expect("the secret is one hash long");
             hkdf.expand(label.as_bytes(), &mut key).expect("the key is short");
             key
@@ -174,7 +176,9 @@ impl Keys {
         };
         Self {
             cipher: Box::new(cipher.expect("a suite has an AES key length")),
-            mac: Hmac::new_from_slice(&expand("nowcam 1 tag", 20)).expect("HMAC takes any key"),
+            mac: Box::new(
+                Hmac::new_from_slice(&expand("nowcam 1 tag", 20)).expect("HMAC takes any key"),
+            ),
             tag_bytes: suite.tag_bytes.into(),
         }
     }

@@ -30,7 +30,10 @@ pub use sound::Sound;
 pub(crate) use sound::{PLAYER_RATE, ToneDecoder};
 pub use tcp::Tcp;
 
-pub const KEY: Key = Key([1; 32]);
+/// A key made of this byte. Both ends of a flow start with number 1.
+pub fn key(number: u8) -> Key {
+    Key::new([number; 32], &format!("key {number}"))
+}
 
 /// Sees each RTP and RTCP packet of one end before it is sealed, and says whether it is lost.
 pub type Filter = Box<dyn FnMut(Time, &[u8]) -> bool>;
@@ -41,6 +44,8 @@ pub struct Setup {
     pub numbering: Numbering,
     /// Without one, a stand-in takes the codec's place.
     pub clip: Option<Clip>,
+    /// The stand-in's scene gets busier and calmer, as a real one does.
+    pub changing_scene: bool,
     /// What the camera gives, whatever it promises.
     pub source_fps: f64,
     pub encoding_time: Span,
@@ -109,6 +114,7 @@ impl Default for Setup {
                 ntp: Ntp(u64::MAX - (12 << 32)),
             },
             clip: None,
+            changing_scene: false,
             source_fps: 30.0,
             // About what MPEG-4 takes at this size.
             encoding_time: Span::ms(3),
@@ -292,6 +298,6 @@ impl Sim {
 
     fn endpoint(&mut self, role: Role, dials: bool, peer: SocketAddr) -> Endpoint {
         let mode = if dials { Mode::Dial(vec![peer]) } else { Mode::Listen { capacity: 1 } };
-        Endpoint::new(role, mode, vec![KEY], StdRng::seed_from_u64(self.rng.random()))
+        Endpoint::new(role, mode, vec![key(1)], StdRng::seed_from_u64(self.rng.random()))
     }
 }

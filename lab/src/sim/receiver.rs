@@ -173,7 +173,8 @@ impl ReceiverHost {
             if let Some((psnr, width)) =
                 self.decoder.as_mut().and_then(|decoder| decoder.decode(number, &frame))
             {
-                let at = true_now + (due(&frame, offset) - now).max(SHOWING_TIME);
+                let at =
+                    true_now + (due(&frame, frame.frame.captured, offset) - now).max(SHOWING_TIME);
                 let captured = setup.capture_time(number);
                 self.shown.push(Shown {
                     at,

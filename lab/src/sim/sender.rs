@@ -50,7 +50,7 @@ impl SenderHost {
             match event {
                 Event::Connected(peer, _) => {
                     let session = Session::new(now, setup.config.clone(), setup.numbering);
-                    let encoder = Encoder::new(setup.clip.as_ref(), &setup.config);
+                    let encoder = Encoder::new(setup);
                     self.viewer =
                         Some(Viewer { peer, session, encoder, waiting: None, encoding: None });
                 }
@@ -58,7 +58,7 @@ impl SenderHost {
                     self.viewer.iter_mut().for_each(|viewer| viewer.session.receive(now, &packet))
                 }
                 Event::Closed(..) => self.viewer = None,
-                Event::Moved(..) | Event::Refused => {}
+                Event::Moved(..) | Event::KeyChanged(..) | Event::Refused => {}
             }
         }
         if now >= setup.capture_time(self.next_picture) {

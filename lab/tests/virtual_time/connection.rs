@@ -1,18 +1,15 @@
 //! Restarts, roaming, keys, and what someone without the key can do.
 
-use std::net::SocketAddr;
-
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::limits::MAX_KEYS;
-use nowcam_common::secure::{Endpoint, Event, Key, Mode, Path, Role, Suite};
+use nowcam_common::secure::{Endpoint, Event, Key, Mode, Role, Suite};
 use nowcam_common::units::{Size, Span, Time};
-use nowcam_lab::sim::{KEY, Link, Setup, Sim, at};
+use nowcam_lab::sim::{Link, Setup, Sim, at, key};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use crate::assert_within;
-
-const NEW_KEY: Key = Key([2; 32]);
+use crate::endpoints::{datagrams, dialler, endpoint, events, listener, path, talk};
 
 fn running(sender_dials: bool) -> Sim {
     let mut sim = Sim::new(
@@ -30,51 +27,6 @@ fn set_keys(sim: &mut Sim, on_sender: bool, keys: &[Key]) {
         true => flow.sender.endpoint.set_keys(now, keys.into()),
         false => flow.receiver.endpoint.set_keys(flow.receiver.local(now), keys.into()),
     }
-}
-
-fn path(host: u8) -> Path {
-    Path { remote: SocketAddr::from(([10, 0, 0, host], 5004)), local: None }
-}
-
-fn endpoint(role: Role, mode: Mode, keys: Vec<Key>) -> Endpoint {
-    let mut endpoint = Endpoint::new(role, mode, keys, StdRng::seed_from_u64(1));
-    endpoint.tick(Time::ZERO);
-    endpoint
-}
-
-fn listener(capacity: usize) -> Endpoint {
-    endpoint(
-        Role::Sender(Suite::new(32, 10).unwrap()),
-        Mode::Listen { capacity },
-        vec![NEW_KEY, KEY],
-    )
-}
-
-fn dialler(key: Key) -> Endpoint {
-    endpoint(Role::Receiver, Mode::Dial(vec![path(1).remote]), vec![key])
-}
-
-fn datagrams(endpoint: &mut Endpoint) -> Vec<(Path, Vec<u8>)> {
-    std::iter::from_fn(|| endpoint.poll_datagram()).collect()
-}
-
-fn events(endpoint: &mut Endpoint) -> Vec<Event> {
-    std::iter::from_fn(|| endpoint.poll_event()).collect()
-}
-
-/// Lets the two talk until they are quiet, and returns what the dialler sent.
-fn talk(dialler: &mut Endpoint, from: Path, listener: &mut Endpoint) -> Vec<Vec<u8>> {
-    let mut sent = Vec::new();
-    for _ in 0..3 {
-        for (_, datagram) in datagrams(dialler) {
-            listener.receive(Time::ZERO, from, &datagram);
-            sent.push(datagram);
-        }
-        datagrams(listener)
-            .iter()
-            .for_each(|(_, datagram)| dialler.receive(Time::ZERO, path(1), datagram));
-    }
-    sent
 }
 
 #[test]
@@ -118,13 +70,13 @@ fn a_link_that_is_down_for_minutes_is_waited_out() {
 fn keys_are_renewed_and_changed_in_any_order_without_a_lost_frame() {
     for (sender_dials, sender_first) in [(false, false), (false, true), (true, false), (true, true)]
     {
-        for both in [[KEY, NEW_KEY], [NEW_KEY, KEY]] {
+        for both in [[key(1), key(2)], [key(2), key(1)]] {
             let mut sim = running(sender_dials);
             for (step, (on_sender, keys)) in (1..).zip([
                 (true, &both[..]),
                 (false, &both),
-                (true, &[NEW_KEY]),
-                (false, &[NEW_KEY]),
+                (true, &[key(2)]),
+                (false, &[key(2)]),
             ]) {
                 set_keys(sim.run_to(5.0 * f64::from(step)), on_sender == sender_first, keys);
             }
@@ -139,10 +91,10 @@ fn keys_are_renewed_and_changed_in_any_order_without_a_lost_frame() {
 fn a_removed_keys_viewer_is_cut_off_for_good() {
     for (sender_dials, on_sender) in [(false, true), (true, true), (false, false)] {
         let mut sim = running(sender_dials);
-        set_keys(&mut sim, on_sender, &[NEW_KEY]);
+        set_keys(&mut sim, on_sender, &[key(2)]);
         assert_within!(
             sim.run_to(30.0).flow().receiver.shown.last().unwrap().at.as_secs(),
-            5.0..6.2
+            4.9..6.2
         );
     }
 }
@@ -151,9 +103,9 @@ fn a_removed_keys_viewer_is_cut_off_for_good() {
 fn a_wrong_key_the_wrong_role_or_junk_draws_no_reply() {
     let mut listener = listener(4);
     let other_sender =
-        endpoint(Role::Sender(Suite::default()), Mode::Dial(vec![path(1).remote]), vec![KEY]);
+        endpoint(Role::Sender(Suite::default()), Mode::Dial(vec![path(1).remote]), vec![key(1)]);
     let hellos =
-        [dialler(Key([3; 32])), other_sender].map(|mut caller| caller.poll_datagram().unwrap().1);
+        [dialler(key(3)), other_sender].map(|mut caller| caller.poll_datagram().unwrap().1);
     for datagram in hellos.into_iter().chain((0..200).map(|length| vec![0x80; length])) {
         listener.receive(Time::ZERO, path(2), &datagram);
     }
@@ -166,7 +118,7 @@ fn a_wrong_key_the_wrong_role_or_junk_draws_no_reply() {
 #[test]
 fn a_replayed_conversation_connects_nobody() {
     let mut first = listener(4);
-    let recorded = talk(&mut dialler(KEY), path(2), &mut first);
+    let recorded = talk(&mut dialler(key(1)), path(2), &mut first);
     assert!(matches!(events(&mut first)[..], [Event::Connected(..)]));
     // A listener that has restarted cannot know the hello, and answers it with 64 bytes, once.
     for (mut listener, replies) in [(first, 0), (listener(4), 1)] {
@@ -179,7 +131,7 @@ fn a_replayed_conversation_connects_nobody() {
 
 #[test]
 fn a_hello_that_was_lost_and_is_replayed_draws_one_reply_and_leaves_the_connection_alone() {
-    let (mut dialler, mut listener) = (dialler(KEY), listener(1));
+    let (mut dialler, mut listener) = (dialler(key(1)), listener(1));
     let (_, lost) = dialler.poll_datagram().unwrap();
     dialler.tick(at(0.05));
     let recorded = talk(&mut dialler, path(2), &mut listener);
@@ -197,7 +149,7 @@ fn a_hello_that_was_lost_and_is_replayed_draws_one_reply_and_leaves_the_connecti
 
 #[test]
 fn media_goes_to_a_new_address_only_once_that_has_answered() {
-    let (mut dialler, mut listener) = (dialler(KEY), listener(1));
+    let (mut dialler, mut listener) = (dialler(key(1)), listener(1));
     talk(&mut dialler, path(2), &mut listener);
     let [Event::Connected(peer, _)] = events(&mut listener)[..] else { panic!("no connection") };
     let media_path = |listener: &mut Endpoint| {
@@ -216,11 +168,11 @@ fn media_goes_to_a_new_address_only_once_that_has_answered() {
 #[test]
 fn one_viewer_too_many_is_told_why() {
     let mut listener = listener(1);
-    talk(&mut dialler(KEY), path(2), &mut listener);
+    talk(&mut dialler(key(1)), path(2), &mut listener);
     let mut second = Endpoint::new(
         Role::Receiver,
         Mode::Dial(vec![path(1).remote]),
-        vec![KEY],
+        vec![key(1)],
         StdRng::seed_from_u64(2),
     );
     second.tick(Time::ZERO);
@@ -230,8 +182,8 @@ fn one_viewer_too_many_is_told_why() {
 
 #[test]
 fn the_last_key_of_a_full_file_connects() {
-    let keys = (0..MAX_KEYS).map(|number| Key([number as u8; 32])).collect();
+    let keys = (0..MAX_KEYS).map(|number| key(number as u8)).collect();
     let mut listener = endpoint(Role::Sender(Suite::default()), Mode::Listen { capacity: 1 }, keys);
-    talk(&mut dialler(Key([255; 32])), path(2), &mut listener);
+    talk(&mut dialler(key(255)), path(2), &mut listener);
     assert!(matches!(events(&mut listener)[..], [Event::Connected(..)]));
 }

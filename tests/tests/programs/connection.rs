@@ -173,3 +173,23 @@ fn a_flood_of_junk_and_replays_leaves_the_viewer_its_frames_and_memory_flat() {
     );
     assert!(sender.resident_kib() < resident + 2000);
 }
+
+#[test]
+fn removing_the_only_key_shuts_its_viewer_out_and_the_key_is_named() {
+    let scene = Scene::default();
+    scene.text("echo ' the  laptop' >>nowcam/key; cp nowcam/key theirs; chmod 620 nowcam/key");
+    let sender = scene.sender("--stats s.json");
+    let receiver = scene.receiver("--key-file theirs --stats r.json");
+    sender.await_message("other users can write the key file");
+    scene.await_pictures("r.json", 2);
+    for stats in ["s.json", "r.json"] {
+        assert_eq!(scene.stats(stats).last().unwrap()["key"], "the laptop");
+    }
+    scene.text("rm nowcam/key");
+    sender.await_message("everyone is shut out");
+    sender.await_message("It had the key \"the laptop\"");
+    receiver.await_message("the key was removed");
+    scene.await_stat("r.json", "fps", |fps| fps == 0.0);
+    scene.text("cp theirs nowcam/key");
+    scene.await_pictures("r.json", 1);
+}

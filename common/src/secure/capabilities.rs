@@ -1,0 +1,39 @@
+//! What a peer supports beyond the first release of protocol version 1.
+
+/// A set of features. Each end names its own in the handshake, and uses one only if both do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Capabilities(u32);
+
+impl Capabilities {
+    /// The peer passes over unknown header extensions, payload types and streams, and computes
+    /// parity over the bytes as they were sent.
+    pub const SKIPS_UNKNOWN: Self = Self(1);
+    /// A connection changes to another key only by a hello that it has announced.
+    pub const KEY_HANDOVER: Self = Self(2);
+    /// All that this version supports.
+    pub const OURS: Self = Self(Self::SKIPS_UNKNOWN.0 | Self::KEY_HANDOVER.0);
+
+    pub fn has(self, feature: Self) -> bool {
+        self.0 & feature.0 == feature.0
+    }
+
+    /// What we and a peer that names these bits have in common.
+    pub(super) fn shared_with(bytes: [u8; 4]) -> Self {
+        Self(u32::from_be_bytes(bytes) & Self::OURS.0)
+    }
+
+    pub(super) fn to_bytes(self) -> [u8; 4] {
+        self.0.to_be_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_both_ends_name_is_shared() {
+        assert_eq!(Capabilities::shared_with([0xff; 4]), Capabilities::OURS);
+        assert!(!Capabilities::shared_with([0; 4]).has(Capabilities::SKIPS_UNKNOWN));
+    }
+}

@@ -1,0 +1,41 @@
+//! A pre-shared key, and the name by which messages and stats know it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
+/// Keys are equal if their secrets are. The secret has no way to be printed, all clones share one
+/// copy of it, and that is wiped with the last of them.
+#[derive(Clone)]
+pub struct Key {
+    secret: Arc<Zeroizing<[u8; 32]>>,
+    pub name: KeyName,
+}
+
+/// Safe to print.
+pub type KeyName = Arc<str>;
+
+impl Key {
+    pub fn new(secret: [u8; 32], name: &str) -> Self {
+        Self { secret: Arc::new(Zeroizing::new(secret)), name: name.into() }
+    }
+
+    pub(super) fn secret(&self) -> &[u8; 32] {
+        &self.secret
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.secret == other.secret
+    }
+}
+
+impl Eq for Key {}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Key({:?})", self.name)
+    }
+}

@@ -1,0 +1,88 @@
+//! Shares a listener's places among the keys, so that no key's holder can cost another its place.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use super::Key;
+use super::connection::TIMEOUT;
+use super::control::CloseReason;
+use super::handshake::Role;
+use crate::units::{Span, Time};
+
+/// A peer that has been silent for this long gives its place to itself after a restart.
+pub(super) const RESTART_SILENCE: Span = Span::ms(700);
+/// So many refused addresses are remembered.
+const MAX_WAITING: usize = 256;
+
+/// A peer that has a place, or wants one.
+#[derive(Clone, Copy)]
+pub(super) struct Claim<'a> {
+    pub key: &'a Key,
+    pub connection_id: u64,
+    pub address: SocketAddr,
+    /// When it first asked for a place.
+    pub since: Time,
+    pub last_heard: Time,
+}
+
+pub(super) enum Verdict {
+    Admit,
+    /// The peer at this index leaves.
+    Replace(usize, CloseReason),
+    Refuse,
+}
+
+pub(super) struct Places {
+    role: Role,
+    capacity: usize,
+    /// Each refused address, with when it was first and last refused.
+    waiting: VecDeque<(SocketAddr, Time, Time)>,
+}
+
+impl Places {
+    pub fn new(role: Role, capacity: usize) -> Self {
+        Self { role, capacity, waiting: VecDeque::new() }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    pub fn judge(&mut self, now: Time, mut newcomer: Claim<'_>, peers: &[Claim<'_>]) -> Verdict {
+        self.waiting.retain(|(_, _, last)| now - *last < TIMEOUT);
+        let place = self.waiting.iter().position(|(address, ..)| *address == newcomer.address);
+        if let Some((_, first, _)) = place.and_then(|place| self.waiting.remove(place)) {
+            newcomer.since = first;
+        }
+        if peers.len() < self.capacity {
+            return Verdict::Admit;
+        }
+        let restarted = |old: &Claim<'_>| {
+            now - old.last_heard >= RESTART_SILENCE
+                && peers.iter().chain([&newcomer]).any(|new| self.may_be_restart(old, new))
+        };
+        if let Some(index) = peers.iter().position(restarted) {
+            return Verdict::Replace(index, CloseReason::Silent);
+        }
+        let held = |key: &Key| peers.iter().filter(|peer| peer.key == key).count();
+        let most = (0..peers.len()).max_by_key(|&index| {
+            let peer = &peers[index];
+            (held(peer.key), now - peer.last_heard >= RESTART_SILENCE, peer.since)
+        });
+        if let Some(index) = most.filter(|&most| held(peers[most].key) > held(newcomer.key) + 1) {
+            return Verdict::Replace(index, CloseReason::Full);
+        }
+        self.waiting.truncate(MAX_WAITING - 1);
+        self.waiting.push_front((newcomer.address, newcomer.since, now));
+        Verdict::Refuse
+    }
+
+    /// Whoever was there while the old peer still spoke is someone else. Viewers often share a key,
+    /// so their host must match too. A sender on a mobile link may come back with another address.
+    fn may_be_restart(&self, old: &Claim<'_>, new: &Claim<'_>) -> bool {
+        let same_host = old.address.ip() == new.address.ip() || self.role == Role::Receiver;
+        // A dialler that cannot hand its connection over to another key starts a new one.
+        let changed_key = (old.connection_id, old.address) == (new.connection_id, new.address);
+        new.since > old.last_heard && (old.key == new.key && same_host || changed_key)
+    }
+}
