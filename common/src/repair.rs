@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use rtp_types::RtpPacket;
+
 use crate::rtp::{self, Packet};
 use crate::units::Span;
 
@@ -90,15 +92,16 @@ pub fn retransmission_of(original: &Packet) -> Packet {
     }
 }
 
-pub fn original_of(retransmission: &Packet, video_ssrc: u32) -> Option<Packet> {
-    let (sequence, payload) = retransmission.payload.split_first_chunk()?;
-    Some(Packet {
-        payload_type: rtp::VIDEO_PAYLOAD_TYPE,
-        sequence: u16::from_be_bytes(*sequence),
-        ssrc: video_ssrc,
-        payload: payload.to_vec(),
-        ..*retransmission
-    })
+/// The video packet in a retransmission, byte for byte as it was first sent, which parity needs.
+pub fn original_of(retransmission: &[u8], video_ssrc: u32) -> Option<Vec<u8>> {
+    let parsed = RtpPacket::parse(retransmission).ok()?;
+    let sequence = parsed.payload().first_chunk::<2>()?;
+    let (header, rest) = retransmission.split_at(parsed.payload_offset());
+    let mut original = [header, &rest[sequence.len()..]].concat();
+    original[1] = u8::from(parsed.marker_bit()) << 7 | rtp::VIDEO_PAYLOAD_TYPE;
+    original[2..4].copy_from_slice(sequence);
+    original[8..12].copy_from_slice(&video_ssrc.to_be_bytes());
+    Some(original)
 }
 
 fn shard_of(packet: &[u8], length: usize) -> Vec<u8> {

@@ -14,6 +14,8 @@ const DECODING_LEAD: Span = Span::ms(15);
 /// A decoder that is this far behind starts again at a key frame.
 const MOST_BEHIND: Span = Span::ms(400);
 const MOST_FRAMES: usize = 2048;
+/// No decoder holds more pictures back.
+const MAX_REORDERING: usize = 16;
 
 #[derive(Default)]
 pub struct Schedule {
@@ -22,11 +24,13 @@ pub struct Schedule {
     bytes: usize,
     /// Frames are left out until a key frame comes.
     skipping: bool,
+    /// The capture times of the pictures that the decoder holds back, as it does with B-frames.
+    in_decoder: Vec<Time>,
 }
 
-/// When a frame is to be shown, at `offset` from its capture or else at once.
-pub fn due(frame: &Frame, offset: Option<Span>) -> Time {
-    let wanted = offset.map_or(frame.assembled, |offset| frame.frame.captured + offset);
+/// When to show a picture that this frame has completed: at `offset` from its capture, or at once.
+pub fn due(frame: &Frame, captured: Time, offset: Option<Span>) -> Time {
+    let wanted = offset.map_or(frame.assembled, |offset| captured + offset);
     if wanted > frame.assembled + LONGEST_HOLD {
         frame.assembled
     } else {
@@ -49,11 +53,12 @@ impl Schedule {
     /// The next frame to decode, if its time has come.
     pub fn pop(&mut self, now: Time, offset: Option<Span>) -> Option<Frame> {
         // Lateness counts from when a frame was found due, so a jump of the offset is not lateness.
-        for (_, since) in self
-            .frames
-            .iter_mut()
-            .take_while(|(frame, _)| now >= due(frame, offset) - DECODING_LEAD)
-        {
+        // Only the first frame completes a picture that the decoder already holds.
+        let mut held = self.earliest_held();
+        for (frame, since) in &mut self.frames {
+            if now < decoding_time(frame, std::mem::replace(&mut held, Time::NEVER), offset) {
+                break;
+            }
             since.get_or_insert(now);
         }
         if now - self.frames.front()?.1? > MOST_BEHIND {
@@ -65,7 +70,20 @@ impl Schedule {
     }
 
     pub fn deadline(&self, offset: Option<Span>) -> Time {
-        self.frames.front().map_or(Time::NEVER, |(frame, _)| due(frame, offset) - DECODING_LEAD)
+        self.frames
+            .front()
+            .map_or(Time::NEVER, |(frame, _)| decoding_time(frame, self.earliest_held(), offset))
+    }
+
+    /// Notes that the decoder has taken a frame, and the latest picture that it gave for it.
+    pub fn on_decoded(&mut self, captured: Time, given: Option<Time>) {
+        self.in_decoder.truncate(MAX_REORDERING - 1);
+        self.in_decoder.insert(0, captured);
+        self.in_decoder.retain(|held| given.is_none_or(|given| *held > given));
+    }
+
+    fn earliest_held(&self) -> Time {
+        self.in_decoder.iter().copied().min().unwrap_or(Time::NEVER)
     }
 
     pub fn wants_key_frame(&self) -> bool {
@@ -84,6 +102,11 @@ impl Schedule {
         self.frames.drain(..key.unwrap_or(self.frames.len()));
         self.bytes = self.frames.iter().map(|(frame, _)| frame.frame.data.len()).sum();
     }
+}
+
+/// A frame is decoded in time for the earliest picture that it may bring out.
+fn decoding_time(frame: &Frame, earliest_held: Time, offset: Option<Span>) -> Time {
+    due(frame, frame.frame.captured.min(earliest_held), offset) - DECODING_LEAD
 }
 
 #[cfg(test)]

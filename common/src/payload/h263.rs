@@ -1,7 +1,7 @@
 //! H.263+ (RFC 4629), and reading the older form (RFC 2190).
 
 use super::bits::Reader;
-use super::{cut, decodable, start_codes};
+use super::{Part, cut, decodable, start_codes};
 
 const HEADER_BYTES: usize = 2;
 /// The payload starts at a start code, whose two zero bytes are left out.
@@ -39,19 +39,40 @@ pub fn is_key(frame: &[u8]) -> Option<bool> {
     Some(header.read(3)? == 0)
 }
 
+pub fn part(payload: &[u8]) -> Part {
+    let opens = payload.first().is_some_and(|first| first & START != 0)
+        && matches!(data_of(payload), [0x80..=0x83, ..]);
+    Part { opens, picture: true, cut: false }
+}
+
+pub fn part_rfc2190(payload: &[u8]) -> Part {
+    let opens = matches!(data_of_rfc2190(payload), [0, 0, 0x80..=0x83, ..]);
+    Part { opens, picture: true, cut: false }
+}
+
+/// What follows the payload header and its optional fields.
+fn data_of(payload: &[u8]) -> &[u8] {
+    let [first, second, rest @ ..] = payload else { return &[] };
+    let extra_header = usize::from(first & 1) << 5 | usize::from(second >> 3);
+    rest.get(usize::from(first & HAS_VRC != 0) + extra_header..).unwrap_or_default()
+}
+
+fn data_of_rfc2190(payload: &[u8]) -> &[u8] {
+    let header_bytes = payload.first().map_or(0, |first| [4, 4, 8, 12][usize::from(first >> 6)]);
+    payload.get(header_bytes..).unwrap_or_default()
+}
+
 impl Joiner {
     pub fn join(&mut self, payloads: &[Option<&[u8]>], key: bool) -> Vec<u8> {
         let mut frame = Vec::new();
         for payload in
             decodable(payloads, |payload| payload.first().is_some_and(|b| b & START != 0))
         {
-            let [first, second, rest @ ..] = payload else { continue };
-            let extra_header = usize::from(first & 1) << 5 | usize::from(second >> 3);
+            let [first, _, ..] = payload else { continue };
             if first & START != 0 {
                 frame.extend([0, 0]);
             }
-            let skipped = usize::from(first & HAS_VRC != 0) + extra_header;
-            frame.extend(rest.get(skipped..).unwrap_or_default());
+            frame.extend(data_of(payload));
         }
         match is_key(&frame) {
             Some(key) => {
@@ -74,9 +95,8 @@ pub fn join_rfc2190(payloads: &[Option<&[u8]>]) -> Vec<u8> {
         decodable(payloads, |payload| payload.first().is_some_and(|b| b & MODE_B_OR_C == 0))
     {
         let Some(&first) = payload.first() else { continue };
-        let header_bytes = [4, 4, 8, 12][usize::from(first >> 6)];
         let (start_bits, end_bits) = (first >> 3 & 7, first & 7);
-        let Some([head, rest @ ..]) = payload.get(header_bytes..) else { continue };
+        let [head, rest @ ..] = data_of_rfc2190(payload) else { continue };
         let head = head & (0xff >> start_bits);
         match frame.last_mut() {
             Some(last) if start_bits + spare_bits == 8 => *last |= head,

@@ -1,12 +1,14 @@
 //! H.264 (RFC 6184) in non-interleaved mode. Frames are in Annex B form.
 
-use super::start_codes;
+use super::{Part, start_codes};
 
 const START_CODE: [u8; 4] = [0, 0, 0, 1];
+const SLICE: u8 = 1;
 const IDR: u8 = 5;
 const SEI: u8 = 6;
 const SPS: u8 = 7;
 const PPS: u8 = 8;
+const DELIMITER: u8 = 9;
 const STAP_A: u8 = 24;
 const FU_A: u8 = 28;
 const FU_START: u8 = 0x80;
@@ -37,6 +39,64 @@ pub fn is_key(frame: &[u8]) -> bool {
     units(frame).any(|unit| kind(unit) == IDR)
 }
 
+/// Whether one of the frame's SEI messages is a recovery point (H.264 section D.1.8).
+pub fn is_recovery_point(frame: &[u8]) -> bool {
+    const RECOVERY_POINT: usize = 6;
+    /// A message's type and its length are each a sum of bytes, which ends with one below 255.
+    fn number(bytes: &mut &[u8]) -> Option<usize> {
+        let last = bytes.iter().position(|byte| *byte < 255)?;
+        let value = 255 * last + usize::from(bytes[last]);
+        *bytes = &bytes[last + 1..];
+        Some(value)
+    }
+    units(frame).filter(|unit| kind(unit) == SEI).any(|unit| {
+        let is_escape = |at: usize| unit[..=at].ends_with(&[0, 0, 3]);
+        let plain: Vec<u8> =
+            (1..unit.len()).filter(|at| !is_escape(*at)).map(|at| unit[at]).collect();
+        let mut rest = plain.as_slice();
+        let mut types = std::iter::from_fn(|| {
+            let (kind, length) = (number(&mut rest)?, number(&mut rest)?);
+            rest = rest.get(length..)?;
+            Some(kind)
+        });
+        types.any(|kind| kind == RECOVERY_POINT)
+    })
+}
+
+pub fn has_both_sets(frame: &[u8]) -> bool {
+    [SPS, PPS].iter().all(|set| units(frame).any(|unit| kind(unit) == *set))
+}
+
+/// A PPS or an SEI may also stand between or after a picture's slices, so neither opens a frame.
+pub fn part(payload: &[u8]) -> Part {
+    let of = |kind: u8, start: Option<&u8>| {
+        let picture = (SLICE..=IDR).contains(&kind);
+        // A slice begins with the number of its first macroblock, where a single 1 bit is zero.
+        let opens = start.is_some_and(|first| {
+            matches!(kind, SPS | DELIMITER) || matches!(kind, SLICE | IDR) && first & 0x80 != 0
+        });
+        Part { opens, picture, cut: false }
+    };
+    match payload {
+        [head, flags, data @ ..] if head & TYPE_MASK == FU_A => {
+            let start = data.first().filter(|_| flags & FU_START != 0);
+            Part { cut: flags & FU_END == 0, ..of(flags & TYPE_MASK, start) }
+        }
+        [head, ..] if head & TYPE_MASK == STAP_A => {
+            let parts = aggregated(payload).filter(|unit| !unit.is_empty());
+            parts.map(|unit| of(kind(unit), unit.get(1))).fold(Part::default(), |so_far, next| {
+                Part {
+                    opens: so_far.opens || next.opens && !so_far.picture,
+                    picture: so_far.picture || next.picture,
+                    cut: false,
+                }
+            })
+        }
+        [head, rest @ ..] => of(head & TYPE_MASK, rest.first()),
+        [] => Part::default(),
+    }
+}
+
 /// A PPS alone does not count, since its SPS must then come from elsewhere.
 pub fn headers(frame: &[u8]) -> Vec<u8> {
     if !units(frame).any(|unit| kind(unit) == SPS) {
@@ -63,21 +123,23 @@ pub fn join(payloads: &[Option<&[u8]>]) -> Vec<u8> {
                     emit(&unit);
                 }
             }
-            [head, units @ ..] if head & TYPE_MASK == STAP_A => {
-                let mut units = units;
-                while let Some((length, rest)) = units.split_first_chunk()
-                    && let Some((unit, rest)) =
-                        rest.split_at_checked(u16::from_be_bytes(*length).into())
-                {
-                    emit(unit);
-                    units = rest;
-                }
-            }
+            all @ [head, ..] if head & TYPE_MASK == STAP_A => aggregated(all).for_each(&mut emit),
             unit @ [head, ..] if (1..STAP_A).contains(&(head & TYPE_MASK)) => emit(unit),
             _ => {}
         }
     }
     frame
+}
+
+/// The units in a STAP-A.
+fn aggregated(payload: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest = payload.get(1..).unwrap_or_default();
+    std::iter::from_fn(move || {
+        let (length, later) = rest.split_first_chunk()?;
+        let unit;
+        (unit, rest) = later.split_at_checked(u16::from_be_bytes(*length).into())?;
+        Some(unit)
+    })
 }
 
 fn aggregate(units: &[&[u8]]) -> Option<Vec<u8>> {

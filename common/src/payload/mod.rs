@@ -17,6 +17,17 @@ pub enum VideoPayload {
     Rfc2190,
 }
 
+/// What one payload tells of where frames begin and end, for streams whose RTP headers may lie.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Part {
+    /// It starts with something that stands only at the start of a frame.
+    pub opens: bool,
+    /// It holds some of a picture, and not only headers.
+    pub picture: bool,
+    /// It is known to end in the middle of something.
+    pub cut: bool,
+}
+
 /// Joins the payloads of each frame into something that a decoder takes.
 #[derive(Debug)]
 pub struct Depacketizer {
@@ -43,6 +54,20 @@ pub fn is_key(codec: VideoCodec, frame: &[u8]) -> bool {
     }
 }
 
+/// Whether a frame that is no key frame begins a gradual refresh, after which the picture is whole.
+pub fn starts_refresh(codec: VideoCodec, frame: &[u8]) -> bool {
+    !headers(codec, frame).is_empty() || codec == VideoCodec::H264 && h264::is_recovery_point(frame)
+}
+
+/// Whether a key frame holds all the headers that a decoder needs to start with it.
+pub fn stands_alone(codec: VideoCodec, frame: &[u8]) -> bool {
+    match codec {
+        VideoCodec::Mpeg4 => !mpeg4::headers(frame).is_empty(),
+        VideoCodec::H263 => true,
+        VideoCodec::H264 => h264::has_both_sets(frame),
+    }
+}
+
 /// The codec's headers in a key frame. Empty if it has none.
 pub fn headers(codec: VideoCodec, frame: &[u8]) -> Vec<u8> {
     match codec {
@@ -57,6 +82,15 @@ impl VideoPayload {
         match self {
             Self::Standard(codec) => codec,
             Self::Rfc2190 => VideoCodec::H263,
+        }
+    }
+
+    pub fn part(self, payload: &[u8]) -> Part {
+        match self {
+            Self::Standard(VideoCodec::Mpeg4) => mpeg4::part(payload),
+            Self::Standard(VideoCodec::H263) => h263::part(payload),
+            Self::Standard(VideoCodec::H264) => h264::part(payload),
+            Self::Rfc2190 => h263::part_rfc2190(payload),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! MPEG-4 Visual (RFC 6416), cut at video-packet boundaries.
 
 use super::bits::{Reader, Writer};
-use super::{cut, decodable, start_codes};
+use super::{Part, cut, decodable, start_codes};
 
 const GROUP_OF_VOPS: u8 = 0xb3;
 const VOP: u8 = 0xb6;
@@ -29,6 +29,15 @@ pub fn is_key(frame: &[u8]) -> bool {
 pub fn headers(frame: &[u8]) -> &[u8] {
     let end = find(frame, |code| code == GROUP_OF_VOPS || code == VOP).unwrap_or(frame.len());
     find(&frame[..end], |code| LAYERS.contains(&code)).map_or(&[], |_| &frame[..end])
+}
+
+pub fn part(payload: &[u8]) -> Part {
+    const END_OF_SEQUENCE: u8 = 0xb1;
+    let Some([code, ..]) = payload.strip_prefix(&[0, 0, 1]) else {
+        return Part { picture: !payload.is_empty(), ..Part::default() };
+    };
+    let picture = find(payload, |code| code == VOP).is_some();
+    Part { opens: picture || *code != END_OF_SEQUENCE, picture, cut: false }
 }
 
 impl Joiner {

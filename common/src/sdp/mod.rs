@@ -112,6 +112,8 @@ mod tests {
         let messy = "SDP:\n\n C = in  ip4 127.0.0.1 \n\tM=VIDEO  5004 rtp/avp 96\n\nA=RTPMAP: 96 h264/90000 \n\
                      m=Audio 5006 RTP/AVP 101 3";
         assert_eq!(parse(messy).unwrap(), parse(tidy).unwrap());
+        let saved: String = tidy.lines().map(|line| format!("\"{line}\";;\n")).collect();
+        assert_eq!(parse(&format!("sep=;\nMy camera;;\n{saved}")).unwrap(), parse(tidy).unwrap());
         assert_eq!(parse(tidy).unwrap().audio.unwrap().format.codec, AudioCodec::Gsm);
     }
 
@@ -131,6 +133,7 @@ mod tests {
             ("m=video 5004 RTP/SAVP 34", "encrypted"),
             ("m=video many RTP/AVP 34", "line 1"),
             ("m=audio 5004 RTP/AVP 97\na=rtpmap:97 MPEG4-GENERIC/48000", "config"),
+            ("m=video 0 RTP/AVP 96\na=rtpmap:96 H264/90000", "--video rtsp://"),
             ("hello", "m="),
         ] {
             let message = parse(text).unwrap_err().to_string();

@@ -29,6 +29,10 @@ pub enum Error {
     MediaLine(usize),
     #[error("it has no m=video or m=audio line with a port; is it an SDP file?")]
     NoStream,
+    #[error(
+        "its ports are 0, as in an RTSP camera's description, so nothing would arrive. Run `nowcam-sender --video rtsp://CAMERA/PATH` and watch that, or write the port that the camera sends to into the m= line"
+    )]
+    PortZero,
     #[error("the stream is encrypted or not over UDP ({0}); send it as RTP/AVP")]
     Transport(String),
     #[error(
@@ -60,7 +64,8 @@ pub fn load(path: &Path) -> Result<Session, Error> {
 /// A stream that cannot be played is an error only if no other can.
 pub fn parse(text: &str) -> Result<Session, Error> {
     let (mut session, mut faults) = (Session::default(), Vec::new());
-    for section in sections(text)?.iter().filter(|section| section.port != 0) {
+    let sections = sections(text)?;
+    for section in sections.iter().filter(|section| section.port != 0) {
         let outcome = match section.kind.as_str() {
             "video" if session.video.is_none() => section
                 .playable(Section::video)
@@ -73,6 +78,10 @@ pub fn parse(text: &str) -> Result<Session, Error> {
         faults.extend(outcome.err());
     }
     if session == Session::default() {
+        let is_media = |section: &Section<'_>| matches!(section.kind.as_str(), "video" | "audio");
+        faults.extend(
+            sections.iter().any(|it| is_media(it) && it.port == 0).then_some(Error::PortZero),
+        );
         return Err(faults.into_iter().next().unwrap_or(Error::NoStream));
     }
     faults.iter().for_each(|fault| warn!("leaving out a stream: {fault}"));
@@ -83,7 +92,7 @@ fn sections(text: &str) -> Result<Vec<Section<'_>>, Error> {
     let mut sections: Vec<Section<'_>> = Vec::new();
     let mut address = IpAddr::from(Ipv4Addr::UNSPECIFIED);
     for (index, line) in text.lines().enumerate() {
-        let Some((key, value)) = line.split_once('=') else { continue };
+        let Some((key, value)) = text::only_cell(line).split_once('=') else { continue };
         let words: Vec<&str> = value.split_whitespace().collect();
         match (key.trim(), sections.last_mut()) {
             ("m" | "M", _) => {
@@ -159,7 +168,7 @@ impl Section<'_> {
         };
         let fps = self
             .values("framerate")
-            .find_map(|fps| fps.parse().ok())
+            .find_map(|fps| fps.replace(',', ".").parse().ok())
             .filter(|fps| (0.01..=1000.0).contains(fps));
         let tagged = self.extension(KEY_NUMBER_ID).is_some_and(|it| it.starts_with(KEY_NUMBER_URI));
         Ok(VideoStream { ports: self.ports(), payload_type, payload, headers, fps, tagged })

@@ -1,9 +1,13 @@
 //! The protocol, tested on virtual time.
 
+mod access;
+mod cameras;
 mod congestion;
 mod connection;
 mod encoder;
+mod endpoints;
 mod endurance;
+mod growth;
 mod hostile;
 mod payloads;
 mod repair;

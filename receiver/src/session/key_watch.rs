@@ -4,9 +4,13 @@ use nowcam_common::units::{Span, Time};
 
 /// Requests are repeated three times a round trip, within these intervals.
 const REPEAT_INTERVALS: (Span, Span) = (Span::ms(30), Span::ms(250));
+/// Another program may ignore requests, so each waits twice as long as the last, up to this.
+const MAX_BACKOFF: Span = Span::secs(5);
 
-#[derive(Default)]
 pub struct KeyWatch {
+    backs_off: bool,
+    /// The wait after the last request, while that is unanswered.
+    last_wait: Span,
     /// The newest key frame that came whole.
     whole: Option<u32>,
     /// The key frame after which a new one is wanted, and when to ask next.
@@ -15,8 +19,12 @@ pub struct KeyWatch {
 }
 
 impl KeyWatch {
+    pub fn new(backs_off: bool) -> Self {
+        Self { backs_off, last_wait: Span::ZERO, whole: None, wanted: None, requests: 0 }
+    }
+
     pub fn on_whole_key_frame(&mut self, number: u32) {
-        self.whole = Some(number);
+        (self.whole, self.last_wait) = (Some(number), Span::ZERO);
         self.wanted.take_if(|(wanted, _)| !is_newer(*wanted, number));
     }
 
@@ -43,7 +51,10 @@ impl KeyWatch {
     /// The number to put in a request, if one is due.
     pub fn poll(&mut self, now: Time, rtt: Span) -> Option<u32> {
         let (number, due) = self.wanted.as_mut().filter(|(_, due)| now >= *due)?;
-        *due = now + (rtt * (1.0 / 3.0)).clamp(REPEAT_INTERVALS.0, REPEAT_INTERVALS.1);
+        let usual = (rtt * (1.0 / 3.0)).clamp(REPEAT_INTERVALS.0, REPEAT_INTERVALS.1);
+        self.last_wait =
+            if self.backs_off { (self.last_wait * 2.0).clamp(usual, MAX_BACKOFF) } else { usual };
+        *due = now + self.last_wait;
         self.requests += 1;
         Some(*number)
     }

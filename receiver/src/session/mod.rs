@@ -1,6 +1,7 @@
 //! The streams from one sender, with no socket, clock, thread or codec of its own.
 
 mod arrival_log;
+mod boundaries;
 mod clock;
 mod inbound;
 mod key_watch;
@@ -8,6 +9,7 @@ mod plain;
 mod reassembly;
 mod sealed;
 mod sound;
+mod timestamps;
 mod video;
 
 use std::collections::VecDeque;
@@ -27,6 +29,7 @@ use crate::playout::{Mode, Target, Tuning};
 use arrival_log::ArrivalLog;
 use clock::SenderClock;
 use sound::Sound;
+use timestamps::Timestamps;
 use video::Video;
 
 /// Receiver reports go once a round trip, within these intervals. The thesis's appendix C shows
@@ -86,7 +89,7 @@ pub struct Session {
     config: Config,
     description: Option<Description>,
     /// Packets that came before the description.
-    early: Vec<(Time, Packet)>,
+    early: Vec<(Time, Vec<u8>)>,
     /// For each lane, the last report from a source that is not played, and when it came.
     early_reports: [Option<(Time, SenderReport)>; 2],
     clock: SenderClock,
@@ -239,6 +242,7 @@ impl Session {
             self.video.as_mut().filter(|video| ours(video.inbound.ssrc, Lane::Video))
             && video.inbound.on_report(now, report, &mut self.clock)
         {
+            video.timestamps.iter_mut().for_each(Timestamps::on_report);
             self.picture_target = self.config.target(Impairment::HUANG);
         }
         if let Some(sound) =

@@ -43,7 +43,7 @@ impl Session {
                 }
             }
         } else if let Some(packet) = Packet::parse(bytes) {
-            self.on_plain_packet(now, lane, packet);
+            self.on_plain_packet(now, lane, packet, bytes);
         }
     }
 
@@ -57,7 +57,7 @@ impl Session {
         }
     }
 
-    fn on_plain_packet(&mut self, now: Time, lane: Lane, mut packet: Packet) {
+    fn on_plain_packet(&mut self, now: Time, lane: Lane, mut packet: Packet, bytes: &[u8]) {
         let quiet = self.is_quiet(now, lane);
         if quiet
             && self.config.sdp.as_mut().is_some_and(|sdp| sdp.switch_to(lane, packet.payload_type))
@@ -89,7 +89,7 @@ impl Session {
             (packet.tag, packet.level) = (None, None);
         }
         match (self.follow(now, lane, &packet), &mut self.video) {
-            (true, Some(video)) if lane == Lane::Video => video.on_packet(now, packet),
+            (true, Some(video)) if lane == Lane::Video => video.on_packet(now, packet, bytes),
             (true, _) => self.on_sound_packet(now, &packet),
             (false, _) => {}
         }

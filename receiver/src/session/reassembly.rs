@@ -3,22 +3,30 @@
 use std::collections::BTreeMap;
 
 use nowcam_common::limits::{MAX_BUFFERED_PACKETS, MAX_FRAME_BYTES};
+use nowcam_common::payload::VideoPayload;
 use nowcam_common::repair::Parity;
 use nowcam_common::rtp::Packet;
 use nowcam_common::units::{Span, Time};
 
+use super::boundaries::{Boundaries, Held};
+
 /// A frame whose end has not come, with nothing after it, may only be held up by a slow link.
 const LONGEST_WAIT: Span = Span::secs(2);
+/// A marker that is not yet believed ends its frame if nothing follows for this long.
+const MARKER_WAIT: Span = Span::ms(50);
 const MOST_PARITY_BLOCKS: usize = 256;
 
-#[derive(Default)]
 pub struct Reassembly {
-    packets: BTreeMap<i64, (Time, Packet)>,
+    payload: VideoPayload,
+    boundaries: Boundaries,
+    packets: BTreeMap<i64, Held>,
     bytes: usize,
     /// The first packet that has not been given out or given up.
     next: Option<i64>,
     /// The packets from `next` up to this one are here, and do not end a frame.
     unbroken_to: i64,
+    /// Whether those hold some of a picture.
+    has_picture: bool,
     /// By the first packet of the block.
     parity: BTreeMap<i64, Vec<Parity>>,
     lost_before: bool,
@@ -28,13 +36,32 @@ pub struct Reassembly {
 /// One frame's packets in order, with `None` wherever some are missing.
 pub struct Assembled {
     pub packets: Vec<Option<Packet>>,
+    /// That of its picture, which a camera's headers do not always share.
+    pub timestamp: u32,
+    /// When its first packet came.
+    pub came: Time,
     /// Whole frames were lost between the last one and this.
     pub lost_before: bool,
 }
 
 impl Reassembly {
-    /// Returns whether the packet was still wanted.
-    pub fn insert(&mut self, now: Time, number: i64, packet: Packet) -> bool {
+    pub fn new(payload: VideoPayload) -> Self {
+        Self {
+            payload,
+            boundaries: Boundaries::default(),
+            packets: BTreeMap::new(),
+            bytes: 0,
+            next: None,
+            unbroken_to: 0,
+            has_picture: false,
+            parity: BTreeMap::new(),
+            lost_before: false,
+            recovered: 0,
+        }
+    }
+
+    /// `bytes` are what the packet was parsed from. Returns whether it was still wanted.
+    pub fn insert(&mut self, now: Time, number: i64, packet: Packet, bytes: Vec<u8>) -> bool {
         if self.next.is_some_and(|next| number < next) || self.packets.contains_key(&number) {
             return false;
         }
@@ -42,8 +69,9 @@ impl Reassembly {
         if let Some(tag) = packet.tag.filter(|tag| tag.key && self.next.is_none()) {
             self.skip_to(number - i64::from(tag.index));
         }
-        self.bytes += packet.payload.len();
-        self.packets.insert(number, (now, packet));
+        self.bytes += bytes.len();
+        let part = packet.tag.is_none().then(|| self.payload.part(&packet.payload));
+        self.packets.insert(number, Held { came: now, packet, bytes, part });
         if self.packets.len() > MAX_BUFFERED_PACKETS || self.bytes > 2 * MAX_FRAME_BYTES {
             self.skip_to(number + 1);
         }
@@ -86,7 +114,7 @@ impl Reassembly {
                 return Some(self.give_out(end));
             }
             let (end, _) = self.broken_frame(patience).filter(|(_, deadline)| now >= *deadline)?;
-            let (&first, (_, packet)) = self.packets.first_key_value()?;
+            let (&first, Held { packet, .. }) = self.packets.first_key_value()?;
             let start =
                 packet.tag.map_or(self.next.unwrap_or(first), |tag| first - i64::from(tag.index));
             if self.next.is_some_and(|next| start <= next) {
@@ -111,15 +139,16 @@ impl Reassembly {
         self.packets.len()
     }
 
-    /// A frame ends at a marker, or where the timestamp changes.
     fn whole_frame_end(&mut self) -> Option<i64> {
-        let timestamp = self.packets.get(&self.next?)?.1.timestamp;
+        self.next?;
         loop {
-            let (_, packet) = self.packets.get(&self.unbroken_to)?;
-            if packet.timestamp != timestamp {
+            let held = self.packets.get(&self.unbroken_to)?;
+            let last = self.packets.get(&(self.unbroken_to - 1));
+            if last.is_some_and(|last| Boundaries::splits(last, held, self.has_picture)) {
                 return Some(self.unbroken_to);
             }
-            if packet.marker {
+            self.has_picture |= held.has_picture();
+            if self.boundaries.ends(held, self.has_picture) {
                 return Some(self.unbroken_to + 1);
             }
             self.unbroken_to += 1;
@@ -129,40 +158,54 @@ impl Reassembly {
     /// Where the first waiting frame ends, and when to give it out as it is. The wait begins when
     /// its end, or something later, has come.
     fn broken_frame(&self, patience: Span) -> Option<(i64, Time)> {
-        let timestamp = self.packets.first_key_value()?.1.1.timestamp;
-        let (&last, (last_came, _)) = self.packets.last_key_value()?;
-        let mut end = self.next.map_or(i64::MIN, |_| self.unbroken_to);
-        for (&number, (came, packet)) in self.packets.range(end..) {
-            if packet.timestamp == timestamp {
-                end = number + 1;
+        let from = self.next.map_or(i64::MIN, |_| self.unbroken_to);
+        let (mut last, mut has_picture) =
+            (self.packets.range(..from).next_back(), self.has_picture);
+        for (number, held) in self.packets.range(from..) {
+            if let Some((end, _)) = last.filter(|(_, it)| Boundaries::splits(it, held, has_picture))
+            {
+                return Some((end + 1, held.came + patience));
             }
-            if packet.timestamp != timestamp || packet.marker {
-                return Some((end, *came + patience));
+            has_picture |= held.has_picture();
+            if self.boundaries.ends(held, has_picture) {
+                return Some((number + 1, held.came + patience));
             }
+            last = Some((number, held));
         }
-        Some((last + 1, *last_came + LONGEST_WAIT.max(patience)))
+        let (number, last) = last?;
+        let wait = if last.is_marked() && has_picture { MARKER_WAIT } else { LONGEST_WAIT };
+        Some((number + 1, last.came + wait.max(patience)))
     }
 
     fn give_out(&mut self, end: i64) -> Assembled {
         let mut expected = self.next.unwrap_or(end);
-        let ended = self.packets.get(&(end - 1)).is_some_and(|(_, last)| last.marker)
-            || self.packets.contains_key(&end);
-        let mut packets = Vec::new();
-        for (number, (_, packet)) in self.take_before(end) {
+        let taken = self.take_before(end);
+        let frame: Vec<_> = taken.values().collect();
+        // A camera that sets no markers is taken to have ended its frame when it falls silent.
+        let seems_ended = |last: &&Held| {
+            last.is_marked() || last.part.is_some() && !last.is_cut() && self.packets.is_empty()
+        };
+        let ended = self.packets.contains_key(&end) || frame.last().is_some_and(seems_ended);
+        let stamped = frame.iter().find(|held| held.has_picture()).or(frame.first());
+        let (timestamp, came) =
+            stamped.map_or((0, Time::ZERO), |it| (it.packet.timestamp, it.came));
+        let mut packets = Vec::from_iter(self.boundaries.learn(&frame).then_some(None));
+        for (number, held) in taken {
             packets.extend((number != expected).then_some(None));
-            packets.push(Some(packet));
+            packets.push(Some(held.packet));
             expected = number + 1;
         }
         packets.extend((!ended).then_some(None));
-        Assembled { packets, lost_before: std::mem::take(&mut self.lost_before) }
+        packets.dedup_by(|one, other| one.is_none() && other.is_none());
+        Assembled { packets, timestamp, came, lost_before: std::mem::take(&mut self.lost_before) }
     }
 
-    fn take_before(&mut self, number: i64) -> BTreeMap<i64, (Time, Packet)> {
-        (self.next, self.unbroken_to) = (Some(number), number);
+    fn take_before(&mut self, number: i64) -> BTreeMap<i64, Held> {
+        (self.next, self.unbroken_to, self.has_picture) = (Some(number), number, false);
         self.parity = self.parity.split_off(&number);
         let later = self.packets.split_off(&number);
         let taken = std::mem::replace(&mut self.packets, later);
-        self.bytes -= taken.values().map(|(_, packet)| packet.payload.len()).sum::<usize>();
+        self.bytes -= taken.values().map(|held| held.bytes.len()).sum::<usize>();
         taken
     }
 
@@ -174,17 +217,19 @@ impl Reassembly {
         if missing > parity.len() {
             return;
         }
-        let present =
-            present.map(|(number, (_, packet))| ((number - first) as usize, packet.to_bytes()));
+        let present = present.map(|(number, held)| ((number - first) as usize, held.bytes.clone()));
         let rebuilt = if missing == 0 {
             Vec::new()
         } else {
             Parity::recover(parity, &present.collect::<Vec<_>>())
         };
         self.parity.remove(&first);
-        for packet in rebuilt.iter().filter_map(|bytes| Packet::parse(bytes)) {
+        for bytes in rebuilt {
+            let Some(packet) = Packet::parse(&bytes) else { continue };
             let place = packet.sequence.wrapping_sub(first as u16);
-            if usize::from(place) < count && self.insert(now, first + i64::from(place), packet) {
+            if usize::from(place) < count
+                && self.insert(now, first + i64::from(place), packet, bytes)
+            {
                 self.recovered += 1;
             }
         }
@@ -193,6 +238,7 @@ impl Reassembly {
 
 #[cfg(test)]
 mod tests {
+    use nowcam_common::codec::VideoCodec;
     use nowcam_common::rtp::FrameTag;
 
     use super::*;
@@ -230,9 +276,9 @@ mod tests {
     }
 
     fn with(numbers: &[i64]) -> Reassembly {
-        let mut reassembly = Reassembly::default();
+        let mut reassembly = Reassembly::new(VideoPayload::Standard(VideoCodec::Mpeg4));
         for number in numbers {
-            reassembly.insert(Time::ZERO, *number, packet(*number));
+            reassembly.insert(Time::ZERO, *number, packet(*number), packet(*number).to_bytes());
         }
         reassembly
     }
@@ -248,7 +294,7 @@ mod tests {
         assert_eq!(frames(&mut reassembly, Span::ms(9)), "!0,1,2");
         assert_eq!(reassembly.deadline(PATIENCE), Time::ZERO + PATIENCE);
         assert_eq!(frames(&mut reassembly, PATIENCE), "3,_,5 _,7,_ !12,13,14");
-        assert!(!reassembly.insert(Time::ZERO, 4, packet(4)));
+        assert!(!reassembly.insert(Time::ZERO, 4, packet(4), Vec::new()));
     }
 
     #[test]
@@ -263,9 +309,9 @@ mod tests {
 
     #[test]
     fn a_frame_that_never_ends_cannot_fill_memory() {
-        let mut reassembly = Reassembly::default();
+        let mut reassembly = with(&[]);
         for number in 0..3 * MAX_BUFFERED_PACKETS as i64 {
-            reassembly.insert(Time::ZERO, number, packet(0));
+            reassembly.insert(Time::ZERO, number, packet(0), Vec::new());
             assert!(reassembly.pop(Time::ZERO, PATIENCE).is_none());
             assert!(reassembly.waiting_packets() <= MAX_BUFFERED_PACKETS);
         }

@@ -26,10 +26,10 @@ impl Session {
                 }
             }
             for (came, packet) in std::mem::take(&mut self.early) {
-                self.on_rtp(came, packet);
+                self.on_rtp(came, &packet);
             }
-        } else if let Some(packet) = Packet::parse(bytes) {
-            self.on_rtp(now, packet);
+        } else {
+            self.on_rtp(now, bytes);
         }
     }
 
@@ -64,28 +64,34 @@ impl Session {
         }
     }
 
-    fn on_rtp(&mut self, now: Time, packet: Packet) {
+    /// A stream or a payload type that this version does not know is passed over.
+    fn on_rtp(&mut self, now: Time, bytes: &[u8]) {
         let Some(description) = &self.description else {
-            return self.early.extend((self.early.len() < MOST_EARLY).then_some((now, packet)));
+            return self.early.extend((self.early.len() < MOST_EARLY).then(|| (now, bytes.into())));
         };
-        let (wants_arrivals, is_sound) =
-            (description.wants_arrivals, packet.ssrc == description.audio_ssrc);
+        let Some(packet) = Packet::parse(bytes) else { return };
+        let [is_video, is_sound, is_repair] =
+            [description.video_ssrc, description.audio_ssrc, description.repair_ssrc()]
+                .map(|ssrc| packet.ssrc == ssrc);
+        let wants_arrivals = description.wants_arrivals && (is_video || is_sound || is_repair);
         if wants_arrivals {
             let urgent =
                 !is_sound && (packet.marker || packet.payload_type == rtp::PROBE_PAYLOAD_TYPE);
             self.arrivals.record(now, packet.ssrc, packet.sequence, urgent);
         }
-        // Sound that has no capture time yet could not be kept in step.
-        if is_sound && self.sound.as_ref().is_some_and(|sound| sound.inbound.clock.synchronised) {
-            self.on_sound_packet(now, &packet);
-        }
-        let Some(video) = self.video.as_mut().filter(|_| !is_sound) else { return };
-        match packet.payload_type {
-            rtp::VIDEO_PAYLOAD_TYPE if packet.ssrc == video.inbound.ssrc => {
-                video.on_packet(now, packet)
+        if let Some(sound) = self.sound.as_mut().filter(|_| is_sound) {
+            if packet.payload_type != rtp::audio_payload_type(sound.format.codec) {
+                sound.inbound.count_unplayed(packet.sequence);
+            } else if sound.inbound.clock.synchronised {
+                // Sound that has no capture time yet could not be kept in step.
+                self.on_sound_packet(now, &packet);
             }
-            rtp::PARITY_PAYLOAD_TYPE => video.on_parity(now, &packet),
-            rtp::RETRANSMISSION_PAYLOAD_TYPE => video.on_retransmission(now, &packet),
+        }
+        let Some(video) = self.video.as_mut().filter(|_| is_video || is_repair) else { return };
+        match packet.payload_type {
+            rtp::VIDEO_PAYLOAD_TYPE if is_video => video.on_packet(now, packet, bytes),
+            rtp::PARITY_PAYLOAD_TYPE if is_repair => video.on_parity(now, &packet),
+            rtp::RETRANSMISSION_PAYLOAD_TYPE if is_repair => video.on_retransmission(now, bytes),
             _ => {}
         }
         self.release_frames(now);

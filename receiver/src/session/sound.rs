@@ -9,13 +9,14 @@ use nowcam_common::units::{Span, Time};
 
 use super::Config;
 use super::inbound::Inbound;
+use super::timestamps::Timestamps;
 use crate::playout::Target;
 use crate::playout::quality::Impairment;
 
 /// No codec's frame is longer, and a G.711 packet this large lasts a second.
 const LARGEST_FRAME: usize = 8192;
 
-/// So many packets' timestamps are remembered, to know their redundant copies by.
+/// So many packets are remembered, to know their copies by.
 const REMEMBERED_PACKETS: usize = 32;
 
 /// A frame for the player.
@@ -32,6 +33,8 @@ pub struct Sound {
     pub target: Target,
     pub format: AudioFormat,
     framing: AacFraming,
+    /// For another program's stream.
+    timestamps: Option<Timestamps>,
     seen: VecDeque<u32>,
     /// Where the newest sound ends, unless it began a pause in which the sender leaves frames out.
     expected: Option<Span>,
@@ -61,6 +64,7 @@ impl Sound {
             target: config.target(Impairment::of(format.codec)),
             format,
             framing,
+            timestamps: config.sdp.is_some().then(|| Timestamps::new("sound")),
             seen: VecDeque::new(),
             expected: None,
             totals: SoundTotals::default(),
@@ -70,20 +74,28 @@ impl Sound {
     /// The capture times have jumped, so what was learned of the transit times is void.
     pub fn restart_playout(&mut self, config: &Config) {
         self.target = config.target(Impairment::of(self.format.codec));
+        self.timestamps.iter_mut().for_each(Timestamps::on_report);
     }
 
     pub fn on_packet(&mut self, now: Time, packet: &Packet, min_rtt: Span) -> Vec<Timed> {
         let lead = self.inbound.lead(packet.sequence);
         self.inbound.count(now, packet);
-        if self.seen.contains(&packet.timestamp) {
+        // Our sender's copies repeat a timestamp, which in a camera's stream may just be stuck.
+        let name =
+            if self.timestamps.is_some() { packet.sequence.into() } else { packet.timestamp };
+        if self.seen.contains(&name) {
             return Vec::new();
         }
         self.seen.truncate(REMEMBERED_PACKETS - 1);
-        self.seen.push_front(packet.timestamp);
+        self.seen.push_front(name);
         let (mut place, mut captured) = self.inbound.clock.read(now, packet.timestamp);
         let mut frames = frames(self.format.codec, self.framing, &packet.payload);
         frames.retain(|data| data.len() <= LARGEST_FRAME);
         let length = frames.iter().fold(Span::ZERO, |sum, data| sum + duration(&self.format, data));
+        if let Some(timestamps) = &mut self.timestamps {
+            let correction = timestamps.correct(now, captured, length) - captured;
+            (place, captured) = (place + correction, captured + correction);
+        }
         let pause = packet.level.is_some_and(|level| !level.voice);
         self.count(place, length, lead, pause);
         if !pause || frames.len() > 1 || self.target.get(now).is_none() {

@@ -10,8 +10,10 @@ use nowcam_common::units::{Span, Time};
 use super::inbound::Inbound;
 use super::key_watch::KeyWatch;
 use super::reassembly::{Assembled, Reassembly};
+use super::timestamps::Timestamps;
 
-/// A stream with no key frame for this long may refresh itself gradually, and is decoded anyway.
+/// A stream that shows no place to start for this long may still refresh itself gradually, and is
+/// decoded anyway.
 const KEY_FRAME_WAIT: Span = Span::secs(3);
 /// Covers the sender's reaction, and the retransmission's own passage.
 const REPAIR_MARGIN: Span = Span::ms(20);
@@ -29,6 +31,8 @@ pub struct Video {
     pub inbound: Inbound,
     pub keys: KeyWatch,
     pub reassembly: Reassembly,
+    /// For another program's stream.
+    pub timestamps: Option<Timestamps>,
     /// `None` for another program's stream, in which any damage is worth a key frame.
     recovery: Option<Recovery>,
     payload: VideoPayload,
@@ -52,8 +56,9 @@ impl Video {
     ) -> Self {
         Self {
             inbound: Inbound::new(ssrc, VIDEO_CLOCK),
-            keys: KeyWatch::default(),
-            reassembly: Reassembly::default(),
+            keys: KeyWatch::new(recovery.is_none()),
+            reassembly: Reassembly::new(payload),
+            timestamps: recovery.is_none().then(|| Timestamps::new("video")),
             recovery,
             payload,
             depacketizer: Depacketizer::new(payload),
@@ -66,15 +71,17 @@ impl Video {
         }
     }
 
-    pub fn on_packet(&mut self, now: Time, packet: Packet) {
+    pub fn on_packet(&mut self, now: Time, packet: Packet, bytes: &[u8]) {
         let number = self.inbound.count(now, &packet);
-        self.insert(now, number, packet);
+        self.insert(now, number, packet, bytes.into());
     }
 
-    pub fn on_retransmission(&mut self, now: Time, packet: &Packet) {
-        if let Some(original) = original_of(packet, self.inbound.ssrc) {
+    pub fn on_retransmission(&mut self, now: Time, bytes: &[u8]) {
+        if let Some(bytes) = original_of(bytes, self.inbound.ssrc)
+            && let Some(original) = Packet::parse(&bytes)
+        {
             let number = self.inbound.number(original.sequence);
-            self.resent += u64::from(self.insert(now, number, original));
+            self.resent += u64::from(self.insert(now, number, original, bytes));
         }
     }
 
@@ -118,7 +125,7 @@ impl Video {
         self.inbound.reordering_patience() + repair
     }
 
-    fn insert(&mut self, now: Time, number: i64, packet: Packet) -> bool {
+    fn insert(&mut self, now: Time, number: i64, packet: Packet, bytes: Vec<u8>) -> bool {
         if let Some(FrameTag { key: true, key_number, index }) = packet.tag {
             self.keys.on_key_packet(key_number);
             // Once it has sent a key frame, the sender repairs nothing before it.
@@ -126,10 +133,11 @@ impl Video {
                 self.reassembly.skip_to(number - i64::from(index));
             }
         }
-        self.reassembly.insert(now, number, packet)
+        self.reassembly.insert(now, number, packet, bytes)
     }
 
-    fn join(&mut self, now: Time, Assembled { packets, lost_before }: &Assembled) -> Option<Frame> {
+    fn join(&mut self, now: Time, assembled: &Assembled) -> Option<Frame> {
+        let Assembled { packets, lost_before, .. } = assembled;
         let first = packets.iter().flatten().next()?;
         let payloads: Vec<_> = packets
             .iter()
@@ -141,6 +149,7 @@ impl Video {
         );
         let headers = payload::headers(codec, &data);
         let key = first.tag.map_or_else(|| payload::is_key(codec, &data), |tag| tag.key);
+        let starts = key || self.starting.is_some() && payload::starts_refresh(codec, &data);
         if !headers.is_empty() {
             self.headers = headers;
         } else if key || self.starting.is_some() {
@@ -164,8 +173,11 @@ impl Video {
         self.starting = self
             .starting
             .map(|since| since.min(now))
-            .filter(|since| !key && now - *since < KEY_FRAME_WAIT);
-        let (_, captured) = self.inbound.clock.read(now, first.timestamp);
+            .filter(|since| !starts && now - *since < KEY_FRAME_WAIT);
+        let (_, mut captured) = self.inbound.clock.read(assembled.came, assembled.timestamp);
+        if let Some(timestamps) = self.timestamps.as_mut().filter(|_| first.tag.is_none()) {
+            captured = timestamps.correct(assembled.came, captured, Span::ZERO);
+        }
         (usable && self.starting.is_none()).then_some(Frame {
             frame: VideoFrame { captured, key, data },
             intact: self.intact,
