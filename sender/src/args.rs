@@ -20,6 +20,7 @@ const EXAMPLES: &str = "\
 Examples:
   nowcam-sender                              first camera and microphone; waits on UDP 5004
   nowcam-sender home.example:5004            dials a receiver, from behind a NAT
+  nowcam-sender --video rtsp://camera/main   an IP camera, with its sound
   nowcam-sender --video test --audio test    a test pattern and a tone
   nowcam-sender --size 1280x720 --max-bitrate 2.5M --record run.mp4
   nowcam-sender --rtp 10.0.0.2:5004 --sdp cam.sdp    unsealed RTP for other players";
@@ -37,11 +38,11 @@ pub struct Args {
     #[command(flatten)]
     pub flags: Flags,
 
-    /// A device, a media file, - (live Y4M), test, gst:PIPELINE or none [default: the first camera]
+    /// A device, a URL (rtsp, rtsps, srt, http), a media file, a pipe, - (live Y4M), test, gst:PIPELINE or none [default: the first camera]
     #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
     pub video: Option<VideoSpec>,
 
-    /// alsa:DEVICE, a media file, test or none [default: the video file's sound, else the microphone]
+    /// alsa:DEVICE, pulse:SOURCE, a media file, test or none [default: the video's own sound, else the microphone]
     #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
     pub audio: Option<AudioSpec>,
 
@@ -142,6 +143,8 @@ impl Args {
             )
         } else if let Some(clash) = self.flags.clash(&[&self.sdp], &self.source_paths()) {
             clash
+        } else if self.audio.as_ref().is_some_and(AudioSpec::is_url) {
+            "--audio takes no URL; give it to --video, and its sound comes with it".into()
         } else if self.min_bitrate.zip(self.max_bitrate).is_some_and(|(min, max)| min > max) {
             "--min-bitrate is above --max-bitrate; lower it".into()
         } else if !(12.0..=256.0).contains(&self.audio_bitrate.as_kbps()) {

@@ -183,11 +183,11 @@ fn run_pictures(
 ) -> Result<(), capture::Error> {
     source.run(|captured, picture, fps| {
         if let Some(shot) = shaper.shape(captured, picture, fps)? {
-            let picture = Arc::clone(&shot.picture);
+            let (picture, fps) = (Arc::clone(&shot.picture), Some(shot.format.fps));
             shots.send_replace(Some(shot));
             recording
                 .iter()
-                .for_each(|recording| recording.picture(captured, Arc::clone(&picture), None));
+                .for_each(|recording| recording.picture(captured, Arc::clone(&picture), fps, None));
         }
         Ok(())
     })

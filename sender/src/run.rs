@@ -8,12 +8,13 @@ use nowcam_common::codec::VideoFormat;
 use nowcam_common::net::{Event, Link};
 use nowcam_common::program::{Reporter, Stop};
 use nowcam_common::record::Recorder;
-use nowcam_common::secure::PeerId;
+use nowcam_common::secure::{Identity, PeerId};
 use nowcam_common::units::{Span, Time};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tracing::info;
 
 use crate::args::Args;
-use crate::capture::{Sources, VideoSpec};
+use crate::encode::PictureEncoder;
 use crate::error::Failure;
 use crate::feed::{Feed, Item};
 use crate::session::Config;
@@ -33,7 +34,7 @@ struct Running<'a> {
     feed: Feed,
     /// The first picture tells the format. Until then, peers wait as newcomers.
     config: Option<Config>,
-    newcomers: BTreeMap<PeerId, SocketAddr>,
+    newcomers: BTreeMap<PeerId, Identity>,
     viewers: BTreeMap<PeerId, Viewer>,
     encoded: (UnboundedSender<Finished>, UnboundedReceiver<Finished>),
     end: Time,
@@ -42,10 +43,11 @@ struct Running<'a> {
 /// Calls `started` once the link and the sources are open.
 pub async fn run(args: Args, stop: Stop, started: impl FnOnce()) -> Result<(), Failure> {
     let mut stop = pin!(stop.wait(args.flags.duration));
-    let video = args.video.as_ref().unwrap_or(&VideoSpec::FirstCamera);
-    let sources = Sources::open(video, args.audio.as_ref(), args.wishes())?;
-    let (link, rtp_to) = tokio::select! {
-        opened = setup::open_link(&args) => opened?,
+    let open = async {
+        Ok::<_, Failure>((setup::open_sources(&args).await?, setup::open_link(&args).await?))
+    };
+    let (sources, (link, rtp_to)) = tokio::select! {
+        opened = open => opened?,
         () = &mut stop => return Ok(()),
     };
     // The recording may refuse to replace a file, and then no other is touched.
@@ -87,7 +89,7 @@ impl Running<'_> {
                 () = deadline.wait() => {}
                 Some((peer, encoded)) = self.encoded.1.recv() => {
                     if let Some(viewer) = self.viewers.get_mut(&peer) {
-                        viewer.on_encoded(Time::now(), encoded?);
+                        viewer.on_encoded(Time::now(), encoded);
                     }
                 }
                 item = self.feed.next() => self.take(item?)?,
@@ -103,6 +105,8 @@ impl Running<'_> {
     fn configure(&mut self, video: Option<VideoFormat>) -> Result<(), Failure> {
         let config =
             self.config.insert(self.args.session_config(video, self.feed.audio_format.clone()));
+        // An encoder that cannot work for anyone is an error now. Later, a fault is one viewer's.
+        video.map(|format| PictureEncoder::new(format, config)).transpose()?;
         let sdp = self.args.sdp.as_ref().zip(self.rtp_to);
         sdp.map_or(Ok(()), |(path, to)| setup::write_sdp(path, to, config))
     }
@@ -113,7 +117,10 @@ impl Running<'_> {
             Item::Shot(shot) if self.config.is_none() => self.configure(Some(shot.format))?,
             Item::Shot(shot) => viewers.for_each(|viewer| viewer.offer(shot.clone())),
             Item::Sound(frame) => viewers.for_each(|viewer| viewer.session.send_sound(now, &frame)),
-            Item::End => self.end = now + LINGER,
+            Item::End => {
+                info!("the source has ended");
+                self.end = now + LINGER;
+            }
         }
         Ok(())
     }
@@ -126,10 +133,10 @@ impl Running<'_> {
                         viewer.session.receive(packet.arrived, &packet.bytes);
                     }
                 }
-                Event::Connected(peer, address) | Event::Moved(peer, address) => {
+                Event::Connected(peer, identity) | Event::Changed(peer, identity) => {
                     match self.viewers.get_mut(&peer) {
-                        Some(viewer) => viewer.address = address,
-                        None => drop(self.newcomers.insert(peer, address)),
+                        Some(viewer) => viewer.identity = identity,
+                        None => drop(self.newcomers.insert(peer, identity)),
                     }
                 }
                 Event::Closed(peer) => {
@@ -138,11 +145,11 @@ impl Running<'_> {
             }
         }
         while let Some(config) = &self.config
-            && let Some((peer, address)) = self.newcomers.pop_first()
+            && let Some((peer, identity)) = self.newcomers.pop_first()
         {
             let viewer = Viewer::new(
                 peer,
-                address,
+                identity,
                 config.clone(),
                 self.feed.newest(),
                 self.encoded.0.clone(),

@@ -1,4 +1,4 @@
-//! Opens the link, and tells the user how the other end gets to it.
+//! Opens the sources and the link, and tells the user how the other end gets to it.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -9,15 +9,27 @@ use nowcam_common::net::{
 };
 use nowcam_common::payload::audio::AacFraming;
 use nowcam_common::payload::{self, VideoPayload};
-use nowcam_common::program::announce;
+use nowcam_common::program::{announce, spawn};
 use nowcam_common::secure::{Role, key_file};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
 use tracing::{info, warn};
 
 use crate::args::Args;
+use crate::capture::{Sources, VideoSpec};
 use crate::error::Failure;
 use crate::session::Config;
+
+/// On a thread of its own, so that a stop is obeyed while a pipe or a camera keeps us waiting.
+pub async fn open_sources(args: &Args) -> Result<Sources, Failure> {
+    let (video, audio, wishes) = (args.video.clone(), args.audio.clone(), args.wishes());
+    let (done, opened) = tokio::sync::oneshot::channel();
+    spawn("open", move || {
+        let video = video.unwrap_or(VideoSpec::FirstCamera);
+        drop(done.send(Sources::open(&video, audio.as_ref(), wishes)));
+    });
+    Ok(opened.await.expect("opening the sources does not panic")?)
+}
 
 /// Returns the link, and where plain RTP goes.
 pub async fn open_link(args: &Args) -> Result<(Link, Option<SocketAddr>), Failure> {

@@ -104,6 +104,11 @@ impl Converter {
         image: &RawImage<'_>,
         matrix: Option<Matrix>,
     ) -> Result<Picture, Error> {
+        self.image_in(image, matrix.map_or(Space::Unspecified, matrix::space))
+    }
+
+    /// The same for any of FFmpeg's matrices.
+    pub fn image_in(&mut self, image: &RawImage<'_>, space: Space) -> Result<Picture, Error> {
         let mut size = check_size(image.size)?;
         if matches!(image.layout, Layout::Yuyv | Layout::Uyvy | Layout::Nv12) {
             // swscale leaves the last colour row of these unwritten when a side is odd.
@@ -124,7 +129,7 @@ impl Converter {
             );
         }
         frame.set_color_range(if image.full_range { Range::JPEG } else { Range::MPEG });
-        frame.set_color_space(matrix.map_or(Space::Unspecified, matrix::space));
+        frame.set_color_space(space);
         self.frame(&frame)
     }
 
@@ -143,6 +148,9 @@ impl Converter {
             picture.limit_range();
         }
         picture.matrix = matrix::of(frame.color_space());
+        if let Some(weights) = matrix::rare(frame.color_space()) {
+            picture.convert(weights, Matrix::Bt709);
+        }
         Ok(picture)
     }
 
@@ -185,7 +193,7 @@ impl Converter {
         Ok(rows.map(|row| &row[..4 * size.width]).collect::<Vec<_>>().concat())
     }
 
-    fn scale(&mut self, frame: &frame::Video, size: Size) -> Result<Picture, Error> {
+    pub(super) fn scale(&mut self, frame: &frame::Video, size: Size) -> Result<Picture, Error> {
         let mut scaled = frame::Video::empty();
         self.scaler(frame, Pixel::YUV420P, size)?.run(frame, &mut scaled)?;
         Ok(Picture::from_frame(&scaled, size))

@@ -15,6 +15,16 @@ pub fn of(space: Space) -> Option<Matrix> {
     }
 }
 
+/// The matrices that we do not carry. Their pictures are converted to BT.709.
+pub fn rare(space: Space) -> Option<super::colour::Weights> {
+    match space {
+        Space::BT2020NCL | Space::BT2020CL => Some((0.2627, 0.0593)),
+        Space::SMPTE240M => Some((0.212, 0.087)),
+        Space::FCC => Some((0.30, 0.11)),
+        _ => None,
+    }
+}
+
 pub fn space(matrix: Matrix) -> Space {
     match matrix {
         Matrix::Bt601 => Space::SMPTE170M,

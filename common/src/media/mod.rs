@@ -2,10 +2,13 @@
 
 mod audio_decoder;
 mod audio_encoder;
+mod channels;
+mod colour;
 mod convert;
 mod cores;
 mod deblock;
 mod draw;
+mod geometry;
 mod matrix;
 mod muxer;
 mod parameters;
@@ -19,7 +22,9 @@ use std::sync::Once;
 
 pub use audio_decoder::AudioDecoder;
 pub use audio_encoder::{AudioEncoder, CodedBlock};
+pub use channels::Mixer;
 pub use convert::{Converter, Layout, RawImage};
+pub use geometry::{Geometry, Straightener, Turn};
 pub use muxer::{Muxer, MuxerPacket, VideoTrack};
 pub use picture::Picture;
 pub use pipeline::{Pipeline, quoted, sound_system};

@@ -6,16 +6,21 @@ use ffmpeg_next::codec::{self, Id, threading};
 use ffmpeg_next::{Dictionary, Packet, decoder, frame};
 
 use super::deblock::deblock;
-use super::{Converter, Error, Picture, parameters};
+use super::{Converter, Error, Geometry, Picture, Straightener, parameters};
 use crate::codec::VideoCodec;
 use crate::limits::MAX_SIDE;
 use crate::units::{Span, Time};
 
 const MICROS: u32 = 1_000_000;
+/// An MPEG-4 header may give the rate of its clock, which is no frame rate.
+const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.1..=240.0;
 
 pub struct VideoDecoder {
     decoder: decoder::Video,
     converter: Converter,
+    /// For another program's stream, with the turn that it last named.
+    straightener: Option<(Straightener, Geometry)>,
+    faithful: bool,
 }
 
 /// The start of `AVVideoEncParams`, which the bindings leave out.
@@ -42,6 +47,24 @@ impl VideoDecoder {
         Self::open(parameters::video_id(codec), codec != VideoCodec::H264)
     }
 
+    /// For another program's stream, which may say that its pictures are turned or have oblong
+    /// pixels. H.263 is left as it is: it claims oblong pixels for its standard sizes, whatever the
+    /// source had.
+    pub fn foreign(codec: VideoCodec) -> Result<Self, Error> {
+        let straightener = (codec != VideoCodec::H263).then(Default::default);
+        Ok(Self { straightener, ..Self::new(codec)? })
+    }
+
+    /// Whether the last frame decoded without a fault, and a player would show just what we gave.
+    pub fn was_faithful(&self) -> bool {
+        self.faithful
+    }
+
+    /// The frame rate that the stream's headers name.
+    pub fn fps(&self) -> Option<f64> {
+        self.decoder.frame_rate().map(f64::from).filter(|fps| FRAME_RATES.contains(fps))
+    }
+
     /// For cameras. FFmpeg supplies the standard Huffman tables, which many of them leave out.
     pub fn mjpeg() -> Result<Self, Error> {
         Self::open(Id::MJPEG, false)
@@ -58,10 +81,17 @@ impl VideoDecoder {
         packet.set_pts(Some((captured - Time::ZERO).ticks(MICROS)));
         let sent = self.decoder.send_packet(&packet);
         let (mut frame, mut pictures) = (frame::Video::empty(), Vec::new());
+        self.faithful = sent.is_ok();
         while self.decoder.receive_frame(&mut frame).is_ok() {
             let captured =
                 frame.pts().map_or(captured, |pts| Time::ZERO + Span::from_ticks(pts, MICROS));
-            let picture = self.converter.frame(&frame)?;
+            let mut picture = self.converter.frame(&frame)?;
+            self.faithful &= !frame.has_decode_errors();
+            if let Some((straightener, geometry)) = &mut self.straightener {
+                *geometry = Geometry::of(&frame, Geometry { pixel_shape: None, ..*geometry });
+                self.faithful &= geometry.changes_nothing();
+                picture = straightener.apply(picture, *geometry)?;
+            }
             let smooth = quantizer_of(&frame).map(|quantizer| deblock(&picture, quantizer));
             pictures.push((captured, smooth.unwrap_or(picture)));
         }
@@ -84,7 +114,7 @@ impl VideoDecoder {
             options.set("export_side_data", "venc_params");
         }
         let decoder = context.decoder().open_as_with(found, options)?.video()?;
-        Ok(Self { decoder, converter: Converter::default() })
+        Ok(Self { decoder, converter: Converter::default(), straightener: None, faithful: false })
     }
 }
 

@@ -8,7 +8,7 @@ use ffmpeg_next::format::Pixel;
 use ffmpeg_next::{Dictionary, Packet, encoder, ffi, frame, picture};
 
 use super::{Error, Picture, cores};
-use crate::codec::{VideoCodec, VideoFormat, VideoFrame};
+use crate::codec::{VideoCodec, VideoFormat, VideoFrame, fps_ratio};
 use crate::units::{Size, Time};
 
 /// The MPEG encoders end a slice at the first macroblock past the limit, so they are given one
@@ -68,10 +68,13 @@ impl VideoEncoder {
         if let Some(matrix) = matrix {
             encoder.set_colorspace(super::matrix::space(matrix));
         }
-        // RTP carries the real times. `mpeg4` refuses RTP's time base.
-        let fps = fps.round().clamp(1.0, 1000.0) as i32;
-        encoder.set_time_base((1, fps));
-        encoder.set_frame_rate(Some((fps, 1)));
+        // RTP carries the real times. `mpeg4` refuses RTP's time base, and players read a
+        // frame rate only from H.264's headers.
+        let (frames, seconds) = Some(fps_ratio(fps))
+            .filter(|(frames, _)| codec == VideoCodec::H264 && *frames > 0)
+            .unwrap_or((fps.round().clamp(1.0, 1000.0) as u32, 1));
+        encoder.set_time_base((seconds as i32, frames as i32));
+        encoder.set_frame_rate(Some((frames as i32, seconds as i32)));
         encoder.set_max_b_frames(0);
         encoder.set_gop(1 << 30);
         let mut threads = threading::Config::kind(threading::Type::Slice);

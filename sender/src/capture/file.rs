@@ -4,12 +4,13 @@ use std::path::{Path, PathBuf};
 
 use ffmpeg_next::format::context::Input;
 use ffmpeg_next::media::Type;
-use ffmpeg_next::{Dictionary, Packet, codec, decoder, format, frame};
+use ffmpeg_next::{Dictionary, Packet, format, frame};
 use nowcam_common::codec::SOUND_RATE;
-use nowcam_common::media::{self, Converter, Picture, Resampler};
+use nowcam_common::media::{self, Picture, Resampler};
 use nowcam_common::units::{Span, Time};
 
-use super::{Capture, Error, FRAME_RATES, Samples, Source};
+use super::demux::TrackDecoder;
+use super::{Capture, Error, Samples, Source};
 
 /// Sound is handed on in blocks of this many samples, as a sound card would: 2.7 ms, a quarter of
 /// an AAC-LD frame.
@@ -31,7 +32,6 @@ pub struct FileSource<D> {
 }
 
 pub struct Pictures {
-    converter: Converter,
     /// What gaps and steps back in the timestamps have added up to.
     slip: Span,
 }
@@ -46,9 +46,7 @@ pub struct Sound {
 
 struct Track {
     input: Input,
-    index: usize,
-    decoder: decoder::Opened,
-    seconds_a_tick: f64,
+    decoding: TrackDecoder,
     /// The file's first timestamp and its length, which all its tracks share.
     origin: Span,
     length: Span,
@@ -57,12 +55,7 @@ struct Track {
 
 impl FileSource<Pictures> {
     pub fn pictures(path: &Path, repeat: bool) -> Result<Self, Error> {
-        Self::open(
-            path,
-            Type::Video,
-            repeat,
-            Pictures { converter: Converter::default(), slip: Span::ZERO },
-        )
+        Self::open(path, Type::Video, repeat, Pictures { slip: Span::ZERO })
     }
 }
 
@@ -112,12 +105,10 @@ impl<D> FileSource<D> {
                 self.end
             };
             self.end = self.end.min(self.pass_start);
-            self.track = Track::open(&self.path, self.track.decoder.medium())?;
+            self.track = Track::open(&self.path, self.track.decoding.decoder.medium())?;
         }
-        let seconds = frame.timestamp().map(|ticks| ticks as f64 * self.track.seconds_a_tick);
-        Ok(Some(
-            seconds.map(|seconds| self.pass_start + Span::from_secs(seconds) - self.track.origin),
-        ))
+        let stamped = frame.timestamp().map(|ticks| self.track.decoding.time_of(ticks));
+        Ok(Some(stamped.map(|at| self.pass_start + at - self.track.origin)))
     }
 }
 
@@ -132,7 +123,7 @@ impl Source<Picture> for FileSource<Pictures> {
             at = self.end;
         }
         self.end = at + interval;
-        Ok(Capture::Got(Time::ZERO + at, self.decoding.converter.frame(&frame)?))
+        Ok(Capture::Got(Time::ZERO + at, self.track.decoding.picture(&frame)?))
     }
 
     fn fps(&self) -> Option<f64> {
@@ -185,13 +176,7 @@ impl Track {
             .map_err(failed)?;
         let name = if kind == Type::Video { "video" } else { "sound" };
         let stream = input.streams().best(kind).ok_or_else(|| Error::NoTrack(path.into(), name))?;
-        let context = codec::Context::from_parameters(stream.parameters()).map_err(failed)?;
-        let found = decoder::find(context.id())
-            .ok_or(ffmpeg_next::Error::DecoderNotFound)
-            .map_err(failed)?;
-        let mut decoder = context.decoder();
-        decoder.set_packet_time_base(stream.time_base());
-        let rates = [stream.avg_frame_rate(), stream.rate()].map(f64::from);
+        let decoding = TrackDecoder::open(&stream).map_err(failed)?;
         let starts = input
             .streams()
             .filter(|stream| stream.start_time() != ffmpeg_next::ffi::AV_NOPTS_VALUE);
@@ -201,12 +186,10 @@ impl Track {
             })
             .min();
         Ok(Self {
-            index: stream.index(),
-            decoder: decoder.open_as(found).map_err(failed)?,
-            seconds_a_tick: stream.time_base().into(),
             origin: origin.unwrap_or_default(),
             length: Span::from_ticks(input.duration().max(0), 1_000_000),
-            fps: rates.into_iter().find(|fps| FRAME_RATES.contains(fps)).unwrap_or(25.0),
+            fps: decoding.fps.unwrap_or(25.0),
+            decoding,
             input,
         })
     }
@@ -215,7 +198,7 @@ impl Track {
     fn decode(&mut self, frame: &mut ffmpeg_next::Frame) -> bool {
         let mut faults = 0;
         loop {
-            match self.decoder.receive_frame(frame) {
+            match self.decoding.decoder.receive_frame(frame) {
                 Ok(()) => return true,
                 Err(error) if error == ffmpeg_next::Error::Eof || faults > 2 * MOST_FAULTS => {
                     return false;
@@ -224,14 +207,14 @@ impl Track {
             }
             let mut packet = Packet::empty();
             match packet.read(&mut self.input) {
-                Ok(()) if packet.stream() == self.index && packet.size() > 0 => {
-                    let _ = self.decoder.send_packet(&packet);
+                Ok(()) if packet.stream() == self.decoding.index && packet.size() > 0 => {
+                    let _ = self.decoding.decoder.send_packet(&packet);
                 }
                 Ok(()) => {}
                 Err(error) => {
                     faults += 1;
                     if error == ffmpeg_next::Error::Eof || faults > MOST_FAULTS {
-                        let _ = self.decoder.send_eof();
+                        let _ = self.decoding.decoder.send_eof();
                     }
                 }
             }

@@ -1,24 +1,26 @@
 //! Pictures from a GStreamer pipeline, for cameras that are not plain V4L2.
 
-use gstreamer::{ClockTime, Sample};
+use ffmpeg_next::color::Space;
+use gstreamer::{ClockTime, Fraction, Sample};
 use gstreamer_app::AppSink;
 use gstreamer_video::prelude::*;
 use gstreamer_video::{VideoColorMatrix, VideoColorRange, VideoFrameRef, VideoInfo};
-use nowcam_common::codec::Matrix;
-use nowcam_common::media::{Converter, Layout, Picture, Pipeline, RawImage};
-use nowcam_common::units::{Size, Time};
+use nowcam_common::media::{
+    Converter, Geometry, Layout, Picture, Pipeline, RawImage, Straightener,
+};
+use nowcam_common::units::{Size, Span, Time};
 
-use super::{Capture, Error, FRAME_RATES, Source, WAIT};
+use super::{Capture, Error, FRAME_RATES, LONG_PATIENCE, Source, WAIT};
 
 pub struct GstCamera {
     tap: Tap,
     converter: Converter,
-    fps: Option<f64>,
+    straightener: Straightener,
 }
 
 /// A running pipeline that ends in an `appsink`.
 pub(super) struct Tap {
-    pipeline: Pipeline,
+    pub pipeline: Pipeline,
     sink: AppSink,
 }
 
@@ -45,17 +47,17 @@ impl Tap {
 
 impl GstCamera {
     pub fn open(description: &str) -> Result<Self, Error> {
-        let description = format!("{description} ! videoconvert ! video/x-raw,format=I420");
+        let description = format!(
+            "{description} ! videoconvert ! video/x-raw,format=I420 ! videoflip video-direction=auto"
+        );
         let tap = Tap::open(&description, "max-buffers=1 processing-deadline=0")
             .map_err(Error::Pipeline)?;
-        Ok(Self { tap, converter: Converter::default(), fps: None })
+        Ok(Self { tap, converter: Converter::default(), straightener: Straightener::default() })
     }
 
     fn picture(&mut self, sample: &Sample) -> Option<Result<Picture, Error>> {
         let info = VideoInfo::from_caps(sample.caps()?).ok()?;
         let frame = VideoFrameRef::from_buffer_ref_readable(sample.buffer()?, &info).ok()?;
-        self.fps = Some(f64::from(info.fps().numer()) / f64::from(info.fps().denom()))
-            .filter(|fps| FRAME_RATES.contains(fps));
         let plane = |index: u32| {
             Some((frame.plane_data(index).ok()?, frame.plane_stride()[index as usize] as usize))
         };
@@ -65,12 +67,17 @@ impl GstCamera {
             planes: (0..3).map(plane).collect::<Option<_>>()?,
             full_range: info.colorimetry().range() == VideoColorRange::Range0_255,
         };
-        let matrix = match info.colorimetry().matrix() {
-            VideoColorMatrix::Bt601 => Some(Matrix::Bt601),
-            VideoColorMatrix::Bt709 => Some(Matrix::Bt709),
-            _ => None,
+        let space = match info.colorimetry().matrix() {
+            VideoColorMatrix::Bt601 => Space::SMPTE170M,
+            VideoColorMatrix::Bt709 => Space::BT709,
+            VideoColorMatrix::Bt2020 => Space::BT2020NCL,
+            VideoColorMatrix::Smpte240m => Space::SMPTE240M,
+            VideoColorMatrix::Fcc => Space::FCC,
+            _ => Space::Unspecified,
         };
-        Some(self.converter.image(&image, matrix).map_err(Error::from))
+        let geometry = Geometry::with_pixel_shape(ratio(info.par()));
+        let picture = self.converter.image_in(&image, space);
+        Some(picture.and_then(|it| self.straightener.apply(it, geometry)).map_err(Error::from))
     }
 }
 
@@ -80,12 +87,23 @@ impl Source<Picture> for GstCamera {
             Capture::Got(at, sample) => {
                 self.picture(&sample).transpose()?.map_or(Capture::Damaged, |p| Capture::Got(at, p))
             }
-            Capture::End => Capture::End,
+            Capture::End if self.tap.pipeline.is_finite() => Capture::End,
+            Capture::End => return Err(Error::Ended),
             _ => Capture::Nothing,
         })
     }
 
+    /// The pipeline knows it before its first picture.
     fn fps(&self) -> Option<f64> {
-        self.fps
+        let caps = self.tap.sink.static_pad("sink")?.current_caps()?;
+        Some(ratio(caps.structure(0)?.get("framerate").ok()?)).filter(|it| FRAME_RATES.contains(it))
     }
+
+    fn patience(&self) -> Option<Span> {
+        Some(LONG_PATIENCE)
+    }
+}
+
+fn ratio(fraction: Fraction) -> f64 {
+    f64::from(fraction.numer()) / f64::from(fraction.denom())
 }

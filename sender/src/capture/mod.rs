@@ -1,12 +1,16 @@
 //! Where pictures and sound come from. Each source runs on a thread of its own.
 
 mod camera;
+mod demux;
 mod file;
 mod gst;
 mod microphone;
 mod paced;
 mod pattern;
+mod pulse;
 mod sources;
+mod stream;
+mod stream_clock;
 mod supervisor;
 mod y4m;
 
@@ -23,6 +27,9 @@ pub use y4m::Y4m;
 
 /// The longest that [`Source::next`] waits before it gives [`Capture::Nothing`].
 const WAIT: Span = Span::ms(100);
+
+/// The patience with a source that may be far away, or give a picture only every few seconds.
+const LONG_PATIENCE: Span = Span::secs(15);
 
 /// A source that claims another rate is not believed.
 const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.01..=1000.0;
@@ -46,6 +53,15 @@ pub trait Source<T>: Send {
     fn fps(&self) -> Option<f64> {
         None
     }
+
+    /// How long its first pictures may take before it is opened again. `None` for a source that is
+    /// never opened again for its silence.
+    fn patience(&self) -> Option<Span> {
+        Some(Span::secs(4))
+    }
+
+    /// For a source that cannot keep to [`WAIT`]: when `next` must return at the latest.
+    fn set_deadline(&mut self, _: Time) {}
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -76,6 +92,10 @@ pub enum Error {
     Pipeline(String),
     #[error("cannot play {0}: {1}; check that it is a media file, and readable")]
     File(PathBuf, String),
+    #[error("cannot read {0}: {1}; {2}")]
+    Stream(String, String, &'static str),
+    #[error("its stream has ended")]
+    Ended,
     #[error("{0} has no {1}; choose another source")]
     NoTrack(PathBuf, &'static str),
     #[error(

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::mpsc::sync_channel;
 
 use nowcam_common::media::Picture;
 use nowcam_common::program::Mailbox;
@@ -16,13 +17,18 @@ use super::gst::GstCamera;
 use super::microphone::{self, Microphone};
 use super::paced::{Paced, Start};
 use super::pattern::{Pattern, Tone};
+use super::stream::{Address, LiveStream};
 use super::{Error, Samples, Supervised, Y4m};
+
+/// Blocks of a stream's sound that may wait for the sound's thread.
+const STREAM_SOUND_BACKLOG: usize = 64;
 
 #[derive(Clone, Debug)]
 pub enum VideoSpec {
     FirstCamera,
-    /// A device or a media file.
+    /// A device, a pipe or a media file.
     Path(PathBuf),
+    Stream(Address),
     Stdin,
     Test,
     Gst(String),
@@ -33,6 +39,7 @@ pub enum VideoSpec {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AudioSpec {
     Alsa(String),
+    Pulse(String),
     File(PathBuf),
     Test,
     None,
@@ -60,6 +67,10 @@ impl VideoSpec {
 }
 
 impl AudioSpec {
+    pub fn is_url(&self) -> bool {
+        self.path().and_then(Path::to_str).and_then(as_url).is_some()
+    }
+
     pub fn path(&self) -> Option<&Path> {
         if let Self::File(path) = self { Some(path) } else { None }
     }
@@ -75,8 +86,18 @@ impl Sources {
         let play = |path: &Path| -> Result<_, Error> {
             Ok(Supervised::once(Paced::new(FileSource::sound(path, wishes.repeat)?, start.clone())))
         };
-        let video_file = video.path().filter(|path| !is_device(path));
+        let video_file = video.path().filter(|path| !is_device(path) && !is_pipe(path));
+        // The sound of this host's microphone is not that of a camera somewhere else.
+        let wants_microphone = !matches!(video, VideoSpec::Stream(_));
+        let mut stream_sound = None;
+        let mut stream = |address| {
+            let (video, sound) = live_stream(address, audio.is_none(), wishes.repeat)?;
+            stream_sound = sound;
+            Ok::<_, Error>(Some(video))
+        };
         let video = match video.clone() {
+            VideoSpec::Stream(address) => stream(address)?,
+            VideoSpec::Path(path) if is_pipe(&path) => stream(Address::Pipe(path))?,
             VideoSpec::Path(path) if video_file.is_some() => Some(Supervised::once(Paced::new(
                 FileSource::pictures(&path, wishes.repeat)?,
                 start.clone(),
@@ -96,15 +117,23 @@ impl Sources {
         let audio = match audio {
             Some(AudioSpec::Alsa(device)) => {
                 let device = microphone::by_card_name(device);
-                Some(Supervised::device("microphone", move || Microphone::open(Some(&device)))?)
+                Some(Supervised::device("microphone", move || {
+                    Microphone::open("alsa", &device, None)
+                })?)
+            }
+            Some(AudioSpec::Pulse(device)) => {
+                let device = device.clone();
+                Some(Supervised::device("microphone", move || {
+                    Microphone::open("pulse", &device, None)
+                })?)
             }
             Some(AudioSpec::File(path)) => Some(play(path)?),
             Some(AudioSpec::Test) => {
                 Some(Supervised::once(Paced::new(Tone::default(), start.clone())))
             }
             Some(AudioSpec::None) => None,
-            // A pipe can be read only once.
-            None => match video_file.filter(|path| path.is_file()).map(play) {
+            None if stream_sound.is_some() || !wants_microphone => stream_sound,
+            None => match video_file.map(play) {
                 Some(Ok(sound)) => Some(sound),
                 None | Some(Err(Error::NoTrack(..))) => {
                     Supervised::device("microphone", Microphone::any)
@@ -127,6 +156,31 @@ fn camera(path: Option<PathBuf>, wishes: Wishes) -> Result<Supervised<Picture>, 
     Supervised::device("camera", move || finder.open())
 }
 
+/// Its pictures, and its sound if that is wanted and there is any.
+fn live_stream(
+    address: Address,
+    with_sound: bool,
+    repeat: bool,
+) -> Result<(Supervised<Picture>, Option<Supervised<Samples>>), Error> {
+    info!("opening {address}");
+    let (outlet, sounds) = sync_channel(STREAM_SOUND_BACKLOG);
+    let open = move || LiveStream::open(&address, with_sound.then(|| outlet.clone()), repeat);
+    let first = open()?;
+    let sound = first.has_sound().then(|| Supervised::once(sounds));
+    Ok((Supervised::reopening("stream", first, open), sound))
+}
+
+fn is_pipe(path: &Path) -> bool {
+    path.metadata().is_ok_and(|found| found.file_type().is_fifo())
+}
+
+/// The text as a URL with its scheme in small letters, if it is one.
+fn as_url(text: &str) -> Option<String> {
+    let (scheme, rest) = text.split_once("://")?;
+    let is_scheme = !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    is_scheme.then(|| format!("{}://{rest}", scheme.to_ascii_lowercase()))
+}
+
 /// A device that is not there is known by where it would be.
 fn is_device(path: &Path) -> bool {
     path.metadata().map_or(path.starts_with("/dev"), |found| found.file_type().is_char_device())
@@ -141,7 +195,9 @@ impl FromStr for VideoSpec {
             ("-", _) => Self::Stdin,
             ("test", _) => Self::Test,
             ("none", _) => Self::None,
-            (path, _) => Self::Path(path.into()),
+            (path, _) => {
+                as_url(path).map_or(Self::Path(path.into()), |it| Self::Stream(Address::Url(it)))
+            }
         })
     }
 }
@@ -154,7 +210,9 @@ impl FromStr for AudioSpec {
             (_, Some(device)) => Self::Alsa(device.into()),
             ("test", _) => Self::Test,
             ("none", _) => Self::None,
-            (path, _) => Self::File(path.into()),
+            (path, _) => path
+                .strip_prefix("pulse:")
+                .map_or(Self::File(path.into()), |it| Self::Pulse(it.into())),
         })
     }
 }

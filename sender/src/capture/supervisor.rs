@@ -3,18 +3,20 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use nowcam_common::codec::USUAL_FPS;
 use nowcam_common::units::{Span, Time};
+use nowcam_common::window::RecentMax;
 use tracing::{info, warn};
 
 use super::{Capture, Error, Source};
 
 const REOPEN_INTERVAL: Span = Span::ms(250);
-/// A device that gives nothing for this long is opened again. Cameras take longer to give their
-/// first picture, and a slow one gets three of its intervals.
-const SILENCE: Span = Span::ms(1500);
-const FIRST_SILENCE: Span = Span::secs(4);
-const MOST_PATIENCE: Span = Span::secs(32);
+/// A running device is opened again when it has given nothing for this share of its patience, and
+/// for this many of its longest recent intervals.
+const SILENCE_SHARE: f64 = 0.375;
+const SILENT_INTERVALS: f64 = 3.0;
+const INTERVAL_MEMORY: Span = Span::secs(60);
+/// The patience with a device that does not get going doubles, up to this.
+const MAX_PATIENCE: Span = Span::secs(64);
 
 type Opener<T> = Box<dyn FnMut() -> Result<Box<dyn Source<T>>, Error> + Send>;
 
@@ -34,6 +36,17 @@ pub struct Health {
     pub stop: AtomicBool,
 }
 
+/// Decides when a source has been silent for too long.
+struct Watch {
+    /// When it was opened, or last gave something.
+    last: Time,
+    /// What it has given since it was opened. Only two tell how often it gives.
+    given: u64,
+    intervals: RecentMax,
+    /// What it has turned out to need to get going.
+    needed: Span,
+}
+
 impl<T> Supervised<T> {
     pub fn once(source: impl Source<T> + 'static) -> Self {
         Self { source: Some(Box::new(source)), reopen: None, health: Arc::default() }
@@ -44,8 +57,16 @@ impl<T> Supervised<T> {
         name: &'static str,
         mut open: impl FnMut() -> Result<S, Error> + Send + 'static,
     ) -> Result<Self, Error> {
-        let mut open: Opener<T> = Box::new(move || Ok(Box::new(open()?)));
-        Ok(Self { source: Some(open()?), reopen: Some((name, open)), health: Arc::default() })
+        Ok(Self::reopening(name, open()?, open))
+    }
+
+    pub fn reopening<S: Source<T> + 'static>(
+        name: &'static str,
+        first: S,
+        mut open: impl FnMut() -> Result<S, Error> + Send + 'static,
+    ) -> Self {
+        let open: Opener<T> = Box::new(move || Ok(Box::new(open()?)));
+        Self { reopen: Some((name, open)), ..Self::once(first) }
     }
 
     /// Hands on what is captured, with the source's frame rate, until it ends or is stopped.
@@ -53,23 +74,19 @@ impl<T> Supervised<T> {
         mut self,
         mut take: impl FnMut(Time, T, Option<f64>) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let (mut give_up, mut patience) = (Time::now() + FIRST_SILENCE, FIRST_SILENCE);
-        // Until the first capture since then.
-        let mut opened = Some(Time::now());
+        let mut watch = Watch::new(Time::now(), Span::ZERO);
         while !self.health.stop.load(Relaxed) {
             let Some(source) = &mut self.source else {
                 (Time::now() + REOPEN_INTERVAL).sleep();
                 self.source = self.reopen.as_mut().and_then(|(_, open)| open().ok());
-                (opened, give_up) = (Some(Time::now()), Time::now() + patience);
+                watch = Watch::new(Time::now(), watch.needed);
                 continue;
             };
+            let give_up = watch.deadline(source.patience(), source.fps());
+            source.set_deadline(give_up);
             let failure = match source.next() {
                 Ok(Capture::Got(at, item)) => {
-                    if let Some(opened) = opened.take() {
-                        patience = FIRST_SILENCE.max((Time::now() - opened) * 2.0);
-                    }
-                    give_up = Time::now()
-                        + SILENCE.max(Span::from_secs(3.0 / source.fps().unwrap_or(USUAL_FPS)));
+                    watch.on_capture(Time::now());
                     if let Some((name, _)) =
                         self.reopen.as_ref().filter(|_| self.health.failed.swap(false, Relaxed))
                     {
@@ -94,17 +111,73 @@ impl<T> Supervised<T> {
                 failure.map_or(Ok(()), Err)?;
                 continue;
             };
-            if let Some(error) = failure.or((Time::now() >= give_up).then_some(Error::Silent)) {
+            let silent = Time::now() >= give_up;
+            if let Some(error) = silent.then_some(Error::Silent).or(failure) {
                 if !self.health.failed.swap(true, Relaxed) {
                     warn!("lost the {name}: {error}; waiting for it to come back");
                 }
-                // A network camera may need many seconds for its first picture.
-                if matches!(error, Error::Silent) && opened.is_some() {
-                    patience = (patience * 2.0).min(MOST_PATIENCE);
+                if silent {
+                    watch.on_silence(Time::now());
                 }
                 self.source = None;
             }
         }
         Ok(())
+    }
+}
+
+impl Watch {
+    fn new(now: Time, needed: Span) -> Self {
+        Self { last: now, given: 0, intervals: RecentMax::new(INTERVAL_MEMORY), needed }
+    }
+
+    fn on_capture(&mut self, now: Time) {
+        let waited = now - std::mem::replace(&mut self.last, now);
+        if self.given > 0 {
+            self.intervals.push(now, waited);
+        }
+        self.given += 1;
+    }
+
+    fn on_silence(&mut self, now: Time) {
+        if self.given < 2 {
+            self.needed = ((now - self.last) * 2.0).min(MAX_PATIENCE);
+        }
+    }
+
+    fn deadline(&self, patience: Option<Span>, fps: Option<f64>) -> Time {
+        let Some(patience) = patience else { return Time::NEVER };
+        let promised = fps.map_or(Span::ZERO, |fps| Span::from_secs(1.0 / fps));
+        let interval = promised.max(self.intervals.get().unwrap_or_default());
+        let least =
+            if self.given < 2 { patience.max(self.needed) } else { patience * SILENCE_SHARE };
+        self.last + least.max(interval * SILENT_INTERVALS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::LONG_PATIENCE;
+    use super::*;
+
+    /// Gives 20 pictures at this interval, none of which may be too late. Returns the seconds after
+    /// which the source then counts as lost.
+    fn silence_limit(interval: Span, promised_fps: Option<f64>) -> f64 {
+        let (mut watch, mut now) = (Watch::new(Time::ZERO, Span::ZERO), Time::ZERO);
+        for _ in 0..20 {
+            now += interval;
+            assert!(now < watch.deadline(Some(LONG_PATIENCE), promised_fps));
+            watch.on_capture(now);
+        }
+        (watch.deadline(Some(LONG_PATIENCE), promised_fps) - now).as_secs()
+    }
+
+    #[test]
+    fn a_slow_source_is_not_lost_whatever_rate_it_promises() {
+        for promised in [Some(0.2), Some(30.0), None] {
+            assert_eq!(silence_limit(Span::secs(5), promised), 15.0);
+        }
+        assert_eq!(silence_limit(Span::secs(60), Some(1.0 / 60.0)), 180.0);
+        assert!(silence_limit(Span::ms(33), None) < 6.0);
     }
 }

@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 
 use nix::fcntl::{FcntlArg, fcntl};
 use nowcam_common::limits::check_size;
-use nowcam_common::media::{Converter, Layout, Picture, RawImage};
+use nowcam_common::media::{Converter, Geometry, Layout, Picture, RawImage, Straightener};
 use nowcam_common::text::excerpt;
 use nowcam_common::units::{Size, Time};
 use tracing::warn;
@@ -21,6 +21,7 @@ pub struct Y4m<R> {
     input: BufReader<R>,
     header: Option<Header>,
     converter: Converter,
+    straightener: Straightener,
 }
 
 #[derive(Clone, Copy)]
@@ -30,6 +31,7 @@ struct Header {
     /// `None` for grey.
     layout: Option<Layout>,
     full_range: bool,
+    geometry: Geometry,
 }
 
 impl Y4m<File> {
@@ -47,11 +49,12 @@ impl<R: Read> Y4m<R> {
             input: BufReader::with_capacity(256, input),
             header: None,
             converter: Converter::default(),
+            straightener: Straightener::default(),
         }
     }
 
     fn picture(&mut self, header: Header) -> Result<Capture<Picture>, Error> {
-        let Header { size, layout, full_range, .. } = header;
+        let Header { size, layout, full_range, geometry, .. } = header;
         let length = layout.map_or(size.pixels(), |layout| {
             layout.planes(size).iter().map(|plane| plane.pixels()).sum()
         });
@@ -67,15 +70,14 @@ impl<R: Read> Y4m<R> {
             let picture = self
                 .converter
                 .image(&RawImage::contiguous(layout, size, &data, 0, full_range), None)?;
-            return Ok(Capture::Got(arrived, picture));
+            return Ok(Capture::Got(arrived, self.straightener.apply(picture, geometry)?));
         }
         data.resize(size.i420_bytes(), 128);
-        Ok(Picture::new(size, data).map_or(Capture::Damaged, |mut picture| {
-            if full_range {
-                picture.limit_range();
-            }
-            Capture::Got(arrived, picture)
-        }))
+        let Some(mut picture) = Picture::new(size, data) else { return Ok(Capture::Damaged) };
+        if full_range {
+            picture.limit_range();
+        }
+        Ok(Capture::Got(arrived, self.straightener.apply(picture, geometry)?))
     }
 }
 
@@ -126,6 +128,10 @@ impl Header {
                     return Err(format!("the colour format {} is not supported", excerpt(other)));
                 }
             },
+            geometry: field("A")
+                .and_then(ratio)
+                .map(Geometry::with_pixel_shape)
+                .unwrap_or_default(),
             full_range: field("XCOLORRANGE=") == Some("FULL"),
         })
     }
