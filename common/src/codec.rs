@@ -43,7 +43,8 @@ pub struct VideoFormat {
     pub matrix: Option<Matrix>,
 }
 
-/// How Y, U and V give red, green and blue. It travels with the pictures, which are never converted.
+/// How Y, U and V give red, green and blue. It travels with the pictures. They are converted only
+/// from other matrices, and for an output that cannot name one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Matrix {
     Bt601,
@@ -95,6 +96,18 @@ pub enum Recovery {
     KeyFrame,
     /// Nothing is repaired
     None,
+}
+
+/// A frame rate as frames in so many seconds. Television's rates, such as 29.97, come out exact.
+pub fn fps_ratio(fps: f64) -> (u32, u32) {
+    let near = |rate: f64| (fps - rate).abs() < 0.006;
+    if near(fps.round()) {
+        (fps.round() as u32, 1)
+    } else if near(fps.round() / 1.001) {
+        (fps.round() as u32 * 1000, 1001)
+    } else {
+        ((fps * 100.0).round() as u32, 100)
+    }
 }
 
 impl VideoCodec {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Parser};
 
 use crate::net::{Approach, HostPort, ListenAddress};
-use crate::record::{self, Destination};
+use crate::record::{self, Destination, RecordCodec};
 use crate::secure::key_file;
 use crate::units::Span;
 
@@ -30,6 +30,16 @@ pub struct Flags {
     /// Record to an .mp4 or .mkv file
     #[arg(long, value_name = "FILE", value_parser = record::parse_path)]
     pub record: Option<PathBuf>,
+
+    /// The recording's codecs
+    #[arg(
+        long,
+        value_name = "CODEC",
+        default_value = "same",
+        ignore_case = true,
+        requires = "record"
+    )]
+    pub record_codec: RecordCodec,
 
     /// Cut the recording into numbered files of this length, such as 600 or 10m
     #[arg(long, value_name = "DURATION", requires = "record", value_parser = parse_segment)]
@@ -97,6 +107,7 @@ impl Flags {
             path: self.record.clone()?,
             segment: self.segment,
             overwrite: self.overwrite,
+            codec: self.record_codec,
         })
     }
 }

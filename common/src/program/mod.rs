@@ -22,7 +22,7 @@ pub use log_file::{LogFile, LogFileError};
 pub use mailbox::{Mailbox, lock};
 pub use stats::{Reporter, rounded};
 pub use stop::Stop;
-pub use threads::{join_within, spawn};
+pub use threads::{join_within, lower_priority, spawn};
 
 /// Parses the command line and runs a program until it ends or gets a signal to.
 pub fn main<A: Parser, E: Display>(run: impl AsyncFnOnce(A, Stop) -> Result<(), E>) -> ExitCode {

@@ -1,6 +1,6 @@
 //! Stopping cleanly, on a request, a signal or a time limit.
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::console;
 use super::threads::{runtime, spawn};
@@ -43,10 +43,14 @@ pub(super) fn on_signals() -> Stop {
         SignalKind::from_raw(nix::libc::SIGXFSZ),
     ];
     if let [Ok(mut interrupt), Ok(mut terminate), _] = kinds.map(signal) {
-        let stop = stop.clone();
+        let (stop, mut hang_up) = (stop.clone(), hang_up_signal());
         spawn("signals", move || {
             runtime.block_on(async {
-                tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+                tokio::select! {
+                    _ = interrupt.recv() => {}
+                    _ = terminate.recv() => {}
+                    Some(()) = async { hang_up.as_mut()?.recv().await } => {}
+                }
             });
             stop.request();
             (Time::now() + GRACE).sleep();
@@ -58,4 +62,17 @@ pub(super) fn on_signals() -> Stop {
         });
     }
     stop
+}
+
+/// SIGHUP, unless it was ignored at start, as under `nohup`.
+#[allow(unsafe_code)]
+fn hang_up_signal() -> Option<Signal> {
+    use nix::libc;
+    // SAFETY: zeroes are a valid `sigaction`, and with no new action the call only fills it in.
+    let handler = unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(libc::SIGHUP, std::ptr::null(), &raw mut action);
+        action.sa_sigaction
+    };
+    (handler != libc::SIG_IGN).then(|| signal(SignalKind::hangup()).ok())?
 }

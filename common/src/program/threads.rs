@@ -12,6 +12,14 @@ pub fn spawn<T: Send + 'static>(
     thread::Builder::new().name(name.into()).spawn(job).expect("the system can start a thread")
 }
 
+/// Gives the calling thread, and those that it starts, about a third of a normal one's share of a
+/// busy processor.
+#[allow(unsafe_code)]
+pub fn lower_priority() {
+    // SAFETY: `nice` takes no pointer. On Linux it changes only the calling thread.
+    unsafe { nix::libc::nice(5) };
+}
+
 /// Joins a thread, unless it is stuck, as on a stalled disk or a pipe that nobody reads.
 pub fn join_within<T>(thread: JoinHandle<T>, limit: Span) -> Option<T> {
     let end = Time::now() + limit;

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use super::RecordCodec;
 use crate::codec::{AudioCodec, AudioFormat, SOUND_RATE, SoundFrame};
 use crate::media::{AudioDecoder, AudioEncoder, Error, MuxerPacket};
 use crate::payload::audio::duration;
@@ -17,7 +18,7 @@ const TRANSCODED_RATE: Bitrate = Bitrate::kbps(64.0);
 
 pub struct AudioTrack {
     pub source: AudioFormat,
-    /// For the codecs that MP4 does not take.
+    /// For the codecs that MP4 does not take, and for `--record-codec h264`.
     transcoder: Option<Transcoder>,
     waiting: BTreeMap<Span, SoundFrame>,
     /// Samples so far, at the source's rate.
@@ -33,8 +34,9 @@ struct Transcoder {
 }
 
 impl AudioTrack {
-    pub fn new(source: AudioFormat) -> Result<Self, Error> {
-        let transcoder = match silent_frame(&source) {
+    pub fn new(source: AudioFormat, codec: RecordCodec) -> Result<Self, Error> {
+        let wanted = codec == RecordCodec::Same || source.codec == AudioCodec::Aac;
+        let transcoder = match silent_frame(&source).filter(|_| wanted) {
             Some(_) => None,
             None => Some(Transcoder {
                 decoder: AudioDecoder::new(&source)?,
@@ -70,7 +72,7 @@ impl AudioTrack {
 
     /// Adds silence, to within half a frame of `until`.
     pub fn fill(&mut self, until: Span) -> Result<(), Error> {
-        let silence = silent_frame(&self.source);
+        let silence = silent_frame(&self.source).filter(|_| self.transcoder.is_none());
         let step = silence.map_or(Span::ms(10), |frame| duration(&self.source, frame));
         while until - self.end() > step * 0.5 {
             self.append(silence.map(<[u8]>::to_vec), step)?;

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::mem::replace;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Sender, channel};
@@ -10,9 +11,9 @@ use std::thread::JoinHandle;
 
 use tracing::{info, warn};
 
-use super::{Destination, Error, Shared, has_extension};
+use super::{Destination, Error, RecordCodec, Shared, has_extension};
 use crate::codec::AudioFormat;
-use crate::media::{Muxer, MuxerPacket, VideoTrack};
+use crate::media::{self, Muxer, MuxerPacket, VideoTrack};
 use crate::program::{lock, spawn};
 use crate::units::{Span, Time};
 
@@ -46,6 +47,7 @@ struct Files {
     /// A name that is ours, and has no recording in it yet.
     claimed: Option<PathBuf>,
     open: Option<OpenFile>,
+    hinted: bool,
 }
 
 struct OpenFile {
@@ -59,7 +61,7 @@ struct OpenFile {
 
 impl Disk {
     pub(super) fn start(destination: Destination, shared: Arc<Shared>) -> Result<Self, Error> {
-        let mut files = Files { destination, number: 0, claimed: None, open: None };
+        let mut files = Files { destination, number: 0, claimed: None, open: None, hinted: false };
         files.claimed = Some(files.claim()?);
         let (steps, queue) = channel::<Step>();
         let progress = Arc::<Progress>::default();
@@ -112,8 +114,11 @@ impl Files {
                 let path = self.claimed.take().map_or_else(|| self.claim(), Ok)?;
                 let matroska = has_extension(&path, "mkv");
                 let muxer = Muxer::create(&path, matroska, video.as_ref(), audio.as_ref())
-                    .map_err(|error| Error::Write(path.clone(), error.to_string()))?;
+                    .map_err(|error| muxer_fault(&path, &error))?;
                 info!("recording to {}", path.display());
+                if self.destination.codec == RecordCodec::Same && !replace(&mut self.hinted, true) {
+                    info!("to play the recording in a browser or a chat, add --record-codec h264");
+                }
                 let handle =
                     path.is_file().then(|| File::options().write(true).open(&path).ok()).flatten();
                 sync_folder(&path);
@@ -138,7 +143,7 @@ impl Files {
     /// Creates the next file, empty. Numbered names that exist are passed over. With
     /// `--overwrite`, an old file keeps its content until there is something to put in its place.
     fn claim(&mut self) -> Result<PathBuf, Error> {
-        let Destination { path, segment, overwrite } = &self.destination;
+        let Destination { path, segment, overwrite, .. } = &self.destination;
         loop {
             self.number += 1;
             let numbered = segment.is_some() || self.number > 1;
@@ -167,7 +172,7 @@ impl OpenFile {
         if let Err(error) = self.muxer.write(packet) {
             // Half a fragment would make players complain.
             drop(self.handle.as_ref().map(|file| file.set_len(self.whole_bytes)));
-            return Err(failed(&error));
+            return Err(muxer_fault(&self.path, &error));
         }
         // On a network file system even asking for the length is slow, so that is rare too.
         let Some(file) =
@@ -176,7 +181,7 @@ impl OpenFile {
             return Ok(());
         };
         let length = file.metadata().map_err(|error| failed(&error))?.len();
-        if std::mem::replace(&mut self.whole_bytes, length) != length {
+        if replace(&mut self.whole_bytes, length) != length {
             file.sync_data().map_err(|error| failed(&error))?;
         }
         self.checked = Time::now();
@@ -185,9 +190,22 @@ impl OpenFile {
 
     fn close(self) -> Result<(), Error> {
         let failed = |error: &dyn ToString| Error::Write(self.path.clone(), error.to_string());
-        self.muxer.finish().map_err(|error| failed(&error))?;
+        self.muxer.finish().map_err(|error| muxer_fault(&self.path, &error))?;
         self.handle.map_or(Ok(()), |file| file.sync_data().map_err(|error| failed(&error)))
     }
+}
+
+/// Only an error of the system is the disk's. Any other is about what the muxer was given.
+fn muxer_fault(path: &Path, error: &media::Error) -> Error {
+    let kind = match error {
+        media::Error::Ffmpeg(ffmpeg_next::Error::Other { errno })
+            if *errno != nix::libc::EINVAL =>
+        {
+            Error::Write
+        }
+        _ => Error::Mux,
+    };
+    kind(path.into(), error.to_string())
 }
 
 fn can_replace(path: &Path) -> std::io::Result<()> {

@@ -13,11 +13,12 @@ use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
+use clap::ValueEnum;
 use tracing::{error, warn};
 
 use crate::codec::{AudioFormat, Matrix, SoundFrame, VideoCodec, VideoFrame};
 use crate::media::{self, Picture};
-use crate::program::{join_within, spawn};
+use crate::program::{join_within, lower_priority, spawn};
 use crate::units::{Size, Span, Time};
 use disk::Disk;
 use take::Director;
@@ -33,6 +34,15 @@ pub struct Destination {
     pub path: PathBuf,
     pub segment: Option<Span>,
     pub overwrite: bool,
+    pub codec: RecordCodec,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum RecordCodec {
+    /// The stream's own codecs, which costs the least processor time
+    Same,
+    /// H.264 and AAC-LC, which browsers, phones and chats play
+    H264,
 }
 
 /// What the media that follows will be.
@@ -56,6 +66,10 @@ pub enum Error {
         "the recording stopped, as {0} cannot be written: {1}; what was written plays. Free some space or use another disk"
     )]
     Write(PathBuf, String),
+    #[error(
+        "the recording stopped, as the stream cannot be put into {0}: {1}; --record-codec h264 encodes it afresh"
+    )]
+    Mux(PathBuf, String),
     #[error(
         "the recording stopped, as the disk has stalled or is too slow; what was written plays"
     )]
@@ -85,7 +99,7 @@ struct Shared {
 
 enum Item {
     Streams(Streams),
-    Picture { captured: Time, picture: Arc<Picture>, intact: Option<VideoFrame> },
+    Picture { captured: Time, picture: Arc<Picture>, fps: Option<f64>, intact: Option<VideoFrame> },
     Sound(SoundFrame),
     End,
 }
@@ -101,12 +115,14 @@ impl Recorder {
     /// Claims the first file at once, so that a bad name is found before anything is missed.
     pub fn start(destination: Destination) -> Result<Self, Error> {
         let shared = Arc::<Shared>::default();
-        let segment = destination.segment;
+        let Destination { segment, codec, .. } = destination;
         let disk = Disk::start(destination, Arc::clone(&shared))?;
         let (items, queue) = channel();
         let input = Input { items, shared: Arc::clone(&shared) };
         let thread = spawn("record", move || {
-            let mut director = Director::new(segment);
+            // Encoding for the recording gives way to the live stream.
+            lower_priority();
+            let mut director = Director::new(segment, codec);
             for (now, item) in queue {
                 shared.backlog.fetch_sub(item.bytes(), Relaxed);
                 let last = matches!(item, Item::End);
@@ -145,9 +161,17 @@ impl Input {
         self.send(Item::Streams(streams));
     }
 
+    /// `fps` is the source's frame rate, where it names one.
+    ///
     /// `intact` is the frame that decoded to this picture, if it came whole and follows the last
     /// one given. The recording keeps it, where it can, in place of encoding the picture again.
-    pub fn picture(&self, captured: Time, picture: Arc<Picture>, intact: Option<VideoFrame>) {
+    pub fn picture(
+        &self,
+        captured: Time,
+        picture: Arc<Picture>,
+        fps: Option<f64>,
+        intact: Option<VideoFrame>,
+    ) {
         if self.shared.failure.get().is_some() {
             return;
         }
@@ -159,6 +183,7 @@ impl Input {
             self.send(Item::Picture {
                 captured,
                 picture,
+                fps,
                 intact: intact.filter(|frame| frame.key || !after_gap),
             });
         }

@@ -7,8 +7,8 @@ use super::audio_track::AudioTrack;
 use super::disk::Step;
 use super::timeline::Timeline;
 use super::video_track::VideoTrack;
-use super::{Item, Streams};
-use crate::codec::{SoundFrame, VideoCodec, VideoFrame};
+use super::{Item, RecordCodec, Streams};
+use crate::codec::{SoundFrame, USUAL_FPS, VideoCodec, VideoFormat, VideoFrame};
 use crate::media::{self, Error, MuxerPacket, Picture};
 use crate::payload;
 use crate::units::{Span, Time};
@@ -27,6 +27,7 @@ const REPEAT: Span = Span::secs(2);
 /// Starts a new take whenever the tracks of the old one cannot hold what comes.
 pub struct Director {
     segment: Option<Span>,
+    codec: RecordCodec,
     streams: Streams,
     take: Option<Take>,
     early_sound: Vec<(Time, SoundFrame)>,
@@ -47,8 +48,8 @@ struct Take {
 }
 
 impl Director {
-    pub fn new(segment: Option<Span>) -> Self {
-        Self { segment, streams: Streams::default(), take: None, early_sound: Vec::new() }
+    pub fn new(segment: Option<Span>, codec: RecordCodec) -> Self {
+        Self { segment, codec, streams: Streams::default(), take: None, early_sound: Vec::new() }
     }
 
     pub fn take(&mut self, now: Time, item: Item) -> Result<Vec<Step>, Error> {
@@ -63,15 +64,14 @@ impl Director {
                 self.early_sound.clear();
                 self.streams = streams;
             }
-            Item::Picture { captured, picture, intact } => {
+            Item::Picture { captured, picture, fps, intact } => {
                 let Some(codec) = self.streams.video else { return Ok(steps) };
                 if self.take.as_ref().is_none_or(|take| take.video.is_none()) {
                     self.end_take(&mut steps)?;
-                    let track = VideoTrack::new(
-                        codec,
-                        self.streams.size.unwrap_or(picture.size()),
-                        picture.matrix,
-                    );
+                    let (size, fps) =
+                        (self.streams.size.unwrap_or(picture.size()), fps.unwrap_or(USUAL_FPS));
+                    let source = VideoFormat { codec, size, fps, matrix: picture.matrix };
+                    let track = VideoTrack::new(source, self.codec);
                     self.start_take(now, captured, Some(track))?;
                 }
                 if let Some(take) = &mut self.take {
@@ -110,7 +110,12 @@ impl Director {
         let take = self.take.insert(Take {
             timeline: Timeline::starting(now, origin),
             video,
-            audio: self.streams.audio.clone().map(AudioTrack::new).transpose()?,
+            audio: self
+                .streams
+                .audio
+                .clone()
+                .map(|it| AudioTrack::new(it, self.codec))
+                .transpose()?,
             segment: self.segment,
             next_cut: Some(Span::ZERO),
             last_picture: None,
@@ -228,7 +233,10 @@ impl Take {
                 ));
             }
             packet.at -= self.file_start.unwrap_or_default();
-            steps.push(Step::Write(packet));
+            // Sound from before the file's start would move all of its later sound off the picture.
+            if packet.at + packet.duration * 0.5 >= Span::ZERO {
+                steps.push(Step::Write(packet));
+            }
         }
     }
 }

@@ -6,16 +6,22 @@
 
 use std::sync::Arc;
 
-use crate::codec::{Matrix, USUAL_FPS, VideoCodec, VideoFormat, VideoFrame};
+use super::RecordCodec;
+use crate::codec::{Matrix, VideoCodec, VideoFormat, VideoFrame};
 use crate::media::{Converter, EncoderSettings, Error, MuxerPacket, Picture, VideoEncoder};
-use crate::units::{Size, Span, Time};
+use crate::payload;
+use crate::units::{Span, Time};
 
 const FINEST_QUANTIZER: f64 = 2.0;
+/// H.264's QP 22, which looks as good as the stream and keeps a file small enough to share.
+const SHARING_QUANTIZER: f64 = 4.0;
 /// Keeps seeking quick.
 const KEY_INTERVAL: Span = Span::secs(2);
 
 pub struct VideoTrack {
     pub format: VideoFormat,
+    /// Browsers cannot change between two encoders' H.264 within a file, so all is encoded afresh.
+    for_sharing: bool,
     encoder: Option<VideoEncoder>,
     converter: Converter,
     passing: bool,
@@ -25,12 +31,20 @@ pub struct VideoTrack {
 }
 
 impl VideoTrack {
-    pub fn new(source: VideoCodec, size: Size, matrix: Option<Matrix>) -> Self {
-        // FFmpeg's MP4 muxer refuses H.263.
-        let codec = if source == VideoCodec::H263 { VideoCodec::Mpeg4 } else { source };
+    pub fn new(source: VideoFormat, wish: RecordCodec) -> Self {
+        let codec = match (wish, source.codec) {
+            (RecordCodec::H264, _) => VideoCodec::H264,
+            // FFmpeg's MP4 muxer refuses H.263.
+            (RecordCodec::Same, VideoCodec::H263) => VideoCodec::Mpeg4,
+            (RecordCodec::Same, codec) => codec,
+        };
+        let for_sharing = wish == RecordCodec::H264;
+        // Browsers take HD video that names no matrix for BT.709, where we have shown it as BT.601.
+        let matrix = source.matrix.or(for_sharing.then_some(Matrix::Bt601));
         Self {
             // The rate is only for the encoder's headers. Every frame has its own time.
-            format: VideoFormat { codec, size: codec.fit(size), fps: USUAL_FPS, matrix },
+            format: VideoFormat { codec, size: codec.fit(source.size), matrix, ..source },
+            for_sharing,
             encoder: None,
             converter: Converter::default(),
             passing: false,
@@ -49,8 +63,10 @@ impl VideoTrack {
         opens_file: bool,
     ) -> Result<Option<(MuxerPacket, bool)>, Error> {
         let fits = |(codec, frame): &(VideoCodec, VideoFrame)| {
-            (*codec, picture.size()) == (self.format.codec, self.format.size)
-                && (frame.key || self.passing && !opens_file)
+            let follows = self.passing && !opens_file;
+            !self.for_sharing
+                && (*codec, picture.size()) == (self.format.codec, self.format.size)
+                && (follows || frame.key && payload::stands_alone(*codec, &frame.data))
         };
         let kept = intact.filter(fits).map(|(_, frame)| frame);
         let was_passing = std::mem::replace(&mut self.passing, kept.is_some());
@@ -65,7 +81,7 @@ impl VideoTrack {
         let mut packet = MuxerPacket {
             video: true,
             at,
-            duration: Span::from_secs(1.0 / USUAL_FPS),
+            duration: Span::from_secs(1.0 / self.format.fps).min(Span::secs(1)),
             key: frame.key,
             data: frame.data,
         };
@@ -91,10 +107,15 @@ impl VideoTrack {
             Some(encoder) => encoder,
             none => none.insert(VideoEncoder::new(EncoderSettings::new(self.format))?),
         };
+        let mut picture = self.converter.fit(picture, self.format.size)?;
+        // A sender that starts again may have another camera.
+        if let Some((ours, _)) = self.format.matrix.zip(picture.matrix).filter(|(a, b)| a != b) {
+            Arc::make_mut(&mut picture).convert_to(ours);
+        }
         encoder.encode(
-            &self.converter.fit(picture, self.format.size)?,
+            &picture,
             Time::ZERO,
-            FINEST_QUANTIZER,
+            if self.for_sharing { SHARING_QUANTIZER } else { FINEST_QUANTIZER },
             key,
         )
     }

@@ -3,6 +3,7 @@
 mod card_buffer;
 mod outputs;
 mod overlay;
+mod pipe;
 mod speaker;
 mod video;
 mod wav;

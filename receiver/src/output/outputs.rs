@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
 use nowcam_common::codec::SOUND_RATE;
-use nowcam_common::media::AudioDecoder;
+use nowcam_common::media::{AudioDecoder, VideoDecoder};
 use nowcam_common::program::{Stop, join_within, lock, spawn};
 use nowcam_common::record;
 use nowcam_common::units::Span;
@@ -70,10 +70,14 @@ impl Outputs {
                 sink.write_with(&shared, vital, |file| wav::write(file, &shared))
             }));
         }
-        // The filter is fitted to our own encoder.
-        let deblocks = !args.no_deblock && args.sdp.is_none();
+        // The deblocking filter is fitted to our own encoder.
+        let open = match args.sdp {
+            Some(_) => VideoDecoder::foreign,
+            None if args.no_deblock => VideoDecoder::new,
+            None => VideoDecoder::deblocking,
+        };
         let video =
-            VideoThread::start(deblocks, Arc::clone(&shared), mailboxes.clone(), recording.clone());
+            VideoThread::start(open, Arc::clone(&shared), mailboxes.clone(), recording.clone());
         Ok(Self { shared, video, recording, speaker, mailboxes, threads })
     }
 

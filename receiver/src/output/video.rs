@@ -3,7 +3,8 @@
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::JoinHandle;
 
-use nowcam_common::media::VideoDecoder;
+use nowcam_common::codec::VideoCodec;
+use nowcam_common::media::{self, VideoDecoder};
 use nowcam_common::program::{join_within, lock, spawn};
 use nowcam_common::record::{self, Streams};
 use nowcam_common::units::{Span, Time};
@@ -16,6 +17,8 @@ use crate::session::Frame;
 /// The sound's offset moves, so a wait for it is checked this often.
 const RECHECK: Span = Span::ms(20);
 const FINISHING_TIME: Span = Span::secs(1);
+
+pub type OpenDecoder = fn(VideoCodec) -> Result<VideoDecoder, media::Error>;
 
 pub struct VideoThread {
     queue: Arc<(Mutex<Queue>, Condvar)>,
@@ -48,7 +51,7 @@ struct Decoding {
     shared: Arc<Shared>,
     outputs: Vec<Pictures>,
     recording: Option<record::Input>,
-    deblocks: bool,
+    open: OpenDecoder,
     decoder: Option<(u64, VideoDecoder)>,
     /// The last frame gave its own picture, so the recording has what the next depends on.
     in_step: bool,
@@ -56,7 +59,7 @@ struct Decoding {
 
 impl VideoThread {
     pub fn start(
-        deblocks: bool,
+        open: OpenDecoder,
         shared: Arc<Shared>,
         outputs: Vec<Pictures>,
         recording: Option<record::Input>,
@@ -67,7 +70,7 @@ impl VideoThread {
             shared,
             outputs,
             recording: recording.clone(),
-            deblocks,
+            open,
             decoder: None,
             in_step: false,
         };
@@ -132,17 +135,19 @@ impl Decoding {
 
     fn decode(&mut self, frame: &Frame, (sender, streams, fps): &Origin) {
         let Some(codec) = streams.video else { return };
-        let open = if self.deblocks { VideoDecoder::deblocking } else { VideoDecoder::new };
         let decoder = self
             .decoder
             .take()
             .filter(|(of, _)| of == sender)
-            .map_or_else(|| open(codec), |(_, it)| Ok(it));
+            .map_or_else(|| (self.open)(codec), |(_, it)| Ok(it));
+        let (mut faithful, mut fps) = (false, *fps);
         let decoded = decoder.and_then(|decoder| {
-            self.decoder
-                .insert((*sender, decoder))
-                .1
-                .decode(&frame.frame.data, frame.frame.captured)
+            let (_, decoder) = self.decoder.insert((*sender, decoder));
+            let pictures = decoder.decode(&frame.frame.data, frame.frame.captured)?;
+            (faithful, fps) = (decoder.was_faithful(), fps.or(decoder.fps()));
+            let given = pictures.last().map(|(captured, _)| *captured);
+            lock(&self.queue.0).schedule.on_decoded(frame.frame.captured, given);
+            Ok(pictures)
         });
         let pictures = decoded.unwrap_or_else(|error| {
             if frame.intact {
@@ -153,27 +158,30 @@ impl Decoding {
         });
         let own_picture =
             matches!(pictures[..], [(captured, _)] if captured == frame.frame.captured);
-        self.in_step = own_picture && frame.intact && (frame.frame.key || self.in_step);
+        self.in_step = own_picture && faithful && frame.intact && (frame.frame.key || self.in_step);
         for (captured, mut picture) in pictures {
             picture.matrix = streams.matrix.or(picture.matrix);
             let picture = Arc::new(picture);
             if !lock(&self.queue.0).finishing {
                 let now = Time::now();
-                let due =
-                    due(frame, self.shared.picture_offset(now)) + (captured - frame.frame.captured);
-                due.min(now + RECHECK).sleep();
+                due(frame, captured, self.shared.picture_offset(now)).min(now + RECHECK).sleep();
             }
             let (at, skew) = (Time::now(), lock(&self.shared.timing).skew);
             let delay = skew.map(|skew| at - captured - skew);
             let shown =
-                Shown { picture: Arc::clone(&picture), nominal: (streams.size, *fps), at, delay };
+                Shown { picture: Arc::clone(&picture), nominal: (streams.size, fps), at, delay };
             for output in &self.outputs {
                 output.put(shown.clone());
             }
             let mut queue = lock(&self.queue.0);
             if let Some(recording) = self.recording.as_ref().filter(|_| queue.streams.0 == *sender)
             {
-                recording.picture(captured, picture, self.in_step.then(|| frame.frame.clone()));
+                recording.picture(
+                    captured,
+                    picture,
+                    fps,
+                    self.in_step.then(|| frame.frame.clone()),
+                );
             }
             queue.tally.pictures += 1;
             queue.tally.delays += delay.unwrap_or_default();

@@ -153,3 +153,21 @@ fn a_file_is_replaced_only_with_overwrite() {
     assert_eq!(scene.sender("--record old.mp4 --overwrite --duration 2").exit_code(), Some(0));
     scene.media("old.mp4").assert_shows_pattern(10);
 }
+
+#[test]
+fn a_terminal_that_closes_is_a_clean_stop_except_under_nohup() {
+    let scene = Scene::default();
+    let flags = "--listen 127.0.0.1:$P0 --video test --audio none --size 160x120 --stats s.json";
+    let mut sender =
+        scene.start(&format!("env --default-signal=HUP nowcam-sender {flags} --record s.mp4"));
+    sender.await_message("recording to");
+    sender.signal(nix::sys::signal::SIGHUP);
+    assert_eq!(sender.exit_code(), Some(0));
+    scene.media("s.mp4").assert_shows_pattern(1);
+
+    let mut sender = scene.start(&format!("nohup nowcam-sender {flags}"));
+    sender.await_message("listening");
+    sender.signal(nix::sys::signal::SIGHUP);
+    (0..2).for_each(|_| scene.await_stat("s.json", "source_fps", |fps| fps > 2.0));
+    sender.stop();
+}
