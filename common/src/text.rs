@@ -15,25 +15,75 @@ pub fn read(path: &Path, limit: u64) -> io::Result<String> {
     Ok(decode(&bytes))
 }
 
-/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
+/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and ends every line with `\n`.
 /// Bytes of other encodings become U+FFFD, which is harmless in names and comments.
+///
+/// Full-width letters and digits become plain ones. A Markdown code fence, as from a copy out of a
+/// chat, becomes an empty line.
 pub fn decode(bytes: &[u8]) -> String {
-    let text = match utf16_order(bytes) {
-        Some(order) => {
-            let units = bytes.as_chunks().0.iter().map(|pair| u16::from_be_bytes(order(*pair)));
-            String::from_utf16_lossy(&units.collect::<Vec<_>>())
+    let text = match wide_units(bytes) {
+        Some((width, big_endian)) => {
+            let unit = |bytes: &[u8]| {
+                let add = |unit: u32, byte: &u8| unit << 8 | u32::from(*byte);
+                if big_endian { bytes.iter().fold(0, add) } else { bytes.iter().rfold(0, add) }
+            };
+            let units = bytes.chunks_exact(width).map(unit);
+            match width {
+                2 => String::from_utf16_lossy(&units.map(|it| it as u16).collect::<Vec<_>>()),
+                _ => units.map(|it| char::from_u32(it).unwrap_or('\u{fffd}')).collect(),
+            }
         }
         None => String::from_utf8_lossy(bytes).into_owned(),
     };
-    text.replace("\r\n", "\n").replace('\r', "\n").replace(['\u{feff}', '\u{200b}', '\u{1a}'], "")
+    let plain = |character| match character {
+        '\u{feff}' | '\u{200b}' | '\u{1a}' => None,
+        '\r' => Some('\n'),
+        '\u{ff01}'..='\u{ff5e}' => char::from_u32(u32::from(character) - 0xfee0),
+        other => Some(other),
+    };
+    let text: String = text.replace("\r\n", "\n").chars().filter_map(plain).collect();
+    let unfenced = text.split('\n').map(|line| if line.starts_with("```") { "" } else { line });
+    unfenced.collect::<Vec<_>>().join("\n")
 }
 
 /// Encodes `text` as `sample` is encoded.
 pub fn encode_like(sample: &[u8], text: &str) -> Vec<u8> {
-    match utf16_order(sample) {
-        Some(order) => text.encode_utf16().flat_map(|unit| order(unit.to_be_bytes())).collect(),
-        None => text.into(),
+    let Some((width, big_endian)) = wide_units(sample) else { return text.into() };
+    let units: Vec<u32> = match width {
+        2 => text.encode_utf16().map(u32::from).collect(),
+        _ => text.chars().map(u32::from).collect(),
+    };
+    let bytes = |unit: u32| match big_endian {
+        true => unit.to_be_bytes()[4 - width..].to_vec(),
+        false => unit.to_le_bytes()[..width].to_vec(),
+    };
+    units.into_iter().flat_map(bytes).collect()
+}
+
+/// A row's cells, without their quotes and the spaces around them.
+pub fn cells<'a>(row: &'a str, separators: &[char]) -> Vec<&'a str> {
+    let mut quoted = false;
+    let ends_cell = |character: char| {
+        quoted ^= character == '"';
+        separators.contains(&character) && !quoted
+    };
+    row.split(ends_cell).map(unquoted).collect()
+}
+
+/// A line that a spreadsheet took for one cell, without the quotes and empty cells that it added.
+pub fn only_cell(row: &str) -> &str {
+    let is_padding = |character: char| character.is_whitespace() || matches!(character, ',' | ';');
+    let mut row = row.trim_end_matches(is_padding);
+    while let Some(rest) = row.strip_suffix("\"\"").filter(|rest| rest.ends_with(is_padding)) {
+        row = rest.trim_end_matches(is_padding);
     }
+    unquoted(row)
+}
+
+fn unquoted(cell: &str) -> &str {
+    let cell = cell.trim();
+    let within = |(open, close)| cell.strip_prefix::<char>(open)?.strip_suffix::<char>(close);
+    [('"', '"'), ('\'', '\''), ('“', '”')].into_iter().find_map(within).unwrap_or(cell).trim()
 }
 
 /// Makes text safe for a terminal: control characters are spelled out.
@@ -55,11 +105,28 @@ pub fn excerpt(text: &str) -> String {
     escape(&text.chars().take(40).collect::<String>())
 }
 
-/// For UTF-16, what turns a unit's bytes into big-endian order, and back.
-fn utf16_order(bytes: &[u8]) -> Option<fn([u8; 2]) -> [u8; 2]> {
+/// Cuts each URL in a text down to its scheme and host. Cameras take passwords before the host, in
+/// the query and even in the path.
+pub fn hide_secrets(text: &str) -> String {
+    let hide = |word: &str| if word.contains("://") { public_part(word) } else { word.into() };
+    text.split(' ').map(hide).collect::<Vec<_>>().join(" ")
+}
+
+/// A URL's scheme, host and port. Where an unescaped sign leaves the host in doubt, the scheme alone.
+pub fn public_part(url: &str) -> String {
+    let (scheme, rest) = url.split_once("://").unwrap_or((url, ""));
+    let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    let host = authority.rsplit('@').next().filter(|_| !path.contains('@'));
+    format!("{scheme}://{}", host.unwrap_or("..."))
+}
+
+/// For UTF-16 and UTF-32, the bytes in a unit and whether the highest comes first.
+fn wide_units(bytes: &[u8]) -> Option<(usize, bool)> {
     match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(|[low, high]| [high, low]),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(|pair| pair),
+        [0xff, 0xfe, 0, 0, ..] | [1..=0x7f, 0, 0, 0, ..] => Some((4, false)),
+        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0x7f, ..] => Some((4, true)),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some((2, false)),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some((2, true)),
         _ => None,
     }
 }
@@ -78,8 +145,22 @@ mod tests {
             utf16("\u{feff}a\r\nb\r\n", u16::to_le_bytes),
             utf16("\u{feff}a\nb\n", u16::to_be_bytes),
             utf16("a\nb\n", u16::to_le_bytes),
+            encode_like(&[0xff, 0xfe, 0, 0], "\u{feff}a\nb\n"),
+            "ａ\nb\n```".into(),
         ] {
             assert_eq!(decode(&bytes), "a\nb\n");
+        }
+    }
+
+    #[test]
+    fn no_password_in_a_url_is_shown() {
+        for (url, shown) in [
+            ("rtsp://admin:s3@cret@cam:554/main", "rtsp://cam:554"),
+            ("rtsp://admin:s3/cret@cam/main", "rtsp://..."),
+            ("rtsp://cam/user=admin&password=s3cret", "rtsp://cam"),
+            ("srt://[::1]:9000?passphrase=s3cret", "srt://[::1]:9000"),
+        ] {
+            assert_eq!(hide_secrets(&format!("no {url} here")), format!("no {shown} here"));
         }
     }
 

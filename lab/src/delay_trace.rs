@@ -5,11 +5,10 @@ use std::path::Path;
 use nowcam_common::text::{self, excerpt};
 
 use crate::Error;
+use crate::numbers::{LoneSign, either_way, milliseconds};
 
 /// Over three million packets.
 const MOST_BYTES: u64 = 64 << 20;
-/// Beyond this a number is not a time in milliseconds, even since 1970.
-const LARGEST_MS: f64 = 1e14;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Row {
@@ -40,15 +39,23 @@ pub fn load(path: &Path) -> Result<Vec<Row>, Error> {
     parse(&text).map_err(|fault| Error::Trace(path.into(), fault))
 }
 
-/// Whatever stands above the header is a title.
+/// Whatever stands above the header is a title, and `#` starts a comment.
 pub fn parse(text: &str) -> Result<Vec<Row>, Fault> {
+    either_way(|lone| parse_with(text, lone))
+}
+
+fn parse_with(text: &str, lone: LoneSign) -> Result<Vec<Row>, Fault> {
     let mut lines = (1..).zip(text.lines());
     let (separator, width, send, arrival) =
         lines.find_map(|(_, line)| header(line)).ok_or(Fault::NoHeader)?;
     let mut rows: Vec<Row> = Vec::new();
     for (line, text) in lines {
-        let fields = split(text, separator);
-        if fields.iter().all(|field| field.is_empty()) {
+        let mut fields = split(text, separator);
+        // Spaces cannot show an empty last field.
+        fields.extend((separator == ' ' && fields.len() + 1 == width).then_some(""));
+        // Besides empty rows, that is a row of units or the rule under a Markdown table's header.
+        let says_nothing = |field: &&str| matches!(&*letters_of(field), "" | "ms" | "milliseconds");
+        if fields.iter().all(says_nothing) || text.starts_with("# ") {
             continue;
         }
         if fields.len() <= send.max(arrival)
@@ -57,7 +64,7 @@ pub fn parse(text: &str) -> Result<Vec<Row>, Fault> {
             return Err(Fault::FieldCount(line, fields.len(), width));
         }
         let read = |column: usize, name| {
-            number(fields[column])
+            milliseconds(fields[column], lone)
                 .ok_or_else(|| Fault::NotANumber(line, name, excerpt(fields[column])))
         };
         let send_ms = read(send, "send_ms")?;
@@ -76,31 +83,22 @@ pub fn parse(text: &str) -> Result<Vec<Row>, Fault> {
 
 /// The separator, the number of columns, and the places of our two.
 fn header(line: &str) -> Option<(char, usize, usize, usize)> {
-    [',', ';', '\t'].into_iter().find_map(|separator| {
+    [',', ';', '\t', '|', ' '].into_iter().find_map(|separator| {
         let names = split(line, separator);
-        let place = |wanted: &str| names.iter().position(|name| name.eq_ignore_ascii_case(wanted));
-        Some((separator, names.len(), place("send_ms")?, place("arrival_ms")?))
+        let place = |wanted: &str| names.iter().position(|name| letters_of(name) == wanted);
+        Some((separator, names.len(), place("sendms")?, place("arrivalms")?))
     })
 }
 
 fn split(line: &str, separator: char) -> Vec<&str> {
-    let mut quoted = false;
-    let ends_field = |character: char| {
-        quoted ^= character == '"';
-        character == separator && !quoted
-    };
-    line.split(ends_field).map(|field| field.trim().trim_matches('"').trim()).collect()
+    let mut fields = text::cells(line, &[separator]);
+    fields.retain(|field| separator != ' ' || !field.is_empty());
+    fields
 }
 
-/// Where a point and a comma both appear, the last is the decimal sign and the other groups digits.
-fn number(field: &str) -> Option<f64> {
-    let grouping = match (field.rfind('.'), field.rfind(',')) {
-        (Some(point), Some(comma)) if point < comma => '.',
-        (Some(_), Some(_)) => ',',
-        _ => '\u{a0}',
-    };
-    let plain = field.replace([grouping, '\u{a0}', '\u{202f}'], "").replace(',', ".");
-    plain.parse().ok().filter(|value: &f64| value.abs() < LARGEST_MS)
+/// Letters and digits alone, in lower case, so that "Send (ms)" is the same name as "send_ms".
+fn letters_of(text: &str) -> String {
+    text.chars().filter(|it| it.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 
 #[cfg(test)]
@@ -120,10 +118,19 @@ mod tests {
         for saved in [
             &b"\xef\xbb\xbfMy trace, Monday;;\r\n\r\nSend_ms;Arrival_ms;\r\n0;32,5;\r\n1.000,5;;\r\n;;\r\n"[..],
             b"\"send_ms\",\"arrival_ms\"\n\"0\",\"32,5\"\n\"1000,5\",\"\"",
+            b"```csv\nSend Ms,Arrival (ms)\nms,ms\n0 ms,32.5 ms\n# lost\n1000.5ms,\n```",
+            b"| send_ms | arrival_ms |\n|---|--:|\n| 0 | 32.5 |\n| 1000.5 | |",
+            b"send_ms  arrival_ms\n0        32.5\n1000.5",
             b"note\tarrival_ms\tsend_ms\nx\t 32.5\t0\n\t\t1,000.5\n",
         ] {
             assert_eq!(parse(&text::decode(saved)).unwrap(), plain);
         }
+    }
+
+    #[test]
+    fn grouped_thousands_are_told_from_decimals_by_the_rising_times() {
+        let rows = parse("send_ms;arrival_ms\n980;1.010\n1.000;1.030").unwrap();
+        assert_eq!(rows[0], Row { send_ms: 980.0, arrival_ms: Some(1010.0) });
     }
 
     #[test]

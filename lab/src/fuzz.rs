@@ -5,7 +5,7 @@ use nowcam_common::limits::MAX_BUFFERED_PACKETS;
 use nowcam_common::net::{HostPort, Lane};
 use nowcam_common::payload::audio::{self, AacFraming};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
-use nowcam_common::repair::Parity;
+use nowcam_common::repair::{Parity, original_of};
 use nowcam_common::secure::key_file;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
 use nowcam_common::{rtcp, rtp, sdp, text};
@@ -14,8 +14,8 @@ use nowcam_sender::internal::{self as sender, Capture, RateControl, Source, Y4m}
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use crate::delay_trace;
 use crate::sim::{Encoder, PLAYER_RATE, Setup, Sound, ToneDecoder};
+use crate::{capacity_trace, delay_trace};
 
 const VIDEO_CODECS: [VideoCodec; 3] = [VideoCodec::Mpeg4, VideoCodec::H263, VideoCodec::H264];
 const PLAIN_STREAMS: [&str; 3] = [
@@ -37,6 +37,7 @@ pub fn packets(input: &[u8]) {
         assert_eq!(rtp::Packet::parse(&packet.to_bytes()), Some(packet));
     }
     rtcp::parse(input);
+    original_of(input, 1);
     Parity::recover(Parity::parse(input).as_slice(), &[(0, input.into())]);
 }
 
@@ -50,7 +51,9 @@ pub fn payloads(input: &[u8]) {
         let mut depacketizer = Depacketizer::new(format);
         for frame in pieces.chunks(3) {
             let data = depacketizer.join(frame, frame.len() == 1);
+            frame.iter().flatten().for_each(|payload| _ = format.part(payload));
             payload::is_key(format.codec(), &data);
+            payload::starts_refresh(format.codec(), &data);
             payload::headers(format.codec(), &data);
             assert!(
                 payload::packetize(format.codec(), &data, 50)
@@ -67,10 +70,11 @@ pub fn payloads(input: &[u8]) {
     audio::latm_format(input).or(audio::aac_format(input));
 }
 
-/// Key files, SDP, delay traces, Y4M and the values of flags.
+/// Key files, SDP, traces, Y4M and the values of flags.
 pub fn files(input: &[u8]) {
     let text = text::decode(input);
     drop((key_file::parse(&text), sdp::parse(&text), delay_trace::parse(&text)));
+    drop(capacity_trace::parse(&text));
     drop((
         text.parse::<HostPort>(),
         text.parse::<Size>(),
@@ -79,6 +83,7 @@ pub fn files(input: &[u8]) {
         text.parse::<Mode>(),
     ));
     assert!(!text::escape(&text).contains(char::is_control));
+    assert!(!text::public_part(&format!("rtsp://{text}:secret@host")).contains("secret@"));
     let mut y4m = Y4m::new(input);
     while y4m.next().is_ok_and(|capture| !matches!(capture, Capture::End)) {}
 }
@@ -132,7 +137,10 @@ pub fn sender(input: &[u8]) {
         session.on_picture(now);
         if let Some(plan) = session.plan(now, now) {
             assert!(plan.bytes.is_finite() && plan.bytes > 0.0);
-            session.send_frame(now, Encoder::StandIn.encode(0, now, plan, &mut rng));
+            session.send_frame(
+                now,
+                Encoder::StandIn { changing_scene: false }.encode(0, now, plan, &mut rng),
+            );
         }
         session.receive(now, packet);
         while session.poll(now).is_some() {}

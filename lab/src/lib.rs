@@ -1,8 +1,10 @@
 //! Runs nowcam's real sender and receiver over a seeded network on virtual time, and evaluates them.
 
+pub mod capacity_trace;
 pub mod delay_trace;
 pub mod fuzz;
 pub mod links;
+mod numbers;
 pub mod playout;
 pub mod plot;
 pub mod score;

@@ -2,17 +2,15 @@
 
 use std::path::Path;
 
-use nowcam_common::text;
 use nowcam_common::units::{Span, Time};
 
-use crate::Error;
 use crate::plot::{Panel, Series};
 use crate::score::Score;
 use crate::sim::{Link, Setup, Sim, Trace, at};
+use crate::{Error, capacity_trace};
 
 /// The schedule of a link starts after this many seconds, and is scored until the second.
 pub const SCORED: (f64, f64) = (5.0, 45.0);
-const MOST_TRACE_BYTES: u64 = 64 << 20;
 
 /// One of the benchmark's links, or a capacity trace as `FILE[@SECOND]`, looked up in `traces` too.
 pub fn named(name: &str, traces: &Path) -> Result<Link, Error> {
@@ -29,17 +27,9 @@ pub fn named(name: &str, traces: &Path) -> Result<Link, Error> {
             let (file, from) = name.split_once('@').unwrap_or((name, "0"));
             let path = if Path::new(file).exists() { file.into() } else { traces.join(file) };
             let failed = |cause: &str| Error::Read(path.clone(), cause.into());
-            let text =
-                text::read(&path, MOST_TRACE_BYTES).map_err(|error| failed(&error.to_string()))?;
-            let slots: Result<Vec<u32>, _> = text.split_whitespace().map(str::parse).collect();
-            let slots = slots
-                .ok()
-                .filter(|slots| slots.is_sorted() && slots.last().is_some_and(|last| *last > 0));
-            let slots =
-                slots.ok_or_else(|| failed("a capacity trace is a rising list of milliseconds"))?;
+            let slots = capacity_trace::load(&path)?.into();
             let from: u32 =
                 from.parse().map_err(|_| failed("a whole number of seconds must follow the @"))?;
-            let slots = slots.into_iter().map(|ms| Span::ms(ms.into())).collect();
             Link {
                 trace: Some(Trace { slots, starts: at(SCORED.0), from: Span::secs(from.into()) }),
                 ..Link::new(20, 2000.0)

@@ -85,6 +85,7 @@ fn no_file_panics_a_reader() {
         "m=audio 4 RTP/AVP 97\na=rtpmap:97 MPEG4-GENERIC/48000\na=fmtp:97 sizelength=13;config=1188\na=rtcp:9\na=extmap:3 x".into(),
         "title\nsend_ms;arrival_ms\n0;\"1,5\"\n20;\n".into(),
         format!("YUV4MPEG2 W17 H16 F30:1 C422\nFRAME\n{}", "x".repeat(600)),
+        "title\n0,\n\"1,000\"\n2E+03 ms\n".into(),
         "[::1]:5004".into(),
         "loss-control:99".into(),
     ];
