@@ -1,4 +1,4 @@
-//! A UDP relay on loopback that loses some of one direction's datagrams, and keeps the other's.
+//! A UDP relay on loopback that loses some datagrams, and keeps a copy of what clients send.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
@@ -14,6 +14,15 @@ impl Relay {
     /// Whatever comes to `port` goes on to `server`. What `server` sends there goes to the last
     /// client, or else to `client`, unless it is among the `loss`.
     pub fn start(port: u16, server: u16, client: Option<u16>, loss: f64) -> Self {
+        Self::with_losses(port, server, client, [0.0, loss])
+    }
+
+    pub fn lossy_both_ways(port: u16, server: u16, loss: f64) -> Self {
+        Self::with_losses(port, server, None, [loss; 2])
+    }
+
+    fn with_losses(port: u16, server: u16, client: Option<u16>, losses: [f64; 2]) -> Self {
+        let [loss_to_server, loss] = losses;
         let local = |port| SocketAddr::from(([127, 0, 0, 1], port));
         let socket = UdpSocket::bind(local(port)).unwrap();
         socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
@@ -29,6 +38,7 @@ impl Relay {
                     log.lock().unwrap().push(buffer[..length].to_vec());
                     client = Some(from);
                     Some(local(server))
+                        .filter(|_| loss_to_server == 0.0 || !rng.random_bool(loss_to_server))
                 };
                 drop(to.map(|to| socket.send_to(&buffer[..length], to)));
             }

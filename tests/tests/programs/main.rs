@@ -3,8 +3,12 @@
 mod camera;
 mod connection;
 mod errors;
+mod microphone;
 mod other_programs;
+mod pictures;
 mod recording;
+mod released;
+mod sources;
 mod streaming;
 mod window;
 

@@ -1,0 +1,57 @@
+//! What was released keeps working: its programs as peers, and the files that it wrote.
+
+use nowcam_tests::{Relay, Scene};
+
+/// `scripts/test` leaves this out where the git history is missing.
+#[test]
+fn the_released_programs_stream_with_ours_both_ways_whichever_end_dials() {
+    let old = Scene::default().text("$ROOT/scripts/build-released").trim().to_owned() + "/";
+    for (old_sends, sender_dials) in [(true, true), (true, false), (false, true), (false, false)] {
+        let scene = Scene::default();
+        scene.text("cp $ROOT/tests/released/key nowcam/key");
+        let _relay = Relay::lossy_both_ways(scene.port + 1, scene.port, 0.03);
+        let mut places = ["--listen 127.0.0.1:$P0", "127.0.0.1:$P1"];
+        places.rotate_left(sender_dials.into());
+        let (sender, receiver) = if old_sends { (&*old, "") } else { ("", &*old) };
+        let _sender = scene.start(&format!(
+            "{sender}nowcam-sender {} --video test --audio test --size 320x240",
+            places[0]
+        ));
+        let mut receiver = scene.start(&format!(
+            "{receiver}nowcam-receiver {} --no-window --record r.mp4 --audio-out r.wav --stats r.json",
+            places[1]
+        ));
+        scene.await_stat("r.json", "recovered_packets", |count| count > 3.0);
+        scene.await_pictures("r.json", 4);
+        receiver.stop();
+        let recording = scene.media("r.mp4");
+        recording.assert_plays();
+        recording.assert_shows_pattern(60);
+        let tones = [recording, scene.media("r.wav")].map(|it| it.share_with_tone(440.0, 0.02));
+        assert!(tones.iter().all(|share| *share > 0.5), "{old_sends} {sender_dials}: {tones:?}");
+    }
+}
+
+#[test]
+fn both_released_keys_connect_by_their_names_and_the_released_recordings_play_whole() {
+    let scene = Scene::default();
+    scene.text("cp $ROOT/tests/released/*.m* .; cat $ROOT/tests/released/key >nowcam/key");
+    let sender = scene.sender("");
+    for (line, name) in (1..).zip(scene.text("cut -d' ' -f2- nowcam/key").lines()) {
+        let _receiver = scene.receiver(&format!("--key-file <(sed -n {line}p nowcam/key)"));
+        sender.await_message(&format!("with the key \"{name}\""));
+    }
+    drop(sender);
+    for (name, pictures, seconds) in [
+        ("sender-mpeg4-aac-ld.mp4", 121, 3.99),
+        ("receiver-mpeg4-aac-ld.mp4", 91, 3.01),
+        ("receiver-h264-opus.mkv", 91, 3.0),
+    ] {
+        let play = format!("--video {name} --record again.mp4 --overwrite");
+        scene.text(&format!("nowcam-sender --listen 127.0.0.1:$P0 {play}"));
+        let again = scene.media("again.mp4");
+        assert_eq!(again.frame_times().len(), pictures, "{name}");
+        assert!((again.samples().len() as f64 / 8000.0 - seconds).abs() < 0.2, "{name}");
+        assert!(again.share_with_tone(440.0, 0.02) > 0.8, "{name}");
+    }
+}
