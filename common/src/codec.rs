@@ -61,6 +61,17 @@ pub struct AudioFormat {
     pub config: Vec<u8>,
 }
 
+/// What the media that follows will be.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Streams {
+    pub video: Option<VideoCodec>,
+    /// The size to keep. Without it, the first picture's.
+    pub size: Option<Size>,
+    /// For pictures whose codec does not name it.
+    pub matrix: Option<Matrix>,
+    pub audio: Option<AudioFormat>,
+}
+
 /// One encoded picture.
 #[derive(Clone, Debug)]
 pub struct VideoFrame {
@@ -96,6 +107,14 @@ pub enum Recovery {
     KeyFrame,
     /// Nothing is repaired
     None,
+}
+
+/// The quantizers that a codec offers, finest first, on MPEG-4's scale.
+pub fn quantizers(codec: VideoCodec) -> Vec<f64> {
+    match codec {
+        VideoCodec::H264 => (0..=30).map(|step| 2.0 * 2f64.powf(f64::from(step) / 6.0)).collect(),
+        _ => (2..=31).map(f64::from).collect(),
+    }
 }
 
 /// A frame rate as frames in so many seconds. Television's rates, such as 29.97, come out exact.

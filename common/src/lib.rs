@@ -1,18 +1,21 @@
-//! What nowcam's sender and receiver share. This crate is internal, and changes without notice.
+//! nowcam's protocol, with no socket, clock, thread or C library. Callers hand it the time and
+//! its input, and get back packets, events and its next deadline.
+//!
+//! This crate is internal, and changes without notice.
 
 pub mod codec;
 pub mod limits;
-pub mod media;
-pub mod net;
 pub mod payload;
-pub mod program;
-pub mod record;
+pub mod playout;
+pub mod receive;
 pub mod repair;
 pub mod rtcp;
 pub mod rtp;
 pub mod sdp;
 pub mod secure;
+pub mod send;
 pub mod text;
+pub mod transport;
 pub mod tuning;
 pub mod units;
 pub mod window;

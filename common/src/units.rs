@@ -5,8 +5,6 @@ use std::ops::{Add, AddAssign, Div, Mul, Neg, Sub, SubAssign};
 use std::str::FromStr;
 use std::time::Duration;
 
-use nix::time::{ClockId, clock_gettime};
-
 /// An instant on a monotonic clock, real or virtual, in microseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(i64);
@@ -26,6 +24,10 @@ pub struct Size {
     pub height: usize,
 }
 
+/// The shortest side of a picture: one macroblock.
+pub const MIN_SIDE: usize = 16;
+/// The longest side of a picture, which holds 4K either way up.
+pub const MAX_SIDE: usize = 4096;
 /// Conversions stop here (36 years), so that sums of hostile values cannot overflow.
 const LONGEST_MICROS: f64 = (1u64 << 50) as f64;
 
@@ -35,22 +37,6 @@ impl Time {
     pub const LONG_AGO: Self = Self(-(1 << 56));
     /// The deadline of something with nothing to do.
     pub const NEVER: Self = Self(1 << 56);
-
-    /// Reads `CLOCK_MONOTONIC`, the clock of V4L2's timestamps. Protocol logic never calls this.
-    pub fn now() -> Self {
-        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock");
-        Self::ZERO + Span::from(Duration::from(now))
-    }
-
-    /// Blocks the thread until this instant.
-    pub fn sleep(self) {
-        std::thread::sleep((self - Self::now()).duration());
-    }
-
-    /// Waits for this instant, or for a minute if it is further away.
-    pub async fn wait(self) {
-        tokio::time::sleep((self - Self::now()).min(Span::secs(60)).duration()).await;
-    }
 
     pub fn as_secs(self) -> f64 {
         (self - Self::ZERO).as_secs()
@@ -217,7 +203,7 @@ impl FromStr for Size {
             .split_once(['x', 'X', '×'])
             .and_then(|(w, h)| Some(Self::new(w.trim().parse().ok()?, h.trim().parse().ok()?)))
             .ok_or("expected WIDTHxHEIGHT, such as 1280x720")?;
-        crate::limits::check_size(size).map_err(|error| error.to_string())
+        check_size(size).map_err(|error| error.to_string())
     }
 }
 
@@ -225,6 +211,26 @@ impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}x{}", self.width, self.height)
     }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "a picture of {0} is outside the limits: each side must be {MIN_SIDE} to {MAX_SIDE} pixels"
+)]
+pub struct SizeError(pub Size);
+
+pub fn check_size(size: Size) -> Result<Size, SizeError> {
+    let allowed = MIN_SIDE..=MAX_SIDE;
+    if allowed.contains(&size.width) && allowed.contains(&size.height) {
+        Ok(size)
+    } else {
+        Err(SizeError(size))
+    }
+}
+
+/// Rounds to `digits` after the point.
+pub fn rounded(value: f64, digits: i32) -> f64 {
+    (value * 10f64.powi(digits)).round() / 10f64.powi(digits)
 }
 
 fn positive_with_unit(text: &str, units: &[(&str, f64)]) -> Option<f64> {

@@ -2,15 +2,21 @@
 
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::limits::MAX_BUFFERED_PACKETS;
-use nowcam_common::net::{HostPort, Lane};
 use nowcam_common::payload::audio::{self, AacFraming};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
+use nowcam_common::playout::Mode;
+use nowcam_common::playout::schedule::Schedule;
+use nowcam_common::playout::sound::Player;
+use nowcam_common::receive::{self as receiver, Event};
 use nowcam_common::repair::{Parity, original_of};
 use nowcam_common::secure::key_file;
+use nowcam_common::send::rate::RateControl;
+use nowcam_common::send::session as sender;
+use nowcam_common::transport::Lane;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
 use nowcam_common::{rtcp, rtp, sdp, text};
-use nowcam_receiver::internal::{self as receiver, Event, Mode, Player, Schedule};
-use nowcam_sender::internal::{self as sender, Capture, RateControl, Source, Y4m};
+use nowcam_media::capture::{Capture, Source, Y4m};
+use nowcam_net::HostPort;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 

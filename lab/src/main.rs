@@ -4,16 +4,16 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser};
+use nowcam_app::print;
 use nowcam_common::codec::{Recovery, VideoCodec};
-use nowcam_common::program::{print, rounded};
+use nowcam_common::playout::Mode;
+use nowcam_common::send::rate::RateControl;
 use nowcam_common::tuning::Tunable;
-use nowcam_common::units::{Bitrate, Size};
+use nowcam_common::units::{Bitrate, Size, rounded};
 use nowcam_lab::playout::{Evaluation, evaluate};
 use nowcam_lab::sim::{Clip, Setup, Sound};
 use nowcam_lab::sweep::{Part, Stretches, Summary};
 use nowcam_lab::{Error, delay_trace, links, plot, thesis};
-use nowcam_receiver::internal::Mode;
-use nowcam_sender::internal::RateControl;
 use serde::Serialize;
 
 /// Runs nowcam's own code over traces and simulated links

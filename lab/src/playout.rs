@@ -2,10 +2,9 @@
 
 use std::time::Instant;
 
-use nowcam_common::program::rounded;
-use nowcam_common::units::Span;
-use nowcam_receiver::internal::quality::{Impairment, MOS_A_PERCENT, mos, rating};
-use nowcam_receiver::internal::{Mode, Tuning};
+use nowcam_common::playout::quality::{Impairment, MOS_A_PERCENT, mos, rating};
+use nowcam_common::playout::{Mode, Tuning};
+use nowcam_common::units::{Span, rounded};
 use serde::Serialize;
 
 use crate::delay_trace::Row;

@@ -1,8 +1,7 @@
 //! Scores a run as `scripts/bench/bench.py` does.
 
-use nowcam_common::media::Picture;
-use nowcam_common::program::rounded;
-use nowcam_common::units::{Span, Time};
+use nowcam_common::units::{Span, Time, rounded};
+use nowcam_media::Picture;
 use serde::Serialize;
 
 use crate::sim::{Flow, SPEAKER_BLOCK, Shown, Sound, at};

@@ -6,8 +6,8 @@
 use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
-use nowcam_common::program::rounded;
 use nowcam_common::tuning::Tunable;
+use nowcam_common::units::rounded;
 use serde::Serialize;
 
 use crate::Error;

@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use nowcam_common::codec::{Recovery, VideoCodec};
 use nowcam_common::rtp::{self, Packet};
+use nowcam_common::send::rate::RateControl;
 use nowcam_common::units::{Size, Span, Time};
-use nowcam_sender::internal::RateControl;
 
 use crate::plot::{Panel, Series};
 use crate::sim::{Clip, Link, Setup, Sim, at};

@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use clap::error::ErrorKind;
 use clap::{ArgGroup, CommandFactory, Parser};
-use nowcam_common::net::HostPort;
-use nowcam_common::program::Flags;
+use nowcam_app::Flags;
+use nowcam_common::playout::Mode;
+use nowcam_common::receive::Config;
 use nowcam_common::sdp;
 use nowcam_common::units::Span;
+use nowcam_net::HostPort;
 
 use crate::output::SpeakerSettings;
-use crate::playout::Mode;
-use crate::session::Config;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -2,8 +2,10 @@
 
 use std::path::PathBuf;
 
+use nowcam_common::sdp;
 use nowcam_common::secure::key_file;
-use nowcam_common::{net, program, record, sdp};
+use nowcam_media::record;
+use nowcam_net as net;
 
 /// A failure of the receiver. Its text names the cause and the cure.
 #[derive(Debug, thiserror::Error)]
@@ -35,7 +37,7 @@ pub(crate) enum Failure {
     #[error(transparent)]
     Record(#[from] record::Error),
     #[error(transparent)]
-    Stats(#[from] program::LogFileError),
+    Stats(#[from] nowcam_host::LogFileError),
     #[error("cannot write {0}: {1}; check that the folder exists, is writable and has room")]
     Output(PathBuf, String),
 }

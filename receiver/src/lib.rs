@@ -7,18 +7,15 @@
 mod args;
 mod error;
 mod output;
-mod playout;
 mod run;
-mod schedule;
-mod session;
-mod sound;
 mod stats;
 
 use std::ffi::OsString;
 use std::time::Duration;
 
-use nowcam_common::program::{Background, parse_flags};
+use nowcam_app::{Background, parse_flags};
 use nowcam_common::units::Time;
+use nowcam_host::Clock;
 
 pub use error::Error;
 
@@ -93,12 +90,9 @@ impl Frame {
 pub mod internal {
     use std::process::ExitCode;
 
-    use nowcam_common::program::{self, Stop};
+    use nowcam_app as program;
+    use nowcam_app::Stop;
 
-    pub use crate::playout::{Algorithm, Mode, Tuning, quality};
-    pub use crate::schedule::{Schedule, due};
-    pub use crate::session::{Config, Event, Frame, Session, Status};
-    pub use crate::sound::{Decode, Player, PlayerTotals};
     use crate::{Args, run};
 
     pub fn main() -> ExitCode {

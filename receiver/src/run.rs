@@ -2,18 +2,20 @@
 
 use std::pin::pin;
 
-use nowcam_common::net::{self, Approach, Event, Lane, Link, PlainLink, SealedLink};
-use nowcam_common::program::{Reporter, Stop, lock};
-use nowcam_common::record::Recorder;
+use nowcam_app::{Reporter, Stop};
+use nowcam_common::receive::{Config, Session, Status};
 use nowcam_common::sdp;
 use nowcam_common::secure::{KeyName, PeerId, Role};
+use nowcam_common::transport::Lane;
 use nowcam_common::units::{Span, Time};
+use nowcam_host::{Clock, lock};
+use nowcam_media::record::Recorder;
+use nowcam_net::{self as net, Approach, Event, Link, PlainLink, SealedLink};
 use tracing::info;
 
 use crate::args::Args;
 use crate::error::Failure;
 use crate::output::{Outputs, Pictures, Timing};
-use crate::session::{Config, Session, Status};
 use crate::stats::Stats;
 
 /// With `--once`, what is buffered has this long to play after the sender has gone.

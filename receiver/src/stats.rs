@@ -3,13 +3,13 @@
 use std::fmt;
 
 use nowcam_common::codec::SOUND_RATE;
-use nowcam_common::program::{lock, rounded};
-use nowcam_common::units::{Bitrate, Span, Time};
+use nowcam_common::playout::quality::{mos, rating};
+use nowcam_common::receive::{Session, Status};
+use nowcam_common::units::{Bitrate, Span, Time, rounded};
+use nowcam_host::lock;
 use serde::Serialize;
 
 use crate::output::Outputs;
-use crate::playout::quality::{mos, rating};
-use crate::session::{Session, Status};
 
 #[derive(Default, Serialize)]
 pub struct Stats {

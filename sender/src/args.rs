@@ -5,16 +5,15 @@ use std::path::{Path, PathBuf};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
+use nowcam_app::Flags;
 use nowcam_common::codec::{AudioCodec, AudioFormat, Recovery, VideoCodec, VideoFormat};
-use nowcam_common::net::HostPort;
-use nowcam_common::program::Flags;
 use nowcam_common::secure::Suite;
+use nowcam_common::send::rate::RateControl;
+use nowcam_common::send::session::Config;
+use nowcam_common::send::tuning::Tuning;
 use nowcam_common::units::{Bitrate, Size, Span};
-
-use crate::capture::{AudioSpec, VideoSpec, Wishes};
-use crate::congestion::RateControl;
-use crate::session::Config;
-use crate::tuning::Tuning;
+use nowcam_media::capture::{AudioSpec, VideoSpec, Wishes};
+use nowcam_net::HostPort;
 
 const EXAMPLES: &str = "\
 Examples:

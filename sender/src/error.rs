@@ -4,9 +4,8 @@ use std::io;
 use std::path::PathBuf;
 
 use nowcam_common::secure::key_file;
-use nowcam_common::{media, net, program, record};
-
-use crate::capture;
+use nowcam_media::{self as media, capture, record};
+use nowcam_net as net;
 
 /// A failure of the sender. Its text names the cause and the cure.
 #[derive(Debug, thiserror::Error)]
@@ -45,7 +44,7 @@ pub(crate) enum Failure {
     #[error(transparent)]
     Record(#[from] record::Error),
     #[error(transparent)]
-    Stats(#[from] program::LogFileError),
+    Stats(#[from] nowcam_host::LogFileError),
     #[error("cannot write {0}: {1}; check that the folder exists and is writable")]
     Sdp(PathBuf, io::Error),
 }

@@ -4,19 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
-use nowcam_common::codec::{AudioFormat, USUAL_FPS, VideoCodec, VideoFormat};
-use nowcam_common::media::{Converter, Picture};
-use nowcam_common::program::{join_within, spawn};
-use nowcam_common::record;
+use nowcam_common::codec::{AudioFormat, Streams, USUAL_FPS, VideoCodec, VideoFormat};
+use nowcam_common::send::session::SoundVersions;
 use nowcam_common::units::{Span, Time};
+use nowcam_host::{join_within, spawn};
+use nowcam_media::capture::{self, Health, Samples, Sources, Supervised, Wishes};
+use nowcam_media::encode::SoundEncoder;
+use nowcam_media::{Converter, Picture, record};
 use tokio::sync::{mpsc, watch};
 use tracing::info;
 
 use crate::args::Args;
-use crate::capture::{self, Health, Samples, Sources, Supervised, Wishes};
-use crate::encode::SoundEncoder;
 use crate::error::Failure;
-use crate::session::SoundVersions;
 
 /// Sound frames that may wait for the network's thread.
 const SOUND_BACKLOG: usize = 32;
@@ -70,7 +69,7 @@ impl Feed {
             .transpose()?;
         let audio_format = encoder.as_ref().map(|encoder| encoder.format().clone());
         if let Some(recording) = &recording {
-            recording.begin(record::Streams {
+            recording.begin(Streams {
                 video: video.as_ref().map(|_| args.codec),
                 audio: audio_format.clone(),
                 ..Default::default()

@@ -5,30 +5,25 @@
 //! ```
 
 mod args;
-mod capture;
-mod congestion;
-mod encode;
 mod error;
 mod feed;
-mod repair;
 mod run;
-mod session;
 mod setup;
 mod stats;
-mod tuning;
 mod viewer;
 
 use std::ffi::OsString;
 
+use nowcam_app::{Background, parse_flags};
 use nowcam_common::limits::check_size;
-use nowcam_common::media::Picture;
-use nowcam_common::program::{Background, Mailbox, parse_flags};
 use nowcam_common::units::{Size, Time};
+use nowcam_host::{Clock, Mailbox};
+use nowcam_media::Picture;
+use nowcam_media::capture::{AudioSpec, VideoSpec};
 
 pub use error::Error;
 
 use args::Args;
-use capture::{AudioSpec, VideoSpec};
 
 /// A running sender, with threads of its own. Dropping it stops it.
 #[derive(Debug)]
@@ -91,16 +86,11 @@ impl Sender {
 pub mod internal {
     use std::process::ExitCode;
 
-    use nowcam_common::program::{self, Stop};
+    use nowcam_app as program;
+    use nowcam_app::Stop;
 
-    pub use crate::capture::{Capture, FileSource, Source, Y4m};
-    pub use crate::congestion::RateControl;
-    pub use crate::encode::{PictureEncoder, SoundEncoder};
-    pub use crate::session::{
-        Budget, Config, Encoded, Numbering, Plan, Session, SoundVersions, Status,
-    };
-    pub use crate::tuning::Tuning;
-    use crate::{Args, capture, run, setup};
+    use crate::{Args, run, setup};
+    use nowcam_media::capture;
 
     pub fn main() -> ExitCode {
         program::main(async |args: Args, stop: Stop| {

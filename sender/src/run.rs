@@ -4,20 +4,21 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 
+use nowcam_app::{Reporter, Stop};
 use nowcam_common::codec::VideoFormat;
-use nowcam_common::net::{Event, Link};
-use nowcam_common::program::{Reporter, Stop};
-use nowcam_common::record::Recorder;
 use nowcam_common::secure::{Identity, PeerId};
+use nowcam_common::send::session::Config;
 use nowcam_common::units::{Span, Time};
+use nowcam_host::Clock;
+use nowcam_media::encode::PictureEncoder;
+use nowcam_media::record::Recorder;
+use nowcam_net::{Event, Link};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tracing::info;
 
 use crate::args::Args;
-use crate::encode::PictureEncoder;
 use crate::error::Failure;
 use crate::feed::{Feed, Item};
-use crate::session::Config;
 use crate::setup;
 use crate::stats::{Stats, ViewerStats};
 use crate::viewer::{Finished, Viewer};

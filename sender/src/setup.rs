@@ -3,22 +3,23 @@
 use std::net::SocketAddr;
 use std::path::Path;
 
-use nowcam_common::media::{Picture, VideoEncoder};
-use nowcam_common::net::{
-    self, Approach, DEFAULT_PORT, HostPort, Lane, Link, PlainLink, Ports, SealedLink,
-};
+use nowcam_app::announce;
 use nowcam_common::payload::audio::AacFraming;
 use nowcam_common::payload::{self, VideoPayload};
-use nowcam_common::program::{announce, spawn};
 use nowcam_common::secure::{Role, key_file};
+use nowcam_common::send::session::Config;
+use nowcam_common::transport::{Lane, Ports};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
+use nowcam_host::{Clock, spawn};
+use nowcam_media::capture::{Sources, VideoSpec};
+use nowcam_media::encode::encoder_settings;
+use nowcam_media::{Picture, VideoEncoder};
+use nowcam_net::{self as net, Approach, DEFAULT_PORT, HostPort, Link, PlainLink, SealedLink};
 use tracing::{info, warn};
 
 use crate::args::Args;
-use crate::capture::{Sources, VideoSpec};
 use crate::error::Failure;
-use crate::session::Config;
 
 /// On a thread of its own, so that a stop is obeyed while a pipe or a camera keeps us waiting.
 pub async fn open_sources(args: &Args) -> Result<Sources, Failure> {
@@ -60,7 +61,7 @@ pub fn add_key(path: &Path, name: &str) -> Result<(), Failure> {
 pub fn write_sdp(path: &Path, to: SocketAddr, config: &Config) -> Result<(), Failure> {
     let mut session = sdp::Session::default();
     if let Some(format) = config.video {
-        let mut encoder = VideoEncoder::new(config.encoder_settings(format))?;
+        let mut encoder = VideoEncoder::new(encoder_settings(config, format))?;
         let frame = encoder.encode(&Picture::black(format.size).into(), Time::ZERO, 8.0, true)?;
         session.video = Some(sdp::VideoStream {
             ports: Ports::above(to, Lane::Video),

@@ -3,8 +3,7 @@
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
-use nowcam_common::program::rounded;
-use nowcam_common::units::{Bitrate, Span, Time};
+use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use serde::Serialize;
 
 use crate::feed::Feed;

@@ -3,17 +3,19 @@
 use std::time::SystemTime;
 
 use nowcam_common::codec::VideoFormat;
-use nowcam_common::media;
-use nowcam_common::program::{Mailbox, spawn};
 use nowcam_common::rtcp::Ntp;
 use nowcam_common::secure::{Identity, PeerId};
+use nowcam_common::send::planner::Plan;
+use nowcam_common::send::session::{Config, Encoded, Session, Status};
+use nowcam_common::send::streams::Numbering;
 use nowcam_common::units::{Span, Time};
+use nowcam_host::{Clock, Mailbox, spawn};
+use nowcam_media as media;
+use nowcam_media::encode::PictureEncoder;
 use tokio::sync::mpsc::UnboundedSender;
 use tracing::warn;
 
-use crate::encode::PictureEncoder;
 use crate::feed::Shot;
-use crate::session::{Config, Encoded, Numbering, Plan, Session, Status};
 
 /// A new viewer starts with the newest picture, unless that is older than this.
 const FRESH: Span = Span::ms(200);
@@ -133,8 +135,8 @@ fn wall_clock(now: Time) -> Ntp {
 mod tests {
     use clap::Parser;
     use nowcam_common::codec::VideoCodec;
-    use nowcam_common::media::Picture;
     use nowcam_common::units::Size;
+    use nowcam_media::Picture;
 
     use super::*;
     use crate::args::Args;

@@ -6,9 +6,9 @@ mod write;
 pub use read::{Error, load, parse};
 
 use crate::codec::AudioFormat;
-use crate::net::{Lane, Ports};
 use crate::payload::VideoPayload;
 use crate::payload::audio::AacFraming;
+use crate::transport::{Lane, Ports};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Session {

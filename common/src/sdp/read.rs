@@ -13,11 +13,11 @@ use tracing::warn;
 use super::{AudioStream, KEY_NUMBER_URI, LEVEL_URI, Session, VideoStream};
 use crate::codec::{AudioCodec, AudioFormat, VideoCodec};
 use crate::limits::MAX_TEXT_FILE_BYTES;
-use crate::net::Ports;
 use crate::payload::VideoPayload;
 use crate::payload::audio::{AacFraming, aac_format, latm_format};
 use crate::rtp::{KEY_NUMBER_ID, LEVEL_ID};
 use crate::text::{self, excerpt};
+use crate::transport::Ports;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -58,7 +58,7 @@ fn video_lines(video: &VideoStream) -> Vec<String> {
         format!("a=rtpmap:{kind} {name}/90000"),
         format!("a=fmtp:{kind} {parameters}"),
     ];
-    lines.extend(video.fps.map(|fps| format!("a=framerate:{}", crate::program::rounded(fps, 2))));
+    lines.extend(video.fps.map(|fps| format!("a=framerate:{}", crate::units::rounded(fps, 2))));
     lines.extend(
         ["nack", "nack pli", "ccm fir"].map(|feedback| format!("a=rtcp-fb:{kind} {feedback}")),
     );

@@ -6,10 +6,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use nowcam_common::codec::{VideoFormat, VideoFrame};
-use nowcam_common::media::{Converter, Picture, VideoDecoder};
+use nowcam_common::playout::schedule::Frame;
+use nowcam_common::send::planner::Plan;
+use nowcam_common::send::session::Encoded;
 use nowcam_common::units::{Size, Time};
-use nowcam_receiver::internal::Frame;
-use nowcam_sender::internal::{Capture, Encoded, FileSource, PictureEncoder, Plan, Source};
+use nowcam_media::capture::{Capture, FileSource, Source};
+use nowcam_media::encode::PictureEncoder;
+use nowcam_media::{Converter, Picture, VideoDecoder};
 use rand::RngExt;
 use rand::rngs::StdRng;
 

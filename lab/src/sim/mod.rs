@@ -11,24 +11,27 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
-use nowcam_common::net::IP_UDP_BYTES;
-use nowcam_common::program::DEFAULT_MTU;
+use nowcam_common::playout;
 use nowcam_common::rtcp::Ntp;
 use nowcam_common::secure::{Endpoint, Key, Mode, Path, Role, Suite};
+use nowcam_common::send::rate::RateControl;
+use nowcam_common::send::session::Config;
+use nowcam_common::send::streams::Numbering;
+use nowcam_common::send::tuning::Tuning;
+use nowcam_common::transport::{DEFAULT_MTU, IP_UDP_BYTES};
 use nowcam_common::units::{Bitrate, Size, Span, Time};
-use nowcam_receiver::internal as receiving;
-use nowcam_sender::internal::{Config, Numbering, RateControl, Tuning};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 pub use media::Clip;
-pub(crate) use media::Encoder;
 pub use network::{Link, Network, Trace};
 pub use receiver::{ReceiverHost, SPEAKER_BLOCK, Shown};
 pub use sender::SenderHost;
 pub use sound::Sound;
-pub(crate) use sound::{PLAYER_RATE, ToneDecoder};
 pub use tcp::Tcp;
+
+pub(crate) use media::Encoder;
+pub(crate) use sound::{PLAYER_RATE, ToneDecoder};
 
 /// A key made of this byte. Both ends of a flow start with number 1.
 pub fn key(number: u8) -> Key {
@@ -50,8 +53,8 @@ pub struct Setup {
     pub source_fps: f64,
     pub encoding_time: Span,
     pub sound: Option<Sound>,
-    pub playout: receiving::Mode,
-    pub playout_tuning: receiving::Tuning,
+    pub playout: playout::Mode,
+    pub playout_tuning: playout::Tuning,
     pub report_interval: Option<Span>,
     /// How much faster the receiver's clock runs.
     pub drift_ppm: f64,
@@ -119,8 +122,8 @@ impl Default for Setup {
             // About what MPEG-4 takes at this size.
             encoding_time: Span::ms(3),
             sound: None,
-            playout: receiving::Mode::Auto,
-            playout_tuning: receiving::Tuning::default(),
+            playout: playout::Mode::Auto,
+            playout_tuning: playout::Tuning::default(),
             report_interval: None,
             drift_ppm: 0.0,
             sender_dials: false,

@@ -1,10 +1,12 @@
 //! The receiver's host: the real endpoint, session and buffers, on a clock of its own.
 
 use nowcam_common::codec::Level;
+use nowcam_common::playout::schedule::{Schedule, due};
+use nowcam_common::playout::sound::Player;
+use nowcam_common::receive::{Config, Event, Session};
 use nowcam_common::rtcp::{self, Message};
 use nowcam_common::secure::{self, Endpoint, PeerId};
 use nowcam_common::units::{Span, Time};
-use nowcam_receiver::internal::{Config, Event, Player, Schedule, Session, due};
 
 use super::media::Decoder;
 use super::{Filter, PLAYER_RATE, Setup, Sound, ToneDecoder};

@@ -1,8 +1,8 @@
 //! The sender's host: the real endpoint and session, with a virtual camera and encoder thread.
 
 use nowcam_common::secure::{Endpoint, Event, PeerId};
+use nowcam_common::send::session::{Encoded, Session};
 use nowcam_common::units::Time;
-use nowcam_sender::internal::{Encoded, Session};
 use rand::rngs::StdRng;
 
 use super::media::Encoder;

@@ -5,9 +5,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use nowcam_common::codec::{AudioCodec, AudioFormat, Level, SOUND_RATE, SoundFrame};
+use nowcam_common::playout::sound::Decode;
+use nowcam_common::send::session::SoundVersions;
 use nowcam_common::units::{Bitrate, Span, Time};
-use nowcam_receiver::internal::Decode;
-use nowcam_sender::internal::{Capture, FileSource, SoundEncoder, SoundVersions, Source};
+use nowcam_media::capture::{Capture, FileSource, Source};
+use nowcam_media::encode::SoundEncoder;
 
 use crate::Error;
 

@@ -1,13 +1,15 @@
 //! IP cameras that bend the rules of RTP.
 
 use nowcam_common::codec::{VideoCodec, VideoFormat, VideoFrame};
-use nowcam_common::media::{EncoderSettings, VideoEncoder};
-use nowcam_common::net::Lane;
+use nowcam_common::playout::Mode;
+use nowcam_common::playout::schedule::{Frame, Schedule};
+use nowcam_common::receive::{Config, Event, Session};
 use nowcam_common::rtp::Packet;
+use nowcam_common::transport::Lane;
 use nowcam_common::units::{Size, Span, Time};
 use nowcam_common::{payload, sdp};
 use nowcam_lab::sim::{Clip, at};
-use nowcam_receiver::internal::{Config, Event, Frame, Mode, Schedule, Session};
+use nowcam_media::{EncoderSettings, VideoEncoder};
 
 use crate::assert_within;
 

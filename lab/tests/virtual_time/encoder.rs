@@ -1,11 +1,13 @@
 //! The real encoders follow the rate that they are given.
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
-use nowcam_common::media::{EncoderSettings, VideoDecoder, VideoEncoder};
+use nowcam_common::send::planner::{Budget, Plan};
+use nowcam_common::send::rate::RateControl;
 use nowcam_common::units::{Bitrate, Size, Time};
 use nowcam_lab::score::{mean, psnr};
 use nowcam_lab::sim::{Clip, Link, Setup, Sim, at};
-use nowcam_sender::internal::{Budget, PictureEncoder, Plan, RateControl};
+use nowcam_media::encode::PictureEncoder;
+use nowcam_media::{EncoderSettings, VideoDecoder, VideoEncoder};
 
 use crate::{assert_within, data};
 

@@ -1,10 +1,10 @@
 //! Hours and days.
 
 use nowcam_common::codec::VideoCodec;
+use nowcam_common::playout::Mode;
 use nowcam_common::units::{Size, Span};
 use nowcam_lab::score::{mean, percentile};
 use nowcam_lab::sim::{Link, Setup, Sim, Sound, at};
-use nowcam_receiver::internal::Mode;
 
 use crate::assert_within;
 use crate::sound::{heard, sync_errors};

@@ -1,11 +1,12 @@
 //! A later sender may use extensions, payload types and streams that this receiver does not know.
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
+use nowcam_common::playout::Mode;
+use nowcam_common::receive::{Config, Event, Session};
 use nowcam_common::repair::Parity;
 use nowcam_common::rtcp::{self, Description, Message};
 use nowcam_common::rtp::{self, FrameTag, Packet};
 use nowcam_common::units::{Size, Span, Time};
-use nowcam_receiver::internal::{Config, Event, Mode, Session};
 
 const VIDEO: u32 = 10;
 const REPAIR: u32 = 12;

@@ -1,10 +1,10 @@
 //! One harness packetizes, drops and depacketizes every video format.
 
 use nowcam_common::codec::{VideoCodec, VideoFormat};
-use nowcam_common::media::{EncoderSettings, Picture, VideoDecoder, VideoEncoder};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
 use nowcam_common::units::{Size, Time};
 use nowcam_lab::sim::Clip;
+use nowcam_media::{EncoderSettings, Picture, VideoDecoder, VideoEncoder};
 
 use crate::assert_within;
 

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::rtp::{self, Packet};
+use nowcam_common::send::session::Status;
 use nowcam_common::units::Size;
 use nowcam_lab::sim::{Clip, Link, Setup, Sim, at};
-use nowcam_sender::internal::Status;
 
 use crate::assert_within;
 

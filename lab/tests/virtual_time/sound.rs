@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use nowcam_common::codec::VideoCodec;
+use nowcam_common::playout::Mode;
 use nowcam_common::units::{Size, Span};
 use nowcam_lab::links;
 use nowcam_lab::score::{Score, percentile};
 use nowcam_lab::sim::{Flow, Link, Setup, Sim, Sound, at};
-use nowcam_receiver::internal::Mode;
 
 use crate::assert_within;
 

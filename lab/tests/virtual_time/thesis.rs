@@ -1,11 +1,11 @@
 //! The thesis's own modes: `--recovery key-frame` and `--rate-control sqrt`.
 
 use nowcam_common::codec::{Recovery, VideoCodec};
+use nowcam_common::send::rate::RateControl;
 use nowcam_common::units::Span;
 use nowcam_lab::score::mean;
 use nowcam_lab::sim::{Clip, Flow, Link, Setup, Sim};
 use nowcam_lab::thesis::{self, LostKeyFrame};
-use nowcam_sender::internal::RateControl;
 
 use crate::assert_within;
 

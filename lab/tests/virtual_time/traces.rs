@@ -1,13 +1,13 @@
 //! Real delay and capacity traces.
 
 use nowcam_common::codec::Recovery;
+use nowcam_common::playout::Mode;
+use nowcam_common::send::rate::RateControl;
 use nowcam_common::units::Span;
 use nowcam_lab::playout::evaluate;
 use nowcam_lab::score::percentile;
 use nowcam_lab::sim::{Link, Setup, Sim, Sound, at};
 use nowcam_lab::{delay_trace, links};
-use nowcam_receiver::internal::Mode;
-use nowcam_sender::internal::RateControl;
 
 use crate::sound::heard;
 use crate::{assert_within, data};

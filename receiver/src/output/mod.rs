@@ -16,18 +16,20 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock};
 
-use nowcam_common::media::{AudioDecoder, Picture};
-use nowcam_common::program::{Mailbox, Stop, lock};
+use nowcam_app::Stop;
+use nowcam_common::playout::sound::Player;
 use nowcam_common::units::{Size, Span, Time};
+use nowcam_host::{Mailbox, lock};
+use nowcam_media::{AudioDecoder, Picture};
 
 pub use outputs::Outputs;
 pub use speaker::Settings as SpeakerSettings;
 
 use crate::error::Failure;
-use crate::sound::Player;
 
 /// A picture that is due on the screen.
 #[derive(Clone, Debug)]

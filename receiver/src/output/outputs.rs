@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
-use nowcam_common::codec::SOUND_RATE;
-use nowcam_common::media::{AudioDecoder, VideoDecoder};
-use nowcam_common::program::{Stop, join_within, lock, spawn};
-use nowcam_common::record;
+use nowcam_app::Stop;
+use nowcam_common::codec::{SOUND_RATE, Streams};
+use nowcam_common::playout::sound::Player;
+use nowcam_common::receive::Event;
 use nowcam_common::units::Span;
+use nowcam_host::{join_within, lock, spawn};
+use nowcam_media::{AudioDecoder, VideoDecoder, record};
 use tracing::{info, warn};
 
 use super::video::VideoThread;
@@ -16,8 +18,6 @@ use super::window::Window;
 use super::{Pictures, Shared, Sink, speaker, wav, y4m};
 use crate::args::Args;
 use crate::error::Failure;
-use crate::session::Event;
-use crate::sound::Player;
 
 /// A pipe that nobody reads never lets its thread go.
 const STOPPING_TIME: Span = Span::ms(500);
@@ -91,10 +91,8 @@ impl Outputs {
                         })
                         .ok()
                 });
-                let streams = record::Streams {
-                    audio: streams.audio.filter(|_| decoder.is_some()),
-                    ..streams
-                };
+                let streams =
+                    Streams { audio: streams.audio.filter(|_| decoder.is_some()), ..streams };
                 *lock(&self.shared.player) =
                     decoder.map(|decoder| Player::new(decoder, SOUND_RATE));
                 self.video.begin(streams, fps);

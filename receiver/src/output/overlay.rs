@@ -1,8 +1,8 @@
 //! What the window writes over the picture.
 
 use nowcam_common::codec::USUAL_FPS;
-use nowcam_common::media::Picture;
 use nowcam_common::units::{Span, Time};
+use nowcam_media::Picture;
 
 use super::Shown;
 

@@ -1,15 +1,14 @@
 //! Plays the sound through GStreamer, at the sound card's pace.
 
-use std::sync::Arc;
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 use gstreamer::Buffer;
 use gstreamer_app::{AppSrc, AppSrcCallbacks};
 use nowcam_common::codec::{Level, SOUND_RATE};
-use nowcam_common::media::{Pipeline, quoted, sound_system};
-use nowcam_common::program::lock;
 use nowcam_common::units::{Span, Time};
+use nowcam_host::{Clock, lock};
+use nowcam_media::{Pipeline, quoted, sound_system};
 use tracing::info;
 
 use super::Shared;

@@ -3,16 +3,14 @@
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::JoinHandle;
 
-use nowcam_common::codec::VideoCodec;
-use nowcam_common::media::{self, VideoDecoder};
-use nowcam_common::program::{join_within, lock, spawn};
-use nowcam_common::record::{self, Streams};
+use nowcam_common::codec::{Streams, VideoCodec};
+use nowcam_common::playout::schedule::{Frame, Schedule, due};
 use nowcam_common::units::{Span, Time};
+use nowcam_host::{Clock, join_within, lock, spawn};
+use nowcam_media::{self as media, VideoDecoder, record};
 use tracing::warn;
 
 use super::{Pictures, Shared, Shown};
-use crate::schedule::{Schedule, due};
-use crate::session::Frame;
 
 /// The sound's offset moves, so a wait for it is checked this often.
 const RECHECK: Span = Span::ms(20);

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use nowcam_common::media::{Converter, Picture};
-use nowcam_common::program::lock;
 use nowcam_common::units::{Size, Span, Time};
-
+use nowcam_host::{Clock, lock};
+use nowcam_media::{Converter, Picture};
 use tracing::warn;
 
 use super::overlay::Overlay;

@@ -5,8 +5,8 @@ use std::io::{self, IoSlice, Write};
 use std::sync::Arc;
 
 use nowcam_common::codec::{Matrix, USUAL_FPS, fps_ratio};
-use nowcam_common::media::Converter;
 use nowcam_common::units::Span;
+use nowcam_media::Converter;
 
 use super::Pictures;
 use super::pipe::Backlog;

@@ -1,0 +1,53 @@
+//! The once-a-second report: the status line and `--stats`.
+
+use std::fmt::Display;
+use std::path::Path;
+
+use nowcam_common::units::{Span, Time, rounded};
+use nowcam_host::{Clock, LogFile, LogFileError};
+use serde::Serialize;
+
+use crate::show_status;
+
+const INTERVAL: Span = Span::secs(1);
+
+pub struct Reporter {
+    file: Option<LogFile>,
+    started: Time,
+    last: Time,
+    next: Time,
+}
+
+#[derive(Serialize)]
+struct Line<'a, S> {
+    time_s: f64,
+    #[serde(flatten)]
+    stats: &'a S,
+}
+
+impl Reporter {
+    pub fn new(path: Option<&Path>) -> Result<Self, LogFileError> {
+        let now = Time::now();
+        let file = path.map(LogFile::create).transpose()?;
+        Ok(Self { file, started: now, last: now, next: now + INTERVAL })
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.next
+    }
+
+    /// If a report is due, makes it from what `gather` says of the span since the last.
+    pub fn report<S: Serialize + Display>(&mut self, now: Time, gather: impl FnOnce(Span) -> S) {
+        if now < self.next {
+            return;
+        }
+        let stats = gather(now - self.last);
+        self.last = now;
+        self.next = (self.next + INTERVAL).max(now + INTERVAL * 0.5);
+        show_status(&stats.to_string());
+        let line = Line { time_s: rounded((now - self.started).as_secs(), 2), stats: &stats };
+        if let (Some(file), Ok(json)) = (&self.file, serde_json::to_string(&line)) {
+            file.write((json + "\n").into());
+        }
+    }
+}

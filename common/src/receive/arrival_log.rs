@@ -1,0 +1,142 @@
+//! Notes when each packet came, and decides when to tell the sender (RFC 8888).
+
+use std::collections::VecDeque;
+
+use crate::rtcp::{Arrivals, Ntp, StreamArrivals};
+use crate::units::{Span, Time};
+use crate::wrap::unwrap16;
+
+/// Video, sound and repair.
+const STREAMS: usize = 3;
+/// Each arrival is told in this many reports, so that a burst of lost reports hides none.
+const REPEATS: usize = 8;
+/// How long an arrival may wait to be told: usually, while a frame has a hole, and at the least.
+const USUAL_WAIT: Span = Span::ms(25);
+const REPAIR_WAIT: Span = Span::ms(4);
+const LEAST_SPACING: Span = Span::ms(2);
+/// While a frame has a hole the last report is repeated, in case it was lost.
+const ECHO_WAIT: Span = Span::ms(12);
+const ECHOES: u32 = 2;
+/// The seal, the RTCP header and the blocks' headers.
+const OVERHEAD_BYTES: usize = 110;
+
+pub struct ArrivalLog {
+    streams: Vec<Stream>,
+    /// The most packets of a stream that one report covers.
+    span: usize,
+    untold: usize,
+    due: Time,
+    last_report: Time,
+    echoes_left: u32,
+}
+
+struct Stream {
+    ssrc: u32,
+    first: i64,
+    times: VecDeque<Option<Time>>,
+    /// For the next report and each of the last, the lowest number that was news in it.
+    news_from: VecDeque<i64>,
+}
+
+impl ArrivalLog {
+    pub fn new(mtu: usize) -> Self {
+        let span = (mtu - OVERHEAD_BYTES) / STREAMS / 2 - 1;
+        Self {
+            streams: Vec::new(),
+            span,
+            untold: 0,
+            due: Time::NEVER,
+            last_report: Time::LONG_AGO,
+            echoes_left: 0,
+        }
+    }
+
+    /// `urgent` is for the end of a frame and for a probe.
+    pub fn record(&mut self, now: Time, ssrc: u32, sequence: u16, urgent: bool) {
+        if self.streams.len() < STREAMS && self.streams.iter().all(|stream| stream.ssrc != ssrc) {
+            // Whatever came before the first packet is reported as missing.
+            let first = i64::from(sequence) - self.span as i64 / 2;
+            self.streams.push(Stream {
+                ssrc,
+                first,
+                times: VecDeque::new(),
+                news_from: VecDeque::from([first]),
+            });
+        }
+        let Some(stream) = self.streams.iter_mut().find(|stream| stream.ssrc == ssrc) else {
+            return;
+        };
+        let after_gap = stream.record(now, sequence, self.span);
+        self.untold += 1;
+        let at_once = urgent || after_gap || self.untold >= self.span / 4;
+        self.due = self.due.min(if at_once {
+            now.max(self.last_report + LEAST_SPACING)
+        } else {
+            now + USUAL_WAIT
+        });
+        if self.untold >= self.span / 2 {
+            self.due = now;
+        }
+    }
+
+    /// A frame waits for repair, so the sender needs the news soon and surely.
+    pub fn hurry(&mut self, now: Time) {
+        self.due = self.due.min(now + REPAIR_WAIT);
+        self.echoes_left = ECHOES;
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.due
+    }
+
+    pub fn poll(&mut self, now: Time, frame_waits: bool) -> Option<Arrivals> {
+        if now < self.due {
+            return None;
+        }
+        self.echoes_left = if frame_waits {
+            self.echoes_left.saturating_sub(u32::from(self.untold == 0))
+        } else {
+            0
+        };
+        self.due = if self.echoes_left > 0 { now + ECHO_WAIT } else { Time::NEVER };
+        (self.untold, self.last_report) = (0, now);
+        let streams = self.streams.iter_mut().map(|stream| stream.report(now)).collect();
+        Some(Arrivals { timestamp: Ntp::default().at(now).short(), streams })
+    }
+}
+
+impl Stream {
+    fn end(&self) -> i64 {
+        self.first + self.times.len() as i64
+    }
+
+    /// Returns whether packets before this one are missing.
+    fn record(&mut self, now: Time, sequence: u16, span: usize) -> bool {
+        let (number, end) = (unwrap16(sequence, self.end()), self.end());
+        let first = self.first.max(number + 1 - span as i64);
+        self.times.drain(..self.times.len().min((first - self.first) as usize));
+        self.first = first;
+        if let Ok(index) = usize::try_from(number - first) {
+            self.times.resize(self.times.len().max(index + 1), None);
+            self.times[index].get_or_insert(now);
+            self.news_from[0] = self.news_from[0].min(number);
+        }
+        number > end
+    }
+
+    /// Always ends at the highest packet, so that the sender knows that nothing later has come.
+    fn report(&mut self, now: Time) -> StreamArrivals {
+        let from = self
+            .news_from
+            .iter()
+            .fold(self.end() - 1, |from, news| from.min(*news))
+            .max(self.first);
+        self.news_from.truncate(REPEATS - 1);
+        self.news_from.push_front(self.end());
+        let ago = self
+            .times
+            .range((from - self.first) as usize..)
+            .map(|time| time.map(|time| now - time));
+        StreamArrivals { ssrc: self.ssrc, first_sequence: from as u16, ago: ago.collect() }
+    }
+}

@@ -1,0 +1,305 @@
+//! The streams from one sender, with no socket, clock, thread or codec of its own.
+
+mod arrival_log;
+mod boundaries;
+mod clock;
+mod inbound;
+mod key_watch;
+mod plain;
+mod reassembly;
+mod sealed;
+mod sound;
+mod timestamps;
+mod video;
+
+use std::collections::VecDeque;
+
+pub use sound::{SoundTotals, Timed};
+
+use crate::codec::Streams;
+use crate::playout::quality::Impairment;
+use crate::playout::schedule::Frame;
+use crate::playout::{Mode, Target, Tuning};
+use crate::rtcp::{self, Description, Message, SenderReport};
+use crate::rtp::Packet;
+use crate::sdp;
+use crate::transport::Lane;
+use crate::units::{Span, Time};
+use arrival_log::ArrivalLog;
+use clock::SenderClock;
+use sound::Sound;
+use timestamps::Timestamps;
+use video::Video;
+
+/// Receiver reports go once a round trip, within these intervals. The thesis's appendix C shows
+/// SQRT swinging when they are much rarer.
+const REPORT_INTERVALS: (Span, Span) = (Span::ms(20), Span::ms(200));
+/// Until the sender says otherwise. Another program never does.
+const ASSUMED_RTT: Span = Span::ms(300);
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub ssrc: u32,
+    pub playout: Mode,
+    pub mtu: usize,
+    /// Another program's streams. Without it, our sender describes its own.
+    pub sdp: Option<sdp::Session>,
+    /// In place of once a round trip, for experiments.
+    pub report_interval: Option<Span>,
+    pub tuning: Tuning,
+}
+
+impl Config {
+    pub fn new(ssrc: u32, playout: Mode, mtu: usize, sdp: Option<sdp::Session>) -> Self {
+        Self { ssrc, playout, mtu, sdp, report_interval: None, tuning: Tuning::default() }
+    }
+
+    fn target(&self, codec: Impairment) -> Target {
+        Target::new(self.playout, codec, self.tuning)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// What will come, and the source's frame rate. Earlier capture times no longer hold.
+    Streams(Streams, Option<f64>),
+    Frame(Frame),
+    Sound(Timed),
+    /// The sound's places or capture times have jumped.
+    SoundRestarted,
+}
+
+/// Counts since the streams began.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Status {
+    pub bytes: u64,
+    pub packets: i64,
+    pub lost: i64,
+    pub sound: SoundTotals,
+    pub recovered: u64,
+    pub resent: u64,
+    pub damaged_frames: u64,
+    pub key_frame_requests: u64,
+    pub waiting_packets: usize,
+    pub rtt: Option<Span>,
+}
+
+pub struct Session {
+    config: Config,
+    description: Option<Description>,
+    /// Packets that came before the description.
+    early: Vec<(Time, Vec<u8>)>,
+    /// For each lane, the last report from a source that is not played, and when it came.
+    early_reports: [Option<(Time, SenderReport)>; 2],
+    clock: SenderClock,
+    video: Option<Video>,
+    sound: Option<Sound>,
+    /// For pictures with no sound to follow.
+    picture_target: Target,
+    arrivals: ArrivalLog,
+    events: VecDeque<Event>,
+    rtcp: VecDeque<(Lane, Vec<u8>)>,
+    next_report: Time,
+    last_heard: Time,
+    bytes: u64,
+}
+
+impl Session {
+    pub fn new(config: Config) -> Self {
+        let mut session = Self {
+            description: None,
+            early: Vec::new(),
+            early_reports: [None; 2],
+            clock: SenderClock::new(),
+            video: None,
+            sound: None,
+            picture_target: config.target(Impairment::HUANG),
+            arrivals: ArrivalLog::new(config.mtu),
+            events: VecDeque::new(),
+            rtcp: VecDeque::new(),
+            next_report: Time::LONG_AGO,
+            last_heard: Time::LONG_AGO,
+            bytes: 0,
+            config,
+        };
+        session.announce_plain();
+        session
+    }
+
+    /// `lane` is known for plain RTP, by the port.
+    pub fn receive(&mut self, now: Time, lane: Option<Lane>, packet: &[u8]) {
+        (self.last_heard, self.bytes) = (now, self.bytes + packet.len() as u64);
+        match lane {
+            Some(lane) => self.receive_plain(now, lane, packet),
+            None => self.receive_sealed(now, packet),
+        }
+    }
+
+    pub fn poll_event(&mut self, now: Time) -> Option<Event> {
+        self.release_frames(now);
+        self.events.pop_front()
+    }
+
+    /// The next RTCP packet to send.
+    pub fn poll_rtcp(&mut self, now: Time) -> Option<(Lane, Vec<u8>)> {
+        let rtt = self.rtt();
+        let frame_waits = self.video.as_ref().is_some_and(|video| video.reassembly.has_gap());
+        if let Some(arrivals) = self.arrivals.poll(now, frame_waits) {
+            return Some((
+                Lane::Video,
+                rtcp::write(self.config.ssrc, &[Message::Arrivals(arrivals)]),
+            ));
+        }
+        let request = self.video.as_mut().and_then(|video| {
+            let (number, media) = (video.keys.poll(now, rtt)?, video.inbound.ssrc);
+            Some(if self.config.sdp.is_some() {
+                Message::PictureLoss { media }
+            } else {
+                Message::KeyFrameRequest { media, number }
+            })
+        });
+        if request.is_some() || now >= self.report_deadline() {
+            self.queue_reports(now, request);
+        }
+        self.rtcp.pop_front()
+    }
+
+    pub fn deadline(&self) -> Time {
+        let video = self.video.as_ref().map_or(Time::NEVER, |video| video.deadline(self.rtt()));
+        video.min(self.arrivals.deadline()).min(self.report_deadline())
+    }
+
+    pub fn want_key_frame(&mut self, now: Time) {
+        self.video.iter_mut().for_each(|video| video.want_key_frame(now));
+    }
+
+    /// Whether pictures are to be shown in step with the sound, while there is any.
+    pub fn pictures_follow_sound(&self) -> bool {
+        self.config.playout.holds_pictures()
+    }
+
+    /// How long after capture to show pictures when there is no sound. `None` is at once.
+    pub fn picture_offset(&self, now: Time) -> Option<Span> {
+        self.picture_target.get(now)
+    }
+
+    /// Our clock less the timeline of capture times.
+    pub fn skew(&self) -> Option<Span> {
+        self.clock.skew(self.min_rtt())
+    }
+
+    /// The models' one-way delay of sound played at `offset`, and the codec's impairment.
+    pub fn playout_delay(&self, offset: Span) -> Option<(Span, Impairment)> {
+        let sound = self.sound.as_ref()?;
+        Some((sound.target.one_way(offset)?, Impairment::of(sound.format.codec)))
+    }
+
+    pub fn status(&self) -> Status {
+        let (video, sound) = (self.video.as_ref(), self.sound.as_ref());
+        let (packets, lost) = video.map_or((0, 0), |video| video.inbound.counts());
+        let (sound_packets, sound_lost) = sound.map_or((0, 0), |sound| sound.inbound.counts());
+        Status {
+            bytes: self.bytes,
+            packets: packets + sound_packets,
+            lost: lost + sound_lost,
+            sound: sound.map(|sound| sound.totals).unwrap_or_default(),
+            recovered: video.map_or(0, |video| video.reassembly.recovered),
+            resent: video.map_or(0, |video| video.resent),
+            damaged_frames: video.map_or(0, |video| video.damaged),
+            key_frame_requests: video.map_or(0, |video| video.keys.requests),
+            waiting_packets: video.map_or(0, |video| video.reassembly.waiting_packets()),
+            rtt: self
+                .description
+                .as_ref()
+                .map(|description| description.rtt)
+                .filter(|rtt| *rtt > Span::ZERO),
+        }
+    }
+
+    fn release_frames(&mut self, now: Time) {
+        let (rtt, min_rtt, follows) = (self.rtt(), self.min_rtt(), self.pictures_follow_sound());
+        while let Some(frame) = self.video.as_mut().and_then(|video| video.poll(now, rtt)) {
+            let captured = frame.frame.captured;
+            if follows {
+                self.sound.iter_mut().for_each(|it| it.target.observe_picture(now, now - captured));
+                self.picture_target.observe(now, captured, Span::ZERO, min_rtt);
+            }
+            self.events.push_back(Event::Frame(frame));
+        }
+    }
+
+    fn on_sound_packet(&mut self, now: Time, packet: &Packet) {
+        let min_rtt = self.min_rtt();
+        if let Some(sound) = &mut self.sound {
+            self.events.extend(sound.on_packet(now, packet, min_rtt).into_iter().map(Event::Sound));
+        }
+    }
+
+    fn on_sender_report(&mut self, now: Time, lane: Option<Lane>, report: &SenderReport) {
+        let ours = |ssrc, own_lane| ssrc == report.ssrc && lane.is_none_or(|lane| lane == own_lane);
+        if let Some(video) =
+            self.video.as_mut().filter(|video| ours(video.inbound.ssrc, Lane::Video))
+            && video.inbound.on_report(now, report, &mut self.clock)
+        {
+            video.timestamps.iter_mut().for_each(Timestamps::on_report);
+            self.picture_target = self.config.target(Impairment::HUANG);
+        }
+        if let Some(sound) =
+            self.sound.as_mut().filter(|sound| ours(sound.inbound.ssrc, Lane::Audio))
+            && sound.inbound.on_report(now, report, &mut self.clock)
+        {
+            sound.restart_playout(&self.config);
+            self.events.push_back(Event::SoundRestarted);
+        }
+    }
+
+    /// Reports stop when nothing comes.
+    fn report_deadline(&self) -> Time {
+        let active = (self.video.is_some() || self.sound.is_some())
+            && self.next_report - self.last_heard < Span::secs(1);
+        if active { self.next_report } else { Time::NEVER }
+    }
+
+    /// Our sender gets one report for both streams, and another program one on each port.
+    fn queue_reports(&mut self, now: Time, mut request: Option<Message>) {
+        let frequent =
+            self.description.as_ref().is_some_and(|description| description.wants_frequent_reports);
+        let interval = if frequent {
+            self.rtt().clamp(REPORT_INTERVALS.0, REPORT_INTERVALS.1)
+        } else {
+            REPORT_INTERVALS.1
+        };
+        self.next_report = now + self.config.report_interval.unwrap_or(interval);
+        let video = self.video.as_mut().and_then(|video| video.inbound.report(now));
+        let sound = self.sound.as_mut().and_then(|sound| sound.inbound.report(now));
+        let lanes = match self.config.sdp {
+            Some(_) => {
+                vec![(Lane::Video, Vec::from_iter(video)), (Lane::Audio, Vec::from_iter(sound))]
+            }
+            None => vec![(Lane::Video, video.into_iter().chain(sound).collect())],
+        };
+        for (lane, blocks) in lanes {
+            if !blocks.is_empty() || request.is_some() {
+                let ssrc = self.config.ssrc;
+                let mut messages = vec![
+                    Message::Reception(blocks),
+                    Message::Name { ssrcs: vec![ssrc], name: format!("{ssrc:08x}") },
+                ];
+                messages.extend(request.take());
+                self.rtcp.push_back((lane, rtcp::write(ssrc, &messages)));
+            }
+        }
+    }
+
+    fn rtt(&self) -> Span {
+        self.description
+            .as_ref()
+            .map(|description| description.rtt)
+            .filter(|rtt| *rtt > Span::ZERO)
+            .unwrap_or(ASSUMED_RTT)
+    }
+
+    fn min_rtt(&self) -> Span {
+        self.description.as_ref().map_or(Span::ZERO, |description| description.min_rtt)
+    }
+}

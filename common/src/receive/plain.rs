@@ -1,0 +1,181 @@
+//! Sorts the packets of another program's plain RTP, whose streams may start again at any time.
+
+use tracing::warn;
+
+use super::inbound::Inbound;
+use super::sound::Sound;
+use super::video::Video;
+use super::{Event, Session};
+use crate::codec::Streams;
+use crate::rtcp::{self, Message, Ntp, SenderReport};
+use crate::rtp::{self, Packet};
+use crate::transport::Lane;
+use crate::units::{Span, Time};
+
+/// A new SSRC takes over once the old one has been quiet this long, so that two senders to one
+/// port do not tear the picture between them.
+const TAKE_OVER: Span = Span::ms(150);
+/// RFC 3550 appendix A.1: a sequence number outside this is a sender that started again.
+const PLAUSIBLE_LEAD: std::ops::Range<i64> = -100..3000;
+
+impl Session {
+    pub(super) fn announce_plain(&mut self) {
+        let Some(sdp) = &self.config.sdp else { return };
+        let (video, audio) =
+            (sdp.video.as_ref(), sdp.audio.as_ref().map(|audio| audio.format.clone()));
+        let streams = Streams {
+            video: video.map(|video| video.payload.codec()),
+            audio,
+            ..Streams::default()
+        };
+        self.events.push_back(Event::Streams(streams, video.and_then(|video| video.fps)));
+    }
+
+    pub(super) fn receive_plain(&mut self, now: Time, lane: Lane, bytes: &[u8]) {
+        if rtp::is_rtcp(bytes) {
+            for message in rtcp::parse(bytes) {
+                match message {
+                    // Zero is a sender with no clock (RFC 3550 section 6.4.1).
+                    Message::SenderReport(report) if report.ntp != Ntp(0) => {
+                        self.on_plain_report(now, lane, report)
+                    }
+                    _ => {}
+                }
+            }
+        } else if let Some(packet) = Packet::parse(bytes) {
+            self.on_plain_packet(now, lane, packet, bytes);
+        }
+    }
+
+    /// FFmpeg reports before its first packet, and then not for five seconds. So a stranger's
+    /// report is kept for when its packets come.
+    fn on_plain_report(&mut self, now: Time, lane: Lane, report: SenderReport) {
+        if self.inbound(lane).is_some_and(|inbound| inbound.ssrc == report.ssrc) {
+            self.on_sender_report(now, Some(lane), &report);
+        } else {
+            self.early_reports[lane as usize] = Some((now, report));
+        }
+    }
+
+    fn on_plain_packet(&mut self, now: Time, lane: Lane, mut packet: Packet, bytes: &[u8]) {
+        let quiet = self.is_quiet(now, lane);
+        if quiet
+            && self.config.sdp.as_mut().is_some_and(|sdp| sdp.switch_to(lane, packet.payload_type))
+        {
+            (self.video, self.sound) = (None, None);
+            self.announce_plain();
+        }
+        // An extension's id means what the SDP says, and nothing otherwise.
+        let described = self.config.sdp.as_ref().and_then(|sdp| match lane {
+            Lane::Video => sdp.video.as_ref().map(|video| (video.payload_type, video.tagged)),
+            Lane::Audio => sdp.audio.as_ref().map(|audio| (audio.payload_type, audio.levels)),
+        });
+        let Some((payload_type, extended)) = described else { return };
+        if packet.payload_type != payload_type {
+            match self.inbound(lane) {
+                // Key presses and comfort noise take numbers in the sound's stream, and are no loss.
+                Some(inbound) if inbound.ssrc == packet.ssrc => {
+                    inbound.count_unplayed(packet.sequence)
+                }
+                Some(_) => {}
+                None => warn!(
+                    "payload type {} arrives where the SDP says {payload_type}; correct the SDP",
+                    packet.payload_type
+                ),
+            }
+            return;
+        }
+        if !extended {
+            (packet.tag, packet.level) = (None, None);
+        }
+        match (self.follow(now, lane, &packet), &mut self.video) {
+            (true, Some(video)) if lane == Lane::Video => video.on_packet(now, packet, bytes),
+            (true, _) => self.on_sound_packet(now, &packet),
+            (false, _) => {}
+        }
+    }
+
+    /// Returns whether this source is the one to play, starting its stream afresh if need be.
+    fn follow(&mut self, now: Time, lane: Lane, packet: &Packet) -> bool {
+        let (ssrc, quiet) = (packet.ssrc, self.is_quiet(now, lane));
+        let lead =
+            self.inbound(lane).filter(|it| it.ssrc == ssrc).map(|it| it.lead(packet.sequence));
+        if lead.is_some_and(|lead| PLAUSIBLE_LEAD.contains(&lead) && (lead >= 0 || !quiet)) {
+            return true;
+        }
+        let Some(sdp) = self.config.sdp.as_ref().filter(|_| quiet) else { return false };
+        match lane {
+            Lane::Video => {
+                self.video = sdp
+                    .video
+                    .as_ref()
+                    .map(|it| Video::new(ssrc, it.payload, it.headers.clone(), None))
+            }
+            Lane::Audio => {
+                self.sound = sdp.audio.as_ref().map(|it| {
+                    Sound::new(ssrc, it.clock, it.format.clone(), it.framing, &self.config)
+                });
+                self.events.push_back(Event::SoundRestarted);
+            }
+        }
+        if let Some((came, report)) = self.early_reports[lane as usize].take() {
+            self.on_sender_report(came, Some(lane), &report);
+        }
+        true
+    }
+
+    fn is_quiet(&mut self, now: Time, lane: Lane) -> bool {
+        self.inbound(lane).is_none_or(|inbound| now - inbound.last_packet >= TAKE_OVER)
+    }
+
+    fn inbound(&mut self, lane: Lane) -> Option<&mut Inbound> {
+        match lane {
+            Lane::Video => self.video.as_mut().map(|video| &mut video.inbound),
+            Lane::Audio => self.sound.as_mut().map(|sound| &mut sound.inbound),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::codec::AudioCodec;
+    use crate::sdp;
+
+    use super::*;
+    use crate::playout::Mode;
+    use crate::receive::Config;
+
+    fn session() -> Session {
+        let sdp = sdp::parse("m=audio 4 RTP/AVP 0 8 101").ok();
+        Session::new(Config::new(1, Mode::Auto, 1200, sdp))
+    }
+
+    /// Packets of 20 ms, each with its payload type.
+    fn send(session: &mut Session, first: u16, payload_types: &[u8]) {
+        for (sequence, &payload_type) in (first..).zip(payload_types) {
+            let (timestamp, payload) = (160 * u32::from(sequence), vec![0; 160]);
+            let packet =
+                Packet { payload_type, sequence, timestamp, ssrc: 5, payload, ..Packet::default() };
+            let now = Time::ZERO + Span::ms(20 * i64::from(sequence));
+            session.receive(now, Some(Lane::Audio), &packet.to_bytes());
+        }
+    }
+
+    #[test]
+    fn any_listed_codec_is_played_and_a_key_press_is_no_loss() {
+        let mut session = session();
+        send(&mut session, 0, &[8, 8, 101, 101, 8]);
+        assert_eq!(session.sound.as_ref().unwrap().format.codec, AudioCodec::Pcma);
+        assert_eq!((session.status().packets, session.status().lost), (5, 0));
+    }
+
+    #[test]
+    fn a_strangers_report_in_a_pause_leaves_the_stream_alone() {
+        let mut session = session();
+        send(&mut session, 0, &[0, 0]);
+        let report = SenderReport { ssrc: 6, ntp: Ntp(1), timestamp: 0, packets: 0, octets: 0 };
+        let bytes = rtcp::write(6, &[Message::SenderReport(report)]);
+        session.receive(Time::ZERO + Span::secs(1), Some(Lane::Audio), &bytes);
+        assert_eq!(session.status().packets, 2);
+    }
+}

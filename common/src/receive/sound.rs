@@ -1,0 +1,133 @@
+//! The incoming sound: from packets to frames, each with the delay chosen for it.
+
+use std::collections::VecDeque;
+
+use super::Config;
+use super::inbound::Inbound;
+use super::timestamps::Timestamps;
+use crate::codec::{AudioFormat, SoundFrame};
+use crate::payload::audio::{AacFraming, duration, frames};
+use crate::playout::Target;
+use crate::playout::quality::Impairment;
+use crate::rtp::Packet;
+use crate::units::{Span, Time};
+
+/// No codec's frame is longer, and a G.711 packet this large lasts a second.
+const LARGEST_FRAME: usize = 8192;
+
+/// So many packets are remembered, to know their copies by.
+const REMEMBERED_PACKETS: usize = 32;
+
+/// A frame for the player.
+#[derive(Clone, Debug)]
+pub struct Timed {
+    pub place: Span,
+    pub frame: SoundFrame,
+    /// It is to be played this long after its capture time.
+    pub target: Span,
+}
+
+pub struct Sound {
+    pub inbound: Inbound,
+    pub target: Target,
+    pub format: AudioFormat,
+    framing: AacFraming,
+    /// For another program's stream.
+    timestamps: Option<Timestamps>,
+    seen: VecDeque<u32>,
+    /// Where the newest sound ends, unless it began a pause in which the sender leaves frames out.
+    expected: Option<Span>,
+    pub totals: SoundTotals,
+}
+
+/// Lengths of sound since the stream began.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SoundTotals {
+    pub received: Span,
+    /// It never came, not even as a redundant copy.
+    pub missing: Span,
+    /// It came after the delay that was chosen for it.
+    pub late: Span,
+}
+
+impl Sound {
+    pub fn new(
+        ssrc: u32,
+        clock: u32,
+        format: AudioFormat,
+        framing: AacFraming,
+        config: &Config,
+    ) -> Self {
+        Self {
+            inbound: Inbound::new(ssrc, clock),
+            target: config.target(Impairment::of(format.codec)),
+            format,
+            framing,
+            timestamps: config.sdp.is_some().then(|| Timestamps::new("sound")),
+            seen: VecDeque::new(),
+            expected: None,
+            totals: SoundTotals::default(),
+        }
+    }
+
+    /// The capture times have jumped, so what was learned of the transit times is void.
+    pub fn restart_playout(&mut self, config: &Config) {
+        self.target = config.target(Impairment::of(self.format.codec));
+        self.timestamps.iter_mut().for_each(Timestamps::on_report);
+    }
+
+    pub fn on_packet(&mut self, now: Time, packet: &Packet, min_rtt: Span) -> Vec<Timed> {
+        let lead = self.inbound.lead(packet.sequence);
+        self.inbound.count(now, packet);
+        // Our sender's copies repeat a timestamp, which in a camera's stream may just be stuck.
+        let name =
+            if self.timestamps.is_some() { packet.sequence.into() } else { packet.timestamp };
+        if self.seen.contains(&name) {
+            return Vec::new();
+        }
+        self.seen.truncate(REMEMBERED_PACKETS - 1);
+        self.seen.push_front(name);
+        let (mut place, mut captured) = self.inbound.clock.read(now, packet.timestamp);
+        let mut frames = frames(self.format.codec, self.framing, &packet.payload);
+        frames.retain(|data| data.len() <= LARGEST_FRAME);
+        let length = frames.iter().fold(Span::ZERO, |sum, data| sum + duration(&self.format, data));
+        if let Some(timestamps) = &mut self.timestamps {
+            let correction = timestamps.correct(now, captured, length) - captured;
+            (place, captured) = (place + correction, captured + correction);
+        }
+        let pause = packet.level.is_some_and(|level| !level.voice);
+        self.count(place, length, lead, pause);
+        if !pause || frames.len() > 1 || self.target.get(now).is_none() {
+            self.target.set_packet_time(now, length);
+        }
+        if !self.target.observe(now, captured, length, min_rtt) {
+            self.totals.late += length;
+        }
+        let target = self.target.get(now).unwrap_or(now - captured);
+        let timed = frames.into_iter().map(|data| {
+            let duration = duration(&self.format, data);
+            let timed = Timed {
+                place,
+                frame: SoundFrame { captured, duration, level: packet.level, data: data.into() },
+                target,
+            };
+            place += duration;
+            captured += duration;
+            timed
+        });
+        timed.collect()
+    }
+
+    /// `lead` is how far the packet's sequence number was ahead of the highest before it.
+    fn count(&mut self, place: Span, length: Span, lead: i64, pause: bool) {
+        self.totals.received += length;
+        if lead < 0 {
+            // It was overtaken, and has been counted as missing.
+            self.totals.missing = (self.totals.missing - length).max(Span::ZERO);
+            return;
+        }
+        let gap = self.expected.map_or(Span::ZERO, |expected| place - expected);
+        self.totals.missing += gap.clamp(Span::ZERO, length * (lead - 1).max(0) as f64);
+        self.expected = (!pause).then_some(place + length);
+    }
+}

@@ -1,0 +1,178 @@
+//! The incoming video: from packets to frames that a decoder takes.
+
+use super::inbound::Inbound;
+use super::key_watch::KeyWatch;
+use super::reassembly::{Assembled, Reassembly};
+use super::timestamps::Timestamps;
+use crate::codec::{Recovery, VIDEO_CLOCK, VideoFrame};
+use crate::limits::MAX_FRAME_BYTES;
+use crate::payload::{self, Depacketizer, VideoPayload};
+use crate::playout::schedule::Frame;
+use crate::repair::{Parity, RESEND_WINDOW, original_of};
+use crate::rtp::{FrameTag, Packet};
+use crate::units::{Span, Time};
+
+/// A stream that shows no place to start for this long may still refresh itself gradually, and is
+/// decoded anyway.
+const KEY_FRAME_WAIT: Span = Span::secs(3);
+/// Covers the sender's reaction, and the retransmission's own passage.
+const REPAIR_MARGIN: Span = Span::ms(20);
+
+pub struct Video {
+    pub inbound: Inbound,
+    pub keys: KeyWatch,
+    pub reassembly: Reassembly,
+    /// For another program's stream.
+    pub timestamps: Option<Timestamps>,
+    /// `None` for another program's stream, in which any damage is worth a key frame.
+    recovery: Option<Recovery>,
+    payload: VideoPayload,
+    depacketizer: Depacketizer,
+    /// The codec's headers, for key frames that lack them.
+    headers: Vec<u8>,
+    key_number: u32,
+    intact: bool,
+    /// Until the first key frame: since when it has been waited for.
+    starting: Option<Time>,
+    pub resent: u64,
+    pub damaged: u64,
+}
+
+impl Video {
+    pub fn new(
+        ssrc: u32,
+        payload: VideoPayload,
+        headers: Vec<u8>,
+        recovery: Option<Recovery>,
+    ) -> Self {
+        Self {
+            inbound: Inbound::new(ssrc, VIDEO_CLOCK),
+            keys: KeyWatch::new(recovery.is_none()),
+            reassembly: Reassembly::new(payload),
+            timestamps: recovery.is_none().then(|| Timestamps::new("video")),
+            recovery,
+            payload,
+            depacketizer: Depacketizer::new(payload),
+            headers,
+            key_number: 0,
+            intact: false,
+            starting: Some(Time::NEVER),
+            resent: 0,
+            damaged: 0,
+        }
+    }
+
+    pub fn on_packet(&mut self, now: Time, packet: Packet, bytes: &[u8]) {
+        let number = self.inbound.count(now, &packet);
+        self.insert(now, number, packet, bytes.into());
+    }
+
+    pub fn on_retransmission(&mut self, now: Time, bytes: &[u8]) {
+        if let Some(bytes) = original_of(bytes, self.inbound.ssrc)
+            && let Some(original) = Packet::parse(&bytes)
+        {
+            let number = self.inbound.number(original.sequence);
+            self.resent += u64::from(self.insert(now, number, original, bytes));
+        }
+    }
+
+    pub fn on_parity(&mut self, now: Time, packet: &Packet) {
+        if let Some(parity) = Parity::parse(&packet.payload) {
+            self.reassembly.add_parity(now, self.inbound.number(parity.first_sequence), parity);
+        }
+    }
+
+    /// The sender says that it has sent all of this key frame.
+    pub fn on_key_frame_sent(&mut self, now: Time, number: u32, rtt: Span) {
+        if self.recovery != Some(Recovery::None) {
+            self.keys.expect(number, now + self.patience(rtt));
+        }
+    }
+
+    /// The decoder has lost its place.
+    pub fn want_key_frame(&mut self, now: Time) {
+        self.keys.want_after(self.key_number, now);
+    }
+
+    pub fn poll(&mut self, now: Time, rtt: Span) -> Option<Frame> {
+        loop {
+            let assembled = self.reassembly.pop(now, self.patience(rtt))?;
+            if let Some(frame) = self.join(now, &assembled) {
+                return Some(frame);
+            }
+        }
+    }
+
+    pub fn deadline(&self, rtt: Span) -> Time {
+        self.reassembly.deadline(self.patience(rtt)).min(self.keys.deadline())
+    }
+
+    fn patience(&self, rtt: Span) -> Span {
+        let repair = if self.recovery == Some(Recovery::Auto) {
+            rtt + RESEND_WINDOW + REPAIR_MARGIN
+        } else {
+            Span::ZERO
+        };
+        self.inbound.reordering_patience() + repair
+    }
+
+    fn insert(&mut self, now: Time, number: i64, packet: Packet, bytes: Vec<u8>) -> bool {
+        if let Some(FrameTag { key: true, key_number, index }) = packet.tag {
+            self.keys.on_key_packet(key_number);
+            // Once it has sent a key frame, the sender repairs nothing before it.
+            if self.recovery == Some(Recovery::Auto) {
+                self.reassembly.skip_to(number - i64::from(index));
+            }
+        }
+        self.reassembly.insert(now, number, packet, bytes)
+    }
+
+    fn join(&mut self, now: Time, assembled: &Assembled) -> Option<Frame> {
+        let Assembled { packets, lost_before, .. } = assembled;
+        let first = packets.iter().flatten().next()?;
+        let payloads: Vec<_> = packets
+            .iter()
+            .map(|packet| packet.as_ref().map(|packet| &packet.payload[..]))
+            .collect();
+        let (codec, mut data) = (
+            self.payload.codec(),
+            self.depacketizer.join(&payloads, first.tag.is_some_and(|tag| tag.key)),
+        );
+        let headers = payload::headers(codec, &data);
+        let key = first.tag.map_or_else(|| payload::is_key(codec, &data), |tag| tag.key);
+        let starts = key || self.starting.is_some() && payload::starts_refresh(codec, &data);
+        if !headers.is_empty() {
+            self.headers = headers;
+        } else if key || self.starting.is_some() {
+            data.splice(..0, self.headers.iter().copied());
+        }
+        let usable = (1..=MAX_FRAME_BYTES).contains(&data.len());
+        let whole = usable && packets.iter().all(Option::is_some);
+        self.intact = whole && (key || self.intact && !lost_before);
+        self.damaged += u64::from(!whole);
+        self.key_number =
+            first.tag.map_or(self.key_number.wrapping_add(key.into()), |tag| tag.key_number);
+        match self.recovery {
+            _ if key && whole => self.keys.on_whole_key_frame(self.key_number),
+            Some(Recovery::None) => {}
+            Some(Recovery::KeyFrame) => self.keys.expect(self.key_number, now),
+            Some(Recovery::Auto) | None if !self.intact => {
+                self.keys.want_after(self.key_number, now)
+            }
+            Some(Recovery::Auto) | None => {}
+        }
+        self.starting = self
+            .starting
+            .map(|since| since.min(now))
+            .filter(|since| !starts && now - *since < KEY_FRAME_WAIT);
+        let (_, mut captured) = self.inbound.clock.read(assembled.came, assembled.timestamp);
+        if let Some(timestamps) = self.timestamps.as_mut().filter(|_| first.tag.is_none()) {
+            captured = timestamps.correct(assembled.came, captured, Span::ZERO);
+        }
+        (usable && self.starting.is_none()).then_some(Frame {
+            frame: VideoFrame { captured, key, data },
+            intact: self.intact,
+            assembled: now,
+        })
+    }
+}

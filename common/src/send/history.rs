@@ -1,0 +1,277 @@
+//! Remembers what was sent, and learns each packet's fate from arrival feedback.
+
+use std::collections::VecDeque;
+
+use crate::rtcp::{Arrivals, SHORT_NTP_CLOCK};
+use crate::units::{Span, Time};
+use crate::window::RecentMax;
+use crate::wrap::{Counter32, unwrap16};
+
+/// A settled packet is kept this long, in case it turns up after all.
+const KEPT: Span = Span::secs(1);
+/// Beyond this the oldest is forgotten, and 16-bit sequence numbers stay unambiguous.
+const MOST_PACKETS: usize = 16_384;
+/// How long reordering is remembered, and the most that is waited for.
+const REORDERING_MEMORY: Span = Span::secs(10);
+const MOST_REORDERING: Span = Span::ms(60);
+
+/// Why a packet was sent. Video is named by its sequence number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Sound,
+    Video(i64),
+    /// For the block that starts at this packet.
+    Parity(i64),
+    Resend(i64),
+    Probe,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// By the receiver's clock.
+    Arrived(Time),
+    Lost,
+    /// It was given up as lost, and came after all.
+    Found,
+    /// The feedback about it was lost.
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome {
+    pub purpose: Purpose,
+    pub sent: Time,
+    /// On the wire.
+    pub bytes: usize,
+    pub fate: Fate,
+}
+
+pub struct History {
+    packets: VecDeque<Sent>,
+    /// The number of `packets[0]`, counting all packets ever sent.
+    first: usize,
+    /// Every packet before this number is settled.
+    open: usize,
+    newest_arrived: Option<(usize, Time)>,
+    streams: Vec<Stream>,
+    in_flight: usize,
+    clock: Counter32,
+    last_report: Time,
+    reordering: RecentMax,
+}
+
+struct Sent {
+    purpose: Purpose,
+    stream: usize,
+    sequence: i64,
+    sent: Time,
+    bytes: usize,
+    fate: Option<Fate>,
+}
+
+/// Finds an SSRC's packets by sequence number.
+struct Stream {
+    ssrc: u32,
+    first_sequence: i64,
+    numbers: VecDeque<usize>,
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self {
+            packets: VecDeque::new(),
+            first: 0,
+            open: 0,
+            newest_arrived: None,
+            streams: Vec::new(),
+            in_flight: 0,
+            clock: Counter32::default(),
+            last_report: Time::LONG_AGO,
+            reordering: RecentMax::new(REORDERING_MEMORY),
+        }
+    }
+
+    /// Each SSRC's packets must come in sequence.
+    pub fn record(&mut self, now: Time, ssrc: u32, sequence: u16, purpose: Purpose, bytes: usize) {
+        let index =
+            self.streams.iter().position(|stream| stream.ssrc == ssrc).unwrap_or_else(|| {
+                self.streams.push(Stream {
+                    ssrc,
+                    first_sequence: sequence.into(),
+                    numbers: VecDeque::new(),
+                });
+                self.streams.len() - 1
+            });
+        let stream = &mut self.streams[index];
+        let sequence = stream.end();
+        stream.numbers.push_back(self.first + self.packets.len());
+        self.packets.push_back(Sent {
+            purpose,
+            stream: index,
+            sequence,
+            sent: now,
+            bytes,
+            fate: None,
+        });
+        self.in_flight += bytes;
+        if self.packets.len() > MOST_PACKETS {
+            self.forget_oldest();
+        }
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.in_flight
+    }
+
+    pub fn len(&self) -> usize {
+        self.packets.len()
+    }
+
+    /// Returns what is newly known, in the order of sending, and a round-trip time.
+    pub fn learn(&mut self, now: Time, report: &Arrivals) -> (Vec<Outcome>, Option<Span>) {
+        let written =
+            Time::ZERO + Span::from_ticks(self.clock.unwrap(report.timestamp), SHORT_NTP_CLOCK);
+        let (mut settled, mut rtt) = (Vec::new(), None);
+        let mut reported_from = vec![i64::MIN; self.streams.len()];
+        for block in &report.streams {
+            let Some(index) = self.streams.iter().position(|stream| stream.ssrc == block.ssrc)
+            else {
+                continue;
+            };
+            reported_from[index] = unwrap16(block.first_sequence, self.streams[index].end());
+            for (sequence, ago) in (reported_from[index]..).zip(&block.ago) {
+                let Some((number, ago)) = self.streams[index].number_of(sequence).zip(*ago) else {
+                    continue;
+                };
+                let Sent { sent, fate, .. } = self.packets[number - self.first];
+                let fate = match fate {
+                    None if ago >= Arrivals::LONGEST_AGO => Fate::Unknown,
+                    None => Fate::Arrived(written - ago),
+                    Some(Fate::Lost) => Fate::Found,
+                    Some(_) => continue,
+                };
+                match self.newest_arrived {
+                    Some((newest, arrived)) if newest > number => {
+                        let overtaken = written - ago - arrived;
+                        self.reordering
+                            .push(now, (overtaken * 1.25).clamp(Span::ZERO, MOST_REORDERING));
+                    }
+                    _ => {
+                        self.newest_arrived = Some((number, written - ago));
+                        rtt = (fate != Fate::Unknown).then_some((now - sent - ago).max(Span::ZERO));
+                    }
+                }
+                settled.push(self.settle(number, fate));
+            }
+        }
+        // A report that was overtaken by a later one proves no loss.
+        if written >= self.last_report {
+            self.last_report = written;
+            self.find_losses(now, written, &reported_from, &mut settled);
+        }
+        while self.first < self.open
+            && self.packets.front().is_some_and(|oldest| now - oldest.sent > KEPT)
+        {
+            self.forget_oldest();
+        }
+        settled.sort_by_key(|(number, _)| *number);
+        (settled.into_iter().map(|(_, outcome)| outcome).collect(), rtt)
+    }
+
+    /// A packet is lost once a later one, of any stream, has been there for longer than packets
+    /// have lately overtaken each other. So the end of a frame is missed without a timer.
+    fn find_losses(
+        &mut self,
+        now: Time,
+        written: Time,
+        reported_from: &[i64],
+        settled: &mut Vec<(usize, Outcome)>,
+    ) {
+        let patience = self.reordering.push(now, Span::ZERO);
+        let has_waited = |packet: &Sent| match packet.fate {
+            Some(Fate::Arrived(arrived)) => written - arrived >= patience,
+            fate => fate.is_some(),
+        };
+        let open = self.packets.range(self.open - self.first..);
+        let Some(end) = open
+            .enumerate()
+            .rfind(|(_, packet)| has_waited(packet))
+            .map(|(at, _)| self.open + at + 1)
+        else {
+            return;
+        };
+        for number in std::mem::replace(&mut self.open, end)..end {
+            if let Sent { fate: None, stream, sequence, .. } = self.packets[number - self.first] {
+                let fate =
+                    if sequence < reported_from[stream] { Fate::Unknown } else { Fate::Lost };
+                settled.push(self.settle(number, fate));
+            }
+        }
+    }
+
+    fn settle(&mut self, number: usize, fate: Fate) -> (usize, Outcome) {
+        let packet = &mut self.packets[number - self.first];
+        if packet.fate.replace(fate).is_none() {
+            self.in_flight -= packet.bytes;
+        }
+        (number, Outcome { purpose: packet.purpose, sent: packet.sent, bytes: packet.bytes, fate })
+    }
+
+    fn forget_oldest(&mut self) {
+        let Some(oldest) = self.packets.pop_front() else { return };
+        if oldest.fate.is_none() {
+            self.in_flight -= oldest.bytes;
+        }
+        let stream = &mut self.streams[oldest.stream];
+        stream.numbers.pop_front();
+        stream.first_sequence += 1;
+        self.first += 1;
+        self.open = self.open.max(self.first);
+    }
+}
+
+impl Stream {
+    fn end(&self) -> i64 {
+        self.first_sequence + self.numbers.len() as i64
+    }
+
+    fn number_of(&self, sequence: i64) -> Option<usize> {
+        self.numbers.get(usize::try_from(sequence - self.first_sequence).ok()?).copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::rtcp::StreamArrivals;
+
+    use super::*;
+
+    fn fates(history: &mut History, blocks: &[(u32, u16, &[bool])]) -> Vec<&'static str> {
+        let block = |&(ssrc, first_sequence, came): &(u32, u16, &[bool])| StreamArrivals {
+            ssrc,
+            first_sequence,
+            ago: came.iter().map(|came| came.then_some(Span::ZERO)).collect(),
+        };
+        let report = Arrivals { timestamp: 0, streams: blocks.iter().map(block).collect() };
+        let name = |outcome: &Outcome| match outcome.fate {
+            Fate::Arrived(_) => "arrived",
+            Fate::Lost => "lost",
+            Fate::Found => "found",
+            Fate::Unknown => "unknown",
+        };
+        history.learn(Time::ZERO, &report).0.iter().map(name).collect()
+    }
+
+    #[test]
+    fn a_lost_tail_shows_when_another_stream_gets_through() {
+        let mut history = History::new();
+        for (ssrc, sequence) in [(1, 65_534), (1, 65_535), (1, 0), (2, 7), (1, 1)] {
+            history.record(Time::ZERO, ssrc, sequence, Purpose::Probe, 100);
+        }
+        let first = fates(&mut history, &[(1, 65_535, &[true]), (2, 7, &[true])]);
+        assert_eq!(first, ["unknown", "arrived", "lost", "arrived"]);
+        assert_eq!(history.in_flight(), 100);
+        assert_eq!(fates(&mut history, &[(1, 65_535, &[true, true, true])]), ["found", "arrived"]);
+        assert_eq!(history.in_flight(), 0);
+    }
+}

@@ -1,0 +1,182 @@
+//! Decides, before the encoder, whether a picture is sent, and how.
+
+mod budget;
+mod effort;
+mod key_frames;
+mod ladder;
+pub mod quantizer;
+
+pub use budget::Budget;
+pub use key_frames::KeyFrames;
+
+use super::tuning::Tuning;
+use crate::codec::{VideoFormat, VideoFrame};
+use crate::units::{Bitrate, Size, Span, Time};
+use effort::{Conditions, Effort, EffortChoice};
+use ladder::Ladder;
+
+/// A key frame gets the bytes of at least the first and at most the second number of ordinary
+/// frames. More would break the rate over 2 s.
+const KEY_FRAME_BUDGETS: (f64, f64) = (2.0, 3.5);
+/// A key frame does not get easier to encode at a higher frame rate. So for its budget, an
+/// ordinary frame counts as lasting at least this long.
+const MIN_KEY_FRAME_UNIT: Span = Span::ms(33);
+/// Making a good picture better may always cost this much delay, and never more than the second.
+const QUICK_TIME: (Span, Span) = (Span::micros(700), Span::ms(13));
+/// The quantizer of a good picture on a link that does not stall. It gives about 42 dB.
+const GOOD_QUANTIZER: f64 = 4.0;
+/// Motion hides errors. So a frame that takes more than this counts as good with a quantizer that is
+/// up to so many steps coarser.
+const BUSY_BYTES_A_PIXEL: f64 = 0.22 / 8.0;
+const BUSY_STEPS: f64 = 2.0;
+
+/// What the encoder is to make of one picture.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Plan {
+    pub size: Size,
+    pub bytes: f64,
+    /// What the link carries in a moment. No more is spent on a quantizer finer than the good one.
+    pub quick_bytes: f64,
+    pub good_quantizer: f64,
+    pub key: bool,
+    pub effort: Effort,
+}
+
+/// What the link allows at the moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Allowance {
+    pub video_rate: Bitrate,
+    /// Picture bytes that fit under the cap on bytes in flight, where there is one.
+    pub room: Option<f64>,
+    pub capacity: Option<Bitrate>,
+    pub burstiness: f64,
+    pub min_rtt: Option<Span>,
+    /// The link, and not `--max-bitrate`, sets the rate.
+    pub scarce: bool,
+}
+
+impl Plan {
+    /// The quantizer to encode with. `for_bytes` tells which one would give a frame of some size.
+    pub fn quantizer(&self, for_bytes: impl Fn(f64) -> f64) -> f64 {
+        let good = for_bytes(self.size.pixels() as f64 * BUSY_BYTES_A_PIXEL)
+            .clamp(self.good_quantizer, self.good_quantizer + BUSY_STEPS);
+        for_bytes(self.bytes).max(for_bytes(self.quick_bytes).min(good))
+    }
+}
+
+pub struct Planner {
+    tuning: Tuning,
+    pub format: VideoFormat,
+    pub keys: KeyFrames,
+    budget: Budget,
+    ladder: Ladder,
+    effort: EffortChoice,
+    adapts: bool,
+    last: Option<(Time, Size)>,
+    rate: Bitrate,
+}
+
+impl Planner {
+    /// Only if it `adapts` does it lower the frame rate and the size.
+    pub fn new(format: VideoFormat, keys: KeyFrames, adapts: bool, tuning: Tuning) -> Self {
+        let (budget, ladder) = (Budget::new(format.fps), Ladder::default());
+        Self {
+            tuning,
+            format,
+            keys,
+            budget,
+            ladder,
+            effort: EffortChoice::default(),
+            adapts,
+            last: None,
+            rate: Bitrate::ZERO,
+        }
+    }
+
+    pub fn on_picture(&mut self, captured: Time) {
+        self.budget.on_picture(captured);
+    }
+
+    /// The time between frames.
+    pub fn gap(&self) -> Span {
+        self.ladder.gap(self.budget.interval())
+    }
+
+    pub fn size(&self) -> Size {
+        self.ladder.size(self.format)
+    }
+
+    pub fn plan(&mut self, now: Time, captured: Time, allowance: Allowance) -> Option<Plan> {
+        let (gap, size, interval) = (self.gap(), self.size(), self.budget.interval());
+        if gap > interval
+            && self.last.is_some_and(|(last, _)| captured - last < gap - interval * 0.5)
+        {
+            return None;
+        }
+        let key = self.keys.is_due(captured, gap)
+            || self.last.is_some_and(|(_, last)| last != size)
+            || self.adapts && self.effort.wants_key_frame(now);
+        let mut bytes = self.budget.bytes(captured, gap, allowance.video_rate)?;
+        let usual = allowance.video_rate.bytes_in(gap);
+        if let Some(room) = allowance.room {
+            // A picture waits while the congestion window is full.
+            if room < 0.0 {
+                return None;
+            }
+            bytes = bytes.min(room.max(usual * self.tuning.min_frame));
+        }
+        let carried =
+            |time| allowance.capacity.map_or(f64::MAX, |capacity| capacity.bytes_in(time));
+
+        bytes = bytes.min(carried(self.tuning.catch_up_time).max(usual));
+        if key {
+            let (least, most) = KEY_FRAME_BUDGETS;
+            let unit = allowance.video_rate.bytes_in(gap.max(MIN_KEY_FRAME_UNIT));
+            bytes = carried(self.tuning.key_frame_time).clamp(unit * least, unit * most);
+        }
+        (self.last, self.rate) = (Some((captured, size)), allowance.video_rate);
+        let (least, most) = QUICK_TIME;
+        let most = (gap * self.tuning.quick_frame_share).clamp(least, most);
+        let quick_time = allowance
+            .min_rtt
+            .map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
+        let quick_bytes = if key { bytes } else { carried(quick_time).min(bytes) };
+        let (wire, bursty) = (GOOD_QUANTIZER, self.tuning.stalling_quantizer);
+        Some(Plan {
+            size,
+            bytes,
+            quick_bytes,
+            good_quantizer: (wire + (bursty - wire) * allowance.burstiness).round(),
+            key,
+            effort: self.effort.choose(
+                now,
+                Conditions {
+                    format: VideoFormat { size, ..self.format },
+                    scarce: allowance.scarce,
+                    min_rtt: allowance.min_rtt,
+                },
+                key,
+            ),
+        })
+    }
+
+    pub fn on_encoded(&mut self, now: Time, frame: &VideoFrame, coarseness: f64) {
+        let (captured, bytes, key) = (frame.captured, frame.data.len(), frame.key);
+        self.effort.on_encoded(now, self.gap());
+        // Half of a key frame's excess is paid back, so neither the 2 s with it nor the 2 s after it
+        // are far off the rate.
+        let excess = if key {
+            (bytes as f64 - self.rate.bytes_in(self.gap()))
+                .clamp(0.0, self.rate.bytes_in(self.gap()) * KEY_FRAME_BUDGETS.1)
+        } else {
+            0.0
+        };
+        self.budget.spend(bytes as f64 - excess / 2.0, self.rate);
+        if key {
+            self.keys.on_key_frame(captured);
+        }
+        if self.adapts {
+            self.ladder.observe(captured, coarseness);
+        }
+    }
+}

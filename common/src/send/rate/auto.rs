@@ -1,0 +1,225 @@
+//! SQRT with a queue as its congestion signal, kept under the bottleneck's measured rate.
+
+use super::binomial::USED_SHARE;
+use super::contest::{self, Contest, Signs};
+use super::path::Path;
+use super::policer::Policer;
+use super::{Context, Controller, Law};
+use crate::send::history::{Fate, Outcome};
+use crate::send::tuning::Tuning;
+use crate::units::{Bitrate, Span, Time};
+
+/// Carries a first picture over most links, and its train tells the capacity.
+const START: Bitrate = Bitrate::kbps(800.0);
+/// More loss than this is congestion, even with no queue to show for it, as behind a policer.
+const HEAVY_LOSS: f64 = 0.15;
+/// The packets over which loss is averaged.
+const LOSS_PACKETS: f64 = 100.0;
+/// A queue that holds this still, whatever we send, is a longer route.
+const FLAT_SPREAD: Span = Span::ms(6);
+const FLAT_TIME: Span = Span::ms(700);
+/// A flow with this share of the capacity is not the cause of a queue. If it yielded further, its
+/// frames would be too small to measure the link by, and it would stay starved.
+const LEAST_SHARE: f64 = 0.1;
+const LEAST_WINDOW_PACKETS: f64 = 3.0;
+/// Another flow's queue may have grown by this much before feedback shows it.
+const CONTESTED_QUEUE_MARGIN: f64 = 1.3;
+/// The unevenness of a wire, which is the grain of arrival times, and that of the mobile traces.
+const UNEVENNESS: (Span, Span) = (Span::ms(1), Span::ms(5));
+/// Until it is measured, and the least that the increase is reckoned with.
+const USUAL_RTT: Span = Span::ms(100);
+/// Feedback that comes after a longer gap earns no more increase.
+const LONGEST_STEP: Span = Span::ms(100);
+/// Without trains, the capacity is guessed to be this multiple of a rate that is being used.
+const CAPACITY_GUESS: f64 = 1.8;
+
+pub struct Auto {
+    tuning: Tuning,
+    mtu: usize,
+    path: Path,
+    rate: Bitrate,
+    /// Capacity beyond the greatest bitrate. It widens the window, so a key frame costs no frame.
+    unused: Bitrate,
+    /// The round trip without our direction's queue.
+    empty_rtt: Option<Span>,
+    loss: f64,
+    last_update: Option<Time>,
+    last_decrease: Time,
+    last_stall: Time,
+    flat: Option<Flat>,
+    contest: Contest,
+    policer: Policer,
+}
+
+/// A stretch in which the queue has hardly moved.
+struct Flat {
+    since: Time,
+    least: Span,
+    most: Span,
+}
+
+impl Auto {
+    pub fn new(mtu: usize, tuning: Tuning) -> Self {
+        Self {
+            tuning,
+            mtu,
+            path: Path::new(tuning),
+            rate: START,
+            unused: Bitrate::ZERO,
+            empty_rtt: None,
+            loss: 0.0,
+            last_update: None,
+            last_decrease: Time::LONG_AGO,
+            last_stall: Time::LONG_AGO,
+            flat: None,
+            contest: Contest::default(),
+            policer: Policer::default(),
+        }
+    }
+
+    fn rtt(&self) -> Span {
+        self.empty_rtt.unwrap_or(USUAL_RTT)
+    }
+
+    fn share(&self) -> f64 {
+        self.path.capacity().map_or(1.0, |capacity| (self.rate / capacity).min(1.0))
+    }
+
+    /// The queue that counts as congestion. A flow with a small share puts up with more, since it
+    /// waits behind the others' frames; that is also what makes two flows converge.
+    fn threshold(&self) -> Span {
+        self.tuning.queue_threshold
+            + (self.path.unevenness() * self.tuning.unevenness_multiple)
+                .min(self.tuning.max_uneven_threshold)
+            + self.tuning.small_share_threshold * (1.0 - self.share())
+    }
+
+    fn decrease(&mut self, now: Time) {
+        let stepped =
+            Law::SQRT.decrease(self.rate, self.mtu, self.rtt().max(self.tuning.decrease_rtt));
+        let drained =
+            self.path.drain().map_or(stepped, |drain| stepped.min(drain * self.tuning.drain_share));
+        // A policer lets trains through at the speed of the wire, and only its loss tells.
+        let capacity = self.path.capacity().filter(|_| self.loss <= HEAVY_LOSS);
+        let least = capacity.unwrap_or_default() * LEAST_SHARE;
+        self.rate = drained.max(least.min(self.rate));
+        self.last_decrease = now;
+    }
+
+    fn increase(&mut self, context: Context, elapsed: Span) {
+        let rtt = self.rtt().max(USUAL_RTT);
+        if context.sending >= self.rate * USED_SHARE {
+            self.rate = self.rate
+                + (Law::SQRT.increase(self.rate, self.mtu, rtt) - self.rate) * (elapsed / rtt);
+        }
+        // SQRT alone would take a minute to find capacity that has come back.
+        let guess = if context.sending >= self.rate * USED_SHARE {
+            self.rate * CAPACITY_GUESS
+        } else {
+            self.rate
+        };
+        let capacity = self.path.fresh_capacity().unwrap_or(guess);
+        let calm = context.now - self.last_decrease > self.tuning.calm + rtt;
+        if calm && self.path.queue() < self.threshold() * 0.5 {
+            let headroom = (capacity - self.rate).min(self.rate * 2.0).max(Bitrate::ZERO);
+            self.rate = self.rate + headroom * (elapsed / self.tuning.fast_increase);
+        }
+    }
+
+    /// Tells a queue of our own from a longer route and from another flow's queue.
+    fn judge_queue(&mut self, now: Time, long: bool, lost: bool) {
+        let queue = self.path.queue();
+        let mut flat = self.flat.take().unwrap_or(Flat { since: now, least: queue, most: queue });
+        (flat.least, flat.most) = (flat.least.min(queue), flat.most.max(queue));
+        // A full queue is flat too, but it overflows.
+        let overflowing = lost && self.loss > HEAVY_LOSS / 2.0;
+        let foreign = self.contest.is_recent(now);
+        if long && !overflowing && !foreign && flat.most - flat.least <= FLAT_SPREAD {
+            if now - flat.since >= FLAT_TIME {
+                self.path.rebase();
+            } else {
+                self.flat = Some(flat);
+            }
+        }
+
+        self.contest.observe(now, Signs { queue, long, share: self.share(), loss: self.loss });
+        self.path.remember_base_longer(foreign);
+    }
+}
+
+impl Controller for Auto {
+    fn rate(&self) -> Bitrate {
+        self.rate
+    }
+
+    fn on_outcomes(&mut self, context: Context, outcomes: &[Outcome], rtt: Option<Span>) {
+        let Some(newest) = outcomes.last() else { return };
+        let (now, mut lost, mut queued) = (context.now, false, None);
+        for outcome in outcomes {
+            queued = self.path.observe(outcome).or(queued);
+            self.policer.observe(outcome, self.path.queue() > self.threshold());
+            lost |= outcome.fate == Fate::Lost;
+            self.loss += (f64::from(outcome.fate == Fate::Lost) - self.loss) / LOSS_PACKETS;
+        }
+        if let Some((rtt, queued)) = rtt.zip(queued) {
+            let sample = (rtt - queued).max(Span::ZERO);
+            self.empty_rtt = Some(self.empty_rtt.map_or(sample, |old| old + (sample - old) * 0.1));
+        }
+        let elapsed = (now - self.last_update.replace(now).unwrap_or(now)).min(LONGEST_STEP);
+
+        let (queue, threshold) = (self.path.queue(), self.threshold());
+        self.judge_queue(now, queue > threshold, lost);
+        if queue > self.tuning.stall_queue {
+            self.last_stall = now;
+        }
+        let congested = queue > threshold || lost && self.loss > HEAVY_LOSS;
+        match self.path.capacity() {
+            Some(capacity) if self.contest.is_on() => self.rate = capacity * contest::SHARE,
+            _ if congested && newest.sent > self.last_decrease + self.tuning.decrease_spacing => {
+                self.decrease(now)
+            }
+            _ if !congested => self.increase(context, elapsed),
+            _ => {}
+        }
+        let steady = now - self.last_decrease > self.tuning.steady_after;
+        let share = if steady { self.tuning.steady_share } else { self.tuning.unsteady_share };
+        let cap = self.path.fresh_capacity().map_or(self.rate, |capacity| capacity * share);
+        let cap = self.policer.limit(now).map_or(cap, |limit| cap.min(limit));
+        self.rate = context.bound(self.rate.min(cap));
+        self.unused = if self.rate < context.ceiling {
+            Bitrate::ZERO
+        } else {
+            (cap - self.rate).min(self.rate).max(Bitrate::ZERO)
+        };
+    }
+
+    fn window(&self, frame_gap: Span) -> Option<f64> {
+        let others_queue = if self.contest.is_on() {
+            self.path.queue() * CONTESTED_QUEUE_MARGIN
+        } else {
+            Span::ZERO
+        };
+        Some(
+            (self.rate + self.unused)
+                .bytes_in(self.rtt() + others_queue + frame_gap + self.tuning.window_allowance)
+                .max(LEAST_WINDOW_PACKETS * self.mtu as f64),
+        )
+    }
+
+    fn capacity(&self) -> Option<Bitrate> {
+        self.path.capacity()
+    }
+
+    /// Jitter makes arrivals as uneven as a mobile radio does. But only the radio also stalls, and
+    /// only there does a larger frame risk a much longer delay.
+    fn burstiness(&self, now: Time) -> f64 {
+        if now - self.last_stall > self.tuning.stall_memory {
+            return 0.0;
+        }
+        ((self.path.unevenness() - UNEVENNESS.0) / (UNEVENNESS.1 - UNEVENNESS.0)).clamp(0.0, 1.0)
+    }
+
+    fn queue(&self) -> Option<Span> {
+        Some(self.path.queue())
+    }
+}

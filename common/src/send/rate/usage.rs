@@ -1,0 +1,79 @@
+//! Measures what is sent, to tell how much of a wire rate is left for the encoder.
+
+use crate::send::history::Purpose;
+use crate::units::{Bitrate, Span, Time};
+use crate::window::RateMeter;
+
+/// The share of video's wire bytes that is picture, before any has been sent.
+const FIRST_EFFICIENCY: f64 = 0.9;
+/// The share of the measure that each frame replaces.
+const FRAME_WEIGHT: f64 = 0.07;
+
+pub struct Usage {
+    all: RateMeter,
+    /// Sound, RTCP and probes, which video has to give way to.
+    others: RateMeter,
+    picture_bytes: f64,
+    /// With headers, seal and repair.
+    video_wire_bytes: f64,
+    pub totals: Totals,
+}
+
+/// Counts since the session began.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub wire_bytes: u64,
+    pub video_bytes: u64,
+    pub parity_bytes: u64,
+    pub resent_packets: u64,
+    pub frames: u64,
+    pub pictures: u64,
+}
+
+impl Usage {
+    pub fn new() -> Self {
+        Self {
+            all: RateMeter::new(Span::ms(500)),
+            others: RateMeter::new(Span::secs(1)),
+            picture_bytes: FIRST_EFFICIENCY,
+            video_wire_bytes: 1.0,
+            totals: Totals::default(),
+        }
+    }
+
+    pub fn on_frame(&mut self, bytes: usize) {
+        self.picture_bytes = self.picture_bytes * (1.0 - FRAME_WEIGHT) + bytes as f64;
+        self.video_wire_bytes *= 1.0 - FRAME_WEIGHT;
+        self.totals.video_bytes += bytes as u64;
+        self.totals.frames += 1;
+    }
+
+    /// RTCP has no purpose.
+    pub fn on_packet(&mut self, now: Time, purpose: Option<Purpose>, bytes: usize) {
+        self.all.add(now, bytes);
+        self.totals.wire_bytes += bytes as u64;
+        match purpose {
+            None | Some(Purpose::Sound | Purpose::Probe) => return self.others.add(now, bytes),
+            Some(Purpose::Parity(_)) => self.totals.parity_bytes += bytes as u64,
+            Some(Purpose::Resend(_)) => self.totals.resent_packets += 1,
+            Some(Purpose::Video(_)) => {}
+        }
+        self.video_wire_bytes += bytes as f64;
+    }
+
+    pub fn efficiency(&self) -> f64 {
+        (self.picture_bytes / self.video_wire_bytes).clamp(0.3, 0.95)
+    }
+
+    pub fn sending(&mut self, now: Time) -> Bitrate {
+        self.all.rate(now)
+    }
+
+    pub fn video_rate(&mut self, now: Time, wire: Bitrate) -> Bitrate {
+        (wire - self.others.rate(now)) * self.efficiency()
+    }
+
+    pub fn wire_rate(&mut self, now: Time, video: Bitrate) -> Bitrate {
+        video * (1.0 / self.efficiency()) + self.others.rate(now)
+    }
+}

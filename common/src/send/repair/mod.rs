@@ -1,0 +1,197 @@
+//! Repair of lost video: parity first, retransmission while it is in time, else a key frame.
+//!
+//! Arrival feedback tells the sender all that the receiver knows, so the sender decides.
+
+mod loss_model;
+
+use std::collections::VecDeque;
+
+use super::history::{Fate, Outcome, Purpose};
+use crate::repair::{MAX_BLOCK_PACKETS, Parity, RESEND_WINDOW};
+use crate::rtp::{self, Packet};
+use crate::units::{Span, Time};
+use loss_model::LossModel;
+
+/// Beyond this round trip there is no time for a second try, so each packet is resent twice.
+const LONG_RTT: Span = Span::ms(60);
+const KEPT: Span = Span::secs(2);
+/// A NACK for a packet that was resent this recently is a repeat.
+const NACK_SPACING: Span = Span::ms(20);
+
+pub struct Repair {
+    blocks: VecDeque<Block>,
+    loss: LossModel,
+    /// Loss before this packet no longer matters.
+    key_frame_start: i64,
+}
+
+/// What to do about some losses.
+#[derive(Default)]
+pub struct Remedy {
+    pub resend: Vec<(i64, Packet)>,
+    pub key_frame: bool,
+}
+
+/// Consecutive packets of one frame, and their parity.
+struct Block {
+    first: i64,
+    made: Time,
+    packets: Vec<Kept>,
+    /// Parity packets that are not known to be lost.
+    parity: usize,
+}
+
+struct Kept {
+    packet: Packet,
+    /// Copies that are not known to be lost.
+    copies: usize,
+    resent: Time,
+}
+
+impl Repair {
+    pub fn new() -> Self {
+        Self { blocks: VecDeque::new(), loss: LossModel::new(), key_frame_start: i64::MIN }
+    }
+
+    /// Keeps a frame's packets, and returns them in the order of sending, with their parity.
+    pub fn protect(
+        &mut self,
+        now: Time,
+        mut first: i64,
+        frame: Vec<Packet>,
+        frames_a_rtt: f64,
+    ) -> Vec<(Purpose, Packet)> {
+        while self.blocks.front().is_some_and(|block| now - block.made > KEPT) {
+            self.blocks.pop_front();
+        }
+        if frame.first().and_then(|packet| packet.tag).is_some_and(|tag| tag.key) {
+            self.key_frame_start = first;
+        }
+        let mut out = Vec::new();
+        let block_length = frame.len().div_ceil(frame.len().div_ceil(MAX_BLOCK_PACKETS).max(1));
+        for packets in frame.chunks(block_length.max(1)) {
+            out.extend((first..).map(Purpose::Video).zip(packets.iter().cloned()));
+            let parity = self.loss.parity_for(now, packets.len(), frames_a_rtt);
+            if parity > 0 {
+                let whole: Vec<_> = packets.iter().map(Packet::to_bytes).collect();
+                out.extend(Parity::protect(first as u16, &whole, parity).iter().map(|parity| {
+                    let (payload_type, timestamp) =
+                        (rtp::PARITY_PAYLOAD_TYPE, packets[0].timestamp);
+                    (
+                        Purpose::Parity(first),
+                        Packet {
+                            payload_type,
+                            timestamp,
+                            payload: parity.to_payload(),
+                            ..Packet::default()
+                        },
+                    )
+                }));
+            }
+            let keep = |packet: &Packet| Kept {
+                packet: packet.clone(),
+                copies: 1,
+                resent: Time::LONG_AGO,
+            };
+            self.blocks.push_back(Block {
+                first,
+                made: now,
+                packets: packets.iter().map(keep).collect(),
+                parity,
+            });
+            first += packets.len() as i64;
+        }
+        out
+    }
+
+    /// Loss under a long queue is not counted towards parity, which would only feed the queue.
+    pub fn on_outcomes(
+        &mut self,
+        now: Time,
+        outcomes: &[Outcome],
+        rtt: Span,
+        congested: bool,
+    ) -> Remedy {
+        let mut remedy = Remedy::default();
+        let mut touched = Vec::new();
+        for outcome in outcomes {
+            let change = match outcome.fate {
+                Fate::Arrived(_) | Fate::Unknown => 0,
+                Fate::Lost => -1,
+                Fate::Found => 1,
+            };
+            match outcome.fate {
+                Fate::Found => self.loss.retract(),
+                Fate::Unknown => {}
+                _ => self.loss.observe(outcome.sent, change < 0 && !congested),
+            }
+            let (Purpose::Video(sequence) | Purpose::Resend(sequence) | Purpose::Parity(sequence)) =
+                outcome.purpose
+            else {
+                continue;
+            };
+            if change == 0 || sequence < self.key_frame_start {
+                continue;
+            }
+            let Some(index) = self.block_of(sequence) else {
+                remedy.key_frame |= change < 0;
+                continue;
+            };
+            let block = &mut self.blocks[index];
+            let count = match outcome.purpose {
+                Purpose::Parity(_) => &mut block.parity,
+                _ => &mut block.packets[(sequence - block.first) as usize].copies,
+            };
+            *count = count.saturating_add_signed(change);
+            touched.push(index);
+        }
+        for index in touched {
+            self.blocks[index].mend(now, rtt, &mut remedy);
+        }
+        if remedy.key_frame {
+            remedy.resend.clear();
+        }
+        remedy
+    }
+
+    /// The packet that another program's NACK asks for.
+    pub fn on_nack(&mut self, now: Time, sequence: i64) -> Option<Packet> {
+        let index = self.block_of(sequence)?;
+        let block = &mut self.blocks[index];
+        let kept = &mut block.packets[(sequence - block.first) as usize];
+        (now - kept.resent >= NACK_SPACING).then(|| {
+            kept.resent = now;
+            kept.packet.clone()
+        })
+    }
+
+    /// How many more times to send each sound packet, for the loss that has been measured.
+    pub fn sound_copies(&self, now: Time) -> usize {
+        self.loss.sound_copies(now)
+    }
+
+    pub fn kept_packets(&self) -> usize {
+        self.blocks.iter().map(|block| block.packets.len()).sum()
+    }
+
+    fn block_of(&self, sequence: i64) -> Option<usize> {
+        let index = self.blocks.partition_point(|block| block.first <= sequence).checked_sub(1)?;
+        (sequence - self.blocks[index].first < self.blocks[index].packets.len() as i64)
+            .then_some(index)
+    }
+}
+
+impl Block {
+    /// Resends as many packets as the parity cannot rebuild.
+    fn mend(&mut self, now: Time, rtt: Span, remedy: &mut Remedy) {
+        let missing = (self.first..).zip(&mut self.packets).filter(|(_, kept)| kept.copies == 0);
+        for (sequence, kept) in missing.skip(self.parity) {
+            if now - self.made > rtt + RESEND_WINDOW {
+                remedy.key_frame = true;
+                return;
+            }
+            kept.copies = if rtt > LONG_RTT { 2 } else { 1 };
+            remedy.resend.extend(std::iter::repeat_n((sequence, kept.packet.clone()), kept.copies));
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What the session does about the RTCP that it receives.
+
+use super::Session;
+use crate::codec::Recovery;
+use crate::repair::retransmission_of;
+use crate::rtcp::{self, Arrivals, Message, Reception};
+use crate::send::history::Purpose;
+use crate::send::rate::Context;
+use crate::units::{Span, Time};
+use crate::wrap::unwrap16;
+
+/// Loss under a queue this long is taken for overflow.
+const OVERFLOW_QUEUE: Span = Span::ms(80);
+/// NACKs are ignored while this much waits to be sent.
+const MOST_BACKLOG: usize = 256 << 10;
+
+impl Session {
+    pub fn receive(&mut self, now: Time, packet: &[u8]) {
+        let (video, from) = (self.streams.video.ssrc, rtcp::source_of(packet).unwrap_or(0));
+        for message in rtcp::parse(packet) {
+            match message {
+                Message::Reception(blocks) => self.on_reception(now, from, &blocks),
+                Message::Arrivals(arrivals) => self.on_arrivals(now, &arrivals),
+                // Even with no recovery, a decoder that has lost its place needs one.
+                Message::KeyFrameRequest { media, number } if media == video => {
+                    self.want_key_frame(Some(number))
+                }
+                Message::PictureLoss { media } if media == video => self.want_key_frame(None),
+                // A repeat has the same sequence number (RFC 5104 section 4.3.1.1).
+                Message::FullIntraRequest { media, sequence }
+                    if media == video && self.full_intra_requests.get(from) != Some(sequence) =>
+                {
+                    self.full_intra_requests.set(from, sequence);
+                    self.want_key_frame(None);
+                }
+                Message::Nack { media, sequences }
+                    if media == video && self.config.seal.is_none() =>
+                {
+                    sequences.into_iter().for_each(|sequence| self.on_nack(now, sequence));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn on_reception(&mut self, now: Time, from: u32, blocks: &[Reception]) {
+        let stream = if self.planner.is_some() { &self.streams.video } else { &self.streams.sound };
+        if let Some(block) = blocks.iter().find(|block| block.ssrc == stream.ssrc)
+            && let Some(report) = self.reception.read(now, self.streams.ntp(now), from, block)
+        {
+            let context = self.context(now);
+            self.controller.on_report(context, report);
+        }
+    }
+
+    fn on_arrivals(&mut self, now: Time, arrivals: &Arrivals) {
+        self.last_feedback = now;
+        let (outcomes, rtt) = self.history.learn(now, arrivals);
+        if let Some(rtt) = rtt {
+            self.reception.add_rtt(now, rtt);
+        }
+        let context = self.context(now);
+        self.controller.on_outcomes(context, &outcomes, rtt);
+        if self.config.recovery != Recovery::Auto {
+            return;
+        }
+        let overflow = self.controller.queue().is_some_and(|queue| queue > OVERFLOW_QUEUE);
+        let remedy =
+            self.repair.on_outcomes(now, &outcomes, self.reception.rtt_or_assumed(), overflow);
+        for (sequence, packet) in remedy.resend {
+            self.pacer.push(Purpose::Resend(sequence), retransmission_of(&packet));
+        }
+        if remedy.key_frame {
+            self.want_key_frame(None);
+        }
+    }
+
+    /// Without a retransmission stream in the SDP, the packet is simply sent again.
+    fn on_nack(&mut self, now: Time, sequence: u16) {
+        let sequence = unwrap16(sequence, self.streams.video.next_sequence());
+        if self.pacer.queued_bytes() < MOST_BACKLOG
+            && let Some(packet) = self.repair.on_nack(now, sequence)
+        {
+            self.reception.resent = self.reception.resent.saturating_add(1);
+            self.pacer.push(Purpose::Resend(sequence), packet);
+        }
+    }
+
+    /// Asks for a key frame after the one named, or after the newest.
+    fn want_key_frame(&mut self, after: Option<u32>) {
+        if let Some(planner) = &mut self.planner {
+            planner.keys.request_after(after.unwrap_or(planner.keys.number()));
+        }
+    }
+
+    pub(super) fn context(&mut self, now: Time) -> Context {
+        Context {
+            now,
+            sending: self.usage.sending(now),
+            floor: self.usage.wire_rate(now, self.config.min_bitrate),
+            // The margin keeps the video at its greatest rate while the overhead varies.
+            ceiling: self.usage.wire_rate(now, self.config.max_bitrate) * 1.1,
+        }
+    }
+}

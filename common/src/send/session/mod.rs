@@ -1,0 +1,284 @@
+//! The stream to one receiver, with no socket, clock, thread or codec of its own.
+
+mod feedback;
+mod reception;
+mod reporters;
+mod reports;
+mod sound;
+
+use std::collections::VecDeque;
+
+pub use sound::SoundVersions;
+
+use super::history::{History, Purpose};
+use super::pacer::Pacer;
+use super::planner::{Allowance, KeyFrames, Plan, Planner};
+use super::rate::{Controller, RateControl, Totals, Usage};
+use super::repair::Repair;
+use super::sound_packer::SoundPacker;
+use super::sound_rate::SoundRate;
+use super::streams::{Numbering, Streams};
+use super::tuning::Tuning;
+use crate::codec::{AudioFormat, Recovery, VideoFormat, VideoFrame};
+use crate::rtp::{self, Packet};
+use crate::secure::Suite;
+use crate::transport::{IP_UDP_BYTES, Lane};
+use crate::units::{Bitrate, Size, Span, Time};
+use reception::ReceptionLog;
+use reporters::Reporters;
+
+/// Where SQRT and AIMD begin between our two ends. Another program may never report, so plain RTP
+/// begins at its greatest rate.
+const SLOW_START: Bitrate = Bitrate::kbps(500.0);
+/// While packets are unaccounted for and nothing else is sent, a tiny one asks for feedback.
+const PROBE_INTERVAL: Span = Span::ms(80);
+/// With no feedback for this long the link is down, and sound would only pile up in its queue.
+const STALL: Span = Span::secs(1);
+/// Pictures are skipped while the pacer is further behind, as when one frame is seconds of the rate.
+const MOST_PACER_DELAY: Span = Span::ms(100);
+/// The pace while no capacity is known, as a multiple of the rate. It lets a key frame leave within
+/// half the time to the next frame.
+const BLIND_PACE: f64 = 10.0;
+/// Below this share of `--max-bitrate`, it is the link that sets the rate.
+const SCARCE_SHARE: f64 = 0.9;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub video: Option<VideoFormat>,
+    pub audio: Option<AudioFormat>,
+    pub rate_control: RateControl,
+    pub recovery: Recovery,
+    /// Of the encoded video.
+    pub min_bitrate: Bitrate,
+    pub max_bitrate: Bitrate,
+    pub key_interval: Span,
+    pub mtu: usize,
+    /// `None` for plain RTP to another program.
+    pub seal: Option<Suite>,
+    /// Pauses in the sound are sent whole, and not cut down to five frames a second.
+    pub send_silence: bool,
+    pub tuning: Tuning,
+}
+
+/// What the encoder made of a [`Plan`].
+#[derive(Clone, Debug)]
+pub struct Encoded {
+    pub frame: VideoFrame,
+    /// Its quantizer as a share of the coarsest.
+    pub coarseness: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Status {
+    pub totals: Totals,
+    pub key_frames: u64,
+    pub forced_key_frames: u64,
+    pub reported_packets: u64,
+    pub lost_packets: u64,
+    pub video_rate: Bitrate,
+    pub size: Option<Size>,
+    pub rtt: Option<Span>,
+    pub min_rtt: Option<Span>,
+    pub queue: Option<Span>,
+    pub capacity: Option<Bitrate>,
+    /// Packets held in memory, for any reason.
+    pub held_packets: usize,
+}
+
+pub struct Session {
+    config: Config,
+    streams: Streams,
+    planner: Option<Planner>,
+    sound: Option<SoundPacker>,
+    sound_rate: SoundRate,
+    controller: Box<dyn Controller>,
+    repair: Repair,
+    pacer: Pacer,
+    history: History,
+    reception: ReceptionLog,
+    usage: Usage,
+    rtcp: VecDeque<(Lane, Vec<u8>)>,
+    next_report: Time,
+    /// A report follows each key frame, so that the loss of all of it shows at once.
+    report_when_idle: bool,
+    announced_key: Option<u32>,
+    full_intra_requests: Reporters<u8>,
+    last_sent: Time,
+    last_feedback: Time,
+}
+
+impl Config {
+    /// The most picture bytes in one packet.
+    pub fn payload_bytes(&self) -> usize {
+        let packet = self
+            .seal
+            .map_or(self.mtu, |seal| seal.longest_packet(self.mtu) - crate::repair::OVERHEAD);
+        packet - rtp::VIDEO_HEADER_BYTES
+    }
+
+    fn wants_arrivals(&self) -> bool {
+        self.seal.is_some()
+            && (self.rate_control == RateControl::Auto || self.recovery == Recovery::Auto)
+    }
+
+    fn wire_bytes(&self, packet: &[u8]) -> usize {
+        IP_UDP_BYTES + self.seal.map_or(packet.len(), |seal| seal.sealed_len(packet.len()))
+    }
+}
+
+impl Session {
+    pub fn new(now: Time, mut config: Config, numbering: Numbering) -> Self {
+        let adapts = config.rate_control == RateControl::Auto && config.seal.is_some();
+        if config.seal.is_none() && config.rate_control == RateControl::Auto {
+            config.rate_control = RateControl::Sqrt;
+        }
+        let start = if config.seal.is_some() { SLOW_START } else { config.max_bitrate * 2.0 };
+        let keys = KeyFrames::new(config.key_interval, numbering.key_number);
+        Self {
+            streams: Streams::new(numbering),
+            planner: config.video.map(|format| Planner::new(format, keys, adapts, config.tuning)),
+            sound: config.audio.clone().map(|format| {
+                let sends_pauses = config.send_silence || config.seal.is_none();
+                SoundPacker::new(format, config.payload_bytes(), sends_pauses)
+            }),
+            sound_rate: SoundRate::new(config.wire_bytes(&[0; rtp::VIDEO_HEADER_BYTES])),
+            controller: config.rate_control.controller(start, config.mtu, config.tuning),
+            repair: Repair::new(),
+            pacer: Pacer::new(),
+            history: History::new(),
+            reception: ReceptionLog::new(),
+            usage: Usage::new(),
+            rtcp: VecDeque::new(),
+            next_report: now,
+            report_when_idle: false,
+            announced_key: None,
+            full_intra_requests: Reporters::default(),
+            last_sent: now,
+            last_feedback: now,
+            config,
+        }
+    }
+
+    /// Notes each picture that the source gives, whether or not the encoder is free.
+    pub fn on_picture(&mut self, captured: Time) {
+        self.usage.totals.pictures += 1;
+        self.planner.iter_mut().for_each(|planner| planner.on_picture(captured));
+    }
+
+    /// How to encode the newest picture, or `None` if the link has no room for it yet. A plan
+    /// is to be followed by [`Self::send_frame`] before the next.
+    pub fn plan(&mut self, now: Time, captured: Time) -> Option<Plan> {
+        if self.pace().time_for(self.pacer.queued_bytes() as f64) > MOST_PACER_DELAY {
+            return None;
+        }
+        let backlog = (self.history.in_flight() + self.pacer.queued_bytes()) as f64;
+        let window = self.controller.window(self.planner.as_ref()?.gap());
+        let room = window.map(|window| (window - backlog) * self.usage.efficiency());
+        let (video_rate, capacity) = (self.video_rate(now), self.controller.capacity());
+        let allowance = Allowance {
+            video_rate,
+            room,
+            capacity,
+            burstiness: self.controller.burstiness(now),
+            min_rtt: self.reception.min_rtt(),
+            scarce: video_rate < self.config.max_bitrate * SCARCE_SHARE,
+        };
+        self.planner.as_mut()?.plan(now, captured, allowance)
+    }
+
+    pub fn send_frame(&mut self, now: Time, Encoded { frame, coarseness }: Encoded) {
+        let Some(planner) = &mut self.planner else { return };
+        planner.on_encoded(now, &frame, coarseness);
+        self.usage.on_frame(frame.data.len());
+        self.report_when_idle |= frame.key && self.config.seal.is_some();
+        let (codec, limit) = (planner.format.codec, self.config.payload_bytes());
+        let (first, packets) =
+            self.streams.video_packets(codec, &frame, planner.keys.number(), limit);
+        let frames_a_rtt = self.reception.min_rtt().unwrap_or_default() / planner.gap();
+        for (purpose, packet) in self.repair.protect(now, first, packets, frames_a_rtt) {
+            self.pacer.push(purpose, packet);
+        }
+    }
+
+    /// The next packet to send.
+    pub fn poll(&mut self, now: Time) -> Option<(Lane, Vec<u8>)> {
+        if now >= self.next_report || self.report_when_idle && self.pacer.is_empty() {
+            self.queue_reports(now);
+        }
+        if let Some((lane, packet)) = self.rtcp.pop_front() {
+            self.usage.on_packet(now, None, self.config.wire_bytes(&packet));
+            return Some((lane, packet));
+        }
+        while let Some(packet) = self.sound.as_mut().and_then(|packer| packer.pop(now)) {
+            self.pacer.push(Purpose::Sound, self.streams.sound.number(packet));
+        }
+        if now >= self.probe_deadline() {
+            let (payload_type, timestamp) =
+                (rtp::PROBE_PAYLOAD_TYPE, self.streams.video_timestamp(now));
+            self.pacer
+                .push(Purpose::Probe, Packet { payload_type, timestamp, ..Packet::default() });
+        }
+        let (purpose, mut packet) = self.pacer.pop(now, self.pace())?;
+        if self.config.seal.is_some() && !matches!(purpose, Purpose::Sound | Purpose::Video(_)) {
+            packet = self.streams.repair.number(packet);
+        }
+        if let Some(tag) = packet
+            .tag
+            .filter(|tag| tag.key && packet.marker && matches!(purpose, Purpose::Video(_)))
+        {
+            self.announced_key = Some(tag.key_number);
+        }
+        let bytes = packet.to_bytes();
+        let wire_bytes = self.config.wire_bytes(&bytes);
+        self.usage.on_packet(now, Some(purpose), wire_bytes);
+        if self.config.wants_arrivals() {
+            self.history.record(now, packet.ssrc, packet.sequence, purpose, wire_bytes);
+        }
+        self.last_sent = now;
+        Some((if purpose == Purpose::Sound { Lane::Audio } else { Lane::Video }, bytes))
+    }
+
+    pub fn deadline(&self) -> Time {
+        let sound = self.sound.as_ref().map_or(Time::NEVER, SoundPacker::deadline);
+        self.next_report.min(self.pacer.deadline()).min(self.probe_deadline()).min(sound)
+    }
+
+    pub fn status(&mut self, now: Time) -> Status {
+        Status {
+            totals: self.usage.totals,
+            key_frames: self.planner.as_ref().map_or(0, |planner| planner.keys.sent),
+            forced_key_frames: self.planner.as_ref().map_or(0, |planner| planner.keys.forced),
+            reported_packets: self.reception.packets,
+            lost_packets: self.reception.lost,
+            video_rate: self.video_rate(now),
+            size: self.planner.as_ref().map(Planner::size),
+            rtt: self.reception.rtt(),
+            min_rtt: self.reception.min_rtt(),
+            queue: self.controller.queue(),
+            capacity: self.controller.capacity(),
+            held_packets: self.history.len() + self.repair.kept_packets(),
+        }
+    }
+
+    fn video_rate(&mut self, now: Time) -> Bitrate {
+        let rate = self.usage.video_rate(now, self.controller.rate());
+        rate.min(self.config.max_bitrate).max(self.config.min_bitrate)
+    }
+
+    /// Faster than the bottleneck, so that pacing adds no delay and trains still measure it.
+    fn pace(&self) -> Bitrate {
+        let rate = self.controller.rate().min(self.config.max_bitrate * 2.0);
+        let paced = |capacity| capacity * self.config.tuning.pace_of_capacity;
+        self.controller.capacity().map_or(rate * BLIND_PACE, paced)
+    }
+
+    fn probe_deadline(&self) -> Time {
+        let waiting = self.history.in_flight() > 0 && self.pacer.is_empty();
+        if waiting { self.last_sent + PROBE_INTERVAL } else { Time::NEVER }
+    }
+
+    fn is_stalled(&self, now: Time) -> bool {
+        let patience = STALL + self.reception.min_rtt().unwrap_or(STALL);
+        self.history.in_flight() > 0 && now - self.last_feedback > patience
+    }
+}

@@ -1,0 +1,98 @@
+//! Reads loss and round-trip time out of receiver reports.
+
+use super::reporters::Reporters;
+use crate::rtcp::{Ntp, Reception, SHORT_NTP_CLOCK};
+use crate::send::rate::Report;
+use crate::units::{Span, Time};
+use crate::window::RecentMin;
+
+/// Until one is measured.
+const ASSUMED_RTT: Span = Span::ms(100);
+/// A longer round trip is a peer's mistake.
+const LONGEST_RTT: Span = Span::secs(30);
+
+pub struct ReceptionLog {
+    /// The highest sequence number and the loss so far, as last reported.
+    last: Reporters<(u32, u32)>,
+    rtt: Option<Span>,
+    min_rtt: RecentMin,
+    pub packets: u64,
+    pub lost: u64,
+    /// Packets resent on a NACK since the last report.
+    pub resent: u32,
+}
+
+impl ReceptionLog {
+    pub fn new() -> Self {
+        Self {
+            last: Reporters::default(),
+            rtt: None,
+            min_rtt: RecentMin::new(Span::secs(30)),
+            packets: 0,
+            lost: 0,
+            resent: 0,
+        }
+    }
+
+    /// `None` for a report that a later one has overtaken.
+    pub fn read(&mut self, now: Time, ntp: Ntp, from: u32, block: &Reception) -> Option<Report> {
+        // RFC 3550 section 6.4.1.
+        let ticks =
+            ntp.short().wrapping_sub(block.last_report).wrapping_sub(block.delay_since_report);
+        let rtt = Span::from_ticks((ticks as i32).into(), SHORT_NTP_CLOCK);
+        if block.last_report != 0 && rtt.abs() < LONGEST_RTT {
+            self.add_rtt(now, rtt);
+        }
+        let (highest, lost) =
+            self.last.get(from).unwrap_or((block.highest_sequence, block.cumulative_lost));
+        let packets = block.highest_sequence.wrapping_sub(highest) as i32;
+        // A count far behind is a receiver that started again.
+        if (-1000..0).contains(&packets) {
+            return None;
+        }
+        self.last.set(from, (block.highest_sequence, block.cumulative_lost));
+        // The count has 24 bits and a sign: duplicates lower it.
+        let lost = ((block.cumulative_lost.wrapping_sub(lost) << 8) as i32 >> 8)
+            .clamp(0, packets.max(0)) as u32;
+        // A packet that is resent in its own stream counts there as received.
+        let lost = lost.max(std::mem::take(&mut self.resent));
+        self.packets += packets.max(0) as u64;
+        self.lost += u64::from(lost);
+        Some(Report { lost, rtt: self.rtt_or_assumed() })
+    }
+
+    pub fn add_rtt(&mut self, now: Time, sample: Span) {
+        let sample = sample.max(Span::micros(100));
+        self.min_rtt.push(now, sample);
+        self.rtt = Some(self.rtt.map_or(sample, |rtt| rtt + (sample - rtt) * 0.125));
+    }
+
+    pub fn rtt(&self) -> Option<Span> {
+        self.rtt
+    }
+
+    pub fn rtt_or_assumed(&self) -> Span {
+        self.rtt.unwrap_or(ASSUMED_RTT)
+    }
+
+    pub fn min_rtt(&self) -> Option<Span> {
+        self.min_rtt.get()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_receivers_counts_are_not_mixed_up() {
+        let mut log = ReceptionLog::new();
+        let lost = [(1, 100, 0), (2, 150, 40), (1, 200, 0), (2, 250, 43)].map(
+            |(from, highest_sequence, cumulative_lost)| {
+                let block = Reception { highest_sequence, cumulative_lost, ..Reception::default() };
+                log.read(Time::ZERO, Ntp::default(), from, &block).unwrap().lost
+            },
+        );
+        assert_eq!(lost, [0, 0, 0, 3]);
+    }
+}

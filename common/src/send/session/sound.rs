@@ -1,0 +1,54 @@
+//! What the session does with each frame of sound.
+
+use super::Session;
+use crate::codec::SoundFrame;
+use crate::send::sound_rate::{SoundAllowance, SoundPlan};
+use crate::units::{Bitrate, Time};
+
+/// With no video, sound may take this share of the link.
+const SHARE_WITHOUT_VIDEO: f64 = 0.3;
+
+/// One frame of sound, encoded at each of a few bitrates, the highest first. Every viewer takes
+/// the version that its link has room for.
+pub type SoundVersions = Vec<(Bitrate, SoundFrame)>;
+
+impl Session {
+    pub fn send_sound(&mut self, now: Time, versions: &SoundVersions) {
+        let Some((_, best)) = versions.first() else { return };
+        // Another program gets the plainest stream: one frame in each packet, at one bitrate.
+        let plan = if self.config.seal.is_some() {
+            let bitrates: Vec<_> = versions.iter().map(|(bitrate, _)| *bitrate).collect();
+            let allowance = self.sound_allowance(now);
+            self.sound_rate.plan(&bitrates, best.duration, allowance)
+        } else {
+            SoundPlan::default()
+        };
+        let stalled = self.is_stalled(now);
+        let Some((format, packer)) = self.config.audio.as_ref().zip(self.sound.as_mut()) else {
+            return;
+        };
+        if !self.streams.has_sent_sound() {
+            self.next_report = now;
+        }
+        let timestamp = self.streams.sound_timestamp(format, best);
+        if !stalled {
+            packer.push(now, timestamp, &versions[plan.version].1, plan);
+        }
+    }
+
+    fn sound_allowance(&mut self, now: Time) -> SoundAllowance {
+        let (rate, context) = (self.controller.rate(), self.context(now));
+        // Where `--max-bitrate` holds the rate down, the link may carry much more.
+        let link = match self.controller.capacity() {
+            _ if rate < context.ceiling * super::SCARCE_SHARE => rate,
+            Some(capacity) => capacity.max(rate),
+            None => Bitrate::bps(f64::MAX),
+        };
+        let share = if self.planner.is_some() {
+            self.config.tuning.sound_share
+        } else {
+            SHARE_WITHOUT_VIDEO
+        };
+        SoundAllowance { rate: link * share, copies: self.repair.sound_copies(now) }
+    }
+}

@@ -1,0 +1,32 @@
+//! What the protocol needs to know about UDP and its ports.
+
+use std::net::{IpAddr, SocketAddr};
+
+/// Fits every common path, tunnels and IPv6 included (RFC 9000 section 14).
+pub const DEFAULT_MTU: u16 = 1200;
+
+/// The headers before each datagram, over IPv4.
+pub const IP_UDP_BYTES: usize = 28;
+
+/// Which stream a packet belongs to. Plain RTP gives each its own ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Video,
+    Audio,
+}
+
+/// Where a stream is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ports {
+    pub address: IpAddr,
+    pub rtp: u16,
+    pub rtcp: u16,
+}
+
+impl Ports {
+    /// RTCP on the next port, and sound two ports above video.
+    pub fn above(base: SocketAddr, lane: Lane) -> Self {
+        let rtp = base.port().saturating_add(if lane == Lane::Audio { 2 } else { 0 });
+        Self { address: base.ip(), rtp, rtcp: rtp.saturating_add(1) }
+    }
+}

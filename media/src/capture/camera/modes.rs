@@ -1,0 +1,134 @@
+//! Lists a camera's modes, and picks the one that best gives the asked size and rate.
+
+use nowcam_common::codec::USUAL_FPS;
+use nowcam_common::limits::check_size;
+use nowcam_common::units::Size;
+use v4l::FourCC;
+use v4l::frameinterval::FrameIntervalEnum;
+use v4l::framesize::FrameSizeEnum;
+use v4l::video::Capture;
+
+use super::Wishes;
+use super::driver::Driver;
+use crate::Layout;
+
+const USUAL_SIZE: Size = Size::new(1280, 720);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Mode {
+    pub fourcc: FourCC,
+    pub size: Size,
+    pub fps: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    Raw(Layout),
+    Jpeg,
+}
+
+impl Encoding {
+    pub fn of(fourcc: FourCC) -> Option<Self> {
+        Some(match &fourcc.repr {
+            b"YUYV" => Self::Raw(Layout::Yuyv),
+            b"UYVY" => Self::Raw(Layout::Uyvy),
+            // The second of each pair has its planes in separate buffers.
+            b"NV12" | b"NM12" => Self::Raw(Layout::Nv12),
+            b"YU12" | b"YM12" => Self::Raw(Layout::I420),
+            b"MJPG" | b"JPEG" => Self::Jpeg,
+            _ => return None,
+        })
+    }
+}
+
+/// Where a driver offers a range, or lists nothing, the wished value stands for it.
+pub fn of(driver: &Driver, wishes: Wishes) -> Vec<Mode> {
+    let (size, fps) = (wishes.size.unwrap_or(USUAL_SIZE), wishes.fps.unwrap_or(USUAL_FPS));
+    let wanted = |fourcc: &FourCC| {
+        Encoding::of(*fourcc).is_some() && wishes.format.is_none_or(|only| only == fourcc.repr)
+    };
+    let mut modes = Vec::new();
+    for fourcc in driver.formats().into_iter().filter(wanted) {
+        let sizes =
+            driver.device.enum_framesizes(fourcc).unwrap_or_default().into_iter().map(|found| {
+                match found.size {
+                    FrameSizeEnum::Discrete(one) => {
+                        Size::new(one.width as usize, one.height as usize)
+                    }
+                    FrameSizeEnum::Stepwise(range) => Size::new(
+                        size.width.min(range.max_width as usize).max(range.min_width as usize),
+                        size.height.min(range.max_height as usize).max(range.min_height as usize),
+                    ),
+                }
+            });
+        for size in or(sizes, size).into_iter().filter(|size| check_size(*size).is_ok()) {
+            let rate = |interval: v4l::Fraction| {
+                f64::from(interval.denominator) / f64::from(interval.numerator)
+            };
+            let intervals =
+                driver.device.enum_frameintervals(fourcc, size.width as u32, size.height as u32);
+            let rates =
+                intervals.unwrap_or_default().into_iter().map(|found| match found.interval {
+                    FrameIntervalEnum::Discrete(interval) => rate(interval),
+                    FrameIntervalEnum::Stepwise(range) => {
+                        fps.min(rate(range.min)).max(rate(range.max))
+                    }
+                });
+            let rates = or(rates.filter(|fps| crate::capture::FRAME_RATES.contains(fps)), fps);
+            modes.extend(rates.into_iter().map(|fps| Mode { fourcc, size, fps }));
+        }
+    }
+    modes
+}
+
+pub fn best(modes: &[Mode], wishes: Wishes) -> Option<Mode> {
+    let (size, fps) = (wishes.size.unwrap_or(USUAL_SIZE), wishes.fps.unwrap_or(USUAL_FPS));
+    // Too little cannot be made up for, while too much only costs work. What was asked for
+    // outweighs what was not, and of two defaults the frame rate counts for more.
+    let miss = |have: f64, want: f64, shortfall: f64| {
+        (have / want).ln() * if have < want { -shortfall } else { 1.0 }
+    };
+    let size_weight = if wishes.size.is_some() { 8.0 } else { 1.5 };
+    let cost = |mode: &Mode| {
+        let (width, height) = (mode.size.width as f64, mode.size.height as f64);
+        let shape = (width / height * size.height as f64 / size.width as f64).ln().abs();
+        miss(width, size.width as f64, size_weight)
+            + miss(height, size.height as f64, size_weight)
+            + shape * size_weight
+            + miss(mode.fps, fps, if wishes.fps.is_some() { 32.0 } else { 8.0 }) * 0.5
+            // Decoding takes time, and has lost detail.
+            + if Encoding::of(mode.fourcc) == Some(Encoding::Jpeg) { 0.05 } else { 0.0 }
+    };
+    modes.iter().copied().min_by(|a, b| cost(a).total_cmp(&cost(b)))
+}
+
+fn or<T>(found: impl Iterator<Item = T>, otherwise: T) -> Vec<T> {
+    let found: Vec<T> = found.collect();
+    if found.is_empty() { vec![otherwise] } else { found }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_usb_webcam_gives_raw_frames_where_they_are_fast_enough() {
+        let mode = |fourcc, width, height, fps| Mode {
+            fourcc: FourCC::new(fourcc),
+            size: Size::new(width, height),
+            fps,
+        };
+        let modes = [
+            mode(b"MJPG", 640, 480, 30.0),
+            mode(b"YUYV", 640, 480, 30.0),
+            mode(b"YUYV", 1280, 720, 10.0),
+            mode(b"MJPG", 1280, 720, 30.0),
+            mode(b"MJPG", 1920, 1080, 30.0),
+        ];
+        let pick = |size, fps| best(&modes, Wishes { size, fps, ..Wishes::default() }).unwrap();
+        assert_eq!(pick(None, None), modes[3]);
+        assert_eq!(pick(Some(Size::new(640, 480)), None), modes[1]);
+        assert_eq!(pick(None, Some(10.0)), modes[2]);
+        assert_eq!(pick(Some(Size::new(1600, 900)), None), modes[4]);
+    }
+}

@@ -1,0 +1,130 @@
+//! Where pictures and sound come from. Each source runs on a thread of its own.
+
+mod camera;
+mod demux;
+mod file;
+mod gst;
+mod microphone;
+mod paced;
+mod pattern;
+mod pulse;
+mod sources;
+mod stream;
+mod stream_clock;
+mod supervisor;
+mod y4m;
+
+use std::io;
+use std::path::PathBuf;
+
+use nowcam_common::units::{Span, Time};
+
+pub use file::FileSource;
+pub use sources::{AudioSpec, Sources, VideoSpec, Wishes};
+pub use supervisor::{Health, Supervised};
+pub use y4m::Y4m;
+
+use crate::Picture;
+
+/// The longest that [`Source::next`] waits before it gives [`Capture::Nothing`].
+const WAIT: Span = Span::ms(100);
+
+/// The patience with a source that may be far away, or give a picture only every few seconds.
+const LONG_PATIENCE: Span = Span::secs(15);
+
+/// A source that claims another rate is not believed.
+const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.01..=1000.0;
+
+/// Mono samples at [`nowcam_common::codec::SOUND_RATE`].
+pub type Samples = Vec<f32>;
+
+pub enum Capture<T> {
+    /// With when it, or its first sample, was captured.
+    Got(Time, T),
+    /// A frame came, and could not be used.
+    Damaged,
+    Nothing,
+    End,
+}
+
+pub trait Source<T>: Send {
+    fn next(&mut self) -> Result<Capture<T>, Error>;
+
+    /// The pictures a second that it promises, once it has given one.
+    fn fps(&self) -> Option<f64> {
+        None
+    }
+
+    /// How long its first pictures may take before it is opened again. `None` for a source that is
+    /// never opened again for its silence.
+    fn patience(&self) -> Option<Span> {
+        Some(Span::secs(4))
+    }
+
+    /// For a source that cannot keep to [`WAIT`]: when `next` must return at the latest.
+    fn set_deadline(&mut self, _: Time) {}
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no camera found; plug one in, or choose a source with --video, such as --video test")]
+    NoCamera,
+    #[error("there is no camera {0}; --list-devices shows those there are")]
+    NoSuchCamera(PathBuf),
+    #[error("{0} is not a camera; --list-devices shows those there are")]
+    NotACamera(PathBuf),
+    #[error("the camera {0} is busy; close the program that uses it, which `fuser -v {0}` names")]
+    CameraBusy(PathBuf),
+    #[error("no permission to use the camera {0}; run `sudo adduser $USER video` and log in again")]
+    CameraForbidden(PathBuf),
+    #[error(
+        "the camera {0} offers none of YUYV, UYVY, NV12, YU12 and MJPEG; try --video 'gst:v4l2src device={0}'"
+    )]
+    NoUsableMode(PathBuf),
+    #[error("the camera {0} does not offer {1}; --list-devices shows its formats")]
+    NoSuchFormat(PathBuf, v4l::FourCC),
+    #[error("the camera {0} failed: {1}")]
+    Camera(PathBuf, io::Error),
+    #[error(
+        "cannot use the microphone {0}: {1}; --list-devices shows those there are, and --audio none does without"
+    )]
+    Microphone(String, String),
+    #[error("the GStreamer pipeline failed: {0}; check it with gst-launch-1.0")]
+    Pipeline(String),
+    #[error("cannot play {0}: {1}; check that it is a media file, and readable")]
+    File(PathBuf, String),
+    #[error("cannot read {0}: {1}; {2}")]
+    Stream(String, String, &'static str),
+    #[error("its stream has ended")]
+    Ended,
+    #[error("{0} has no {1}; choose another source")]
+    NoTrack(PathBuf, &'static str),
+    #[error(
+        "bad Y4M on standard input: {0}; make it with `ffmpeg ... -pix_fmt yuv420p -f yuv4mpegpipe -`"
+    )]
+    Y4m(String),
+    #[error("it gives nothing")]
+    Silent,
+    #[error(transparent)]
+    Media(#[from] crate::Error),
+}
+
+/// What `--list-devices` prints.
+pub fn list_devices() -> String {
+    let or_none =
+        |lines: Vec<String>| if lines.is_empty() { "  none".into() } else { lines.join("\n") };
+    format!(
+        "Cameras, for --video:\n{}\nMicrophones, for --audio:\n{}",
+        or_none(camera::list()),
+        or_none(microphone::list())
+    )
+}
+
+/// Pictures that the program around the library hands in.
+impl Source<Picture> for nowcam_host::Mailbox<(Time, Picture)> {
+    fn next(&mut self) -> Result<Capture<Picture>, Error> {
+        Ok(self
+            .take_within(WAIT)
+            .map_or(Capture::Nothing, |(at, picture)| Capture::Got(at, picture)))
+    }
+}

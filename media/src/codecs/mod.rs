@@ -1,0 +1,15 @@
+//! Thin wrappers of FFmpeg's encoders, decoders and muxers.
+
+mod audio_decoder;
+mod audio_encoder;
+mod cores;
+mod muxer;
+mod parameters;
+mod video_decoder;
+mod video_encoder;
+
+pub use audio_decoder::AudioDecoder;
+pub use audio_encoder::{AudioEncoder, CodedBlock};
+pub use muxer::{Muxer, MuxerPacket, VideoTrack};
+pub use video_decoder::VideoDecoder;
+pub use video_encoder::{EncoderSettings, VideoEncoder};

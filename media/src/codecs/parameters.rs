@@ -1,0 +1,68 @@
+//! Builds FFmpeg's description of a stream, whose fields have no safe setters.
+#![allow(unsafe_code)]
+
+use ffmpeg_next::codec::{Id, Parameters};
+use ffmpeg_next::ffi;
+use nowcam_common::codec::{AudioCodec, AudioFormat, VideoCodec, VideoFormat};
+
+pub fn video_id(codec: VideoCodec) -> Id {
+    match codec {
+        VideoCodec::Mpeg4 => Id::MPEG4,
+        VideoCodec::H263 => Id::H263,
+        VideoCodec::H264 => Id::H264,
+    }
+}
+
+pub fn video(VideoFormat { codec, size, matrix, .. }: VideoFormat, headers: &[u8]) -> Parameters {
+    with(headers, |fields| {
+        fields.codec_type = ffi::AVMediaType::AVMEDIA_TYPE_VIDEO;
+        fields.codec_id = video_id(codec).into();
+        (fields.width, fields.height) = (size.width as i32, size.height as i32);
+        if let Some(matrix) = matrix {
+            crate::raw::matrix::describe(matrix, fields);
+        }
+    })
+}
+
+pub fn audio(format: &AudioFormat) -> Parameters {
+    let id = match format.codec {
+        AudioCodec::AacLd | AudioCodec::Aac => Id::AAC,
+        AudioCodec::Opus => Id::OPUS,
+        AudioCodec::Gsm => Id::GSM,
+        AudioCodec::G723 => Id::G723_1,
+        AudioCodec::Pcma => Id::PCM_ALAW,
+        AudioCodec::Pcmu => Id::PCM_MULAW,
+    };
+    // RFC 7845 section 5.1, with no samples to skip: capture times allow for the codec's delay.
+    let opus_head =
+        [&b"OpusHead\x01"[..], &[format.channels.min(2), 0, 0], &48_000u32.to_le_bytes(), &[0; 3]];
+    let config =
+        if format.codec == AudioCodec::Opus { opus_head.concat() } else { format.config.clone() };
+    with(&config, |fields| {
+        fields.codec_type = ffi::AVMediaType::AVMEDIA_TYPE_AUDIO;
+        fields.codec_id = id.into();
+        fields.sample_rate = format.rate as i32;
+        // SAFETY: the layout is a live field, and holds no allocation yet.
+        unsafe { ffi::av_channel_layout_default(&mut fields.ch_layout, format.channels.into()) };
+    })
+}
+
+fn with(extradata: &[u8], fill: impl FnOnce(&mut ffi::AVCodecParameters)) -> Parameters {
+    let mut parameters = Parameters::new();
+    // SAFETY: `parameters` owns this fresh struct, and nothing else refers to it.
+    let fields = unsafe { &mut *parameters.as_mut_ptr() };
+    fill(fields);
+    if !extradata.is_empty() {
+        // SAFETY: the block comes from FFmpeg's allocator, with the zeroed padding that it asks
+        // for, is longer than the copy, and is freed with the struct.
+        unsafe {
+            let block =
+                ffi::av_mallocz(extradata.len() + ffi::AV_INPUT_BUFFER_PADDING_SIZE as usize);
+            assert!(!block.is_null(), "out of memory");
+            fields.extradata = block.cast();
+            fields.extradata.copy_from_nonoverlapping(extradata.as_ptr(), extradata.len());
+        }
+        fields.extradata_size = extradata.len() as i32;
+    }
+    parameters
+}

@@ -1,0 +1,217 @@
+//! A video encoder that holds no frame back, and takes a quantizer for each.
+
+use std::ffi::{CStr, c_void};
+use std::sync::Arc;
+
+use ffmpeg_next::codec::{self, threading};
+use ffmpeg_next::format::Pixel;
+use ffmpeg_next::{Dictionary, Packet, encoder, ffi, frame, picture};
+use nowcam_common::codec::{VideoCodec, VideoFormat, VideoFrame, fps_ratio};
+use nowcam_common::units::{Size, Time};
+
+use super::cores;
+use crate::{Error, Picture};
+
+/// The MPEG encoders end a slice at the first macroblock past the limit, so they are given one
+/// that leaves room for a large macroblock.
+const MACROBLOCK_ALLOWANCE: usize = 110;
+/// Each thread gets at least this many pixels, below which it costs more than it saves.
+const PIXELS_A_THREAD: usize = 100_000;
+const MOST_THREADS: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct EncoderSettings {
+    pub format: VideoFormat,
+    /// Starts a new slice so that each fits a packet of this many bytes.
+    pub slice_bytes: Option<usize>,
+    /// Keeps to the H.264 profile that every browser takes.
+    pub baseline: bool,
+    /// Has the MPEG encoders choose each block's levels for their cost in bits, which gains 0.4 dB at
+    /// the same size and takes nearly twice as long.
+    pub trellis: bool,
+}
+
+pub struct VideoEncoder {
+    encoder: encoder::video::Encoder,
+    settings: EncoderSettings,
+    frames: i64,
+    thorough: bool,
+}
+
+impl EncoderSettings {
+    pub fn new(format: VideoFormat) -> Self {
+        Self { format, slice_bytes: None, baseline: false, trellis: false }
+    }
+}
+
+impl VideoEncoder {
+    pub fn new(settings: EncoderSettings) -> Result<Self, Error> {
+        crate::init();
+        let VideoFormat { codec, size, fps, matrix } = settings.format;
+        let name = match codec {
+            VideoCodec::Mpeg4 => "mpeg4",
+            VideoCodec::H263 => "h263p",
+            VideoCodec::H264 => "libx264",
+        };
+        let found = encoder::find_by_name(name).ok_or_else(|| Error::MissingCodec(name.into()))?;
+        let mut encoder = codec::Context::new_with_codec(found).encoder().video()?;
+        encoder.set_width(size.width as u32);
+        encoder.set_height(size.height as u32);
+        encoder.set_format(Pixel::YUV420P);
+        if let Some(matrix) = matrix {
+            encoder.set_colorspace(crate::raw::matrix::space(matrix));
+        }
+        // RTP carries the real times. `mpeg4` refuses RTP's time base, and players read a
+        // frame rate only from H.264's headers.
+        let (frames, seconds) = Some(fps_ratio(fps))
+            .filter(|(frames, _)| codec == VideoCodec::H264 && *frames > 0)
+            .unwrap_or((fps.round().clamp(1.0, 1000.0) as u32, 1));
+        encoder.set_time_base((seconds as i32, frames as i32));
+        encoder.set_frame_rate(Some((frames as i32, seconds as i32)));
+        encoder.set_max_b_frames(0);
+        encoder.set_gop(1 << 30);
+        let mut threads = threading::Config::kind(threading::Type::Slice);
+        threads.count = threads_for(size);
+        encoder.set_threading(threads);
+        if codec != VideoCodec::H264 {
+            // These encoders ignore a change of bit rate once open, but obey each frame's quality.
+            encoder.set_flags(codec::Flags::QSCALE);
+        }
+        let encoder = encoder.open_with(options(&settings))?;
+        Ok(Self { encoder, settings, frames: 0, thorough: false })
+    }
+
+    /// For a thread that does nothing but encode, and for which each moment counts. It moves to
+    /// other cores than the encoder's own threads get. Left alone, the kernel often wakes those on
+    /// the caller's core, where they wait for its slice to end.
+    pub fn on_own_thread(settings: EncoderSettings) -> Result<Self, Error> {
+        cores::apart(threads_for(settings.format.size), || Self::new(settings))
+    }
+
+    pub fn settings(&self) -> EncoderSettings {
+        self.settings
+    }
+
+    /// Has the MPEG encoders refine motion by SATD in place of SAD, which gains 0.35 dB at the same
+    /// size and takes half as long again.
+    pub fn set_thorough(&mut self, thorough: bool) {
+        let changed = std::mem::replace(&mut self.thorough, thorough) != thorough;
+        if changed && self.settings.format.codec != VideoCodec::H264 {
+            let comparison = if thorough { ffi::FF_CMP_SATD } else { ffi::FF_CMP_SAD };
+            self.set_option(c"subcmp", comparison.into());
+            self.set_option(c"mbcmp", comparison.into());
+        }
+    }
+
+    /// The picture must have the encoder's size.
+    pub fn encode(
+        &mut self,
+        picture: &Arc<Picture>,
+        captured: Time,
+        quantizer: f64,
+        key: bool,
+    ) -> Result<VideoFrame, Error> {
+        if picture.size() != self.settings.format.size {
+            return Err(ffmpeg_next::Error::InputChanged.into());
+        }
+        let mut frame = lend(picture);
+        frame.set_pts(Some(self.frames));
+        frame.set_kind(if key { picture::Type::I } else { picture::Type::None });
+        self.frames += 1;
+        if self.settings.format.codec == VideoCodec::H264 {
+            // H.264's QP 16 has the step of MPEG-4's quantizer 2, and six more double it.
+            self.set_option(c"crf", 10.0 + 6.0 * quantizer.log2());
+        } else {
+            set_quality(&mut frame, quantizer);
+        }
+        self.encoder.send_frame(&frame)?;
+        let mut packet = Packet::empty();
+        self.encoder.receive_packet(&mut packet)?;
+        Ok(VideoFrame {
+            captured,
+            key: packet.is_key(),
+            data: packet.data().unwrap_or_default().to_vec(),
+        })
+    }
+
+    #[allow(unsafe_code)]
+    fn set_option(&mut self, name: &CStr, value: f64) {
+        // SAFETY: an open codec context is an AVOptions object, and the name is a C string.
+        unsafe {
+            let context = self.encoder.as_mut_ptr().cast();
+            ffi::av_opt_set_double(context, name.as_ptr(), value, ffi::AV_OPT_SEARCH_CHILDREN);
+        }
+    }
+}
+
+/// The caller's is one of them.
+fn threads_for(size: Size) -> usize {
+    (size.pixels() / PIXELS_A_THREAD).clamp(1, cores::count().min(MOST_THREADS))
+}
+
+/// A frame that shares the picture's memory. The encoders copy it into buffers of their own.
+#[allow(unsafe_code)]
+fn lend(picture: &Arc<Picture>) -> frame::Video {
+    unsafe extern "C" fn release(owner: *mut c_void, _: *mut u8) {
+        // SAFETY: FFmpeg calls this once, with the pointer from `Arc::into_raw` below.
+        drop(unsafe { Arc::from_raw(owner.cast::<Picture>()) });
+    }
+    let mut frame = frame::Video::empty();
+    frame.set_format(Pixel::YUV420P);
+    frame.set_width(picture.size().width as u32);
+    frame.set_height(picture.size().height as u32);
+    let (owner, data) = (Arc::into_raw(Arc::clone(picture)), picture.data());
+    // SAFETY: the frame is ours alone. Its buffer is marked read-only, and keeps the picture alive
+    // and shared, so unchanged, for as long as any reference to the planes lasts.
+    unsafe {
+        let fields = &mut *frame.as_mut_ptr();
+        fields.buf[0] = ffi::av_buffer_create(
+            data.as_ptr().cast_mut(),
+            data.len(),
+            Some(release),
+            owner.cast_mut().cast(),
+            ffi::AV_BUFFER_FLAG_READONLY,
+        );
+        assert!(!fields.buf[0].is_null(), "out of memory");
+        for (index, (plane, size)) in picture.planes().into_iter().enumerate() {
+            fields.data[index] = plane.as_ptr().cast_mut();
+            fields.linesize[index] = size.width as i32;
+        }
+    }
+    frame
+}
+
+#[allow(unsafe_code)]
+fn set_quality(frame: &mut frame::Video, quantizer: f64) {
+    // SAFETY: the frame is live and ours alone; `quality` has no safe setter.
+    unsafe { (*frame.as_mut_ptr()).quality = (quantizer * f64::from(ffi::FF_QP2LAMBDA)) as i32 };
+}
+
+fn options(settings: &EncoderSettings) -> Dictionary<'static> {
+    let mut options = Dictionary::new();
+    if settings.format.codec == VideoCodec::H264 {
+        options.set("preset", "superfast");
+        options.set("tune", "zerolatency");
+        options.set("profile", if settings.baseline { "baseline" } else { "high" });
+        options.set("forced-idr", "1");
+        options.set("crf", "23");
+        // With these the rate factor is simply the QP, which x264 lets us change on any frame.
+        let slice = settings.slice_bytes.unwrap_or(0);
+        let fixed = "qcomp=1:ipratio=1:aq-mode=0:psy=0:keyint=infinite:scenecut=0";
+        options.set("x264-params", &format!("{fixed}:slice-max-size={slice}"));
+        return options;
+    }
+    // Otherwise the encoder makes key frames of its own: every 600 frames, and at each cut.
+    options.set("strict", "experimental");
+    options.set("sc_threshold", "1000000000");
+    options.set("trellis", if settings.trellis { "1" } else { "0" });
+    if let Some(bytes) = settings.slice_bytes {
+        options.set("ps", &bytes.saturating_sub(MACROBLOCK_ALLOWANCE).max(bytes / 2).to_string());
+    }
+    if settings.format.codec == VideoCodec::H263 {
+        options.set("structured_slices", "1");
+        // Annex D: without it motion ends at 16 pixels, and a quick pan costs four times the bits.
+        options.set("umv", "1");
+    }
+    options
+}

@@ -1,0 +1,21 @@
+//! Pictures and sound: capture, conversion, codecs, the speaker and recording.
+//!
+//! This crate is internal, and changes without notice.
+
+pub mod capture;
+mod codecs;
+pub mod encode;
+mod ffmpeg;
+mod pipeline;
+mod raw;
+pub mod record;
+
+pub use codecs::{
+    AudioDecoder, AudioEncoder, CodedBlock, EncoderSettings, Muxer, MuxerPacket, VideoDecoder,
+    VideoEncoder, VideoTrack,
+};
+pub use ffmpeg::{Error, init};
+pub use pipeline::{Pipeline, quoted, sound_system};
+pub use raw::{
+    Converter, Geometry, Layout, Mixer, Picture, RawImage, Resampler, Straightener, Turn,
+};

@@ -1,0 +1,98 @@
+//! A GStreamer pipeline that reports its faults as text, and shuts down when dropped.
+
+use std::env;
+use std::path::Path;
+
+use gstreamer as gst;
+use gstreamer::prelude::*;
+use nowcam_common::text::hide_secrets;
+
+pub struct Pipeline(gst::Pipeline);
+
+/// How the names of GStreamer's elements for this host's default sound devices begin: `pulse`
+/// (which PipeWire serves too) or `alsa`. `None` on a host without sound.
+pub fn sound_system() -> Option<&'static str> {
+    let exists_in = |variable, name| {
+        env::var_os(variable).is_some_and(|folder| Path::new(&folder).join(name).exists())
+    };
+    if env::var_os("PULSE_SERVER").is_some() || exists_in("XDG_RUNTIME_DIR", "pulse/native") {
+        return Some("pulse");
+    }
+    let configured = exists_in("HOME", ".asoundrc") || Path::new("/etc/asound.conf").exists();
+    let cards = std::fs::read_to_string("/proc/asound/pcm").is_ok_and(|list| !list.is_empty());
+    (configured || cards).then_some("alsa")
+}
+
+/// Quotes a property's value for a pipeline's description.
+pub fn quoted(value: &str) -> String {
+    format!("\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+impl Pipeline {
+    /// Starts GStreamer on first use, since it costs time and memory that a plain stream can save.
+    pub fn parse(description: &str) -> Result<Self, String> {
+        gst::init().map_err(|error| format!("GStreamer does not start: {error}"))?;
+        let element = gst::parse::launch_full(description, None, gst::ParseFlags::FATAL_ERRORS);
+        let element = element.map_err(|error| hide_secrets(error.message()))?;
+        element.downcast().map(Self).map_err(|_| "it is not a pipeline".into())
+    }
+
+    pub fn element<T: IsA<gst::Element>>(&self, name: &str) -> Result<T, String> {
+        let element = self.0.by_name(name).and_then(|element| element.downcast().ok());
+        element.ok_or_else(|| format!("it has no element {name}"))
+    }
+
+    pub fn play(&self) -> Result<(), String> {
+        match self.0.set_state(gst::State::Playing) {
+            Ok(_) => Ok(()),
+            Err(error) => self.check().and(Err(error.to_string())),
+        }
+    }
+
+    /// Whether the pipeline plays something that has an end, such as a file or a count of frames.
+    pub fn is_finite(&self) -> bool {
+        const READERS: [&str; 4] = ["filesrc", "fdsrc", "imagesequencesrc", "splitmuxsrc"];
+        let ends = |element: gst::Element| {
+            let name = element.factory().map(|factory| factory.name()).unwrap_or_default();
+            READERS.iter().any(|reader| name.ends_with(reader))
+                || element.has_property("num-buffers")
+                    && element
+                        .property_value("num-buffers")
+                        .get::<i32>()
+                        .is_ok_and(|count| count >= 0)
+        };
+        self.0.query_duration::<gst::ClockTime>().is_some_and(|length| !length.is_zero())
+            || self.0.iterate_recurse().into_iter().flatten().any(ends)
+    }
+
+    /// Gives the first fault since the last call. It also drops the pipeline's other messages,
+    /// which would pile up, so call it regularly.
+    pub fn check(&self) -> Result<(), String> {
+        let message = self.0.bus().and_then(|bus| bus.pop_filtered(&[gst::MessageType::Error]));
+        match message.as_ref().map(|message| message.view()) {
+            Some(gst::MessageView::Error(error)) => {
+                Err(describe(error.error().message(), &error.debug().unwrap_or_default()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The debug text usually holds the cause. Its first line names a place in GStreamer's source, and
+/// ends with the element.
+fn describe(message: &str, debug: &str) -> String {
+    let (place, cause) = debug.split_once('\n').unwrap_or((debug, ""));
+    let element = place.trim_end_matches(':').rsplit([':', '/']).next().unwrap_or_default();
+    let cause = cause.split_whitespace().collect::<Vec<_>>().join(" ");
+    let message = message.trim_end_matches('.');
+    hide_secrets(&match cause.trim_end_matches('.') {
+        "" => message.into(),
+        cause => format!("{message} ({element}: {cause})"),
+    })
+}
+
+impl Drop for Pipeline {
+    fn drop(&mut self) {
+        let _ = self.0.set_state(gst::State::Null);
+    }
+}

@@ -1,0 +1,298 @@
+//! Turns any pixel format, range and size into a [`Picture`].
+
+use std::sync::Arc;
+
+use ffmpeg_next::color::{Range, Space};
+use ffmpeg_next::format::Pixel;
+use ffmpeg_next::frame;
+use ffmpeg_next::software::scaling::context::Definition;
+use ffmpeg_next::software::scaling::{Context, Flags};
+use nowcam_common::codec::Matrix;
+use nowcam_common::limits::check_size;
+use nowcam_common::units::Size;
+
+use super::matrix;
+use super::picture::copy_rows;
+use crate::{Error, Picture};
+
+/// A picture that is less than this much too large is cropped, which keeps it sharp.
+const CROPPED_PIXELS: usize = 4;
+/// Shapes that differ by less than this, as after rounding, are stretched to match.
+const SHAPE_TOLERANCE: f64 = 0.06;
+
+/// The uncompressed formats that cameras and Y4M give.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    Yuyv,
+    Uyvy,
+    Nv12,
+    I420,
+    I422,
+    I444,
+}
+
+/// An image in someone else's memory.
+pub struct RawImage<'a> {
+    pub layout: Layout,
+    pub size: Size,
+    /// Each plane's bytes, and the distance between its rows.
+    pub planes: Vec<(&'a [u8], usize)>,
+    pub full_range: bool,
+}
+
+/// Keeps its scaler for as long as the formats stay the same.
+#[derive(Default)]
+pub struct Converter {
+    scaler: Option<Context>,
+}
+
+// SAFETY: a scaler holds no reference to the thread that made it, and `&mut self` keeps its use
+// to one thread at a time.
+#[allow(unsafe_code)]
+unsafe impl Send for Converter {}
+
+impl Layout {
+    /// The bytes in a row and the number of rows, for each plane.
+    pub fn planes(self, size: Size) -> Vec<Size> {
+        let half = size.chroma();
+        let narrow = Size::new(half.width, size.height);
+        match self {
+            Self::Yuyv | Self::Uyvy => vec![Size::new(4 * half.width, size.height)],
+            Self::Nv12 => vec![size, Size::new(2 * half.width, half.height)],
+            Self::I420 => vec![size, half, half],
+            Self::I422 => vec![size, narrow, narrow],
+            Self::I444 => vec![size; 3],
+        }
+    }
+
+    fn pixel(self) -> Pixel {
+        match self {
+            Self::Yuyv => Pixel::YUYV422,
+            Self::Uyvy => Pixel::UYVY422,
+            Self::Nv12 => Pixel::NV12,
+            Self::I420 => Pixel::YUV420P,
+            Self::I422 => Pixel::YUV422P,
+            Self::I444 => Pixel::YUV444P,
+        }
+    }
+}
+
+impl<'a> RawImage<'a> {
+    /// An image whose planes follow each other in one buffer. `stride` is the first plane's, and
+    /// the others' are in proportion, as in V4L2.
+    pub fn contiguous(
+        layout: Layout,
+        size: Size,
+        mut bytes: &'a [u8],
+        stride: usize,
+        full_range: bool,
+    ) -> Self {
+        let halved = matches!(layout, Layout::I420 | Layout::I422);
+        let planes = layout.planes(size).into_iter().enumerate().map(|(index, plane)| {
+            let stride = if index > 0 && halved { stride / 2 } else { stride }.max(plane.width);
+            let (this, rest) = bytes.split_at(bytes.len().min(stride * plane.height));
+            bytes = rest;
+            (this, stride)
+        });
+        Self { layout, size, planes: planes.collect(), full_range }
+    }
+}
+
+impl Converter {
+    /// Fails if a plane is shorter than its size says.
+    pub fn image(
+        &mut self,
+        image: &RawImage<'_>,
+        matrix: Option<Matrix>,
+    ) -> Result<Picture, Error> {
+        self.image_in(image, matrix.map_or(Space::Unspecified, matrix::space))
+    }
+
+    /// The same for any of FFmpeg's matrices.
+    pub fn image_in(&mut self, image: &RawImage<'_>, space: Space) -> Result<Picture, Error> {
+        let mut size = check_size(image.size)?;
+        if matches!(image.layout, Layout::Yuyv | Layout::Uyvy | Layout::Nv12) {
+            // swscale leaves the last colour row of these unwritten when a side is odd.
+            size = size.scaled(1.0, 2);
+        }
+        let mut frame =
+            frame::Video::new(image.layout.pixel(), size.width as u32, size.height as u32);
+        for (index, plane) in image.layout.planes(size).into_iter().enumerate() {
+            let whole = |(bytes, stride): &&(&[u8], usize)| {
+                *stride >= plane.width && bytes.len() >= stride * (plane.height - 1) + plane.width
+            };
+            let (bytes, stride) =
+                image.planes.get(index).filter(whole).ok_or(ffmpeg_next::Error::InvalidData)?;
+            copy_rows(
+                &mut frame,
+                index,
+                bytes.chunks(*stride).take(plane.height).map(|row| &row[..plane.width]),
+            );
+        }
+        frame.set_color_range(if image.full_range { Range::JPEG } else { Range::MPEG });
+        frame.set_color_space(space);
+        self.frame(&frame)
+    }
+
+    /// Converts a decoder's frame, at its own size.
+    pub fn frame(&mut self, frame: &frame::Video) -> Result<Picture, Error> {
+        let size = check_size(Size::new(frame.width() as usize, frame.height() as usize))?;
+        let mut picture = match frame.format() {
+            Pixel::YUV420P => Picture::from_frame(frame, size),
+            _ => self.scale(frame, size)?,
+        };
+        // swscale sees to the range of the YUVJ, grey and RGB formats by itself.
+        let name = frame.format().descriptor().map_or("", |descriptor| descriptor.name());
+        let plain_yuv =
+            ["yuv4", "yuyv", "uyvy", "nv", "p01"].iter().any(|start| name.starts_with(start));
+        if frame.color_range() == Range::JPEG && plain_yuv {
+            picture.limit_range();
+        }
+        picture.matrix = matrix::of(frame.color_space());
+        if let Some(weights) = matrix::rare(frame.color_space()) {
+            picture.convert(weights, Matrix::Bt709);
+        }
+        Ok(picture)
+    }
+
+    /// Stretches a picture to `size`.
+    pub fn resize(&mut self, picture: &Arc<Picture>, size: Size) -> Result<Arc<Picture>, Error> {
+        let spare = |from: usize, to: usize| {
+            from.checked_sub(to).is_some_and(|spare| spare < CROPPED_PIXELS)
+        };
+        let mut resized = match picture.size() {
+            from if from == size => return Ok(Arc::clone(picture)),
+            from if spare(from.width, size.width) && spare(from.height, size.height) => {
+                Picture::from_frame(&picture.to_frame(), size)
+            }
+            _ => self.scale(&picture.to_frame(), size)?,
+        };
+        resized.matrix = picture.matrix;
+        Ok(Arc::new(resized))
+    }
+
+    /// Brings a picture to `size` and keeps its shape, with black bars if need be.
+    pub fn fit(&mut self, picture: &Arc<Picture>, size: Size) -> Result<Arc<Picture>, Error> {
+        let from = picture.size();
+        let shape = |size: Size| size.width as f64 / size.height as f64;
+        if (shape(size) / shape(from)).ln().abs() < SHAPE_TOLERANCE {
+            return self.resize(picture, size);
+        }
+        let mut framed = Picture::black(size);
+        framed.centre(&*self.resize(picture, from.scaled(from.zoom_to_fit(size), 2))?);
+        framed.matrix = picture.matrix;
+        Ok(Arc::new(framed))
+    }
+
+    /// Stretches a picture to `size` for a screen: four bytes a pixel, blue first.
+    pub fn to_screen(&mut self, picture: &Picture, size: Size) -> Result<Vec<u8>, Error> {
+        let (source, mut frame) = (picture.to_frame(), frame::Video::empty());
+        let scaler = self.scaler(&source, Pixel::BGRA, size)?;
+        matrix::apply(picture.matrix.unwrap_or(Matrix::Bt601), scaler);
+        scaler.run(&source, &mut frame)?;
+        let rows = frame.data(0).chunks(frame.stride(0)).take(size.height);
+        Ok(rows.map(|row| &row[..4 * size.width]).collect::<Vec<_>>().concat())
+    }
+
+    pub(crate) fn scale(&mut self, frame: &frame::Video, size: Size) -> Result<Picture, Error> {
+        let mut scaled = frame::Video::empty();
+        self.scaler(frame, Pixel::YUV420P, size)?.run(frame, &mut scaled)?;
+        Ok(Picture::from_frame(&scaled, size))
+    }
+
+    fn scaler(
+        &mut self,
+        frame: &frame::Video,
+        pixel: Pixel,
+        size: Size,
+    ) -> Result<&mut Context, Error> {
+        let from =
+            Definition { format: frame.format(), width: frame.width(), height: frame.height() };
+        let to = Definition { format: pixel, width: size.width as u32, height: size.height as u32 };
+        let kept = self.scaler.take().filter(|it| (*it.input(), *it.output()) == (from, to));
+        let open = || {
+            Context::get(
+                from.format,
+                from.width,
+                from.height,
+                pixel,
+                to.width,
+                to.height,
+                Flags::BILINEAR,
+            )
+        };
+        Ok(self.scaler.insert(kept.map_or_else(open, Ok)?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One flat colour in `layout`, with rows padded by junk.
+    fn flat(layout: Layout, size: Size, [y, u, v]: [u8; 3], stride: usize) -> Vec<u8> {
+        let patterns = match layout {
+            Layout::Yuyv => vec![vec![y, u, y, v]],
+            Layout::Uyvy => vec![vec![u, y, v, y]],
+            Layout::Nv12 => vec![vec![y], vec![u, v]],
+            _ => vec![vec![y], vec![u], vec![v]],
+        };
+        let mut bytes = Vec::new();
+        for (index, (plane, pattern)) in layout.planes(size).iter().zip(patterns).enumerate() {
+            let mut row: Vec<u8> = pattern.into_iter().cycle().take(plane.width).collect();
+            row.resize(if index > 0 && layout == Layout::I420 { stride / 2 } else { stride }, 0x33);
+            bytes.extend(row.repeat(plane.height));
+        }
+        bytes
+    }
+
+    #[test]
+    fn padded_rows_odd_sizes_and_both_ranges_give_the_right_colour() {
+        for layout in [Layout::Yuyv, Layout::Uyvy, Layout::Nv12, Layout::I420, Layout::I444] {
+            for size in [Size::new(64, 48), Size::new(35, 21)] {
+                for (full_range, expected) in [(false, [200, 60, 240]), (true, [188, 69, 227])] {
+                    let bytes = flat(layout, size, [200, 60, 240], 160);
+                    let image = RawImage::contiguous(layout, size, &bytes, 160, full_range);
+                    let picture = Converter::default().image(&image, None).unwrap();
+                    for ((plane, _), value) in picture.planes().into_iter().zip(expected) {
+                        let right = plane.iter().all(|got| got.abs_diff(value) <= 1);
+                        assert!(right, "{layout:?} {size} {full_range}: {plane:?}");
+                    }
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn the_screen_gets_the_same_green_from_either_matrix() {
+        let (size, mut converter) = (Size::new(32, 32), Converter::default());
+        for (matrix, green) in [(Some(Matrix::Bt709), [133, 63, 52]), (None, [112, 72, 58])] {
+            let mut picture = Picture::black(size);
+            picture.fill(0, 0, size, green);
+            picture.matrix = matrix;
+            let shown = converter.to_screen(&picture, size).unwrap();
+            assert!(
+                shown.iter().zip([0, 191, 0]).all(|(got, want)| got.abs_diff(want) <= 4),
+                "{:?}",
+                &shown[..3]
+            );
+        }
+    }
+
+    #[test]
+    fn a_short_buffer_is_an_error() {
+        let image = RawImage::contiguous(Layout::Nv12, Size::new(64, 48), &[0; 4000], 64, false);
+        assert!(Converter::default().image(&image, None).is_err());
+    }
+
+    #[test]
+    fn another_shape_gets_bars() {
+        let mut square = Picture::black(Size::new(32, 32));
+        square.fill(0, 0, Size::new(32, 32), [200, 128, 128]);
+        let wide = Converter::default().fit(&Arc::new(square), Size::new(128, 64)).unwrap();
+        assert_eq!(
+            [wide.luma()[31], wide.luma()[32], wide.luma()[95], wide.luma()[96]],
+            [16, 200, 200, 16]
+        );
+    }
+}

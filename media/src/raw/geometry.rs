@@ -1,0 +1,105 @@
+//! Applies what a source says about how its picture is to be shown: its rotation, and the shape of
+//! its pixels. Everything after the source can then take pictures as upright, with square pixels.
+
+use ffmpeg_next::frame;
+use nowcam_common::limits::{MAX_SIDE, MIN_SIDE};
+use nowcam_common::units::Size;
+
+use crate::{Converter, Error, Picture};
+
+/// A pixel's shape outside this is a fault in the source, and is not believed.
+const PIXEL_SHAPES: std::ops::RangeInclusive<f64> = 0.2..=5.0;
+/// A pixel this close to square counts as square, since scaling costs sharpness.
+const SQUARE_TOLERANCE: f64 = 0.01;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Geometry {
+    /// A pixel's width over its height.
+    pub pixel_shape: Option<f64>,
+    pub turn: Turn,
+}
+
+/// A turn by quarters, a mirroring, or both. Rows become columns first, and then the flips apply.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Turn {
+    transposes: bool,
+    flips_across: bool,
+    flips_down: bool,
+}
+
+/// Makes pictures upright, with square pixels.
+#[derive(Default)]
+pub struct Straightener(Converter);
+
+impl Geometry {
+    /// What a decoder's frame says. What its container says, if anything, comes first.
+    pub fn of(frame: &frame::Video, container: Self) -> Self {
+        let matrix = frame.side_data(frame::side_data::Type::DisplayMatrix);
+        let own_turn = matrix.map(|it| Turn::of_display_matrix(it.data())).unwrap_or_default();
+        Self {
+            pixel_shape: container.shape().or(Some(frame.aspect_ratio().into())),
+            turn: if container.turn == Turn::default() { own_turn } else { container.turn },
+        }
+    }
+
+    pub fn with_pixel_shape(shape: f64) -> Self {
+        Self { pixel_shape: Some(shape), ..Self::default() }
+    }
+
+    pub fn changes_nothing(self) -> bool {
+        self.stretch().is_none() && self.turn == Turn::default()
+    }
+
+    fn shape(self) -> Option<f64> {
+        self.pixel_shape.filter(|shape| PIXEL_SHAPES.contains(shape))
+    }
+
+    fn stretch(self) -> Option<f64> {
+        self.shape().filter(|shape| (shape - 1.0).abs() > SQUARE_TOLERANCE)
+    }
+}
+
+impl Turn {
+    /// The nearest to FFmpeg's 3x3 matrix, which takes (x, y) to (ax + cy, bx + dy).
+    pub fn of_display_matrix(bytes: &[u8]) -> Self {
+        let &[a, b, _, c, d, ..] = bytes.as_chunks().0 else { return Self::default() };
+        let [a, b, c, d] = [a, b, c, d].map(i32::from_ne_bytes);
+        let transposes = b.unsigned_abs() > a.unsigned_abs();
+        let (across, down) = if transposes { (c, b) } else { (a, d) };
+        Self { transposes, flips_across: across < 0, flips_down: down < 0 }
+    }
+
+    fn apply(self, picture: &Picture) -> Picture {
+        let Size { width, height } = picture.size();
+        let mut turned =
+            Picture::black(if self.transposes { Size::new(height, width) } else { picture.size() });
+        for ((from, old), (to, new)) in picture.planes().into_iter().zip(turned.planes_mut()) {
+            for (y, row) in to.chunks_mut(new.width).enumerate() {
+                let y = if self.flips_down { new.height - 1 - y } else { y };
+                let (first, step) =
+                    if self.transposes { (y, old.width) } else { (y * old.width, 1) };
+                row.iter_mut().zip(from[first..].iter().step_by(step)).for_each(|(a, b)| *a = *b);
+                if self.flips_across {
+                    row.reverse();
+                }
+            }
+        }
+        turned.matrix = picture.matrix;
+        turned
+    }
+}
+
+impl Straightener {
+    /// A picture keeps its height and changes its width, as in most players.
+    pub fn apply(&mut self, mut picture: Picture, geometry: Geometry) -> Result<Picture, Error> {
+        if let Some(stretch) = geometry.stretch() {
+            let (Size { width, height }, matrix) = (picture.size(), picture.matrix);
+            let wide = Size::new((width as f64 * stretch / 2.0).round() as usize * 2, height);
+            let fitted = wide.scaled(wide.zoom_to_fit(Size::new(MAX_SIDE, MAX_SIDE)).min(1.0), 2);
+            let size = Size::new(fitted.width.max(MIN_SIDE), fitted.height.max(MIN_SIDE));
+            picture = self.0.scale(&picture.to_frame(), size)?;
+            picture.matrix = matrix;
+        }
+        Ok(if geometry.turn == Turn::default() { picture } else { geometry.turn.apply(&picture) })
+    }
+}

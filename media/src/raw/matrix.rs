@@ -1,0 +1,53 @@
+//! The colour matrix in FFmpeg's terms.
+
+use ffmpeg_next::color::{Primaries, Range, Space, TransferCharacteristic};
+use ffmpeg_next::ffi;
+use ffmpeg_next::software::scaling::Context;
+use nowcam_common::codec::Matrix;
+
+/// swscale turns RGB into BT.601.
+pub fn of(space: Space) -> Option<Matrix> {
+    match space {
+        Space::BT709 => Some(Matrix::Bt709),
+        Space::BT470BG | Space::SMPTE170M | Space::RGB => Some(Matrix::Bt601),
+        _ => None,
+    }
+}
+
+/// The matrices that we do not carry. Their pictures are converted to BT.709.
+pub fn rare(space: Space) -> Option<super::colour::Weights> {
+    match space {
+        Space::BT2020NCL | Space::BT2020CL => Some((0.2627, 0.0593)),
+        Space::SMPTE240M => Some((0.212, 0.087)),
+        Space::FCC => Some((0.30, 0.11)),
+        _ => None,
+    }
+}
+
+pub fn space(matrix: Matrix) -> Space {
+    match matrix {
+        Matrix::Bt601 => Space::SMPTE170M,
+        Matrix::Bt709 => Space::BT709,
+    }
+}
+
+/// MP4 names a matrix only together with primaries and a transfer curve. Those of BT.709 are what
+/// nearly all cameras and screens have, whichever the matrix.
+pub fn describe(matrix: Matrix, stream: &mut ffi::AVCodecParameters) {
+    stream.color_space = space(matrix).into();
+    stream.color_range = Range::MPEG.into();
+    stream.color_primaries = Primaries::BT709.into();
+    stream.color_trc = TransferCharacteristic::BT709.into();
+}
+
+/// For a scaler from limited-range YUV to RGB.
+#[allow(unsafe_code)]
+pub fn apply(matrix: Matrix, scaler: &mut Context) {
+    const ONE: i32 = 1 << 16;
+    let name = if matrix == Matrix::Bt709 { ffi::SWS_CS_ITU709 } else { ffi::SWS_CS_ITU601 };
+    // SAFETY: the scaler is live and ours alone, and the table is a static one of FFmpeg's.
+    unsafe {
+        let table = ffi::sws_getCoefficients(name);
+        ffi::sws_setColorspaceDetails(scaler.as_mut_ptr(), table, 0, table, 0, 0, ONE, ONE);
+    }
+}

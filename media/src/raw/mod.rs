@@ -1,0 +1,17 @@
+//! Uncompressed pictures and sound, and their conversion.
+
+mod channels;
+mod colour;
+mod convert;
+pub(crate) mod deblock;
+mod draw;
+mod geometry;
+pub(crate) mod matrix;
+mod picture;
+pub(crate) mod resample;
+
+pub use channels::Mixer;
+pub use convert::{Converter, Layout, RawImage};
+pub use geometry::{Geometry, Straightener, Turn};
+pub use picture::Picture;
+pub use resample::Resampler;

@@ -1,0 +1,93 @@
+//! The one form of a raw picture: planar 4:2:0, limited range, rows unpadded.
+
+use ffmpeg_next::format::Pixel;
+use ffmpeg_next::frame;
+use nowcam_common::codec::Matrix;
+use nowcam_common::units::Size;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Picture {
+    size: Size,
+    data: Vec<u8>,
+    /// `None` where the source does not say.
+    pub matrix: Option<Matrix>,
+}
+
+impl Picture {
+    pub fn black(size: Size) -> Self {
+        let mut data = vec![128; size.i420_bytes()];
+        data[..size.pixels()].fill(16);
+        Self { size, data, matrix: None }
+    }
+
+    /// `None` unless `data` has the length of the three planes.
+    pub fn new(size: Size, data: Vec<u8>) -> Option<Self> {
+        (data.len() == size.i420_bytes()).then_some(Self { size, data, matrix: None })
+    }
+
+    pub fn size(&self) -> Size {
+        self.size
+    }
+
+    pub fn data(&self) -> &[u8] {
+        &self.data
+    }
+
+    pub fn luma(&self) -> &[u8] {
+        &self.data[..self.size.pixels()]
+    }
+
+    /// Y, U and V, each with its size.
+    pub fn planes(&self) -> [(&[u8], Size); 3] {
+        let (luma, colour) = self.data.split_at(self.size.pixels());
+        let (u, v) = colour.split_at(colour.len() / 2);
+        [(luma, self.size), (u, self.size.chroma()), (v, self.size.chroma())]
+    }
+
+    pub fn planes_mut(&mut self) -> [(&mut [u8], Size); 3] {
+        let (luma, colour) = self.data.split_at_mut(self.size.pixels());
+        let (u, v) = colour.split_at_mut(colour.len() / 2);
+        [(luma, self.size), (u, self.size.chroma()), (v, self.size.chroma())]
+    }
+
+    /// Squeezes full-range values into limited range.
+    pub fn limit_range(&mut self) {
+        for (index, (plane, _)) in self.planes_mut().into_iter().enumerate() {
+            let span = if index == 0 { 219 } else { 224 };
+            for value in plane {
+                *value = (16 + (u16::from(*value) * span + 127) / 255) as u8;
+            }
+        }
+    }
+
+    /// The top left of a 4:2:0 frame that is at least `size`.
+    pub(crate) fn from_frame(frame: &frame::Video, size: Size) -> Self {
+        let mut data = Vec::with_capacity(size.i420_bytes());
+        for (index, plane) in [size, size.chroma(), size.chroma()].into_iter().enumerate() {
+            for row in frame.data(index).chunks(frame.stride(index)).take(plane.height) {
+                data.extend_from_slice(&row[..plane.width]);
+            }
+        }
+        Self { size, data, matrix: None }
+    }
+
+    pub(crate) fn to_frame(&self) -> frame::Video {
+        let mut frame =
+            frame::Video::new(Pixel::YUV420P, self.size.width as u32, self.size.height as u32);
+        for (index, (plane, size)) in self.planes().into_iter().enumerate() {
+            copy_rows(&mut frame, index, plane.chunks(size.width));
+        }
+        frame
+    }
+}
+
+pub(crate) fn copy_rows<'a>(
+    frame: &mut frame::Video,
+    plane: usize,
+    rows: impl Iterator<Item = &'a [u8]>,
+) {
+    let stride = frame.stride(plane);
+    for (to, from) in frame.data_mut(plane).chunks_mut(stride).zip(rows) {
+        to[..from.len()].copy_from_slice(from);
+    }
+}

@@ -1,0 +1,68 @@
+//! Turns sound of any format, rate and channel count into mono floats at one rate.
+
+use ffmpeg_next::format::{Sample, sample};
+use ffmpeg_next::software::resampling::Context;
+use ffmpeg_next::{ChannelLayout, Dictionary, frame};
+
+use crate::{Error, Mixer};
+
+pub(crate) const FLOAT: Sample = Sample::F32(sample::Type::Packed);
+/// More channels than this have no positions, so FFmpeg cannot mix them, and we do.
+const MAX_PLACED_CHANNELS: u16 = 8;
+
+/// The output lines up with the input: the filter delays when samples come out, not their place.
+pub struct Resampler {
+    rate: u32,
+    context: Option<(Context, (Sample, u16, u32))>,
+    mixer: Mixer,
+}
+
+impl Resampler {
+    pub fn to(rate: u32) -> Self {
+        Self { rate, context: None, mixer: Mixer::default() }
+    }
+
+    pub fn samples(&mut self, samples: &[f32], rate: u32) -> Result<Vec<f32>, Error> {
+        if rate == self.rate || samples.is_empty() {
+            return Ok(samples.to_vec());
+        }
+        let mut frame = frame::Audio::new(FLOAT, samples.len(), ChannelLayout::MONO);
+        frame.set_rate(rate);
+        frame.plane_mut(0).copy_from_slice(samples);
+        self.frame(&mut frame)
+    }
+
+    pub fn frame(&mut self, frame: &mut frame::Audio) -> Result<Vec<f32>, Error> {
+        let kept = if frame.channels() > MAX_PLACED_CHANNELS { frame.channels() } else { 1 };
+        let mut out_layout = ChannelLayout::MONO;
+        if kept > 1 {
+            // Any layout with so many channels passes them through.
+            let mask = u64::MAX >> 64u16.saturating_sub(kept);
+            out_layout = ChannelLayout::from_bits_retain(mask);
+            frame.set_channel_layout(out_layout);
+        } else if frame.channel_layout().is_empty() {
+            frame.set_channel_layout(ChannelLayout::default(frame.channels().into()));
+        }
+        let input = (frame.format(), frame.channels(), frame.rate());
+        let mut context = match self.context.take() {
+            Some((context, known)) if known == input => context,
+            _ => {
+                // Scales the mix so that the channels' sum cannot clip.
+                let mut options = Dictionary::new();
+                options.set("rematrix_maxval", "1.0");
+                let layout = frame.channel_layout();
+                Context::get_with(input.0, layout, input.2, FLOAT, out_layout, self.rate, options)?
+            }
+        };
+        let room = (frame.samples() + 256) * self.rate as usize / input.2.max(1) as usize + 16;
+        let mut output = frame::Audio::new(FLOAT, room, out_layout);
+        output.set_rate(self.rate);
+        context.run(frame, &mut output)?;
+        self.context = Some((context, input));
+        let bytes = if output.samples() == 0 { &[] } else { output.data(0) };
+        let samples = bytes.as_chunks().0.iter().take(output.samples() * usize::from(kept));
+        let tame = |sample: f32| if sample.is_nan() { 0.0 } else { sample.clamp(-1.0, 1.0) };
+        let samples = samples.map(|bytes| tame(f32::from_ne_bytes(*bytes))).collect();
+        Ok(self.mixer.mix(samples, kept.into()))
+    }
+}

@@ -1,0 +1,218 @@
+//! Recording, off the live path: one thread makes the tracks, and another writes them.
+
+mod audio_track;
+mod disk;
+mod take;
+mod timeline;
+mod video_track;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::mpsc::{Sender, channel};
+use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
+
+use clap::ValueEnum;
+use nowcam_common::codec::{SoundFrame, Streams, VideoFrame};
+use nowcam_common::units::{Span, Time};
+use nowcam_host::{Clock, join_within, lower_priority, spawn};
+use tracing::{error, warn};
+
+use crate::Picture;
+use disk::Disk;
+use take::Director;
+
+/// Raw pictures that may wait for the recording's encoder. Beyond this they are skipped.
+const PICTURE_BACKLOG_BYTES: usize = 24 << 20;
+/// Sound has room beyond that, so that it is the last to be skipped.
+const SOUND_BACKLOG_BYTES: usize = 2 * PICTURE_BACKLOG_BYTES + (8 << 20);
+const FINISHING_TIME: Span = Span::secs(5);
+
+#[derive(Clone, Debug)]
+pub struct Destination {
+    pub path: PathBuf,
+    pub segment: Option<Span>,
+    pub overwrite: bool,
+    pub codec: RecordCodec,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum RecordCodec {
+    /// The stream's own codecs, which costs the least processor time
+    Same,
+    /// H.264 and AAC-LC, which browsers, phones and chats play
+    H264,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0} exists; choose another name, or give --overwrite")]
+    Exists(PathBuf),
+    #[error("cannot create {0}: {1}; check that the folder exists and is writable")]
+    Create(PathBuf, Arc<io::Error>),
+    #[error(
+        "the recording stopped, as {0} cannot be written: {1}; what was written plays. Free some space or use another disk"
+    )]
+    Write(PathBuf, String),
+    #[error(
+        "the recording stopped, as the stream cannot be put into {0}: {1}; --record-codec h264 encodes it afresh"
+    )]
+    Mux(PathBuf, String),
+    #[error(
+        "the recording stopped, as the disk has stalled or is too slow; what was written plays"
+    )]
+    Stalled,
+    #[error("the recording stopped, as its encoder failed: {0}")]
+    Encode(Arc<crate::Error>),
+}
+
+pub struct Recorder {
+    input: Input,
+    thread: JoinHandle<()>,
+}
+
+/// Feeds a [`Recorder`] from any thread, and never waits.
+#[derive(Clone)]
+pub struct Input {
+    items: Sender<(Time, Item)>,
+    shared: Arc<Shared>,
+}
+
+#[derive(Default)]
+struct Shared {
+    backlog: AtomicUsize,
+    skipped: AtomicBool,
+    failure: OnceLock<Error>,
+}
+
+enum Item {
+    Streams(Streams),
+    Picture { captured: Time, picture: Arc<Picture>, fps: Option<f64>, intact: Option<VideoFrame> },
+    Sound(SoundFrame),
+    End,
+}
+
+/// For the command line: the extension chooses the container.
+pub fn parse_path(text: &str) -> Result<PathBuf, String> {
+    let path = PathBuf::from(text);
+    let known = has_extension(&path, "mp4") || has_extension(&path, "mkv");
+    known.then_some(path).ok_or_else(|| "the name must end in .mp4 or .mkv".into())
+}
+
+impl Recorder {
+    /// Claims the first file at once, so that a bad name is found before anything is missed.
+    pub fn start(destination: Destination) -> Result<Self, Error> {
+        let shared = Arc::<Shared>::default();
+        let Destination { segment, codec, .. } = destination;
+        let disk = Disk::start(destination, Arc::clone(&shared))?;
+        let (items, queue) = channel();
+        let input = Input { items, shared: Arc::clone(&shared) };
+        let thread = spawn("record", move || {
+            // Encoding for the recording gives way to the live stream.
+            lower_priority();
+            let mut director = Director::new(segment, codec);
+            for (now, item) in queue {
+                shared.backlog.fetch_sub(item.bytes(), Relaxed);
+                let last = matches!(item, Item::End);
+                match director.take(now, item) {
+                    Ok(steps) => steps.into_iter().for_each(|step| disk.send(step)),
+                    Err(error) => shared.fail(Error::Encode(error.into())),
+                }
+                if last {
+                    break;
+                }
+            }
+            disk.finish();
+        });
+        Ok(Self { input, thread })
+    }
+
+    pub fn input(&self) -> Input {
+        self.input.clone()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.input.shared.failure.get().is_some()
+    }
+
+    /// Completes the file, and tells whether all went well since the start.
+    pub fn finish(self) -> Result<(), Error> {
+        self.input.send(Item::End);
+        let finished = join_within(self.thread, FINISHING_TIME);
+        self.input.shared.failure.get().cloned().map_or(finished.ok_or(Error::Stalled), Err)
+    }
+}
+
+impl Input {
+    /// Announces the streams, and that capture times start afresh.
+    pub fn begin(&self, streams: Streams) {
+        self.send(Item::Streams(streams));
+    }
+
+    /// `fps` is the source's frame rate, where it names one.
+    ///
+    /// `intact` is the frame that decoded to this picture, if it came whole and follows the last
+    /// one given. The recording keeps it, where it can, in place of encoding the picture again.
+    pub fn picture(
+        &self,
+        captured: Time,
+        picture: Arc<Picture>,
+        fps: Option<f64>,
+        intact: Option<VideoFrame>,
+    ) {
+        if self.shared.failure.get().is_some() {
+            return;
+        }
+        let full = self.shared.backlog.load(Relaxed) > PICTURE_BACKLOG_BYTES;
+        let after_gap = self.shared.skipped.swap(full, Relaxed);
+        if full {
+            warn!("the recording skips pictures, as this processor cannot encode them all");
+        } else {
+            self.send(Item::Picture {
+                captured,
+                picture,
+                fps,
+                intact: intact.filter(|frame| frame.key || !after_gap),
+            });
+        }
+    }
+
+    /// Frames may come out of order, twice, or not at all.
+    pub fn sound(&self, frame: SoundFrame) {
+        if self.shared.failure.get().is_none()
+            && self.shared.backlog.load(Relaxed) < SOUND_BACKLOG_BYTES
+        {
+            self.send(Item::Sound(frame));
+        }
+    }
+
+    fn send(&self, item: Item) {
+        self.shared.backlog.fetch_add(item.bytes(), Relaxed);
+        drop(self.items.send((Time::now(), item)));
+    }
+}
+
+impl Item {
+    fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Picture { picture, .. } => picture.data().len(),
+                Self::Sound(frame) => frame.data.len(),
+                Self::Streams(_) | Self::End => 0,
+            }
+    }
+}
+
+impl Shared {
+    fn fail(&self, failure: Error) {
+        if self.failure.set(failure.clone()).is_ok() {
+            error!("{failure}");
+        }
+    }
+}
+
+fn has_extension(path: &Path, extension: &str) -> bool {
+    path.extension().is_some_and(|found| found.eq_ignore_ascii_case(extension))
+}

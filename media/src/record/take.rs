@@ -1,0 +1,243 @@
+//! Joins the two tracks in time order, and decides where each file begins.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use nowcam_common::codec::{SoundFrame, Streams, USUAL_FPS, VideoCodec, VideoFormat, VideoFrame};
+use nowcam_common::payload;
+use nowcam_common::units::{Span, Time};
+
+use super::audio_track::AudioTrack;
+use super::disk::Step;
+use super::timeline::Timeline;
+use super::video_track::VideoTrack;
+use super::{Item, RecordCodec};
+use crate::{Error, MuxerPacket, Picture};
+
+/// With no picture after this many sound frames (5 s and up), the file has sound alone.
+const MOST_EARLY_SOUND: usize = 500;
+/// How far one track may run ahead before the other is no longer waited for.
+const LEAD: Span = Span::ms(400);
+/// Sound that is this far behind the picture has stopped, and silence takes its place.
+const SOUND_STOPPED: Span = Span::secs(2);
+/// Pictures that are further behind the sound than any playout delay have stopped. The last one
+/// is then repeated, so that segments are still cut and no frame outlasts what MP4 can count.
+const PICTURES_STOPPED: Span = Span::secs(10);
+const REPEAT: Span = Span::secs(2);
+
+/// Starts a new take whenever the tracks of the old one cannot hold what comes.
+pub struct Director {
+    segment: Option<Span>,
+    codec: RecordCodec,
+    streams: Streams,
+    take: Option<Take>,
+    early_sound: Vec<(Time, SoundFrame)>,
+}
+
+/// One or more files with the same tracks.
+struct Take {
+    timeline: Timeline,
+    video: Option<VideoTrack>,
+    audio: Option<AudioTrack>,
+    segment: Option<Span>,
+    next_cut: Option<Span>,
+    last_picture: Option<(Span, Arc<Picture>)>,
+    /// Where the open file began.
+    file_start: Option<Span>,
+    /// Each packet with whether it opens a file.
+    queues: [VecDeque<(MuxerPacket, bool)>; 2],
+}
+
+impl Director {
+    pub fn new(segment: Option<Span>, codec: RecordCodec) -> Self {
+        Self { segment, codec, streams: Streams::default(), take: None, early_sound: Vec::new() }
+    }
+
+    pub fn take(&mut self, now: Time, item: Item) -> Result<Vec<Step>, Error> {
+        let mut steps = Vec::new();
+        match item {
+            Item::Streams(streams) => {
+                let sound = self.take.as_ref().and_then(|take| Some(&take.audio.as_ref()?.source));
+                if streams.audio.is_some() && streams.audio.as_ref() != sound {
+                    self.end_take(&mut steps)?;
+                }
+                self.take.iter_mut().for_each(|take| take.timeline.restart());
+                self.early_sound.clear();
+                self.streams = streams;
+            }
+            Item::Picture { captured, picture, fps, intact } => {
+                let Some(codec) = self.streams.video else { return Ok(steps) };
+                if self.take.as_ref().is_none_or(|take| take.video.is_none()) {
+                    self.end_take(&mut steps)?;
+                    let (size, fps) =
+                        (self.streams.size.unwrap_or(picture.size()), fps.unwrap_or(USUAL_FPS));
+                    let source = VideoFormat { codec, size, fps, matrix: picture.matrix };
+                    let track = VideoTrack::new(source, self.codec);
+                    self.start_take(now, captured, Some(track))?;
+                }
+                if let Some(take) = &mut self.take {
+                    take.picture(now, captured, &picture, intact.map(|frame| (codec, frame)))?;
+                }
+            }
+            Item::Sound(frame) => match &mut self.take {
+                Some(take) => take.sound(now, frame)?,
+                None => {
+                    self.early_sound.push((now, frame));
+                    if self.streams.video.is_none() || self.early_sound.len() >= MOST_EARLY_SOUND {
+                        self.start_with_sound_alone()?;
+                    }
+                }
+            },
+            Item::End => {
+                self.start_with_sound_alone()?;
+                self.end_take(&mut steps)?;
+            }
+        }
+        self.take.iter_mut().for_each(|take| take.interleave(LEAD, &mut steps));
+        Ok(steps)
+    }
+
+    fn start_with_sound_alone(&mut self) -> Result<(), Error> {
+        let Some((now, first)) = self.early_sound.first() else { return Ok(()) };
+        self.start_take(*now, first.captured, None)
+    }
+
+    fn start_take(
+        &mut self,
+        now: Time,
+        origin: Time,
+        video: Option<VideoTrack>,
+    ) -> Result<(), Error> {
+        let take = self.take.insert(Take {
+            timeline: Timeline::starting(now, origin),
+            video,
+            audio: self
+                .streams
+                .audio
+                .clone()
+                .map(|it| AudioTrack::new(it, self.codec))
+                .transpose()?,
+            segment: self.segment,
+            next_cut: Some(Span::ZERO),
+            last_picture: None,
+            file_start: None,
+            queues: Default::default(),
+        });
+        let mut early = self
+            .early_sound
+            .drain(..)
+            .filter(|(_, frame)| frame.captured + frame.duration > origin);
+        early.try_for_each(|(_, frame)| take.sound(now, frame))
+    }
+
+    fn end_take(&mut self, steps: &mut Vec<Step>) -> Result<(), Error> {
+        let Some(mut take) = self.take.take() else { return Ok(()) };
+        take.queues[0].extend(take.video.as_mut().and_then(VideoTrack::finish));
+        take.with_audio(AudioTrack::finish)?;
+        take.interleave(Span::ZERO, steps);
+        Ok(())
+    }
+}
+
+impl Take {
+    fn picture(
+        &mut self,
+        now: Time,
+        captured: Time,
+        picture: &Arc<Picture>,
+        intact: Option<(VideoCodec, VideoFrame)>,
+    ) -> Result<(), Error> {
+        let at = self.timeline.place(now, captured);
+        self.add_picture(at, picture, intact)
+    }
+
+    fn add_picture(
+        &mut self,
+        at: Span,
+        picture: &Arc<Picture>,
+        intact: Option<(VideoCodec, VideoFrame)>,
+    ) -> Result<(), Error> {
+        self.last_picture = Some((at, Arc::clone(picture)));
+        let opens_file = self.cuts_at(at);
+        if let Some(video) = &mut self.video {
+            self.queues[0].extend(video.add(at, picture, intact, opens_file)?);
+        }
+        self.with_audio(|audio| audio.fill(at - SOUND_STOPPED))
+    }
+
+    fn sound(&mut self, now: Time, frame: SoundFrame) -> Result<(), Error> {
+        let at = self.timeline.place(now, frame.captured);
+        if let Some((shown, picture)) =
+            self.last_picture.take_if(|(shown, _)| at - *shown > PICTURES_STOPPED + REPEAT)
+        {
+            self.add_picture(shown + REPEAT, &picture, None)?;
+        }
+        self.with_audio(|audio| audio.add(at, frame))
+    }
+
+    fn with_audio(
+        &mut self,
+        act: impl FnOnce(&mut AudioTrack) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let Some(audio) = &mut self.audio else { return Ok(()) };
+        act(audio)?;
+        self.timeline.slip(audio.take_drift());
+        for packet in std::mem::take(&mut audio.packets) {
+            let opens_file = self.video.is_none() && self.cuts_at(packet.at);
+            self.queues[1].push_back((packet, opens_file));
+        }
+        Ok(())
+    }
+
+    fn cuts_at(&mut self, at: Span) -> bool {
+        let cut = self.next_cut.is_some_and(|cut| at >= cut || cut == Span::ZERO);
+        if cut {
+            self.next_cut =
+                self.segment.map(|length| length * ((at / length).floor().max(0.0) + 1.0));
+        }
+        cut
+    }
+
+    fn interleave(&mut self, lead: Span, steps: &mut Vec<Step>) {
+        let both = self.video.is_some() && self.audio.is_some();
+        let coming_cut = self.video.as_ref().and_then(VideoTrack::coming_cut);
+        loop {
+            let first =
+                |queue: &VecDeque<(MuxerPacket, bool)>| queue.front().map(|(packet, _)| packet.at);
+            let waited = |queue: &VecDeque<(MuxerPacket, bool)>, at: Span| {
+                !both || queue.back().is_some_and(|(last, _)| last.at - at >= lead)
+            };
+            let opened = self.file_start.is_some() || self.video.is_none();
+            let track = match self.queues.each_ref().map(first) {
+                [Some(video), Some(audio)] => usize::from(opened && audio < video),
+                [Some(at), None] if waited(&self.queues[0], at) => 0,
+                [None, Some(at)]
+                    if opened
+                        && coming_cut.is_none_or(|cut| at < cut)
+                        && waited(&self.queues[1], at) =>
+                {
+                    1
+                }
+                _ => return,
+            };
+            let Some((mut packet, opens_file)) = self.queues[track].pop_front() else { return };
+            if opens_file {
+                self.file_start = Some(packet.at);
+                let video =
+                    self.video.as_ref().map(|VideoTrack { format, .. }| crate::VideoTrack {
+                        format: *format,
+                        headers: payload::headers(format.codec, &packet.data),
+                    });
+                steps.push(Step::Open(
+                    video,
+                    self.audio.as_ref().map(|audio| audio.format().clone()),
+                ));
+            }
+            packet.at -= self.file_start.unwrap_or_default();
+            // Sound from before the file's start would move all of its later sound off the picture.
+            if packet.at + packet.duration * 0.5 >= Span::ZERO {
+                steps.push(Step::Write(packet));
+            }
+        }
+    }
+}

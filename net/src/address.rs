@@ -1,0 +1,129 @@
+//! Addresses as users write them.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::str::FromStr;
+
+use crate::Error;
+
+pub const DEFAULT_PORT: u16 = 5004;
+
+/// `HOST[:PORT]`, where the host is a name, an IPv4 address or an IPv6 address.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HostPort {
+    pub host: String,
+    pub port: u16,
+}
+
+/// `[ADDR:]PORT`. With no address it is every address of both families.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListenAddress(pub SocketAddr);
+
+impl HostPort {
+    /// Blocks on the resolver. The list is empty if the name may be found later, as when the
+    /// network is not up yet.
+    pub fn resolve(&self) -> Result<Vec<SocketAddr>, Error> {
+        /// More than this would only multiply the hellos.
+        const MOST: usize = 4;
+        match (self.host.as_str(), self.port).to_socket_addrs() {
+            Ok(addresses) => Ok(addresses.take(MOST).collect()),
+            Err(error) if self.may_appear(&error.to_string()) => Ok(Vec::new()),
+            Err(_) => Err(Error::UnknownHost(self.host.clone())),
+        }
+    }
+
+    /// The standard library gives `EAI_AGAIN` only as text. A host answers for its own `.local`
+    /// name, so that is unknown until the host is up; an `.invalid` one never exists (RFC 6761).
+    fn may_appear(&self, error: &str) -> bool {
+        let host = self.host.trim_end_matches('.');
+        let temporary = error.contains("Temporary failure") || error.contains("Try again");
+        host.ends_with(".local") || temporary && !host.ends_with(".invalid")
+    }
+}
+
+impl FromStr for HostPort {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (host, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
+            Some((host, "")) => (host, None),
+            Some((host, rest)) => (host, Some(rest.strip_prefix(':').unwrap_or("?"))),
+            None if text.matches(':').count() > 1 => (text, None),
+            None => text.split_once(':').map_or((text, None), |(host, port)| (host, Some(port))),
+        };
+        if host.is_empty() || host.contains(['/', ' ']) {
+            return Err(
+                "expected HOST or HOST:PORT, such as robot.local or [2001:db8::1]:5004".into()
+            );
+        }
+        Ok(Self { host: host.into(), port: port.map_or(Ok(DEFAULT_PORT), parse_port)? })
+    }
+}
+
+impl fmt::Display for HostPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.host.contains(':') {
+            true => write!(f, "[{}]:{}", self.host, self.port),
+            false => write!(f, "{}:{}", self.host, self.port),
+        }
+    }
+}
+
+impl ListenAddress {
+    pub fn any(port: u16) -> Self {
+        Self((Ipv6Addr::UNSPECIFIED, port).into())
+    }
+}
+
+impl FromStr for ListenAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let port = text.strip_prefix(':').unwrap_or(text);
+        if port.bytes().all(|byte| byte.is_ascii_digit()) {
+            return parse_port(port).map(Self::any);
+        }
+        let named: HostPort = text.parse()?;
+        let found = match named.host.parse::<IpAddr>() {
+            Ok(ip) => Some((ip, named.port).into()),
+            Err(_) => named.resolve().ok().and_then(|all| all.into_iter().min()),
+        };
+        found
+            .map(Self)
+            .ok_or_else(|| "expected PORT or ADDRESS:PORT, such as 5004 or 10.0.0.2:5004".into())
+    }
+}
+
+fn parse_port(text: &str) -> Result<u16, String> {
+    text.parse()
+        .ok()
+        .filter(|port| *port > 0)
+        .ok_or_else(|| "a port is a number from 1 to 65535".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hosts_read_with_and_without_a_port() {
+        for (text, shown) in [
+            ("robot.local", "robot.local:5004"),
+            ("10.0.0.1:9", "10.0.0.1:9"),
+            ("::1", "[::1]:5004"),
+            ("[::1]", "[::1]:5004"),
+            ("[fe80::1%eth0]:9", "[fe80::1%eth0]:9"),
+        ] {
+            assert_eq!(text.parse::<HostPort>().unwrap().to_string(), shown);
+        }
+        for text in ["", ":5", "a:0", "a:65536", "udp://a:1", "[::1]9"] {
+            assert!(text.parse::<HostPort>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_bare_port_listens_everywhere() {
+        assert_eq!("9".parse(), Ok(ListenAddress::any(9)));
+        assert_eq!("[::1]:9".parse(), Ok(ListenAddress((Ipv6Addr::LOCALHOST, 9).into())));
+    }
+}

@@ -1,0 +1,149 @@
+//! Standard, unsealed RTP: each stream on a port, and its RTCP on another.
+
+use std::future::poll_fn;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::task::Poll;
+
+use nowcam_common::rtp::is_rtcp;
+use nowcam_common::secure::{Capabilities, Identity, Path, PeerId};
+use nowcam_common::transport::{Lane, Ports};
+use tracing::warn;
+
+use crate::sealed::BATCH;
+use crate::socket::Socket;
+use crate::{Error, Event, Incoming, ListenAddress};
+
+const PEER: PeerId = PeerId(1);
+
+pub struct PlainLink {
+    sockets: Vec<(Socket, Option<Lane>)>,
+    routes: Vec<Route>,
+    /// A sender heeds feedback only from the host that it sends to.
+    only_from: Option<IpAddr>,
+    unannounced: Option<SocketAddr>,
+    batch_left: usize,
+}
+
+struct Route {
+    lane: Lane,
+    socket: usize,
+    rtp_to: Option<SocketAddr>,
+    rtcp_to: Option<SocketAddr>,
+    /// A receiver answers where the stream comes from, unless it was told where.
+    learns: bool,
+    heard_rtcp: bool,
+}
+
+impl PlainLink {
+    /// Sends from one port, at which feedback for both streams arrives.
+    pub fn sender(to: SocketAddr, local_port: u16) -> Result<Self, Error> {
+        let route = |lane| {
+            let Ports { rtp, rtcp, .. } = Ports::above(to, lane);
+            let (rtp_to, rtcp_to) = (Some(at_port(to, rtp)), Some(at_port(to, rtcp)));
+            Route { lane, socket: 0, rtp_to, rtcp_to, learns: false, heard_rtcp: false }
+        };
+        Ok(Self {
+            sockets: vec![(Socket::bind(local_side(to.ip(), local_port))?, None)],
+            routes: vec![route(Lane::Video), route(Lane::Audio)],
+            only_from: Some(to.ip()).filter(|ip| !ip.is_multicast() && !ip.is_loopback()),
+            unannounced: Some(to),
+            batch_left: 0,
+        })
+    }
+
+    /// `rtcp_to` takes the first stream's reports, and the port two above it the second's.
+    pub fn receiver(streams: &[(Lane, Ports)], rtcp_to: Option<SocketAddr>) -> Result<Self, Error> {
+        let (mut sockets, mut routes) = (Vec::new(), Vec::new());
+        for (&(lane, ports), offset) in streams.iter().zip([0, 2]) {
+            for port in
+                [ports.rtp].into_iter().chain((ports.rtcp != ports.rtp).then_some(ports.rtcp))
+            {
+                let group = ports.address.is_multicast().then_some((ports.address, port).into());
+                let local = group.unwrap_or(local_side(ports.address, port));
+                let socket = Socket::bind(local)?;
+                if ports.address.is_multicast() {
+                    socket.join_group(ports.address).map_err(|error| Error::Bind(local, error))?;
+                }
+                sockets.push((socket, Some(lane)));
+            }
+            let rtcp_to = rtcp_to.map(|to| at_port(to, to.port().saturating_add(offset)));
+            let (socket, learns) = (sockets.len() - 1, rtcp_to.is_none());
+            routes.push(Route { lane, socket, rtp_to: None, rtcp_to, learns, heard_rtcp: false });
+        }
+        let unannounced = streams.first().map(|(_, ports)| (ports.address, ports.rtp).into());
+        Ok(Self { sockets, routes, only_from: None, unannounced, batch_left: 0 })
+    }
+
+    pub(super) async fn ready(&mut self) {
+        self.batch_left = BATCH;
+        poll_fn(|context| {
+            let readable =
+                self.sockets.iter().any(|(socket, _)| socket.poll_ready(context).is_ready());
+            if readable || self.unannounced.is_some() { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+
+    pub(super) fn poll(&mut self) -> Option<Event> {
+        if let Some(address) = self.unannounced.take() {
+            let capabilities = Capabilities::default();
+            return Some(Event::Connected(PEER, Identity { address, key: None, capabilities }));
+        }
+        self.batch_left = self.batch_left.checked_sub(1)?;
+        // The sockets take turns to be asked first, so that a busy one starves no other.
+        let first = self.batch_left % self.sockets.len();
+        let (before, from_first) = self.sockets.split_at_mut(first);
+        let mut sockets = from_first.iter_mut().chain(before);
+        let (datagram, lane) =
+            sockets.find_map(|(socket, lane)| Some((socket.receive()?, *lane)))?;
+        let from = datagram.path.remote;
+        if self.only_from.is_some_and(|ip| ip != from.ip()) {
+            return None;
+        }
+        if let Some(route) =
+            self.routes.iter_mut().find(|route| route.learns && Some(route.lane) == lane)
+        {
+            route.learn(from, is_rtcp(datagram.bytes));
+        }
+        let (arrived, bytes) = (datagram.arrived, datagram.bytes.to_vec());
+        Some(Event::Packet(Incoming { peer: PEER, lane, arrived, bytes }))
+    }
+
+    pub(super) fn send(&mut self, lane: Lane, packet: &[u8]) {
+        let Some(route) = self.routes.iter().find(|route| route.lane == lane) else { return };
+        let Some(remote) = (if is_rtcp(packet) { route.rtcp_to } else { route.rtp_to }) else {
+            return;
+        };
+        if let Err(error) = self.sockets[route.socket].0.send(Path { remote, local: None }, packet)
+        {
+            warn!("cannot reach {}: {error}; waiting for the network", remote.ip());
+        }
+    }
+}
+
+impl Route {
+    /// Reports go where RTCP comes from, or else to the port after the one that RTP comes from.
+    fn learn(&mut self, from: SocketAddr, rtcp: bool) {
+        if rtcp {
+            (self.rtcp_to, self.heard_rtcp) = (Some(from), true);
+        } else if !self.heard_rtcp {
+            self.rtcp_to = Some(at_port(from, from.port().saturating_add(1)));
+        }
+    }
+}
+
+/// Keeps an IPv6 address's scope.
+fn at_port(mut address: SocketAddr, port: u16) -> SocketAddr {
+    address.set_port(port);
+    address
+}
+
+/// A stream within this host stays on loopback. An SDP file often names some other host's view of
+/// our address, so any other is taken to mean all of ours.
+fn local_side(address: IpAddr, port: u16) -> SocketAddr {
+    match address {
+        _ if address.is_loopback() => (address, port).into(),
+        IpAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, port).into(),
+        IpAddr::V6(_) => ListenAddress::any(port).0,
+    }
+}

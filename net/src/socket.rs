@@ -1,0 +1,159 @@
+//! A UDP socket for both address families that knows which of our addresses was dialled.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::task::{Context, Poll};
+use std::time::{Duration, SystemTime};
+
+use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
+    sockopt,
+};
+use nix::sys::time::TimeSpec;
+use nowcam_common::secure::Path;
+use nowcam_common::units::{Span, Time};
+use nowcam_host::Clock;
+use socket2::{Domain, Type};
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+
+use crate::Error;
+
+/// Holds a large key frame, or a tenth of a second of a flood. The kernel may allow less.
+const BUFFER_BYTES: usize = 4 << 20;
+/// A datagram that seems to have waited longer than this shows a jump of the wall clock.
+const LONGEST_WAIT: Duration = Duration::from_millis(200);
+
+pub struct Socket {
+    socket: UdpSocket,
+    ipv6: bool,
+    buffer: Vec<u8>,
+    control: Vec<u8>,
+    last_arrival: Time,
+}
+
+pub struct Datagram<'a> {
+    pub path: Path,
+    /// When the kernel got it, so that a busy processor does not look like a queue on the link.
+    pub arrived: Time,
+    pub bytes: &'a [u8],
+}
+
+impl Socket {
+    /// The unspecified IPv6 address takes IPv4 too, and falls back to it on a host without IPv6.
+    pub fn bind(address: SocketAddr) -> Result<Self, Error> {
+        let opened = Self::open(address).or_else(|error| {
+            if address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != io::ErrorKind::AddrInUse {
+                return Self::open((Ipv4Addr::UNSPECIFIED, address.port()).into());
+            }
+            Err(error)
+        });
+        opened.map_err(|error| match error.kind() {
+            io::ErrorKind::AddrInUse => Error::PortInUse(address),
+            io::ErrorKind::PermissionDenied => Error::PortForbidden(address),
+            io::ErrorKind::AddrNotAvailable => Error::NotOurAddress(address),
+            _ => Error::Bind(address, error),
+        })
+    }
+
+    pub fn poll_ready(&self, context: &mut Context<'_>) -> Poll<()> {
+        self.socket.poll_recv_ready(context).map(drop)
+    }
+
+    /// Takes a datagram if one is waiting.
+    pub fn receive(&mut self) -> Option<Datagram<'_>> {
+        let mut buffers = [IoSliceMut::new(&mut self.buffer)];
+        let read = || {
+            let (fd, control) = (self.socket.as_raw_fd(), Some(&mut self.control[..]));
+            let message = recvmsg::<SockaddrStorage>(fd, &mut buffers, control, MsgFlags::empty())?;
+            Ok((message.bytes, message.address, message.cmsgs()?.collect::<Vec<_>>()))
+        };
+        let (length, from, notes) = self.socket.try_io(Interest::READABLE, read).ok()?;
+        let mut path = Path { remote: standard_address(&from?)?, local: None };
+        let mut arrived = Time::now();
+        for note in notes {
+            match note {
+                ControlMessageOwned::Ipv4PacketInfo(info) => {
+                    path.local = Some(IpAddr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()));
+                }
+                ControlMessageOwned::Ipv6PacketInfo(info) => {
+                    path.local = Some(IpAddr::from(info.ipi6_addr.s6_addr));
+                }
+                ControlMessageOwned::ScmTimestampns(stamp) => arrived = arrived - age_of(stamp),
+                _ => {}
+            }
+        }
+        self.last_arrival = self.last_arrival.max(arrived);
+        Some(Datagram { path, arrived: self.last_arrival, bytes: &self.buffer[..length] })
+    }
+
+    pub fn send(&self, path: Path, bytes: &[u8]) -> io::Result<()> {
+        let remote = match path.remote {
+            SocketAddr::V4(v4) if self.ipv6 => (v4.ip().to_ipv6_mapped(), v4.port()).into(),
+            remote => remote,
+        };
+        let (v4, v6);
+        let source = match path.local {
+            Some(IpAddr::V4(ip)) => {
+                let (ipi_spec_dst, ipi_addr) =
+                    (in_addr { s_addr: u32::from(ip).to_be() }, in_addr { s_addr: 0 });
+                v4 = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr };
+                Some(ControlMessage::Ipv4PacketInfo(&v4))
+            }
+            Some(IpAddr::V6(ip)) => {
+                v6 = in6_pktinfo { ipi6_addr: in6_addr { s6_addr: ip.octets() }, ipi6_ifindex: 0 };
+                Some(ControlMessage::Ipv6PacketInfo(&v6))
+            }
+            None => None,
+        };
+        let (fd, remote) = (self.socket.as_raw_fd(), SockaddrStorage::from(remote));
+        sendmsg(fd, &[IoSlice::new(bytes)], source.as_slice(), MsgFlags::empty(), Some(&remote))?;
+        Ok(())
+    }
+
+    pub fn join_group(&self, group: IpAddr) -> io::Result<()> {
+        match group {
+            IpAddr::V4(group) => self.socket.join_multicast_v4(group, Ipv4Addr::UNSPECIFIED),
+            IpAddr::V6(group) => self.socket.join_multicast_v6(&group, 0),
+        }
+    }
+
+    fn open(address: SocketAddr) -> io::Result<Self> {
+        let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+            setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+        } else {
+            setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+        }
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        socket.set_recv_buffer_size(BUFFER_BYTES)?;
+        socket.set_send_buffer_size(BUFFER_BYTES)?;
+        socket.set_reuse_address(address.ip().is_multicast())?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        Ok(Self {
+            socket: UdpSocket::from_std(socket.into())?,
+            ipv6: address.is_ipv6(),
+            buffer: vec![0; 1 << 16],
+            control: nix::cmsg_space!(in6_pktinfo, TimeSpec),
+            last_arrival: Time::LONG_AGO,
+        })
+    }
+}
+
+/// An IPv4 peer of an IPv6 socket gets its plain address.
+fn standard_address(address: &SockaddrStorage) -> Option<SocketAddr> {
+    let Some(v6) = address.as_sockaddr_in6() else {
+        return address.as_sockaddr_in().map(|v4| (*v4).into());
+    };
+    Some(v6.ip().to_ipv4_mapped().map_or((*v6).into(), |v4| (v4, v6.port()).into()))
+}
+
+/// The kernel stamps datagrams by the wall clock.
+fn age_of(stamp: TimeSpec) -> Span {
+    let age = (SystemTime::UNIX_EPOCH + Duration::from(stamp)).elapsed().unwrap_or_default();
+    if age < LONGEST_WAIT { age.into() } else { Span::ZERO }
+}
