@@ -8,7 +8,7 @@ use nowcam_common::secure::key_file;
 use nowcam_common::transport::DEFAULT_MTU;
 use nowcam_common::units::Span;
 use nowcam_media::record::{self, Destination, RecordCodec};
-use nowcam_net::{Approach, HostPort, ListenAddress};
+use nowcam_net::{HostPort, LinkMode, ListenAddress};
 
 #[derive(Args, Clone, Debug)]
 pub struct Flags {
@@ -70,9 +70,9 @@ impl Flags {
     }
 
     /// A listener takes up to `capacity` peers.
-    pub fn approach(&self, capacity: usize) -> Approach {
+    pub fn link_mode(&self, capacity: usize) -> LinkMode {
         let address = self.listen.unwrap_or(ListenAddress::any(nowcam_net::DEFAULT_PORT));
-        self.target.clone().map_or(Approach::Listen { address, capacity }, Approach::Dial)
+        self.target.clone().map_or(LinkMode::Listen { address, capacity }, LinkMode::Dial)
     }
 
     /// Names the mistake if an output, of ours or of `outputs`, would replace another or an input.

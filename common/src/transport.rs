@@ -10,7 +10,7 @@ pub const IP_UDP_BYTES: usize = 28;
 
 /// Which stream a packet belongs to. Plain RTP gives each its own ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
+pub enum MediaKind {
     Video,
     Audio,
 }
@@ -25,8 +25,8 @@ pub struct Ports {
 
 impl Ports {
     /// RTCP on the next port, and sound two ports above video.
-    pub fn above(base: SocketAddr, lane: Lane) -> Self {
-        let rtp = base.port().saturating_add(if lane == Lane::Audio { 2 } else { 0 });
+    pub fn above(base: SocketAddr, kind: MediaKind) -> Self {
+        let rtp = base.port().saturating_add(if kind == MediaKind::Audio { 2 } else { 0 });
         Self { address: base.ip(), rtp, rtcp: rtp.saturating_add(1) }
     }
 }

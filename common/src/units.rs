@@ -29,7 +29,7 @@ pub const MIN_SIDE: usize = 16;
 /// The longest side of a picture, which holds 4K either way up.
 pub const MAX_SIDE: usize = 4096;
 /// Conversions stop here (36 years), so that sums of hostile values cannot overflow.
-const LONGEST_MICROS: f64 = (1u64 << 50) as f64;
+const MAX_MICROS: f64 = (1u64 << 50) as f64;
 
 impl Time {
     pub const ZERO: Self = Self(0);
@@ -59,7 +59,7 @@ impl Span {
     }
 
     pub fn from_secs(secs: f64) -> Self {
-        Self((secs * 1e6).clamp(-LONGEST_MICROS, LONGEST_MICROS).round() as i64)
+        Self((secs * 1e6).clamp(-MAX_MICROS, MAX_MICROS).round() as i64)
     }
 
     pub fn from_ms(ms: f64) -> Self {

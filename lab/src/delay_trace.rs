@@ -8,7 +8,7 @@ use crate::Error;
 use crate::numbers::{LoneSign, either_way, milliseconds};
 
 /// Over three million packets.
-const MOST_BYTES: u64 = 64 << 20;
+const MAX_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Row {
@@ -34,8 +34,8 @@ pub enum Fault {
 }
 
 pub fn load(path: &Path) -> Result<Vec<Row>, Error> {
-    let text = text::read(path, MOST_BYTES)
-        .map_err(|error| Error::Read(path.into(), error.to_string()))?;
+    let text =
+        text::read(path, MAX_BYTES).map_err(|error| Error::Read(path.into(), error.to_string()))?;
     parse(&text).map_err(|fault| Error::Trace(path.into(), fault))
 }
 

@@ -12,7 +12,7 @@ use nowcam_common::repair::{Parity, original_of};
 use nowcam_common::secure::key_file;
 use nowcam_common::send::rate::RateControl;
 use nowcam_common::send::session as sender;
-use nowcam_common::transport::Lane;
+use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
 use nowcam_common::{rtcp, rtp, sdp, text};
 use nowcam_media::capture::{Capture, Source, Y4m};
@@ -109,7 +109,7 @@ pub fn receiver(input: &[u8]) {
             || packet.get(7) == Some(&0);
         session.receive(
             now,
-            plain.then_some(if is_sound { Lane::Audio } else { Lane::Video }),
+            plain.then_some(if is_sound { MediaKind::Audio } else { MediaKind::Video }),
             packet,
         );
         while let Some(event) = session.poll_event(now) {

@@ -1,7 +1,7 @@
 //! Milliseconds, as people and spreadsheets write them.
 
 /// Beyond this a number is not a time in milliseconds, even since 1970.
-const LARGEST_MS: f64 = 1e14;
+const MAX_MS: f64 = 1e14;
 
 /// What a point or a comma means in a number that has only one of the two.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,5 +37,5 @@ pub fn milliseconds(cell: &str, lone: LoneSign) -> Option<f64> {
     };
     let spaced = if groups_by(' ') { ' ' } else { grouping };
     let plain = cell.replace([grouping, spaced, '\u{a0}', '\u{202f}', '\'', '’'], "");
-    plain.replace(',', ".").parse().ok().filter(|value: &f64| value.abs() < LARGEST_MS)
+    plain.replace(',', ".").parse().ok().filter(|value: &f64| value.abs() < MAX_MS)
 }

@@ -13,7 +13,7 @@ const COLOURS: [RGBColor; 4] =
     [RGBColor(0, 114, 178), RGBColor(213, 94, 0), RGBColor(0, 158, 115), RGBColor(204, 121, 167)];
 const GREY: RGBColor = RGBColor(160, 160, 160);
 /// A longer series is drawn by the least and the greatest of each stretch.
-const MOST_POINTS: usize = 600;
+const MAX_POINTS: usize = 600;
 
 pub struct Panel {
     title: String,
@@ -38,7 +38,7 @@ impl Series {
     }
 
     fn thinned(&self) -> Vec<(f64, f64)> {
-        if self.points.len() <= MOST_POINTS {
+        if self.points.len() <= MAX_POINTS {
             return self.points.clone();
         }
         let extremes = |stretch: &[(f64, f64)]| {
@@ -46,7 +46,7 @@ impl Series {
             [values.clone().fold(f64::MAX, f64::min), values.fold(f64::MIN, f64::max)]
                 .map(|value| (stretch[0].0, value))
         };
-        self.points.chunks(self.points.len().div_ceil(MOST_POINTS / 2)).flat_map(extremes).collect()
+        self.points.chunks(self.points.len().div_ceil(MAX_POINTS / 2)).flat_map(extremes).collect()
     }
 }
 

@@ -24,9 +24,9 @@ impl HostPort {
     /// network is not up yet.
     pub fn resolve(&self) -> Result<Vec<SocketAddr>, Error> {
         /// More than this would only multiply the hellos.
-        const MOST: usize = 4;
+        const MAX_ADDRESSES: usize = 4;
         match (self.host.as_str(), self.port).to_socket_addrs() {
-            Ok(addresses) => Ok(addresses.take(MOST).collect()),
+            Ok(addresses) => Ok(addresses.take(MAX_ADDRESSES).collect()),
             Err(error) if self.may_appear(&error.to_string()) => Ok(Vec::new()),
             Err(_) => Err(Error::UnknownHost(self.host.clone())),
         }

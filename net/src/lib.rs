@@ -11,13 +11,13 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use nowcam_common::secure::{Identity, PeerId, key_file};
-use nowcam_common::transport::Lane;
+use nowcam_common::transport::MediaKind;
 use nowcam_common::units::Time;
 use nowcam_host::LogFile;
 
 pub use address::{DEFAULT_PORT, HostPort, ListenAddress};
 pub use plain::PlainLink;
-pub use sealed::{Approach, SealedLink};
+pub use sealed::{LinkMode, SealedLink};
 
 pub enum Event {
     Connected(PeerId, Identity),
@@ -30,7 +30,7 @@ pub enum Event {
 pub struct Incoming {
     pub peer: PeerId,
     /// `None` where the streams share a port.
-    pub lane: Option<Lane>,
+    pub media_kind: Option<MediaKind>,
     pub arrived: Time,
     pub bytes: Vec<u8>,
 }
@@ -107,10 +107,10 @@ impl Link {
     }
 
     /// Never waits. A packet that the host cannot send now is lost, as it might be on the way.
-    pub fn send(&mut self, now: Time, peer: PeerId, lane: Lane, packet: &[u8]) {
+    pub fn send(&mut self, now: Time, peer: PeerId, media_kind: MediaKind, packet: &[u8]) {
         match &mut self.kind {
             Kind::Sealed(link) => link.send(now, peer, packet),
-            Kind::Plain(link) => link.send(lane, packet),
+            Kind::Plain(link) => link.send(media_kind, packet),
         }
         if let Some(dump) = &self.dump {
             dump.write(pcap::record(peer, false, now, packet));

@@ -6,7 +6,7 @@ use std::task::Poll;
 
 use nowcam_common::rtp::is_rtcp;
 use nowcam_common::secure::{Capabilities, Identity, Path, PeerId};
-use nowcam_common::transport::{Lane, Ports};
+use nowcam_common::transport::{MediaKind, Ports};
 use tracing::warn;
 
 use crate::sealed::BATCH;
@@ -16,7 +16,7 @@ use crate::{Error, Event, Incoming, ListenAddress};
 const PEER: PeerId = PeerId(1);
 
 pub struct PlainLink {
-    sockets: Vec<(Socket, Option<Lane>)>,
+    sockets: Vec<(Socket, Option<MediaKind>)>,
     routes: Vec<Route>,
     /// A sender heeds feedback only from the host that it sends to.
     only_from: Option<IpAddr>,
@@ -25,7 +25,7 @@ pub struct PlainLink {
 }
 
 struct Route {
-    lane: Lane,
+    media_kind: MediaKind,
     socket: usize,
     rtp_to: Option<SocketAddr>,
     rtcp_to: Option<SocketAddr>,
@@ -37,14 +37,14 @@ struct Route {
 impl PlainLink {
     /// Sends from one port, at which feedback for both streams arrives.
     pub fn sender(to: SocketAddr, local_port: u16) -> Result<Self, Error> {
-        let route = |lane| {
-            let Ports { rtp, rtcp, .. } = Ports::above(to, lane);
+        let route = |media_kind| {
+            let Ports { rtp, rtcp, .. } = Ports::above(to, media_kind);
             let (rtp_to, rtcp_to) = (Some(at_port(to, rtp)), Some(at_port(to, rtcp)));
-            Route { lane, socket: 0, rtp_to, rtcp_to, learns: false, heard_rtcp: false }
+            Route { media_kind, socket: 0, rtp_to, rtcp_to, learns: false, heard_rtcp: false }
         };
         Ok(Self {
             sockets: vec![(Socket::bind(local_side(to.ip(), local_port))?, None)],
-            routes: vec![route(Lane::Video), route(Lane::Audio)],
+            routes: vec![route(MediaKind::Video), route(MediaKind::Audio)],
             only_from: Some(to.ip()).filter(|ip| !ip.is_multicast() && !ip.is_loopback()),
             unannounced: Some(to),
             batch_left: 0,
@@ -52,9 +52,12 @@ impl PlainLink {
     }
 
     /// `rtcp_to` takes the first stream's reports, and the port two above it the second's.
-    pub fn receiver(streams: &[(Lane, Ports)], rtcp_to: Option<SocketAddr>) -> Result<Self, Error> {
+    pub fn receiver(
+        streams: &[(MediaKind, Ports)],
+        rtcp_to: Option<SocketAddr>,
+    ) -> Result<Self, Error> {
         let (mut sockets, mut routes) = (Vec::new(), Vec::new());
-        for (&(lane, ports), offset) in streams.iter().zip([0, 2]) {
+        for (&(media_kind, ports), offset) in streams.iter().zip([0, 2]) {
             for port in
                 [ports.rtp].into_iter().chain((ports.rtcp != ports.rtp).then_some(ports.rtcp))
             {
@@ -64,11 +67,18 @@ impl PlainLink {
                 if ports.address.is_multicast() {
                     socket.join_group(ports.address).map_err(|error| Error::Bind(local, error))?;
                 }
-                sockets.push((socket, Some(lane)));
+                sockets.push((socket, Some(media_kind)));
             }
             let rtcp_to = rtcp_to.map(|to| at_port(to, to.port().saturating_add(offset)));
             let (socket, learns) = (sockets.len() - 1, rtcp_to.is_none());
-            routes.push(Route { lane, socket, rtp_to: None, rtcp_to, learns, heard_rtcp: false });
+            routes.push(Route {
+                media_kind,
+                socket,
+                rtp_to: None,
+                rtcp_to,
+                learns,
+                heard_rtcp: false,
+            });
         }
         let unannounced = streams.first().map(|(_, ports)| (ports.address, ports.rtp).into());
         Ok(Self { sockets, routes, only_from: None, unannounced, batch_left: 0 })
@@ -94,23 +104,27 @@ impl PlainLink {
         let first = self.batch_left % self.sockets.len();
         let (before, from_first) = self.sockets.split_at_mut(first);
         let mut sockets = from_first.iter_mut().chain(before);
-        let (datagram, lane) =
-            sockets.find_map(|(socket, lane)| Some((socket.receive()?, *lane)))?;
+        let (datagram, media_kind) =
+            sockets.find_map(|(socket, media_kind)| Some((socket.receive()?, *media_kind)))?;
         let from = datagram.path.remote;
         if self.only_from.is_some_and(|ip| ip != from.ip()) {
             return None;
         }
-        if let Some(route) =
-            self.routes.iter_mut().find(|route| route.learns && Some(route.lane) == lane)
+        if let Some(route) = self
+            .routes
+            .iter_mut()
+            .find(|route| route.learns && Some(route.media_kind) == media_kind)
         {
             route.learn(from, is_rtcp(datagram.bytes));
         }
         let (arrived, bytes) = (datagram.arrived, datagram.bytes.to_vec());
-        Some(Event::Packet(Incoming { peer: PEER, lane, arrived, bytes }))
+        Some(Event::Packet(Incoming { peer: PEER, media_kind, arrived, bytes }))
     }
 
-    pub(super) fn send(&mut self, lane: Lane, packet: &[u8]) {
-        let Some(route) = self.routes.iter().find(|route| route.lane == lane) else { return };
+    pub(super) fn send(&mut self, media_kind: MediaKind, packet: &[u8]) {
+        let Some(route) = self.routes.iter().find(|route| route.media_kind == media_kind) else {
+            return;
+        };
         let Some(remote) = (if is_rtcp(packet) { route.rtcp_to } else { route.rtp_to }) else {
             return;
         };

@@ -30,7 +30,7 @@ pub(super) const BATCH: usize = 64;
 
 /// How the two ends meet.
 #[derive(Clone, Debug)]
-pub enum Approach {
+pub enum LinkMode {
     Dial(HostPort),
     Listen { address: ListenAddress, capacity: usize },
 }
@@ -57,13 +57,13 @@ enum Update {
 
 impl SealedLink {
     /// Must be called inside a Tokio runtime.
-    pub fn open(role: Role, approach: Approach, key_path: PathBuf) -> Result<Self, Error> {
+    pub fn open(role: Role, link_mode: LinkMode, key_path: PathBuf) -> Result<Self, Error> {
         let keys = key_file::load(&key_path)?;
-        let (address, mode, target) = match approach {
-            Approach::Dial(target) => {
+        let (address, mode, target) = match link_mode {
+            LinkMode::Dial(target) => {
                 (ListenAddress::any(0), Mode::Dial(target.resolve()?), Some(target))
             }
-            Approach::Listen { address, capacity } => (address, Mode::Listen { capacity }, None),
+            LinkMode::Listen { address, capacity } => (address, Mode::Listen { capacity }, None),
         };
         let has_address = !matches!(&mode, Mode::Dial(targets) if targets.is_empty());
         let socket = Socket::bind(address.0)?;
@@ -198,9 +198,12 @@ impl SealedLink {
         let kind = self.peer_name();
         let key = |it: &Identity| format!("the key \"{}\"", it.key.as_deref().unwrap_or_default());
         match event {
-            secure::Event::Packet(peer, bytes) => {
-                Some(Event::Packet(Incoming { peer, lane: None, arrived: self.arrived, bytes }))
-            }
+            secure::Event::Packet(peer, bytes) => Some(Event::Packet(Incoming {
+                peer,
+                media_kind: None,
+                arrived: self.arrived,
+                bytes,
+            })),
             secure::Event::Connected(peer, identity) => {
                 info!(
                     "{kind} {} connected, at {}, with {}",

@@ -24,7 +24,7 @@ use crate::Error;
 /// Holds a large key frame, or a tenth of a second of a flood. The kernel may allow less.
 const BUFFER_BYTES: usize = 4 << 20;
 /// A datagram that seems to have waited longer than this shows a jump of the wall clock.
-const LONGEST_WAIT: Duration = Duration::from_millis(200);
+const MAX_WAIT: Duration = Duration::from_millis(200);
 
 pub struct Socket {
     socket: UdpSocket,
@@ -155,5 +155,5 @@ fn standard_address(address: &SockaddrStorage) -> Option<SocketAddr> {
 /// The kernel stamps datagrams by the wall clock.
 fn age_of(stamp: TimeSpec) -> Span {
     let age = (SystemTime::UNIX_EPOCH + Duration::from(stamp)).elapsed().unwrap_or_default();
-    if age < LONGEST_WAIT { age.into() } else { Span::ZERO }
+    if age < MAX_WAIT { age.into() } else { Span::ZERO }
 }

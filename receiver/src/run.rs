@@ -6,11 +6,11 @@ use nowcam_app::{Reporter, Stop};
 use nowcam_common::receive::{Config, Session, Status};
 use nowcam_common::sdp;
 use nowcam_common::secure::{KeyName, PeerId, Role};
-use nowcam_common::transport::Lane;
+use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, lock};
 use nowcam_media::record::Recorder;
-use nowcam_net::{self as net, Approach, Event, Link, PlainLink, SealedLink};
+use nowcam_net::{self as net, Event, Link, LinkMode, PlainLink, SealedLink};
 use tracing::info;
 
 use crate::args::Args;
@@ -75,20 +75,20 @@ pub async fn run(
 
 fn open_link(args: &Args, sdp: Option<&sdp::Session>) -> Result<Link, Failure> {
     let Some(sdp) = sdp else {
-        let approach = args.flags.approach(1);
-        let link = SealedLink::open(Role::Receiver, approach.clone(), args.flags.key_path()?)?;
-        match approach {
-            Approach::Dial(target) => info!("dialling {target}"),
-            Approach::Listen { address, .. } => {
+        let link_mode = args.flags.link_mode(1);
+        let link = SealedLink::open(Role::Receiver, link_mode.clone(), args.flags.key_path()?)?;
+        match link_mode {
+            LinkMode::Dial(target) => info!("dialling {target}"),
+            LinkMode::Listen { address, .. } => {
                 info!("waiting for a sender on UDP port {}", address.0.port())
             }
         }
         return Ok(link.into());
     };
-    let video = sdp.video.as_ref().map(|video| (Lane::Video, video.ports));
+    let video = sdp.video.as_ref().map(|video| (MediaKind::Video, video.ports));
     let streams: Vec<_> = video
         .into_iter()
-        .chain(sdp.audio.as_ref().map(|audio| (Lane::Audio, audio.ports)))
+        .chain(sdp.audio.as_ref().map(|audio| (MediaKind::Audio, audio.ports)))
         .collect();
     let resolve = |to: &net::HostPort| {
         to.resolve()?.into_iter().min().ok_or_else(|| net::Error::UnknownHost(to.host.clone()))
@@ -126,7 +126,7 @@ impl Running<'_> {
                     (self.reported, self.sender_left) = (Status::default(), None);
                 }
                 (Event::Packet(packet), Some((_, session))) => {
-                    session.receive(packet.arrived, packet.lane, &packet.bytes)
+                    session.receive(packet.arrived, packet.media_kind, &packet.bytes)
                 }
                 (Event::Changed(_, identity), _) => self.key = identity.key,
                 (Event::Closed(_), _) => {
@@ -152,8 +152,8 @@ impl Running<'_> {
         if self.outputs.video.wants_key_frame() {
             session.want_key_frame(now);
         }
-        while let Some((lane, packet)) = session.poll_rtcp(now) {
-            self.link.send(now, *peer, lane, &packet);
+        while let Some((kind, packet)) = session.poll_rtcp(now) {
+            self.link.send(now, *peer, kind, &packet);
         }
     }
 

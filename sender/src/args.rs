@@ -12,7 +12,7 @@ use nowcam_common::send::rate::RateControl;
 use nowcam_common::send::session::Config;
 use nowcam_common::send::tuning::Tuning;
 use nowcam_common::units::{Bitrate, Size, Span};
-use nowcam_media::capture::{AudioSpec, VideoSpec, Wishes};
+use nowcam_media::capture::{AudioSpec, CaptureOptions, VideoSpec};
 use nowcam_net::HostPort;
 
 const EXAMPLES: &str = "\
@@ -168,12 +168,12 @@ impl Args {
         ]
     }
 
-    pub fn wishes(&self) -> Wishes {
+    pub fn capture(&self) -> CaptureOptions {
         let format = self
             .camera_format
             .as_ref()
             .and_then(|name| name.to_uppercase().as_bytes().try_into().ok());
-        Wishes { size: self.size, fps: self.fps, repeat: self.repeat, format }
+        CaptureOptions { size: self.size, fps: self.fps, repeat: self.repeat, format }
     }
 
     pub fn suite(&self) -> Suite {

@@ -8,7 +8,7 @@ use nowcam_common::codec::{AudioFormat, Streams, USUAL_FPS, VideoCodec, VideoFor
 use nowcam_common::send::session::SoundVersions;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{join_within, spawn};
-use nowcam_media::capture::{self, Health, Samples, Sources, Supervised, Wishes};
+use nowcam_media::capture::{self, CaptureOptions, Health, Samples, Sources, Supervised};
 use nowcam_media::encode::SoundEncoder;
 use nowcam_media::{Converter, Picture, record};
 use tokio::sync::{mpsc, watch};
@@ -24,14 +24,14 @@ const STOPPING_TIME: Span = Span::ms(150);
 
 /// A picture in the size and at the rate that is sent.
 #[derive(Clone)]
-pub struct Shot {
+pub struct CapturedFrame {
     pub captured: Time,
     pub picture: Arc<Picture>,
     pub format: VideoFormat,
 }
 
 pub enum Item {
-    Shot(Shot),
+    CapturedFrame(CapturedFrame),
     Sound(SoundVersions),
     /// The picture's source has ended, or the sound's if there is no picture.
     End,
@@ -41,7 +41,7 @@ pub struct Feed {
     pub audio_format: Option<AudioFormat>,
     pub video_health: Option<Arc<Health>>,
     pub audio_health: Option<Arc<Health>>,
-    shots: watch::Receiver<Option<Shot>>,
+    shots: watch::Receiver<Option<CapturedFrame>>,
     sounds: mpsc::Receiver<SoundVersions>,
     ends: mpsc::Receiver<Result<(), capture::Error>>,
     threads: Vec<JoinHandle<()>>,
@@ -50,7 +50,7 @@ pub struct Feed {
 /// Brings a source's pictures to one size, and to no more than the asked rate.
 struct Shaper {
     codec: VideoCodec,
-    wishes: Wishes,
+    capture: CaptureOptions,
     format: Option<VideoFormat>,
     converter: Converter,
     next_due: Time,
@@ -91,7 +91,7 @@ impl Feed {
             }));
         }
         if let Some(source) = video {
-            let shaper = Shaper::new(args.codec, args.wishes());
+            let shaper = Shaper::new(args.codec, args.capture());
             threads.push(spawn("capture", move || {
                 drop(end_sender.try_send(run_pictures(source, shaper, recording, &shot_sender)));
             }));
@@ -107,13 +107,13 @@ impl Feed {
         tokio::select! {
             biased;
             Some(frame) = self.sounds.recv() => Ok(Item::Sound(frame)),
-            Ok(()) = self.shots.changed() => Ok(self.newest().map_or(Item::End, Item::Shot)),
+            Ok(()) = self.shots.changed() => Ok(self.newest().map_or(Item::End, Item::CapturedFrame)),
             Some(outcome) = self.ends.recv() => Ok(outcome.map(|()| Item::End)?),
             else => std::future::pending().await,
         }
     }
 
-    pub fn newest(&self) -> Option<Shot> {
+    pub fn newest(&self) -> Option<CapturedFrame> {
         self.shots.borrow().clone()
     }
 }
@@ -130,10 +130,10 @@ impl Drop for Feed {
 }
 
 impl Shaper {
-    fn new(codec: VideoCodec, wishes: Wishes) -> Self {
+    fn new(codec: VideoCodec, capture: CaptureOptions) -> Self {
         Self {
             codec,
-            wishes,
+            capture,
             format: None,
             converter: Converter::default(),
             next_due: Time::LONG_AGO,
@@ -145,11 +145,11 @@ impl Shaper {
         captured: Time,
         picture: Picture,
         fps: Option<f64>,
-    ) -> Result<Option<Shot>, capture::Error> {
+    ) -> Result<Option<CapturedFrame>, capture::Error> {
         let format = *self.format.get_or_insert_with(|| {
-            let size = self.wishes.size.unwrap_or_else(|| self.codec.fit(picture.size()));
-            let fps = fps.into_iter().chain(self.wishes.fps).reduce(f64::min).unwrap_or(USUAL_FPS);
-            if self.wishes.size.is_none() && size != picture.size() {
+            let size = self.capture.size.unwrap_or_else(|| self.codec.fit(picture.size()));
+            let fps = fps.into_iter().chain(self.capture.fps).reduce(f64::min).unwrap_or(USUAL_FPS);
+            if self.capture.size.is_none() && size != picture.size() {
                 info!(
                     "{} cannot take the source's {}, so the size is {size}",
                     self.codec,
@@ -158,7 +158,7 @@ impl Shaper {
             }
             VideoFormat { codec: self.codec, size, fps, matrix: picture.matrix }
         });
-        if let Some(most) = self.wishes.fps {
+        if let Some(most) = self.capture.fps {
             // The margin lets through a source at just this rate, with its jitter.
             let interval = Span::from_secs(1.0 / most);
             if captured < self.next_due - interval * 0.4 {
@@ -166,7 +166,7 @@ impl Shaper {
             }
             self.next_due = self.next_due.max(captured - interval * 0.4) + interval;
         }
-        Ok(Some(Shot {
+        Ok(Some(CapturedFrame {
             captured,
             picture: self.converter.resize(&Arc::new(picture), format.size)?,
             format,
@@ -178,7 +178,7 @@ fn run_pictures(
     source: Supervised<Picture>,
     mut shaper: Shaper,
     recording: Option<record::Input>,
-    shots: &watch::Sender<Option<Shot>>,
+    shots: &watch::Sender<Option<CapturedFrame>>,
 ) -> Result<(), capture::Error> {
     source.run(|captured, picture, fps| {
         if let Some(shot) = shaper.shape(captured, picture, fps)? {

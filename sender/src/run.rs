@@ -115,8 +115,10 @@ impl Running<'_> {
     fn take(&mut self, item: Item) -> Result<(), Failure> {
         let (now, viewers) = (Time::now(), self.viewers.values_mut());
         match item {
-            Item::Shot(shot) if self.config.is_none() => self.configure(Some(shot.format))?,
-            Item::Shot(shot) => viewers.for_each(|viewer| viewer.offer(shot.clone())),
+            Item::CapturedFrame(shot) if self.config.is_none() => {
+                self.configure(Some(shot.format))?
+            }
+            Item::CapturedFrame(shot) => viewers.for_each(|viewer| viewer.offer(shot.clone())),
             Item::Sound(frame) => viewers.for_each(|viewer| viewer.session.send_sound(now, &frame)),
             Item::End => {
                 info!("the source has ended");
@@ -162,8 +164,8 @@ impl Running<'_> {
     fn send(&mut self) {
         for (peer, viewer) in &mut self.viewers {
             let now = Time::now();
-            while let Some((lane, packet)) = viewer.session.poll(now) {
-                self.link.send(now, *peer, lane, &packet);
+            while let Some((kind, packet)) = viewer.session.poll(now) {
+                self.link.send(now, *peer, kind, &packet);
             }
             viewer.start_encoding_if_possible(now);
         }
@@ -190,8 +192,8 @@ impl Running<'_> {
     fn say_goodbye(mut self) {
         let now = Time::now();
         for (peer, viewer) in &self.viewers {
-            for (lane, packet) in viewer.session.goodbye(now) {
-                self.link.send(now, *peer, lane, &packet);
+            for (kind, packet) in viewer.session.goodbye(now) {
+                self.link.send(now, *peer, kind, &packet);
             }
         }
         self.link.close();

@@ -8,14 +8,14 @@ use nowcam_common::payload::audio::AacFraming;
 use nowcam_common::payload::{self, VideoPayload};
 use nowcam_common::secure::{Role, key_file};
 use nowcam_common::send::session::Config;
-use nowcam_common::transport::{Lane, Ports};
+use nowcam_common::transport::{MediaKind, Ports};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
 use nowcam_host::{Clock, spawn};
 use nowcam_media::capture::{Sources, VideoSpec};
 use nowcam_media::encode::encoder_settings;
 use nowcam_media::{Picture, VideoEncoder};
-use nowcam_net::{self as net, Approach, DEFAULT_PORT, HostPort, Link, PlainLink, SealedLink};
+use nowcam_net::{self as net, DEFAULT_PORT, HostPort, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
 
 use crate::args::Args;
@@ -23,11 +23,11 @@ use crate::error::Failure;
 
 /// On a thread of its own, so that a stop is obeyed while a pipe or a camera keeps us waiting.
 pub async fn open_sources(args: &Args) -> Result<Sources, Failure> {
-    let (video, audio, wishes) = (args.video.clone(), args.audio.clone(), args.wishes());
+    let (video, audio, capture) = (args.video.clone(), args.audio.clone(), args.capture());
     let (done, opened) = tokio::sync::oneshot::channel();
     spawn("open", move || {
         let video = video.unwrap_or(VideoSpec::FirstCamera);
-        drop(done.send(Sources::open(&video, audio.as_ref(), wishes)));
+        drop(done.send(Sources::open(&video, audio.as_ref(), capture)));
     });
     Ok(opened.await.expect("opening the sources does not panic")?)
 }
@@ -64,7 +64,7 @@ pub fn write_sdp(path: &Path, to: SocketAddr, config: &Config) -> Result<(), Fai
         let mut encoder = VideoEncoder::new(encoder_settings(config, format))?;
         let frame = encoder.encode(&Picture::black(format.size).into(), Time::ZERO, 8.0, true)?;
         session.video = Some(sdp::VideoStream {
-            ports: Ports::above(to, Lane::Video),
+            ports: Ports::above(to, MediaKind::Video),
             payload_type: rtp::VIDEO_PAYLOAD_TYPE,
             payload: VideoPayload::Standard(format.codec),
             headers: payload::headers(format.codec, &frame.data),
@@ -73,7 +73,7 @@ pub fn write_sdp(path: &Path, to: SocketAddr, config: &Config) -> Result<(), Fai
         });
     }
     session.audio = config.audio.clone().map(|format| sdp::AudioStream {
-        ports: Ports::above(to, Lane::Audio),
+        ports: Ports::above(to, MediaKind::Audio),
         payload_type: rtp::audio_payload_type(format.codec),
         clock: format.rate,
         format,
@@ -93,11 +93,11 @@ fn open_sealed(args: &Args) -> Result<SealedLink, Failure> {
     if !path.try_exists().unwrap_or(true) && (folder_exists || args.flags.key_file.is_none()) {
         add_key(&path, "first")?;
     }
-    let approach = args.flags.approach(args.max_viewers.into());
-    let link = SealedLink::open(Role::Sender(args.suite()), approach.clone(), path.clone())?;
-    match approach {
-        Approach::Dial(target) => info!("dialling {target}"),
-        Approach::Listen { address, .. } => {
+    let link_mode = args.flags.link_mode(args.max_viewers.into());
+    let link = SealedLink::open(Role::Sender(args.suite()), link_mode.clone(), path.clone())?;
+    match link_mode {
+        LinkMode::Dial(target) => info!("dialling {target}"),
+        LinkMode::Listen { address, .. } => {
             let (port, host) = (address.0.port(), own_name(address.0));
             let target =
                 if port == DEFAULT_PORT { host } else { HostPort { host, port }.to_string() };

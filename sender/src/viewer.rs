@@ -15,7 +15,7 @@ use nowcam_media::encode::PictureEncoder;
 use tokio::sync::mpsc::UnboundedSender;
 use tracing::warn;
 
-use crate::feed::Shot;
+use crate::feed::CapturedFrame;
 
 /// A new viewer starts with the newest picture, unless that is older than this.
 const FRESH: Span = Span::ms(200);
@@ -33,10 +33,10 @@ pub struct Viewer {
     pub encoding_delay: Span,
     /// At the last report.
     pub reported: Status,
-    jobs: Mailbox<(Shot, Plan)>,
+    jobs: Mailbox<(CapturedFrame, Plan)>,
     encoding: bool,
     /// The newest picture, until the encoder is free and the link has room.
-    waiting: Option<Shot>,
+    waiting: Option<CapturedFrame>,
 }
 
 impl Viewer {
@@ -44,10 +44,10 @@ impl Viewer {
         peer: PeerId,
         identity: Identity,
         config: Config,
-        newest: Option<Shot>,
+        newest: Option<CapturedFrame>,
         done: UnboundedSender<Finished>,
     ) -> Self {
-        let (now, jobs) = (Time::now(), Mailbox::<(Shot, Plan)>::default());
+        let (now, jobs) = (Time::now(), Mailbox::<(CapturedFrame, Plan)>::default());
         if let Some(format) = config.video {
             let (jobs, config) = (jobs.clone(), config.clone());
             spawn("encode", move || {
@@ -77,7 +77,7 @@ impl Viewer {
         }
     }
 
-    pub fn offer(&mut self, shot: Shot) {
+    pub fn offer(&mut self, shot: CapturedFrame) {
         self.session.on_picture(shot.captured);
         self.waiting = Some(shot);
     }
@@ -112,7 +112,7 @@ fn encode(
     slot: &mut Option<PictureEncoder>,
     format: VideoFormat,
     config: &Config,
-    shot: &Shot,
+    shot: &CapturedFrame,
     plan: Plan,
 ) -> Result<Encoded, media::Error> {
     let plan = Plan { key: plan.key || slot.is_none(), ..plan };
@@ -145,8 +145,11 @@ mod tests {
     fn an_encoder_that_fails_is_replaced_and_the_next_frame_is_a_key_frame() {
         let format = VideoFormat::new(VideoCodec::Mpeg4, Size::new(64, 48), 30.0);
         let config = Args::parse_from(["nowcam-sender"]).session_config(Some(format), None);
-        let shot =
-            Shot { captured: Time::ZERO, picture: Picture::black(format.size).into(), format };
+        let shot = CapturedFrame {
+            captured: Time::ZERO,
+            picture: Picture::black(format.size).into(),
+            format,
+        };
         let mut slot = None;
         // A predicted frame of another size is an error.
         let keys = [format.size, format.size, Size::new(32, 32), format.size].map(|size| {

@@ -12,7 +12,7 @@ const TABLE: [f64; 15] = [
     9.71, 10.64, 11.49, 12.35, 13.33, 14.08, 14.93, 15.87, 16.95, 17.86, 18.52, 19.61, 20.41,
     21.28, 22.22,
 ];
-const LONGEST_MS: f64 = 250.0;
+const MAX_MS: f64 = 250.0;
 
 pub struct EModel {
     /// `None` for the table.
@@ -46,11 +46,11 @@ impl Algorithm for EModel {
                 rated
                     .max_by(|a, b| a.1.total_cmp(&b.1))
                     .map(|(delay, _)| delay)
-                    .filter(|_| mean < LONGEST_MS / 3.0)
+                    .filter(|_| mean < MAX_MS / 3.0)
             }
             None => candidates().zip(TABLE).find(|(_, most)| mean <= *most).map(|(delay, _)| delay),
         };
-        chosen.unwrap_or(LONGEST_MS)
+        chosen.unwrap_or(MAX_MS)
     }
 }
 

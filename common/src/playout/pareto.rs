@@ -11,7 +11,7 @@ const E_MOS_FIT: (usize, f64) = (12, 0.5);
 /// Loss-Control needs a long window to see the losses that it counts.
 const LOSS_CONTROL_FIT: (usize, f64) = (2000, 0.1);
 /// The fit sees only ratios, so near zero a few milliseconds of jitter would look like a heavy tail.
-const LEAST_DELAY_MS: f64 = 10.0;
+const MIN_DELAY_MS: f64 = 10.0;
 
 /// `share` of the delays are above `k`, and `share * (k / d)^alpha` of them above `d`.
 #[derive(Clone, Copy, Debug)]
@@ -40,7 +40,7 @@ pub struct EMos {
 
 impl Tail {
     fn observe(&mut self, delay: f64) {
-        self.logarithms.push(delay.max(LEAST_DELAY_MS).ln());
+        self.logarithms.push(delay.max(MIN_DELAY_MS).ln());
     }
 
     /// By maximum likelihood: k is the least of the fitted delays, and alpha is their number over

@@ -7,12 +7,12 @@ use crate::limits::MAX_FRAME_BYTES;
 use crate::units::{Span, Time};
 
 /// A frame never waits longer for the sound, whatever its capture time says.
-const LONGEST_HOLD: Span = Span::secs(10);
+const MAX_HOLD: Span = Span::secs(10);
 /// Decoding starts this long before a frame is due.
 const DECODING_LEAD: Span = Span::ms(15);
 /// A decoder that is this far behind starts again at a key frame.
-const MOST_BEHIND: Span = Span::ms(400);
-const MOST_FRAMES: usize = 2048;
+const MAX_BEHIND: Span = Span::ms(400);
+const MAX_FRAMES: usize = 2048;
 /// No decoder holds more pictures back.
 const MAX_REORDERING: usize = 16;
 
@@ -39,11 +39,7 @@ pub struct Schedule {
 /// When to show a picture that this frame has completed: at `offset` from its capture, or at once.
 pub fn due(frame: &Frame, captured: Time, offset: Option<Span>) -> Time {
     let wanted = offset.map_or(frame.assembled, |offset| captured + offset);
-    if wanted > frame.assembled + LONGEST_HOLD {
-        frame.assembled
-    } else {
-        wanted.max(frame.assembled)
-    }
+    if wanted > frame.assembled + MAX_HOLD { frame.assembled } else { wanted.max(frame.assembled) }
 }
 
 impl Schedule {
@@ -53,7 +49,7 @@ impl Schedule {
             self.bytes += frame.frame.data.len();
             self.frames.push_back((frame, None));
         }
-        if self.frames.len() > MOST_FRAMES || self.bytes > 4 * MAX_FRAME_BYTES {
+        if self.frames.len() > MAX_FRAMES || self.bytes > 4 * MAX_FRAME_BYTES {
             self.skip();
         }
     }
@@ -69,7 +65,7 @@ impl Schedule {
             }
             since.get_or_insert(now);
         }
-        if now - self.frames.front()?.1? > MOST_BEHIND {
+        if now - self.frames.front()?.1? > MAX_BEHIND {
             self.skip();
         }
         let (frame, _) = self.frames.pop_front()?;

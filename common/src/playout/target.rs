@@ -20,12 +20,12 @@ const RECENT: Span = Span::secs(2);
 /// So the greatest choice within this time holds.
 const HOLD: Span = Span::ms(1500);
 /// Some algorithms take minutes to forget congestion. They get this much above the recent delays.
-const MOST_SPARE: Span = Span::ms(250);
+const MAX_SPARE: Span = Span::ms(250);
 /// Sound waits for this share of the last pictures, and their decoding, but only so long.
 const PICTURES: usize = 90;
 const PICTURE_SHARE: f64 = 0.93;
 const DECODING: Span = Span::ms(5);
-const MOST_WAIT_FOR_PICTURES: Span = Span::ms(200);
+const MAX_WAIT_FOR_PICTURES: Span = Span::ms(200);
 
 pub struct Target {
     mode: Mode,
@@ -87,7 +87,7 @@ impl Target {
             _ => {
                 self.algorithm.observe_after((transit - base + self.half_rtt).as_ms(), gap);
                 (Span::from_ms(self.algorithm.playout_ms()) - self.half_rtt)
-                    .clamp(Span::ZERO, recent - base + MOST_SPARE)
+                    .clamp(Span::ZERO, recent - base + MAX_SPARE)
             }
         };
         self.chosen.push(now, base + buffer);
@@ -111,7 +111,7 @@ impl Target {
         let pictures =
             self.pictures.quantile(PICTURE_SHARE).filter(|_| now - self.last_picture < RECENT);
         let pictures =
-            pictures.map(|ms| (Span::from_ms(ms) + DECODING).min(chosen + MOST_WAIT_FOR_PICTURES));
+            pictures.map(|ms| (Span::from_ms(ms) + DECODING).min(chosen + MAX_WAIT_FOR_PICTURES));
         [Some(chosen), network, pictures].into_iter().flatten().max()
     }
 

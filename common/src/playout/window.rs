@@ -10,7 +10,7 @@ const HEAD: f64 = 4.0;
 const TAIL: f64 = 2.0;
 
 /// Near zero, as on a LAN, any jitter would be a spike that never ends.
-const LEAST_USUAL_MS: f64 = 20.0;
+const MIN_USUAL_MS: f64 = 20.0;
 
 pub struct Window {
     delays: Sorted,
@@ -26,7 +26,7 @@ impl Window {
 
 impl Algorithm for Window {
     fn observe(&mut self, delay: f64) {
-        let usual = self.delays.quantile(QUANTILE).unwrap_or(delay).max(LEAST_USUAL_MS);
+        let usual = self.delays.quantile(QUANTILE).unwrap_or(delay).max(MIN_USUAL_MS);
         self.spike = match self.spike {
             Some(first) => (delay > TAIL * usual).then_some(first),
             None => (delay > HEAD * usual).then_some(delay),

@@ -13,7 +13,7 @@ const REPEATS: usize = 8;
 /// How long an arrival may wait to be told: usually, while a frame has a hole, and at the least.
 const USUAL_WAIT: Span = Span::ms(25);
 const REPAIR_WAIT: Span = Span::ms(4);
-const LEAST_SPACING: Span = Span::ms(2);
+const MIN_SPACING: Span = Span::ms(2);
 /// While a frame has a hole the last report is repeated, in case it was lost.
 const ECHO_WAIT: Span = Span::ms(12);
 const ECHOES: u32 = 2;
@@ -70,7 +70,7 @@ impl ArrivalLog {
         self.untold += 1;
         let at_once = urgent || after_gap || self.untold >= self.span / 4;
         self.due = self.due.min(if at_once {
-            now.max(self.last_report + LEAST_SPACING)
+            now.max(self.last_report + MIN_SPACING)
         } else {
             now + USUAL_WAIT
         });

@@ -11,8 +11,8 @@ use crate::wrap::unwrap16;
 
 /// A missing packet is waited for this long, and for as long again as packets have lately been
 /// overtaken, up to a limit.
-const LEAST_PATIENCE: Span = Span::ms(8);
-const MOST_PATIENCE: Span = Span::ms(200);
+const MIN_PATIENCE: Span = Span::ms(8);
+const MAX_PATIENCE: Span = Span::ms(200);
 const REORDERING_MEMORY: Span = Span::secs(20);
 const REMEMBERED_GAPS: usize = 64;
 
@@ -102,7 +102,7 @@ impl Inbound {
     }
 
     pub fn reordering_patience(&self) -> Span {
-        (LEAST_PATIENCE + self.reordering.get().unwrap_or_default() * 1.5).min(MOST_PATIENCE)
+        (MIN_PATIENCE + self.reordering.get().unwrap_or_default() * 1.5).min(MAX_PATIENCE)
     }
 
     /// Packets expected and lost since the start.

@@ -14,7 +14,7 @@ mod video;
 
 use std::collections::VecDeque;
 
-pub use sound::{SoundTotals, Timed};
+pub use sound::{ScheduledSound, SoundTotals};
 
 use crate::codec::Streams;
 use crate::playout::quality::Impairment;
@@ -23,7 +23,7 @@ use crate::playout::{Mode, Target, Tuning};
 use crate::rtcp::{self, Description, Message, SenderReport};
 use crate::rtp::Packet;
 use crate::sdp;
-use crate::transport::Lane;
+use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 use arrival_log::ArrivalLog;
 use clock::SenderClock;
@@ -64,7 +64,7 @@ pub enum Event {
     /// What will come, and the source's frame rate. Earlier capture times no longer hold.
     Streams(Streams, Option<f64>),
     Frame(Frame),
-    Sound(Timed),
+    Sound(ScheduledSound),
     /// The sound's places or capture times have jumped.
     SoundRestarted,
 }
@@ -98,7 +98,7 @@ pub struct Session {
     picture_target: Target,
     arrivals: ArrivalLog,
     events: VecDeque<Event>,
-    rtcp: VecDeque<(Lane, Vec<u8>)>,
+    rtcp: VecDeque<(MediaKind, Vec<u8>)>,
     next_report: Time,
     last_heard: Time,
     bytes: u64,
@@ -127,10 +127,10 @@ impl Session {
     }
 
     /// `lane` is known for plain RTP, by the port.
-    pub fn receive(&mut self, now: Time, lane: Option<Lane>, packet: &[u8]) {
+    pub fn receive(&mut self, now: Time, kind: Option<MediaKind>, packet: &[u8]) {
         (self.last_heard, self.bytes) = (now, self.bytes + packet.len() as u64);
-        match lane {
-            Some(lane) => self.receive_plain(now, lane, packet),
+        match kind {
+            Some(kind) => self.receive_plain(now, kind, packet),
             None => self.receive_sealed(now, packet),
         }
     }
@@ -141,12 +141,12 @@ impl Session {
     }
 
     /// The next RTCP packet to send.
-    pub fn poll_rtcp(&mut self, now: Time) -> Option<(Lane, Vec<u8>)> {
+    pub fn poll_rtcp(&mut self, now: Time) -> Option<(MediaKind, Vec<u8>)> {
         let rtt = self.rtt();
         let frame_waits = self.video.as_ref().is_some_and(|video| video.reassembly.has_gap());
         if let Some(arrivals) = self.arrivals.poll(now, frame_waits) {
             return Some((
-                Lane::Video,
+                MediaKind::Video,
                 rtcp::write(self.config.ssrc, &[Message::Arrivals(arrivals)]),
             ));
         }
@@ -235,17 +235,17 @@ impl Session {
         }
     }
 
-    fn on_sender_report(&mut self, now: Time, lane: Option<Lane>, report: &SenderReport) {
-        let ours = |ssrc, own_lane| ssrc == report.ssrc && lane.is_none_or(|lane| lane == own_lane);
+    fn on_sender_report(&mut self, now: Time, kind: Option<MediaKind>, report: &SenderReport) {
+        let ours = |ssrc, own_kind| ssrc == report.ssrc && kind.is_none_or(|kind| kind == own_kind);
         if let Some(video) =
-            self.video.as_mut().filter(|video| ours(video.inbound.ssrc, Lane::Video))
+            self.video.as_mut().filter(|video| ours(video.inbound.ssrc, MediaKind::Video))
             && video.inbound.on_report(now, report, &mut self.clock)
         {
             video.timestamps.iter_mut().for_each(Timestamps::on_report);
             self.picture_target = self.config.target(Impairment::HUANG);
         }
         if let Some(sound) =
-            self.sound.as_mut().filter(|sound| ours(sound.inbound.ssrc, Lane::Audio))
+            self.sound.as_mut().filter(|sound| ours(sound.inbound.ssrc, MediaKind::Audio))
             && sound.inbound.on_report(now, report, &mut self.clock)
         {
             sound.restart_playout(&self.config);
@@ -272,13 +272,16 @@ impl Session {
         self.next_report = now + self.config.report_interval.unwrap_or(interval);
         let video = self.video.as_mut().and_then(|video| video.inbound.report(now));
         let sound = self.sound.as_mut().and_then(|sound| sound.inbound.report(now));
-        let lanes = match self.config.sdp {
+        let kinds = match self.config.sdp {
             Some(_) => {
-                vec![(Lane::Video, Vec::from_iter(video)), (Lane::Audio, Vec::from_iter(sound))]
+                vec![
+                    (MediaKind::Video, Vec::from_iter(video)),
+                    (MediaKind::Audio, Vec::from_iter(sound)),
+                ]
             }
-            None => vec![(Lane::Video, video.into_iter().chain(sound).collect())],
+            None => vec![(MediaKind::Video, video.into_iter().chain(sound).collect())],
         };
-        for (lane, blocks) in lanes {
+        for (kind, blocks) in kinds {
             if !blocks.is_empty() || request.is_some() {
                 let ssrc = self.config.ssrc;
                 let mut messages = vec![
@@ -286,7 +289,7 @@ impl Session {
                     Message::Name { ssrcs: vec![ssrc], name: format!("{ssrc:08x}") },
                 ];
                 messages.extend(request.take());
-                self.rtcp.push_back((lane, rtcp::write(ssrc, &messages)));
+                self.rtcp.push_back((kind, rtcp::write(ssrc, &messages)));
             }
         }
     }

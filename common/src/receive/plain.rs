@@ -9,7 +9,7 @@ use super::{Event, Session};
 use crate::codec::Streams;
 use crate::rtcp::{self, Message, Ntp, SenderReport};
 use crate::rtp::{self, Packet};
-use crate::transport::Lane;
+use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 
 /// A new SSRC takes over once the old one has been quiet this long, so that two senders to one
@@ -31,48 +31,48 @@ impl Session {
         self.events.push_back(Event::Streams(streams, video.and_then(|video| video.fps)));
     }
 
-    pub(super) fn receive_plain(&mut self, now: Time, lane: Lane, bytes: &[u8]) {
+    pub(super) fn receive_plain(&mut self, now: Time, kind: MediaKind, bytes: &[u8]) {
         if rtp::is_rtcp(bytes) {
             for message in rtcp::parse(bytes) {
                 match message {
                     // Zero is a sender with no clock (RFC 3550 section 6.4.1).
                     Message::SenderReport(report) if report.ntp != Ntp(0) => {
-                        self.on_plain_report(now, lane, report)
+                        self.on_plain_report(now, kind, report)
                     }
                     _ => {}
                 }
             }
         } else if let Some(packet) = Packet::parse(bytes) {
-            self.on_plain_packet(now, lane, packet, bytes);
+            self.on_plain_packet(now, kind, packet, bytes);
         }
     }
 
     /// FFmpeg reports before its first packet, and then not for five seconds. So a stranger's
     /// report is kept for when its packets come.
-    fn on_plain_report(&mut self, now: Time, lane: Lane, report: SenderReport) {
-        if self.inbound(lane).is_some_and(|inbound| inbound.ssrc == report.ssrc) {
-            self.on_sender_report(now, Some(lane), &report);
+    fn on_plain_report(&mut self, now: Time, kind: MediaKind, report: SenderReport) {
+        if self.inbound(kind).is_some_and(|inbound| inbound.ssrc == report.ssrc) {
+            self.on_sender_report(now, Some(kind), &report);
         } else {
-            self.early_reports[lane as usize] = Some((now, report));
+            self.early_reports[kind as usize] = Some((now, report));
         }
     }
 
-    fn on_plain_packet(&mut self, now: Time, lane: Lane, mut packet: Packet, bytes: &[u8]) {
-        let quiet = self.is_quiet(now, lane);
+    fn on_plain_packet(&mut self, now: Time, kind: MediaKind, mut packet: Packet, bytes: &[u8]) {
+        let quiet = self.is_quiet(now, kind);
         if quiet
-            && self.config.sdp.as_mut().is_some_and(|sdp| sdp.switch_to(lane, packet.payload_type))
+            && self.config.sdp.as_mut().is_some_and(|sdp| sdp.switch_to(kind, packet.payload_type))
         {
             (self.video, self.sound) = (None, None);
             self.announce_plain();
         }
         // An extension's id means what the SDP says, and nothing otherwise.
-        let described = self.config.sdp.as_ref().and_then(|sdp| match lane {
-            Lane::Video => sdp.video.as_ref().map(|video| (video.payload_type, video.tagged)),
-            Lane::Audio => sdp.audio.as_ref().map(|audio| (audio.payload_type, audio.levels)),
+        let described = self.config.sdp.as_ref().and_then(|sdp| match kind {
+            MediaKind::Video => sdp.video.as_ref().map(|video| (video.payload_type, video.tagged)),
+            MediaKind::Audio => sdp.audio.as_ref().map(|audio| (audio.payload_type, audio.levels)),
         });
         let Some((payload_type, extended)) = described else { return };
         if packet.payload_type != payload_type {
-            match self.inbound(lane) {
+            match self.inbound(kind) {
                 // Key presses and comfort noise take numbers in the sound's stream, and are no loss.
                 Some(inbound) if inbound.ssrc == packet.ssrc => {
                     inbound.count_unplayed(packet.sequence)
@@ -88,50 +88,50 @@ impl Session {
         if !extended {
             (packet.tag, packet.level) = (None, None);
         }
-        match (self.follow(now, lane, &packet), &mut self.video) {
-            (true, Some(video)) if lane == Lane::Video => video.on_packet(now, packet, bytes),
+        match (self.follow(now, kind, &packet), &mut self.video) {
+            (true, Some(video)) if kind == MediaKind::Video => video.on_packet(now, packet, bytes),
             (true, _) => self.on_sound_packet(now, &packet),
             (false, _) => {}
         }
     }
 
     /// Returns whether this source is the one to play, starting its stream afresh if need be.
-    fn follow(&mut self, now: Time, lane: Lane, packet: &Packet) -> bool {
-        let (ssrc, quiet) = (packet.ssrc, self.is_quiet(now, lane));
+    fn follow(&mut self, now: Time, kind: MediaKind, packet: &Packet) -> bool {
+        let (ssrc, quiet) = (packet.ssrc, self.is_quiet(now, kind));
         let lead =
-            self.inbound(lane).filter(|it| it.ssrc == ssrc).map(|it| it.lead(packet.sequence));
+            self.inbound(kind).filter(|it| it.ssrc == ssrc).map(|it| it.lead(packet.sequence));
         if lead.is_some_and(|lead| PLAUSIBLE_LEAD.contains(&lead) && (lead >= 0 || !quiet)) {
             return true;
         }
         let Some(sdp) = self.config.sdp.as_ref().filter(|_| quiet) else { return false };
-        match lane {
-            Lane::Video => {
+        match kind {
+            MediaKind::Video => {
                 self.video = sdp
                     .video
                     .as_ref()
                     .map(|it| Video::new(ssrc, it.payload, it.headers.clone(), None))
             }
-            Lane::Audio => {
+            MediaKind::Audio => {
                 self.sound = sdp.audio.as_ref().map(|it| {
                     Sound::new(ssrc, it.clock, it.format.clone(), it.framing, &self.config)
                 });
                 self.events.push_back(Event::SoundRestarted);
             }
         }
-        if let Some((came, report)) = self.early_reports[lane as usize].take() {
-            self.on_sender_report(came, Some(lane), &report);
+        if let Some((came, report)) = self.early_reports[kind as usize].take() {
+            self.on_sender_report(came, Some(kind), &report);
         }
         true
     }
 
-    fn is_quiet(&mut self, now: Time, lane: Lane) -> bool {
-        self.inbound(lane).is_none_or(|inbound| now - inbound.last_packet >= TAKE_OVER)
+    fn is_quiet(&mut self, now: Time, kind: MediaKind) -> bool {
+        self.inbound(kind).is_none_or(|inbound| now - inbound.last_packet >= TAKE_OVER)
     }
 
-    fn inbound(&mut self, lane: Lane) -> Option<&mut Inbound> {
-        match lane {
-            Lane::Video => self.video.as_mut().map(|video| &mut video.inbound),
-            Lane::Audio => self.sound.as_mut().map(|sound| &mut sound.inbound),
+    fn inbound(&mut self, kind: MediaKind) -> Option<&mut Inbound> {
+        match kind {
+            MediaKind::Video => self.video.as_mut().map(|video| &mut video.inbound),
+            MediaKind::Audio => self.sound.as_mut().map(|sound| &mut sound.inbound),
         }
     }
 }
@@ -157,7 +157,7 @@ mod tests {
             let packet =
                 Packet { payload_type, sequence, timestamp, ssrc: 5, payload, ..Packet::default() };
             let now = Time::ZERO + Span::ms(20 * i64::from(sequence));
-            session.receive(now, Some(Lane::Audio), &packet.to_bytes());
+            session.receive(now, Some(MediaKind::Audio), &packet.to_bytes());
         }
     }
 
@@ -175,7 +175,7 @@ mod tests {
         send(&mut session, 0, &[0, 0]);
         let report = SenderReport { ssrc: 6, ntp: Ntp(1), timestamp: 0, packets: 0, octets: 0 };
         let bytes = rtcp::write(6, &[Message::SenderReport(report)]);
-        session.receive(Time::ZERO + Span::secs(1), Some(Lane::Audio), &bytes);
+        session.receive(Time::ZERO + Span::secs(1), Some(MediaKind::Audio), &bytes);
         assert_eq!(session.status().packets, 2);
     }
 }

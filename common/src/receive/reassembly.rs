@@ -10,10 +10,10 @@ use crate::rtp::Packet;
 use crate::units::{Span, Time};
 
 /// A frame whose end has not come, with nothing after it, may only be held up by a slow link.
-const LONGEST_WAIT: Span = Span::secs(2);
+const MAX_WAIT: Span = Span::secs(2);
 /// A marker that is not yet believed ends its frame if nothing follows for this long.
 const MARKER_WAIT: Span = Span::ms(50);
-const MOST_PARITY_BLOCKS: usize = 256;
+const MAX_PARITY_BLOCKS: usize = 256;
 
 pub struct Reassembly {
     payload: VideoPayload,
@@ -89,7 +89,7 @@ impl Reassembly {
         if block.iter().all(|other| shape(other) == shape(&parity) && other.index != parity.index) {
             block.push(parity);
         }
-        while self.parity.len() > MOST_PARITY_BLOCKS
+        while self.parity.len() > MAX_PARITY_BLOCKS
             || self.parity.values().flatten().map(|it| it.shard.len()).sum::<usize>()
                 > MAX_FRAME_BYTES
         {
@@ -172,7 +172,7 @@ impl Reassembly {
             last = Some((number, held));
         }
         let (number, last) = last?;
-        let wait = if last.is_marked() && has_picture { MARKER_WAIT } else { LONGEST_WAIT };
+        let wait = if last.is_marked() && has_picture { MARKER_WAIT } else { MAX_WAIT };
         Some((number + 1, last.came + wait.max(patience)))
     }
 

@@ -11,7 +11,7 @@ use crate::rtp::{self, Packet};
 use crate::units::Time;
 
 /// Packets kept while the description is missing: a first key frame and more.
-const MOST_EARLY: usize = 512;
+const MAX_EARLY: usize = 512;
 
 impl Session {
     pub(super) fn receive_sealed(&mut self, now: Time, bytes: &[u8]) {
@@ -66,7 +66,7 @@ impl Session {
     /// A stream or a payload type that this version does not know is passed over.
     fn on_rtp(&mut self, now: Time, bytes: &[u8]) {
         let Some(description) = &self.description else {
-            return self.early.extend((self.early.len() < MOST_EARLY).then(|| (now, bytes.into())));
+            return self.early.extend((self.early.len() < MAX_EARLY).then(|| (now, bytes.into())));
         };
         let Some(packet) = Packet::parse(bytes) else { return };
         let [is_video, is_sound, is_repair] =

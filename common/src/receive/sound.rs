@@ -13,14 +13,14 @@ use crate::rtp::Packet;
 use crate::units::{Span, Time};
 
 /// No codec's frame is longer, and a G.711 packet this large lasts a second.
-const LARGEST_FRAME: usize = 8192;
+const MAX_FRAME: usize = 8192;
 
 /// So many packets are remembered, to know their copies by.
 const REMEMBERED_PACKETS: usize = 32;
 
 /// A frame for the player.
 #[derive(Clone, Debug)]
-pub struct Timed {
+pub struct ScheduledSound {
     pub place: Span,
     pub frame: SoundFrame,
     /// It is to be played this long after its capture time.
@@ -76,7 +76,7 @@ impl Sound {
         self.timestamps.iter_mut().for_each(Timestamps::on_report);
     }
 
-    pub fn on_packet(&mut self, now: Time, packet: &Packet, min_rtt: Span) -> Vec<Timed> {
+    pub fn on_packet(&mut self, now: Time, packet: &Packet, min_rtt: Span) -> Vec<ScheduledSound> {
         let lead = self.inbound.lead(packet.sequence);
         self.inbound.count(now, packet);
         // Our sender's copies repeat a timestamp, which in a camera's stream may just be stuck.
@@ -89,7 +89,7 @@ impl Sound {
         self.seen.push_front(name);
         let (mut place, mut captured) = self.inbound.clock.read(now, packet.timestamp);
         let mut frames = frames(self.format.codec, self.framing, &packet.payload);
-        frames.retain(|data| data.len() <= LARGEST_FRAME);
+        frames.retain(|data| data.len() <= MAX_FRAME);
         let length = frames.iter().fold(Span::ZERO, |sum, data| sum + duration(&self.format, data));
         if let Some(timestamps) = &mut self.timestamps {
             let correction = timestamps.correct(now, captured, length) - captured;
@@ -106,7 +106,7 @@ impl Sound {
         let target = self.target.get(now).unwrap_or(now - captured);
         let timed = frames.into_iter().map(|data| {
             let duration = duration(&self.format, data);
-            let timed = Timed {
+            let timed = ScheduledSound {
                 place,
                 frame: SoundFrame { captured, duration, level: packet.level, data: data.into() },
                 target,

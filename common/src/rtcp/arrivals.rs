@@ -20,13 +20,13 @@ pub struct StreamArrivals {
     pub ssrc: u32,
     pub first_sequence: u16,
     /// How long before the report each packet came, or `None` if it has not. At most
-    /// [`Arrivals::LONGEST_AGO`].
+    /// [`Arrivals::MAX_AGO`].
     pub ago: Vec<Option<Span>>,
 }
 
 impl Arrivals {
     /// Stands for this long ago, or longer.
-    pub const LONGEST_AGO: Span = Span::micros(7_998_047);
+    pub const MAX_AGO: Span = Span::micros(7_998_047);
 
     pub(super) fn parse(body: &[u8]) -> Option<Self> {
         let (mut blocks, timestamp) = body.split_last_chunk()?;
@@ -72,7 +72,7 @@ mod tests {
 
     #[test]
     fn the_layout_is_rfc_8888s() {
-        let ago = vec![Some(Span::secs(1)), None, Some(Arrivals::LONGEST_AGO)];
+        let ago = vec![Some(Span::secs(1)), None, Some(Arrivals::MAX_AGO)];
         let streams = vec![StreamArrivals { ssrc: 7, first_sequence: 65_535, ago }];
         let arrivals = Arrivals { timestamp: 9, streams };
         let bytes = [0, 0, 0, 7, 255, 255, 0, 3, 0x84, 0, 0, 0, 0x9f, 0xfe, 0, 0, 0, 0, 0, 9];

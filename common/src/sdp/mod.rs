@@ -8,7 +8,7 @@ pub use read::{Error, load, parse};
 use crate::codec::AudioFormat;
 use crate::payload::VideoPayload;
 use crate::payload::audio::AacFraming;
-use crate::transport::{Lane, Ports};
+use crate::transport::{MediaKind, Ports};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Session {
@@ -45,16 +45,16 @@ pub struct AudioStream {
 
 impl Session {
     /// Makes this payload type the lane's, if it is among the others. Returns whether it was.
-    pub fn switch_to(&mut self, lane: Lane, payload_type: u8) -> bool {
+    pub fn switch_to(&mut self, kind: MediaKind, payload_type: u8) -> bool {
         fn swap<T>(first: &mut Option<T>, other: Option<&mut T>) -> bool {
             first.as_mut().zip(other).map(|(first, other)| std::mem::swap(first, other)).is_some()
         }
-        match lane {
-            Lane::Video => swap(
+        match kind {
+            MediaKind::Video => swap(
                 &mut self.video,
                 self.other_video.iter_mut().find(|it| it.payload_type == payload_type),
             ),
-            Lane::Audio => swap(
+            MediaKind::Audio => swap(
                 &mut self.audio,
                 self.other_audio.iter_mut().find(|it| it.payload_type == payload_type),
             ),
@@ -75,7 +75,7 @@ mod tests {
 
     #[test]
     fn what_we_write_reads_back() {
-        let ports = |lane| Ports::above("[::1]:6000".parse().unwrap(), lane);
+        let ports = |kind| Ports::above("[::1]:6000".parse().unwrap(), kind);
         let h264 = vec![0, 0, 0, 1, 0x67, 0x42, 0xc0, 0x1e, 9, 0, 0, 0, 1, 0x68, 7];
         for (codec, headers, format) in [
             (VideoCodec::H264, h264, AudioFormat::plain(AudioCodec::Opus)),
@@ -84,7 +84,7 @@ mod tests {
         ] {
             let session = Session {
                 video: Some(VideoStream {
-                    ports: ports(Lane::Video),
+                    ports: ports(MediaKind::Video),
                     payload_type: 96,
                     payload: VideoPayload::Standard(codec),
                     headers,
@@ -92,7 +92,7 @@ mod tests {
                     tagged: true,
                 }),
                 audio: Some(AudioStream {
-                    ports: ports(Lane::Audio),
+                    ports: ports(MediaKind::Audio),
                     payload_type: crate::rtp::audio_payload_type(format.codec),
                     clock: format.rate,
                     format,

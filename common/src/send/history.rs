@@ -10,10 +10,10 @@ use crate::wrap::{Counter32, unwrap16};
 /// A settled packet is kept this long, in case it turns up after all.
 const KEPT: Span = Span::secs(1);
 /// Beyond this the oldest is forgotten, and 16-bit sequence numbers stay unambiguous.
-const MOST_PACKETS: usize = 16_384;
+const MAX_PACKETS: usize = 16_384;
 /// How long reordering is remembered, and the most that is waited for.
 const REORDERING_MEMORY: Span = Span::secs(10);
-const MOST_REORDERING: Span = Span::ms(60);
+const MAX_REORDERING: Span = Span::ms(60);
 
 /// Why a packet was sent. Video is named by its sequence number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +27,7 @@ pub enum Purpose {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum PacketStatus {
     /// By the receiver's clock.
     Arrived(Time),
     Lost,
@@ -38,12 +38,12 @@ pub enum Fate {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Outcome {
+pub struct PacketOutcome {
     pub purpose: Purpose,
     pub sent: Time,
     /// On the wire.
     pub bytes: usize,
-    pub fate: Fate,
+    pub status: PacketStatus,
 }
 
 pub struct History {
@@ -66,7 +66,7 @@ struct Sent {
     sequence: i64,
     sent: Time,
     bytes: usize,
-    fate: Option<Fate>,
+    status: Option<PacketStatus>,
 }
 
 /// Finds an SSRC's packets by sequence number.
@@ -111,10 +111,10 @@ impl History {
             sequence,
             sent: now,
             bytes,
-            fate: None,
+            status: None,
         });
         self.in_flight += bytes;
-        if self.packets.len() > MOST_PACKETS {
+        if self.packets.len() > MAX_PACKETS {
             self.forget_oldest();
         }
     }
@@ -128,7 +128,7 @@ impl History {
     }
 
     /// Returns what is newly known, in the order of sending, and a round-trip time.
-    pub fn learn(&mut self, now: Time, report: &Arrivals) -> (Vec<Outcome>, Option<Span>) {
+    pub fn learn(&mut self, now: Time, report: &Arrivals) -> (Vec<PacketOutcome>, Option<Span>) {
         let written =
             Time::ZERO + Span::from_ticks(self.clock.unwrap(report.timestamp), SHORT_NTP_CLOCK);
         let (mut settled, mut rtt) = (Vec::new(), None);
@@ -143,25 +143,26 @@ impl History {
                 let Some((number, ago)) = self.streams[index].number_of(sequence).zip(*ago) else {
                     continue;
                 };
-                let Sent { sent, fate, .. } = self.packets[number - self.first];
-                let fate = match fate {
-                    None if ago >= Arrivals::LONGEST_AGO => Fate::Unknown,
-                    None => Fate::Arrived(written - ago),
-                    Some(Fate::Lost) => Fate::Found,
+                let Sent { sent, status, .. } = self.packets[number - self.first];
+                let status = match status {
+                    None if ago >= Arrivals::MAX_AGO => PacketStatus::Unknown,
+                    None => PacketStatus::Arrived(written - ago),
+                    Some(PacketStatus::Lost) => PacketStatus::Found,
                     Some(_) => continue,
                 };
                 match self.newest_arrived {
                     Some((newest, arrived)) if newest > number => {
                         let overtaken = written - ago - arrived;
                         self.reordering
-                            .push(now, (overtaken * 1.25).clamp(Span::ZERO, MOST_REORDERING));
+                            .push(now, (overtaken * 1.25).clamp(Span::ZERO, MAX_REORDERING));
                     }
                     _ => {
                         self.newest_arrived = Some((number, written - ago));
-                        rtt = (fate != Fate::Unknown).then_some((now - sent - ago).max(Span::ZERO));
+                        rtt = (status != PacketStatus::Unknown)
+                            .then_some((now - sent - ago).max(Span::ZERO));
                     }
                 }
-                settled.push(self.settle(number, fate));
+                settled.push(self.settle(number, status));
             }
         }
         // A report that was overtaken by a later one proves no loss.
@@ -185,12 +186,12 @@ impl History {
         now: Time,
         written: Time,
         reported_from: &[i64],
-        settled: &mut Vec<(usize, Outcome)>,
+        settled: &mut Vec<(usize, PacketOutcome)>,
     ) {
         let patience = self.reordering.push(now, Span::ZERO);
-        let has_waited = |packet: &Sent| match packet.fate {
-            Some(Fate::Arrived(arrived)) => written - arrived >= patience,
-            fate => fate.is_some(),
+        let has_waited = |packet: &Sent| match packet.status {
+            Some(PacketStatus::Arrived(arrived)) => written - arrived >= patience,
+            status => status.is_some(),
         };
         let open = self.packets.range(self.open - self.first..);
         let Some(end) = open
@@ -201,25 +202,36 @@ impl History {
             return;
         };
         for number in std::mem::replace(&mut self.open, end)..end {
-            if let Sent { fate: None, stream, sequence, .. } = self.packets[number - self.first] {
-                let fate =
-                    if sequence < reported_from[stream] { Fate::Unknown } else { Fate::Lost };
-                settled.push(self.settle(number, fate));
+            if let Sent { status: None, stream, sequence, .. } = self.packets[number - self.first] {
+                let status = if sequence < reported_from[stream] {
+                    PacketStatus::Unknown
+                } else {
+                    PacketStatus::Lost
+                };
+                settled.push(self.settle(number, status));
             }
         }
     }
 
-    fn settle(&mut self, number: usize, fate: Fate) -> (usize, Outcome) {
+    fn settle(&mut self, number: usize, status: PacketStatus) -> (usize, PacketOutcome) {
         let packet = &mut self.packets[number - self.first];
-        if packet.fate.replace(fate).is_none() {
+        if packet.status.replace(status).is_none() {
             self.in_flight -= packet.bytes;
         }
-        (number, Outcome { purpose: packet.purpose, sent: packet.sent, bytes: packet.bytes, fate })
+        (
+            number,
+            PacketOutcome {
+                purpose: packet.purpose,
+                sent: packet.sent,
+                bytes: packet.bytes,
+                status,
+            },
+        )
     }
 
     fn forget_oldest(&mut self) {
         let Some(oldest) = self.packets.pop_front() else { return };
-        if oldest.fate.is_none() {
+        if oldest.status.is_none() {
             self.in_flight -= oldest.bytes;
         }
         let stream = &mut self.streams[oldest.stream];
@@ -253,11 +265,11 @@ mod tests {
             ago: came.iter().map(|came| came.then_some(Span::ZERO)).collect(),
         };
         let report = Arrivals { timestamp: 0, streams: blocks.iter().map(block).collect() };
-        let name = |outcome: &Outcome| match outcome.fate {
-            Fate::Arrived(_) => "arrived",
-            Fate::Lost => "lost",
-            Fate::Found => "found",
-            Fate::Unknown => "unknown",
+        let name = |outcome: &PacketOutcome| match outcome.status {
+            PacketStatus::Arrived(_) => "arrived",
+            PacketStatus::Lost => "lost",
+            PacketStatus::Found => "found",
+            PacketStatus::Unknown => "unknown",
         };
         history.learn(Time::ZERO, &report).0.iter().map(name).collect()
     }

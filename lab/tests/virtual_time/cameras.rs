@@ -5,7 +5,7 @@ use nowcam_common::playout::Mode;
 use nowcam_common::playout::schedule::{Frame, Schedule};
 use nowcam_common::receive::{Config, Event, Session};
 use nowcam_common::rtp::Packet;
-use nowcam_common::transport::Lane;
+use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Size, Span, Time};
 use nowcam_common::{payload, sdp};
 use nowcam_lab::sim::{Clip, at};
@@ -63,7 +63,7 @@ fn watch(
                 ..Packet::default()
             };
             if lost != Some(number) {
-                session.receive(now, Some(Lane::Video), &packet.to_bytes());
+                session.receive(now, Some(MediaKind::Video), &packet.to_bytes());
             }
         }
         while let Some(event) = session.poll_event(now) {
@@ -142,7 +142,7 @@ fn sound_with_wrong_timestamps_runs_on_without_a_break() {
             let (timestamp, payload) = (step * u32::from(sequence), vec![0; 160]);
             let packet = Packet { sequence, timestamp, payload, ..Packet::default() };
             let now = at(f64::from(sequence) * 0.02 + f64::from(sequence % 3) * 0.004);
-            session.receive(now, Some(Lane::Audio), &packet.to_bytes());
+            session.receive(now, Some(MediaKind::Audio), &packet.to_bytes());
             while let Some(event) = session.poll_event(now) {
                 places.extend(if let Event::Sound(it) = event { Some(it.place) } else { None });
             }

@@ -16,9 +16,9 @@ use crate::{Picture, Resampler};
 /// an AAC-LD frame.
 pub(super) const BLOCK: usize = 128;
 /// A longer gap that leads beyond the file's end is a fault in its timestamps, and is closed up.
-const LONGEST_GAP: Span = Span::secs(5);
+const MAX_GAP: Span = Span::secs(5);
 /// Reading errors in a row after which a file counts as ended.
-const MOST_FAULTS: usize = 100;
+const MAX_FAULTS: usize = 100;
 
 /// One track of a file, as fast as it decodes. Its times count from [`Time::ZERO`].
 pub struct FileSource<D> {
@@ -86,7 +86,7 @@ impl<D> FileSource<D> {
 
     /// A gap that lies within the file's length is real, and the other track has it too.
     fn latest_plausible(&self) -> Span {
-        (self.end + LONGEST_GAP).max(self.pass_start + self.track.length)
+        (self.end + MAX_GAP).max(self.pass_start + self.track.length)
     }
 
     /// Decodes the next frame, and gives its time if it has one. `None` at the end.
@@ -99,7 +99,7 @@ impl<D> FileSource<D> {
                 return Ok(None);
             }
             let whole = self.pass_start + self.track.length;
-            self.pass_start = if self.end - whole < LONGEST_GAP && self.track.length > Span::ZERO {
+            self.pass_start = if self.end - whole < MAX_GAP && self.track.length > Span::ZERO {
                 whole
             } else {
                 self.end
@@ -138,7 +138,7 @@ impl Source<Samples> for FileSource<Sound> {
         while self.decoding.pending.len() < BLOCK {
             let mut frame = frame::Audio::empty();
             let Some(stamped) = self.decode(&mut frame)? else { return Ok(Capture::End) };
-            let plausible = self.end - LONGEST_GAP..=self.latest_plausible();
+            let plausible = self.end - MAX_GAP..=self.latest_plausible();
             let gap = stamped.filter(|at| plausible.contains(at)).map(|at| at - self.end);
             let gap =
                 gap.filter(|gap| gap.abs() >= TOLERANCE).map_or(0, |gap| gap.ticks(SOUND_RATE));
@@ -200,7 +200,7 @@ impl Track {
         loop {
             match self.decoding.decoder.receive_frame(frame) {
                 Ok(()) => return true,
-                Err(error) if error == ffmpeg_next::Error::Eof || faults > 2 * MOST_FAULTS => {
+                Err(error) if error == ffmpeg_next::Error::Eof || faults > 2 * MAX_FAULTS => {
                     return false;
                 }
                 Err(_) => {}
@@ -213,7 +213,7 @@ impl Track {
                 Ok(()) => {}
                 Err(error) => {
                     faults += 1;
-                    if error == ffmpeg_next::Error::Eof || faults > MOST_FAULTS {
+                    if error == ffmpeg_next::Error::Eof || faults > MAX_FAULTS {
                         let _ = self.decoding.decoder.send_eof();
                     }
                 }

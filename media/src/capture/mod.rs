@@ -20,7 +20,7 @@ use std::path::PathBuf;
 use nowcam_common::units::{Span, Time};
 
 pub use file::FileSource;
-pub use sources::{AudioSpec, Sources, VideoSpec, Wishes};
+pub use sources::{AudioSpec, CaptureOptions, Sources, VideoSpec};
 pub use supervisor::{Health, Supervised};
 pub use y4m::Y4m;
 

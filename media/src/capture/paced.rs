@@ -10,7 +10,7 @@ use super::{Capture, Error, Samples, Source, WAIT};
 use crate::Picture;
 
 /// A file that decodes this much too slowly is played slower, so that no delay piles up.
-const MOST_BEHIND: Span = Span::ms(500);
+const MAX_BEHIND: Span = Span::ms(500);
 
 /// When the recorded sources began to play. They share it, so that they stay in step.
 #[derive(Clone, Default)]
@@ -49,7 +49,7 @@ impl<S: Source<T>, T: Lasting + Send> Source<T> for Paced<S, T> {
             let mut start = lock(&self.start.0);
             let start = start.get_or_insert(now);
             let behind = now - (*start + (at - Time::ZERO));
-            if behind > MOST_BEHIND {
+            if behind > MAX_BEHIND {
                 *start += behind;
             }
             *start + (at - Time::ZERO)

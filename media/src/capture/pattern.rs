@@ -8,7 +8,7 @@ use nowcam_common::codec::{Matrix, SOUND_RATE, USUAL_FPS};
 use nowcam_common::units::{Size, Span, Time};
 
 use super::file::BLOCK;
-use super::{Capture, Error, Samples, Source, Wishes};
+use super::{Capture, CaptureOptions, Error, Samples, Source};
 use crate::Picture;
 
 /// BT.601's 75 % bars.
@@ -40,10 +40,10 @@ pub struct Tone {
 }
 
 impl Pattern {
-    pub fn new(wishes: Wishes) -> Self {
+    pub fn new(options: CaptureOptions) -> Self {
         Self {
-            size: wishes.size.unwrap_or(Size::new(640, 360)),
-            fps: wishes.fps.unwrap_or(USUAL_FPS),
+            size: options.size.unwrap_or(Size::new(640, 360)),
+            fps: options.fps.unwrap_or(USUAL_FPS),
             frames: 0,
             began: None,
         }

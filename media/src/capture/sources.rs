@@ -47,7 +47,7 @@ pub enum AudioSpec {
 
 /// What the user asked of the source.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Wishes {
+pub struct CaptureOptions {
     pub size: Option<Size>,
     pub fps: Option<f64>,
     pub repeat: bool,
@@ -80,18 +80,21 @@ impl Sources {
     pub fn open(
         video: &VideoSpec,
         audio: Option<&AudioSpec>,
-        wishes: Wishes,
+        options: CaptureOptions,
     ) -> Result<Self, Error> {
         let start = Start::default();
         let play = |path: &Path| -> Result<_, Error> {
-            Ok(Supervised::once(Paced::new(FileSource::sound(path, wishes.repeat)?, start.clone())))
+            Ok(Supervised::once(Paced::new(
+                FileSource::sound(path, options.repeat)?,
+                start.clone(),
+            )))
         };
         let video_file = video.path().filter(|path| !is_device(path) && !is_pipe(path));
         // The sound of this host's microphone is not that of a camera somewhere else.
         let wants_microphone = !matches!(video, VideoSpec::Stream(_));
         let mut stream_sound = None;
         let mut stream = |address| {
-            let (video, sound) = live_stream(address, audio.is_none(), wishes.repeat)?;
+            let (video, sound) = live_stream(address, audio.is_none(), options.repeat)?;
             stream_sound = sound;
             Ok::<_, Error>(Some(video))
         };
@@ -99,14 +102,14 @@ impl Sources {
             VideoSpec::Stream(address) => stream(address)?,
             VideoSpec::Path(path) if is_pipe(&path) => stream(Address::Pipe(path))?,
             VideoSpec::Path(path) if video_file.is_some() => Some(Supervised::once(Paced::new(
-                FileSource::pictures(&path, wishes.repeat)?,
+                FileSource::pictures(&path, options.repeat)?,
                 start.clone(),
             ))),
-            VideoSpec::Path(path) => Some(camera(Some(path), wishes)?),
-            VideoSpec::FirstCamera => Some(camera(None, wishes)?),
+            VideoSpec::Path(path) => Some(camera(Some(path), options)?),
+            VideoSpec::FirstCamera => Some(camera(None, options)?),
             VideoSpec::Stdin => Some(Supervised::once(Y4m::stdin()?)),
             VideoSpec::Test => {
-                Some(Supervised::once(Paced::new(Pattern::new(wishes), start.clone())))
+                Some(Supervised::once(Paced::new(Pattern::new(options), start.clone())))
             }
             VideoSpec::Gst(text) => {
                 Some(Supervised::device("pipeline", move || GstCamera::open(&text))?)
@@ -151,8 +154,8 @@ impl Sources {
     }
 }
 
-fn camera(path: Option<PathBuf>, wishes: Wishes) -> Result<Supervised<Picture>, Error> {
-    let mut finder = Finder::new(path, wishes);
+fn camera(path: Option<PathBuf>, options: CaptureOptions) -> Result<Supervised<Picture>, Error> {
+    let mut finder = Finder::new(path, options);
     Supervised::device("camera", move || finder.open())
 }
 

@@ -14,7 +14,7 @@ use tracing::warn;
 use super::{Capture, Error, FRAME_RATES, Source};
 use crate::{Converter, Geometry, Layout, Picture, RawImage, Straightener};
 
-const LONGEST_LINE: u64 = 1024;
+const MAX_LINE: u64 = 1024;
 /// A pipe of the usual 64 KiB would wake the reader many times for each frame.
 const PIPE_BYTES: i32 = 1 << 20;
 
@@ -85,7 +85,7 @@ impl<R: Read> Y4m<R> {
 impl<R: Read + Send> Source<Picture> for Y4m<R> {
     fn next(&mut self) -> Result<Capture<Picture>, Error> {
         let mut line = Vec::new();
-        (&mut self.input).take(LONGEST_LINE).read_until(b'\n', &mut line).map_err(unreadable)?;
+        (&mut self.input).take(MAX_LINE).read_until(b'\n', &mut line).map_err(unreadable)?;
         let line = String::from_utf8_lossy(&line);
         match (line.split_whitespace().next(), self.header) {
             // A second header is a writer that started again.

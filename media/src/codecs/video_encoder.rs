@@ -17,7 +17,7 @@ use crate::{Error, Picture};
 const MACROBLOCK_ALLOWANCE: usize = 110;
 /// Each thread gets at least this many pixels, below which it costs more than it saves.
 const PIXELS_A_THREAD: usize = 100_000;
-const MOST_THREADS: usize = 4;
+const MAX_THREADS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct EncoderSettings {
@@ -146,7 +146,7 @@ impl VideoEncoder {
 
 /// The caller's is one of them.
 fn threads_for(size: Size) -> usize {
-    (size.pixels() / PIXELS_A_THREAD).clamp(1, cores::count().min(MOST_THREADS))
+    (size.pixels() / PIXELS_A_THREAD).clamp(1, cores::count().min(MAX_THREADS))
 }
 
 /// A frame that shares the picture's memory. The encoders copy it into buffers of their own.

@@ -14,7 +14,7 @@ use super::sound::Codec;
 use crate::{CodedBlock, Error};
 
 /// An AAC frame has at most 6144 bits a channel.
-const LARGEST_FRAME: usize = 768;
+const MAX_FRAME: usize = 768;
 /// Below this bitrate we choose the bandwidth: one hertz for so many bits a second, which is about
 /// FDK's own ratio above it. That gives 6 kHz at 24 kbit/s, and a telephone's 4 kHz at 16.
 const OWN_BANDWIDTH_BELOW: Bitrate = Bitrate::kbps(32.0);
@@ -89,7 +89,7 @@ impl Codec for AacLd {
     fn encode(&mut self, samples: &[f32]) -> Result<Vec<CodedBlock>, Error> {
         let mut samples: Vec<i16> =
             samples.iter().map(|sample| (sample * 32_767.0) as i16).collect();
-        let mut data = vec![0u8; LARGEST_FRAME];
+        let mut data = vec![0u8; MAX_FRAME];
         let counts = fdk::AACENC_InArgs { numInSamples: samples.len() as i32, numAncBytes: 0 };
         let mut input = Buffer::of(&mut samples, fdk::AACENC_BufferIdentifier_IN_AUDIO_DATA);
         let mut output = Buffer::of(&mut data, fdk::AACENC_BufferIdentifier_OUT_BITSTREAM_DATA);

@@ -15,11 +15,11 @@ const WEIGHT: i16 = 3;
 /// The strength at quantizer 0, and its growth with each step.
 const STRENGTH: (f64, f64) = (4.0, 0.9);
 /// Ten pulls of this strength still fit a byte, and the arithmetic sixteen pixels to a register.
-const MOST_STRENGTH: f64 = 24.0;
+const MAX_STRENGTH: f64 = 24.0;
 
 /// The outermost two rows and columns stay as they are.
 pub fn deblock(picture: &Picture, quantizer: f64) -> Picture {
-    let strength = (STRENGTH.0 + STRENGTH.1 * quantizer).min(MOST_STRENGTH) as u8;
+    let strength = (STRENGTH.0 + STRENGTH.1 * quantizer).min(MAX_STRENGTH) as u8;
     let mut smooth = picture.clone();
     for ((from, size), (to, _)) in picture.planes().into_iter().zip(smooth.planes_mut()) {
         smooth_plane(from, to, size, strength);

@@ -12,7 +12,7 @@ use crate::{AudioDecoder, AudioEncoder, Error, MuxerPacket};
 
 /// How long a frame waits for an earlier one that is missing.
 const REORDERING: Span = Span::ms(200);
-const MOST_WAITING: usize = 256;
+const MAX_WAITING: usize = 256;
 /// The share of the sound's drift by which the timeline follows it at each frame.
 const DRIFT_GAIN: f64 = 0.02;
 const TRANSCODED_RATE: Bitrate = Bitrate::kbps(64.0);
@@ -99,7 +99,7 @@ impl AudioTrack {
             let follows = at - self.end() <= tolerance;
             // A sender leaves frames out in a pause, so none is waited for there.
             let pause = frame.level.is_some_and(|level| !level.voice);
-            if !follows && !pause && newest - at < patience && self.waiting.len() < MOST_WAITING {
+            if !follows && !pause && newest - at < patience && self.waiting.len() < MAX_WAITING {
                 break;
             }
             let Some(frame) = self.waiting.remove(&at).filter(|_| self.end() - at <= tolerance)

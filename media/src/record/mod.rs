@@ -2,7 +2,7 @@
 
 mod audio_track;
 mod disk;
-mod take;
+mod recording;
 mod timeline;
 mod video_track;
 
@@ -22,7 +22,7 @@ use tracing::{error, warn};
 
 use crate::Picture;
 use disk::Disk;
-use take::Director;
+use recording::Recordings;
 
 /// Raw pictures that may wait for the recording's encoder. Beyond this they are skipped.
 const PICTURE_BACKLOG_BYTES: usize = 24 << 20;
@@ -112,11 +112,11 @@ impl Recorder {
         let thread = spawn("record", move || {
             // Encoding for the recording gives way to the live stream.
             lower_priority();
-            let mut director = Director::new(segment, codec);
+            let mut recordings = Recordings::new(segment, codec);
             for (now, item) in queue {
                 shared.backlog.fetch_sub(item.bytes(), Relaxed);
                 let last = matches!(item, Item::End);
-                match director.take(now, item) {
+                match recordings.add(now, item) {
                     Ok(steps) => steps.into_iter().for_each(|step| disk.send(step)),
                     Err(error) => shared.fail(Error::Encode(error.into())),
                 }

@@ -3,9 +3,9 @@
 use nowcam_common::units::{Span, Time};
 
 /// A longer break, as while the sender is away, is shortened to this.
-const LONGEST_BREAK: Span = Span::secs(60);
+const MAX_BREAK: Span = Span::secs(60);
 /// A capture time this far from where it should be comes from another clock.
-const LARGEST_STEP: Span = Span::secs(10);
+const MAX_STEP: Span = Span::secs(10);
 
 pub struct Timeline {
     origin: Time,
@@ -25,8 +25,8 @@ impl Timeline {
     }
 
     pub fn place(&mut self, now: Time, captured: Time) -> Span {
-        let expected = self.newest + (now - self.newest_came).min(LONGEST_BREAK);
-        let plausible = self.newest - LARGEST_STEP..=expected + LARGEST_STEP;
+        let expected = self.newest + (now - self.newest_came).min(MAX_BREAK);
+        let plausible = self.newest - MAX_STEP..=expected + MAX_STEP;
         if std::mem::take(&mut self.restarted) || !plausible.contains(&(captured - self.origin)) {
             self.origin = captured - expected;
         }

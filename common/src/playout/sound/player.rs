@@ -8,7 +8,7 @@ use crate::codec::{Level, SoundFrame};
 use crate::units::{Span, Time};
 
 /// The buffer holds at most this many frames: 20 s and more.
-const MOST_FRAMES: usize = 2048;
+const MAX_FRAMES: usize = 2048;
 /// Missing sound is concealed in steps of this, so that a late packet is taken up at once.
 const STEP: Span = Span::ms(2);
 /// In a pause the delay is set to within this.
@@ -17,7 +17,7 @@ const PAUSE_TOLERANCE: Span = Span::ms(3);
 const STRETCH_START: Span = Span::ms(9);
 const STRETCH_END: Span = Span::ms(5);
 /// Speech pauses sooner than this, so it is stretched only when the delay is far off.
-const LONGEST_SPURT: Span = Span::secs(2);
+const MAX_SPURT: Span = Span::secs(2);
 const FAR_OFF: Span = Span::ms(80);
 /// Sound played between two stretches: they change its speed by about 5 %, or 25 % when far off.
 const STRETCH_SPACING: (Span, Span) = (Span::ms(150), Span::ms(35));
@@ -110,7 +110,7 @@ impl<D: Decode> Player<D> {
             _ => {}
         }
         self.frames.insert(place, frame);
-        if self.frames.len() > MOST_FRAMES {
+        if self.frames.len() > MAX_FRAMES {
             self.frames.pop_first();
         }
     }
@@ -227,10 +227,7 @@ impl<D: Decode> Player<D> {
         let far_off = error.abs() > FAR_OFF;
         self.stretching = error.abs() > if self.stretching { STRETCH_END } else { STRETCH_START };
         let spacing = if far_off { STRETCH_SPACING.1 } else { STRETCH_SPACING.0 };
-        if !self.stretching
-            || self.since_stretch < spacing
-            || self.spurt < LONGEST_SPURT && !far_off
-        {
+        if !self.stretching || self.since_stretch < spacing || self.spurt < MAX_SPURT && !far_off {
             return;
         }
         self.since_stretch = Span::ZERO;

@@ -3,11 +3,11 @@
 use crate::units::{Bitrate, Span, Time};
 
 /// With more debt than this many frames, a frame is skipped.
-const MOST_DEBT: f64 = 6.0;
+const MAX_DEBT: f64 = 6.0;
 /// Unused time is kept for this many frames, so that it never becomes a burst.
-const MOST_CREDIT: f64 = 2.0;
+const MAX_CREDIT: f64 = 2.0;
 /// A longer wait for a picture is a break in the source, and not its frame rate.
-const LONGEST_INTERVAL: Span = Span::secs(2);
+const MAX_INTERVAL: Span = Span::secs(2);
 /// This share of the credit goes to each frame, so that the quantizer moves gently.
 const CREDIT_SHARE: f64 = 0.2;
 
@@ -35,7 +35,7 @@ impl Budget {
     /// Notes a picture from the source, whether or not it will be sent.
     pub fn on_picture(&mut self, captured: Time) {
         if let Some(last) = self.last_picture.replace(captured)
-            && captured - last < LONGEST_INTERVAL
+            && captured - last < MAX_INTERVAL
         {
             let gap = (captured - last).clamp(Span::ms(1), self.interval * 5.0);
             self.interval += (gap - self.interval) * 0.1;
@@ -46,14 +46,14 @@ impl Budget {
     pub fn bytes(&mut self, captured: Time, gap: Span, rate: Bitrate) -> Option<f64> {
         let first = self.spent_until == Time::LONG_AGO;
         self.spent_until =
-            self.spent_until.max(captured - gap * if first { 0.0 } else { MOST_CREDIT });
+            self.spent_until.max(captured - gap * if first { 0.0 } else { MAX_CREDIT });
         let credit = (captured - self.spent_until) / gap;
 
         let factor = (1.0 + CREDIT_SHARE * credit).max(0.5);
-        (credit > -MOST_DEBT).then(|| rate.bytes_in(gap) * factor)
+        (credit > -MAX_DEBT).then(|| rate.bytes_in(gap) * factor)
     }
 
     pub fn spend(&mut self, bytes: f64, rate: Bitrate) {
-        self.spent_until += rate.time_for(bytes).min(LONGEST_INTERVAL);
+        self.spent_until += rate.time_for(bytes).min(MAX_INTERVAL);
     }
 }

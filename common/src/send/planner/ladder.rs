@@ -6,7 +6,7 @@ use crate::units::{Size, Span, Time};
 /// Each rung sends one picture in so many, scaled by so much, and about halves the least rate.
 const RUNGS: [(f64, f64); 6] =
     [(1.0, 1.0), (2.0, 1.0), (2.0, 0.7), (2.0, 0.5), (3.0, 0.35), (4.0, 0.25)];
-const LEAST_FPS: f64 = 5.0;
+const MIN_FPS: f64 = 5.0;
 /// Shares of the coarsest quantizer. From the first to the second a frame grows by more than a
 /// rung costs, so a step up is not followed by a step down.
 const COARSE: f64 = 0.9;
@@ -26,7 +26,7 @@ pub struct Ladder {
 impl Ladder {
     /// The time between frames, for a source with `interval` between pictures.
     pub fn gap(&self, interval: Span) -> Span {
-        let most = (1.0 / (LEAST_FPS * interval.as_secs())).floor().max(1.0);
+        let most = (1.0 / (MIN_FPS * interval.as_secs())).floor().max(1.0);
         interval * RUNGS[self.rung].0.min(most)
     }
 

@@ -10,8 +10,8 @@ const CHANGE_POWER: f64 = 0.5;
 const KEY_POWER: f64 = 0.7;
 const QUANTIZER_POWER: f64 = 1.25;
 /// Even a flat or a still picture takes some bytes, as if it held this much.
-const LEAST_DETAIL: f64 = 0.5;
-const LEAST_CHANGE: f64 = 0.3;
+const MIN_DETAIL: f64 = 0.5;
+const MIN_CHANGE: f64 = 0.3;
 /// Until the first frame has been learned from.
 const FIRST_FACTOR: f64 = -2.6;
 /// The refinement's power at first, and its bounds. Small steps of the quantizer say little about it.
@@ -22,7 +22,7 @@ const SMALL_STEP_SQUARED: f64 = 0.05;
 const FACTOR_GAIN: f64 = 0.6;
 const REFINEMENT_GAIN: f64 = 0.15;
 /// A frame that is further under than this, such as a repeated picture, says little about the next.
-const MOST_UNDERSHOOT: f64 = 0.5;
+const MAX_UNDERSHOOT: f64 = 0.5;
 const TIGHT_OVERSHOOT_WEIGHT: f64 = 1.5;
 /// Each change makes the picture flicker a little, and the next size harder to foresee.
 const STICKINESS: f64 = 0.05;
@@ -83,7 +83,7 @@ impl Quantizer {
         if key {
             self.key_factor += error;
         } else {
-            let (error, step) = (error.max(-MOST_UNDERSHOOT), (self.previous / quantizer).ln());
+            let (error, step) = (error.max(-MAX_UNDERSHOOT), (self.previous / quantizer).ln());
             self.predicted_factor += FACTOR_GAIN * error;
             self.refinement_power = (self.refinement_power
                 + REFINEMENT_GAIN * error * step / (step * step + SMALL_STEP_SQUARED))
@@ -95,11 +95,11 @@ impl Quantizer {
     fn log_bytes(&self, content: Content, key: bool, quantizer: f64) -> f64 {
         let pixels = (content.pixels as f64).ln();
         if key {
-            return self.key_factor + pixels + KEY_POWER * (content.detail + LEAST_DETAIL).ln()
+            return self.key_factor + pixels + KEY_POWER * (content.detail + MIN_DETAIL).ln()
                 - KEY_POWER * quantizer.ln();
         }
         let refinement = self.refinement_power * (self.previous / quantizer).ln();
-        self.predicted_factor + pixels + CHANGE_POWER * (content.change + LEAST_CHANGE).ln()
+        self.predicted_factor + pixels + CHANGE_POWER * (content.change + MIN_CHANGE).ln()
             - QUANTIZER_POWER * quantizer.ln()
             + refinement
     }

@@ -1,11 +1,11 @@
 //! SQRT with a queue as its congestion signal, kept under the bottleneck's measured rate.
 
 use super::binomial::USED_SHARE;
-use super::contest::{self, Contest, Signs};
+use super::competing_flow::{self, CompetingFlow, QueueSignals};
 use super::path::Path;
 use super::policer::Policer;
 use super::{Context, Controller, Law};
-use crate::send::history::{Fate, Outcome};
+use crate::send::history::{PacketOutcome, PacketStatus};
 use crate::send::tuning::Tuning;
 use crate::units::{Bitrate, Span, Time};
 
@@ -20,16 +20,16 @@ const FLAT_SPREAD: Span = Span::ms(6);
 const FLAT_TIME: Span = Span::ms(700);
 /// A flow with this share of the capacity is not the cause of a queue. If it yielded further, its
 /// frames would be too small to measure the link by, and it would stay starved.
-const LEAST_SHARE: f64 = 0.1;
-const LEAST_WINDOW_PACKETS: f64 = 3.0;
+const MIN_SHARE: f64 = 0.1;
+const MIN_WINDOW_PACKETS: f64 = 3.0;
 /// Another flow's queue may have grown by this much before feedback shows it.
-const CONTESTED_QUEUE_MARGIN: f64 = 1.3;
+const COMPETING_QUEUE_MARGIN: f64 = 1.3;
 /// The unevenness of a wire, which is the grain of arrival times, and that of the mobile traces.
 const UNEVENNESS: (Span, Span) = (Span::ms(1), Span::ms(5));
 /// Until it is measured, and the least that the increase is reckoned with.
 const USUAL_RTT: Span = Span::ms(100);
 /// Feedback that comes after a longer gap earns no more increase.
-const LONGEST_STEP: Span = Span::ms(100);
+const MAX_STEP: Span = Span::ms(100);
 /// Without trains, the capacity is guessed to be this multiple of a rate that is being used.
 const CAPACITY_GUESS: f64 = 1.8;
 
@@ -47,7 +47,7 @@ pub struct Auto {
     last_decrease: Time,
     last_stall: Time,
     flat: Option<Flat>,
-    contest: Contest,
+    competing_flow: CompetingFlow,
     policer: Policer,
 }
 
@@ -72,7 +72,7 @@ impl Auto {
             last_decrease: Time::LONG_AGO,
             last_stall: Time::LONG_AGO,
             flat: None,
-            contest: Contest::default(),
+            competing_flow: CompetingFlow::default(),
             policer: Policer::default(),
         }
     }
@@ -101,7 +101,7 @@ impl Auto {
             self.path.drain().map_or(stepped, |drain| stepped.min(drain * self.tuning.drain_share));
         // A policer lets trains through at the speed of the wire, and only its loss tells.
         let capacity = self.path.capacity().filter(|_| self.loss <= HEAVY_LOSS);
-        let least = capacity.unwrap_or_default() * LEAST_SHARE;
+        let least = capacity.unwrap_or_default() * MIN_SHARE;
         self.rate = drained.max(least.min(self.rate));
         self.last_decrease = now;
     }
@@ -133,7 +133,7 @@ impl Auto {
         (flat.least, flat.most) = (flat.least.min(queue), flat.most.max(queue));
         // A full queue is flat too, but it overflows.
         let overflowing = lost && self.loss > HEAVY_LOSS / 2.0;
-        let foreign = self.contest.is_recent(now);
+        let foreign = self.competing_flow.is_recent(now);
         if long && !overflowing && !foreign && flat.most - flat.least <= FLAT_SPREAD {
             if now - flat.since >= FLAT_TIME {
                 self.path.rebase();
@@ -142,7 +142,8 @@ impl Auto {
             }
         }
 
-        self.contest.observe(now, Signs { queue, long, share: self.share(), loss: self.loss });
+        self.competing_flow
+            .observe(now, QueueSignals { queue, long, share: self.share(), loss: self.loss });
         self.path.remember_base_longer(foreign);
     }
 }
@@ -152,20 +153,21 @@ impl Controller for Auto {
         self.rate
     }
 
-    fn on_outcomes(&mut self, context: Context, outcomes: &[Outcome], rtt: Option<Span>) {
+    fn on_outcomes(&mut self, context: Context, outcomes: &[PacketOutcome], rtt: Option<Span>) {
         let Some(newest) = outcomes.last() else { return };
         let (now, mut lost, mut queued) = (context.now, false, None);
         for outcome in outcomes {
             queued = self.path.observe(outcome).or(queued);
             self.policer.observe(outcome, self.path.queue() > self.threshold());
-            lost |= outcome.fate == Fate::Lost;
-            self.loss += (f64::from(outcome.fate == Fate::Lost) - self.loss) / LOSS_PACKETS;
+            lost |= outcome.status == PacketStatus::Lost;
+            self.loss +=
+                (f64::from(outcome.status == PacketStatus::Lost) - self.loss) / LOSS_PACKETS;
         }
         if let Some((rtt, queued)) = rtt.zip(queued) {
             let sample = (rtt - queued).max(Span::ZERO);
             self.empty_rtt = Some(self.empty_rtt.map_or(sample, |old| old + (sample - old) * 0.1));
         }
-        let elapsed = (now - self.last_update.replace(now).unwrap_or(now)).min(LONGEST_STEP);
+        let elapsed = (now - self.last_update.replace(now).unwrap_or(now)).min(MAX_STEP);
 
         let (queue, threshold) = (self.path.queue(), self.threshold());
         self.judge_queue(now, queue > threshold, lost);
@@ -174,7 +176,9 @@ impl Controller for Auto {
         }
         let congested = queue > threshold || lost && self.loss > HEAVY_LOSS;
         match self.path.capacity() {
-            Some(capacity) if self.contest.is_on() => self.rate = capacity * contest::SHARE,
+            Some(capacity) if self.competing_flow.is_on() => {
+                self.rate = capacity * competing_flow::SHARE
+            }
             _ if congested && newest.sent > self.last_decrease + self.tuning.decrease_spacing => {
                 self.decrease(now)
             }
@@ -194,15 +198,15 @@ impl Controller for Auto {
     }
 
     fn window(&self, frame_gap: Span) -> Option<f64> {
-        let others_queue = if self.contest.is_on() {
-            self.path.queue() * CONTESTED_QUEUE_MARGIN
+        let others_queue = if self.competing_flow.is_on() {
+            self.path.queue() * COMPETING_QUEUE_MARGIN
         } else {
             Span::ZERO
         };
         Some(
             (self.rate + self.unused)
                 .bytes_in(self.rtt() + others_queue + frame_gap + self.tuning.window_allowance)
-                .max(LEAST_WINDOW_PACKETS * self.mtu as f64),
+                .max(MIN_WINDOW_PACKETS * self.mtu as f64),
         )
     }
 

@@ -4,9 +4,9 @@ use super::{Context, Controller, Report};
 use crate::units::{Bitrate, Span, Time};
 
 /// At a LAN's round trip the formula steps to hundreds of Mbit/s, or below zero.
-const LEAST_RTT: Span = Span::ms(50);
+const MIN_RTT: Span = Span::ms(50);
 /// One step at most doubles or halves the rate.
-const LARGEST_STEP: f64 = 2.0;
+const MAX_STEP: f64 = 2.0;
 /// The rate does not grow while less than this share of it is used.
 pub(super) const USED_SHARE: f64 = 0.5;
 
@@ -33,14 +33,13 @@ impl Law {
     pub const AIMD: Self = Self { alpha: 1.0, beta: 0.5, k: 0.0, l: 1.0 };
 
     pub fn increase(self, rate: Bitrate, mtu: usize, rtt: Span) -> Bitrate {
-        let packet = Bitrate::of(mtu as f64, rtt.max(LEAST_RTT));
-        (rate + packet * (self.alpha / (rate / packet).powf(self.k))).min(rate * LARGEST_STEP)
+        let packet = Bitrate::of(mtu as f64, rtt.max(MIN_RTT));
+        (rate + packet * (self.alpha / (rate / packet).powf(self.k))).min(rate * MAX_STEP)
     }
 
     pub fn decrease(self, rate: Bitrate, mtu: usize, rtt: Span) -> Bitrate {
-        let packet = Bitrate::of(mtu as f64, rtt.max(LEAST_RTT));
-        (rate - packet * (self.beta * (rate / packet).powf(self.l)))
-            .max(rate * (1.0 / LARGEST_STEP))
+        let packet = Bitrate::of(mtu as f64, rtt.max(MIN_RTT));
+        (rate - packet * (self.beta * (rate / packet).powf(self.l))).max(rate * (1.0 / MAX_STEP))
     }
 }
 
@@ -58,22 +57,22 @@ impl Controller for Binomial {
     /// One decrease for each lost packet, or one increase for each loss-free round trip.
     fn on_report(&mut self, context: Context, Report { lost, rtt }: Report) {
         /// Enough steps to cross the whole range of rates.
-        const MOST_STEPS: u32 = 1000;
-        let rtt = rtt.max(LEAST_RTT);
+        const MAX_STEPS: u32 = 1000;
+        let rtt = rtt.max(MIN_RTT);
         let since = self.clean_since.get_or_insert(context.now);
         self.rate = context.bound(self.rate);
         if lost > 0 {
             *since = context.now;
             // A full queue drops packets in bunches, and one report of them counts as one step.
-            let least = self.rate * (1.0 / LARGEST_STEP);
-            for _ in 0..lost.min(MOST_STEPS) {
+            let least = self.rate * (1.0 / MAX_STEP);
+            for _ in 0..lost.min(MAX_STEPS) {
                 self.rate = context.bound(self.law.decrease(self.rate, self.mtu, rtt).max(least));
             }
             return;
         }
         let round_trips = ((context.now - *since) / rtt).floor();
         *since += rtt * round_trips;
-        for _ in 0..(round_trips as u32).min(MOST_STEPS) {
+        for _ in 0..(round_trips as u32).min(MAX_STEPS) {
             if context.sending >= self.rate * USED_SHARE {
                 self.rate = context.bound(self.law.increase(self.rate, self.mtu, rtt));
             }

@@ -2,7 +2,7 @@
 
 mod auto;
 mod binomial;
-mod contest;
+mod competing_flow;
 mod path;
 mod policer;
 mod usage;
@@ -12,7 +12,7 @@ use clap::ValueEnum;
 pub use binomial::Law;
 pub use usage::{Totals, Usage};
 
-use super::history::Outcome;
+use super::history::PacketOutcome;
 use super::tuning::Tuning;
 use crate::units::{Bitrate, Span, Time};
 
@@ -53,7 +53,7 @@ pub trait Controller: Send {
     fn on_report(&mut self, _context: Context, _report: Report) {}
 
     /// `rtt` is measured on the newest packet that arrived.
-    fn on_outcomes(&mut self, _context: Context, _outcomes: &[Outcome], _rtt: Option<Span>) {}
+    fn on_outcomes(&mut self, _context: Context, _outcomes: &[PacketOutcome], _rtt: Option<Span>) {}
 
     /// The congestion window: the most bytes that may be on their way, for a stream with
     /// `frame_gap` between its frames.

@@ -1,6 +1,6 @@
 //! What arrival times tell about the path: its queue, and its bottleneck's rate.
 
-use crate::send::history::{Fate, Outcome};
+use crate::send::history::{PacketOutcome, PacketStatus};
 use crate::send::tuning::Tuning;
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RecentMin;
@@ -56,8 +56,8 @@ impl Path {
     }
 
     /// Takes outcomes in the order of sending. Returns how long the packet queued.
-    pub fn observe(&mut self, outcome: &Outcome) -> Option<Span> {
-        let Fate::Arrived(arrived) = outcome.fate else {
+    pub fn observe(&mut self, outcome: &PacketOutcome) -> Option<Span> {
+        let PacketStatus::Arrived(arrived) = outcome.status else {
             self.previous = None;
             return None;
         };

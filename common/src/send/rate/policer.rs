@@ -1,7 +1,7 @@
 //! Notices a policer, which drops what exceeds its rate and builds no queue. Trains pass it at the
 //! speed of the wire, so the fast increase would overrun it again and again.
 
-use crate::send::history::{Fate, Outcome};
+use crate::send::history::{PacketOutcome, PacketStatus};
 use crate::units::{Bitrate, Span, Time};
 
 /// Long enough that a policer's allowance for bursts adds little to what gets through.
@@ -11,7 +11,7 @@ const CLIPPED_LOSS: f64 = 0.2;
 /// The same once a policer is known.
 const KNOWN_CLIPPED_LOSS: f64 = 0.05;
 /// A longer gap between arrivals is an outage.
-const LONGEST_GAP: Span = Span::ms(300);
+const MAX_GAP: Span = Span::ms(300);
 /// Two clipped rounds in a row show a policer if what got through differs by less than this factor.
 const AGREEMENT: f64 = 1.3;
 /// We send this share of its rate.
@@ -49,7 +49,7 @@ impl Policer {
     }
 
     /// Takes outcomes in the order of sending.
-    pub fn observe(&mut self, outcome: &Outcome, long_queue: bool) {
+    pub fn observe(&mut self, outcome: &PacketOutcome, long_queue: bool) {
         let (sent, bytes) = (outcome.sent, outcome.bytes as f64);
         if let Some(round) = self.round.take_if(|round| sent - round.began >= ROUND) {
             self.judge(&round, sent);
@@ -62,8 +62,8 @@ impl Policer {
             explained: false,
         });
         round.sent_bytes += bytes;
-        round.explained |= long_queue || sent - round.last_passed > LONGEST_GAP;
-        if outcome.fate != Fate::Lost {
+        round.explained |= long_queue || sent - round.last_passed > MAX_GAP;
+        if outcome.status != PacketStatus::Lost {
             round.passed_bytes += bytes;
             round.last_passed = sent;
         }

@@ -12,18 +12,18 @@ const OUTAGE_TIME: Span = Span::ms(150);
 /// A failure holds up a round trip's worth of frames, and this share of frames may be held.
 const HELD_FRAMES: f64 = 0.012;
 /// On a short path resending is quick, but still has to stay clear of the 95th percentile.
-const MOST_FAILURES: f64 = 0.03;
+const MAX_FAILURES: f64 = 0.03;
 /// Parity beyond this share of a block costs more picture than resending costs delay.
-const MOST_PARITY: f64 = 2.0 / 3.0;
+const MAX_PARITY: f64 = 2.0 / 3.0;
 /// This share of lost sound costs a tenth of a point of MOS, by Fujimoto's Eq. 9.
 const TOLERATED_SOUND_LOSS: f64 = 0.005;
 /// A later copy would come after its time to be played.
 const MAX_SOUND_COPIES: usize = 2;
 /// A loss among the first few packets is judged as one among this many.
-const LEAST_PACKETS: f64 = 50.0;
+const MIN_PACKETS: f64 = 50.0;
 /// The greatest chances that a burst starts, and that it goes on.
-const MOST_START: f64 = 0.5;
-const MOST_GO_ON: f64 = 0.9;
+const MAX_START: f64 = 0.5;
+const MAX_GO_ON: f64 = 0.9;
 
 pub struct LossModel {
     packets: f64,
@@ -68,8 +68,8 @@ impl LossModel {
     /// The fewest parity packets with which a block of `packets` fails seldom enough.
     /// `frames_a_rtt` is how many frames are sent in a round trip, and so wait for one that failed.
     pub fn parity_for(&self, now: Time, packets: usize, frames_a_rtt: f64) -> usize {
-        let tolerated = (HELD_FRAMES / frames_a_rtt).min(MOST_FAILURES);
-        let most = ((packets as f64 * MOST_PARITY) as usize).max(2);
+        let tolerated = (HELD_FRAMES / frames_a_rtt).min(MAX_FAILURES);
+        let most = ((packets as f64 * MAX_PARITY) as usize).max(2);
         self.redundancy(now, packets, tolerated, most)
     }
 
@@ -88,8 +88,8 @@ impl LossModel {
 
     /// The chance that more than `parity` of the block's packets are lost.
     fn failure(&self, packets: usize, parity: usize) -> f64 {
-        let start = (self.bursts / self.packets.max(LEAST_PACKETS)).min(MOST_START);
-        let go_on = (1.0 - self.bursts / self.lost).clamp(start, MOST_GO_ON);
+        let start = (self.bursts / self.packets.max(MIN_PACKETS)).min(MAX_START);
+        let go_on = (1.0 - self.bursts / self.lost).clamp(start, MAX_GO_ON);
         let in_burst = start / (start + 1.0 - go_on);
         // For each count of losses so far, the chance that the last packet came, and was lost.
         let mut chances = vec![(0.0, 0.0); parity + 1];

@@ -6,7 +6,7 @@ mod loss_model;
 
 use std::collections::VecDeque;
 
-use super::history::{Fate, Outcome, Purpose};
+use super::history::{PacketOutcome, PacketStatus, Purpose};
 use crate::repair::{MAX_BLOCK_PACKETS, Parity, RESEND_WINDOW};
 use crate::rtp::{self, Packet};
 use crate::units::{Span, Time};
@@ -27,7 +27,7 @@ pub struct Repair {
 
 /// What to do about some losses.
 #[derive(Default)]
-pub struct Remedy {
+pub struct RepairActions {
     pub resend: Vec<(i64, Packet)>,
     pub key_frame: bool,
 }
@@ -108,21 +108,21 @@ impl Repair {
     pub fn on_outcomes(
         &mut self,
         now: Time,
-        outcomes: &[Outcome],
+        outcomes: &[PacketOutcome],
         rtt: Span,
         congested: bool,
-    ) -> Remedy {
-        let mut remedy = Remedy::default();
+    ) -> RepairActions {
+        let mut actions = RepairActions::default();
         let mut touched = Vec::new();
         for outcome in outcomes {
-            let change = match outcome.fate {
-                Fate::Arrived(_) | Fate::Unknown => 0,
-                Fate::Lost => -1,
-                Fate::Found => 1,
+            let change = match outcome.status {
+                PacketStatus::Arrived(_) | PacketStatus::Unknown => 0,
+                PacketStatus::Lost => -1,
+                PacketStatus::Found => 1,
             };
-            match outcome.fate {
-                Fate::Found => self.loss.retract(),
-                Fate::Unknown => {}
+            match outcome.status {
+                PacketStatus::Found => self.loss.retract(),
+                PacketStatus::Unknown => {}
                 _ => self.loss.observe(outcome.sent, change < 0 && !congested),
             }
             let (Purpose::Video(sequence) | Purpose::Resend(sequence) | Purpose::Parity(sequence)) =
@@ -134,7 +134,7 @@ impl Repair {
                 continue;
             }
             let Some(index) = self.block_of(sequence) else {
-                remedy.key_frame |= change < 0;
+                actions.key_frame |= change < 0;
                 continue;
             };
             let block = &mut self.blocks[index];
@@ -146,12 +146,12 @@ impl Repair {
             touched.push(index);
         }
         for index in touched {
-            self.blocks[index].mend(now, rtt, &mut remedy);
+            self.blocks[index].mend(now, rtt, &mut actions);
         }
-        if remedy.key_frame {
-            remedy.resend.clear();
+        if actions.key_frame {
+            actions.resend.clear();
         }
-        remedy
+        actions
     }
 
     /// The packet that another program's NACK asks for.
@@ -183,15 +183,17 @@ impl Repair {
 
 impl Block {
     /// Resends as many packets as the parity cannot rebuild.
-    fn mend(&mut self, now: Time, rtt: Span, remedy: &mut Remedy) {
+    fn mend(&mut self, now: Time, rtt: Span, actions: &mut RepairActions) {
         let missing = (self.first..).zip(&mut self.packets).filter(|(_, kept)| kept.copies == 0);
         for (sequence, kept) in missing.skip(self.parity) {
             if now - self.made > rtt + RESEND_WINDOW {
-                remedy.key_frame = true;
+                actions.key_frame = true;
                 return;
             }
             kept.copies = if rtt > LONG_RTT { 2 } else { 1 };
-            remedy.resend.extend(std::iter::repeat_n((sequence, kept.packet.clone()), kept.copies));
+            actions
+                .resend
+                .extend(std::iter::repeat_n((sequence, kept.packet.clone()), kept.copies));
         }
     }
 }

@@ -12,7 +12,7 @@ use crate::wrap::unwrap16;
 /// Loss under a queue this long is taken for overflow.
 const OVERFLOW_QUEUE: Span = Span::ms(80);
 /// NACKs are ignored while this much waits to be sent.
-const MOST_BACKLOG: usize = 256 << 10;
+const MAX_BACKLOG: usize = 256 << 10;
 
 impl Session {
     pub fn receive(&mut self, now: Time, packet: &[u8]) {
@@ -65,12 +65,12 @@ impl Session {
             return;
         }
         let overflow = self.controller.queue().is_some_and(|queue| queue > OVERFLOW_QUEUE);
-        let remedy =
+        let actions =
             self.repair.on_outcomes(now, &outcomes, self.reception.rtt_or_assumed(), overflow);
-        for (sequence, packet) in remedy.resend {
+        for (sequence, packet) in actions.resend {
             self.pacer.push(Purpose::Resend(sequence), retransmission_of(&packet));
         }
-        if remedy.key_frame {
+        if actions.key_frame {
             self.want_key_frame(None);
         }
     }
@@ -78,7 +78,7 @@ impl Session {
     /// Without a retransmission stream in the SDP, the packet is simply sent again.
     fn on_nack(&mut self, now: Time, sequence: u16) {
         let sequence = unwrap16(sequence, self.streams.video.next_sequence());
-        if self.pacer.queued_bytes() < MOST_BACKLOG
+        if self.pacer.queued_bytes() < MAX_BACKLOG
             && let Some(packet) = self.repair.on_nack(now, sequence)
         {
             self.reception.resent = self.reception.resent.saturating_add(1);

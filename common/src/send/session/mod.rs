@@ -22,7 +22,7 @@ use super::tuning::Tuning;
 use crate::codec::{AudioFormat, Recovery, VideoFormat, VideoFrame};
 use crate::rtp::{self, Packet};
 use crate::secure::Suite;
-use crate::transport::{IP_UDP_BYTES, Lane};
+use crate::transport::{IP_UDP_BYTES, MediaKind};
 use crate::units::{Bitrate, Size, Span, Time};
 use reception::ReceptionLog;
 use reporters::Reporters;
@@ -35,7 +35,7 @@ const PROBE_INTERVAL: Span = Span::ms(80);
 /// With no feedback for this long the link is down, and sound would only pile up in its queue.
 const STALL: Span = Span::secs(1);
 /// Pictures are skipped while the pacer is further behind, as when one frame is seconds of the rate.
-const MOST_PACER_DELAY: Span = Span::ms(100);
+const MAX_PACER_DELAY: Span = Span::ms(100);
 /// The pace while no capacity is known, as a multiple of the rate. It lets a key frame leave within
 /// half the time to the next frame.
 const BLIND_PACE: f64 = 10.0;
@@ -97,7 +97,7 @@ pub struct Session {
     history: History,
     reception: ReceptionLog,
     usage: Usage,
-    rtcp: VecDeque<(Lane, Vec<u8>)>,
+    rtcp: VecDeque<(MediaKind, Vec<u8>)>,
     next_report: Time,
     /// A report follows each key frame, so that the loss of all of it shows at once.
     report_when_idle: bool,
@@ -168,7 +168,7 @@ impl Session {
     /// How to encode the newest picture, or `None` if the link has no room for it yet. A plan
     /// is to be followed by [`Self::send_frame`] before the next.
     pub fn plan(&mut self, now: Time, captured: Time) -> Option<Plan> {
-        if self.pace().time_for(self.pacer.queued_bytes() as f64) > MOST_PACER_DELAY {
+        if self.pace().time_for(self.pacer.queued_bytes() as f64) > MAX_PACER_DELAY {
             return None;
         }
         let backlog = (self.history.in_flight() + self.pacer.queued_bytes()) as f64;
@@ -201,13 +201,13 @@ impl Session {
     }
 
     /// The next packet to send.
-    pub fn poll(&mut self, now: Time) -> Option<(Lane, Vec<u8>)> {
+    pub fn poll(&mut self, now: Time) -> Option<(MediaKind, Vec<u8>)> {
         if now >= self.next_report || self.report_when_idle && self.pacer.is_empty() {
             self.queue_reports(now);
         }
-        if let Some((lane, packet)) = self.rtcp.pop_front() {
+        if let Some((kind, packet)) = self.rtcp.pop_front() {
             self.usage.on_packet(now, None, self.config.wire_bytes(&packet));
-            return Some((lane, packet));
+            return Some((kind, packet));
         }
         while let Some(packet) = self.sound.as_mut().and_then(|packer| packer.pop(now)) {
             self.pacer.push(Purpose::Sound, self.streams.sound.number(packet));
@@ -235,7 +235,7 @@ impl Session {
             self.history.record(now, packet.ssrc, packet.sequence, purpose, wire_bytes);
         }
         self.last_sent = now;
-        Some((if purpose == Purpose::Sound { Lane::Audio } else { Lane::Video }, bytes))
+        Some((if purpose == Purpose::Sound { MediaKind::Audio } else { MediaKind::Video }, bytes))
     }
 
     pub fn deadline(&self) -> Time {

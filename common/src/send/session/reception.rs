@@ -9,7 +9,7 @@ use crate::window::RecentMin;
 /// Until one is measured.
 const ASSUMED_RTT: Span = Span::ms(100);
 /// A longer round trip is a peer's mistake.
-const LONGEST_RTT: Span = Span::secs(30);
+const MAX_RTT: Span = Span::secs(30);
 
 pub struct ReceptionLog {
     /// The highest sequence number and the loss so far, as last reported.
@@ -40,7 +40,7 @@ impl ReceptionLog {
         let ticks =
             ntp.short().wrapping_sub(block.last_report).wrapping_sub(block.delay_since_report);
         let rtt = Span::from_ticks((ticks as i32).into(), SHORT_NTP_CLOCK);
-        if block.last_report != 0 && rtt.abs() < LONGEST_RTT {
+        if block.last_report != 0 && rtt.abs() < MAX_RTT {
             self.add_rtt(now, rtt);
         }
         let (highest, lost) =

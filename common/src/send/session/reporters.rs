@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 /// Beyond this, the one that has been silent longest is forgotten.
-const MOST_REPORTERS: usize = 64;
+const MAX_REPORTERS: usize = 64;
 
 #[derive(Default)]
 pub struct Reporters<T>(VecDeque<(u32, T)>);
@@ -16,7 +16,7 @@ impl<T: Copy> Reporters<T> {
 
     pub fn set(&mut self, ssrc: u32, said: T) {
         self.0.retain(|(known, _)| *known != ssrc);
-        self.0.truncate(MOST_REPORTERS - 1);
+        self.0.truncate(MAX_REPORTERS - 1);
         self.0.push_front((ssrc, said));
     }
 }

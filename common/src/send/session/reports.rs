@@ -3,7 +3,7 @@
 use super::Session;
 use crate::rtcp::{self, Description, Message};
 use crate::send::rate::RateControl;
-use crate::transport::Lane;
+use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 
 /// Until the receiver has answered one, since it can play nothing without the description.
@@ -15,11 +15,11 @@ const REPORT_WIRE_BYTES: f64 = 220.0;
 
 impl Session {
     /// The packets that end the streams. Our own receiver is told by the connection too.
-    pub fn goodbye(&self, now: Time) -> Vec<(Lane, Vec<u8>)> {
-        let compound = |(lane, report): (Lane, rtcp::SenderReport)| {
+    pub fn goodbye(&self, now: Time) -> Vec<(MediaKind, Vec<u8>)> {
+        let compound = |(kind, report): (MediaKind, rtcp::SenderReport)| {
             let messages =
                 [Message::SenderReport(report), self.name(vec![report.ssrc]), Message::Bye];
-            (lane, rtcp::write(report.ssrc, &messages))
+            (kind, rtcp::write(report.ssrc, &messages))
         };
         self.sender_reports(now).into_iter().map(compound).collect()
     }
@@ -37,9 +37,9 @@ impl Session {
 
         let reports = self.sender_reports(now);
         if self.config.seal.is_none() {
-            for (lane, report) in reports {
+            for (kind, report) in reports {
                 let messages = [Message::SenderReport(report), self.name(vec![report.ssrc])];
-                self.rtcp.push_back((lane, rtcp::write(report.ssrc, &messages)));
+                self.rtcp.push_back((kind, rtcp::write(report.ssrc, &messages)));
             }
             return;
         }
@@ -64,14 +64,14 @@ impl Session {
             rtt: self.reception.rtt().unwrap_or_default(),
             min_rtt: self.reception.min_rtt().unwrap_or_default(),
         }));
-        self.rtcp.push_back((Lane::Video, rtcp::write(self.streams.video.ssrc, &messages)));
+        self.rtcp.push_back((MediaKind::Video, rtcp::write(self.streams.video.ssrc, &messages)));
     }
 
-    fn sender_reports(&self, now: Time) -> Vec<(Lane, rtcp::SenderReport)> {
-        let video = self.config.video.map(|_| (Lane::Video, self.streams.video_report(now)));
+    fn sender_reports(&self, now: Time) -> Vec<(MediaKind, rtcp::SenderReport)> {
+        let video = self.config.video.map(|_| (MediaKind::Video, self.streams.video_report(now)));
         let sound =
             self.config.audio.as_ref().and_then(|format| self.streams.sound_report(now, format));
-        video.into_iter().chain(sound.map(|report| (Lane::Audio, report))).collect()
+        video.into_iter().chain(sound.map(|report| (MediaKind::Audio, report))).collect()
     }
 
     /// The streams share a name, which tells other players to keep them in step.

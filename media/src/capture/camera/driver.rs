@@ -17,7 +17,7 @@ use v4l::{Device, FourCC};
 
 /// One is being read, one filled, and two are spare. Only the newest is used, so they add no delay.
 const BUFFERS: u32 = 4;
-const MOST_PLANES: usize = VIDEO_MAX_PLANES as usize;
+const MAX_PLANES: usize = VIDEO_MAX_PLANES as usize;
 const SINGLE: u32 = v4l2_buf_type_V4L2_BUF_TYPE_VIDEO_CAPTURE;
 const MULTI: u32 = v4l2_buf_type_V4L2_BUF_TYPE_VIDEO_CAPTURE_MPLANE;
 /// A timestamp older than this is from some other clock.
@@ -208,7 +208,7 @@ impl Driver {
     }
 
     fn slot(&self, request: vidioc::_IOC_TYPE, index: u32) -> io::Result<Slot> {
-        let mut planes = [v4l2_plane::zeroed(); MOST_PLANES];
+        let mut planes = [v4l2_plane::zeroed(); MAX_PLANES];
         let mut buffer = v4l2_buffer {
             index,
             type_: self.buffer_type,
@@ -216,7 +216,7 @@ impl Driver {
             ..Plain::zeroed()
         };
         if self.buffer_type == MULTI {
-            (buffer.length, buffer.m.planes) = (MOST_PLANES as u32, planes.as_mut_ptr());
+            (buffer.length, buffer.m.planes) = (MAX_PLANES as u32, planes.as_mut_ptr());
         }
         let buffer = self.call(request, buffer)?;
         if self.buffer_type == MULTI {

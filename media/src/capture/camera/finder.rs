@@ -7,19 +7,19 @@ use nowcam_common::units::rounded;
 use v4l::context::enum_devices;
 
 use super::driver::{Driver, Identity};
-use super::{Camera, Error, Wishes, explain, modes};
+use super::{Camera, CaptureOptions, Error, explain, modes};
 
 pub struct Finder {
     named: Option<PathBuf>,
-    wishes: Wishes,
+    options: CaptureOptions,
     /// Our camera, and the others that were there with it, which must never stand in for it.
     known: Option<(Identity, Vec<Identity>)>,
 }
 
 impl Finder {
     /// Without a name, it takes the first camera that works.
-    pub fn new(named: Option<PathBuf>, wishes: Wishes) -> Self {
-        Self { named, wishes, known: None }
+    pub fn new(named: Option<PathBuf>, options: CaptureOptions) -> Self {
+        Self { named, options, known: None }
     }
 
     pub fn open(&mut self) -> Result<Camera, Error> {
@@ -28,7 +28,7 @@ impl Finder {
             let opened =
                 Driver::open(&path).map_err(|error| explain(&path, error)).and_then(|driver| {
                     let identity = driver.identity.clone();
-                    Ok((Camera::open(&path, driver, self.wishes, self.known.is_none())?, identity))
+                    Ok((Camera::open(&path, driver, self.options, self.known.is_none())?, identity))
                 });
             match opened {
                 Ok((camera, ours)) => {
@@ -81,7 +81,7 @@ pub fn list() -> Vec<String> {
             }
         };
         lines.push(format!("  {}  {}", path.display(), escape(&driver.identity.card)));
-        for rates in modes::of(&driver, Wishes::default())
+        for rates in modes::of(&driver, CaptureOptions::default())
             .chunk_by(|a, b| (a.fourcc, a.size) == (b.fourcc, b.size))
         {
             let fps: Vec<_> = rates.iter().map(|mode| rounded(mode.fps, 2).to_string()).collect();

@@ -13,7 +13,7 @@ use tracing::info;
 
 pub use finder::{Finder, list};
 
-use super::{Capture, Error, Source, WAIT, Wishes};
+use super::{Capture, CaptureOptions, Error, Source, WAIT};
 use crate::{Converter, Picture, RawImage, VideoDecoder};
 use driver::{Driver, Format, Stream};
 use modes::Encoding;
@@ -33,10 +33,15 @@ struct FrameReader {
 }
 
 impl Camera {
-    fn open(path: &Path, driver: Driver, wishes: Wishes, announce: bool) -> Result<Self, Error> {
+    fn open(
+        path: &Path,
+        driver: Driver,
+        options: CaptureOptions,
+        announce: bool,
+    ) -> Result<Self, Error> {
         let failed = |error| explain(path, error);
-        let modes = modes::of(&driver, wishes);
-        let mode = modes::best(&modes, wishes).ok_or_else(|| match wishes.format {
+        let modes = modes::of(&driver, options);
+        let mode = modes::best(&modes, options).ok_or_else(|| match options.format {
             Some(format) => Error::NoSuchFormat(path.into(), v4l::FourCC::new(&format)),
             None => Error::NoUsableMode(path.into()),
         })?;

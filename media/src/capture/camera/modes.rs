@@ -8,7 +8,7 @@ use v4l::frameinterval::FrameIntervalEnum;
 use v4l::framesize::FrameSizeEnum;
 use v4l::video::Capture;
 
-use super::Wishes;
+use super::CaptureOptions;
 use super::driver::Driver;
 use crate::Layout;
 
@@ -42,10 +42,10 @@ impl Encoding {
 }
 
 /// Where a driver offers a range, or lists nothing, the wished value stands for it.
-pub fn of(driver: &Driver, wishes: Wishes) -> Vec<Mode> {
-    let (size, fps) = (wishes.size.unwrap_or(USUAL_SIZE), wishes.fps.unwrap_or(USUAL_FPS));
+pub fn of(driver: &Driver, options: CaptureOptions) -> Vec<Mode> {
+    let (size, fps) = (options.size.unwrap_or(USUAL_SIZE), options.fps.unwrap_or(USUAL_FPS));
     let wanted = |fourcc: &FourCC| {
-        Encoding::of(*fourcc).is_some() && wishes.format.is_none_or(|only| only == fourcc.repr)
+        Encoding::of(*fourcc).is_some() && options.format.is_none_or(|only| only == fourcc.repr)
     };
     let mut modes = Vec::new();
     for fourcc in driver.formats().into_iter().filter(wanted) {
@@ -81,21 +81,21 @@ pub fn of(driver: &Driver, wishes: Wishes) -> Vec<Mode> {
     modes
 }
 
-pub fn best(modes: &[Mode], wishes: Wishes) -> Option<Mode> {
-    let (size, fps) = (wishes.size.unwrap_or(USUAL_SIZE), wishes.fps.unwrap_or(USUAL_FPS));
+pub fn best(modes: &[Mode], options: CaptureOptions) -> Option<Mode> {
+    let (size, fps) = (options.size.unwrap_or(USUAL_SIZE), options.fps.unwrap_or(USUAL_FPS));
     // Too little cannot be made up for, while too much only costs work. What was asked for
     // outweighs what was not, and of two defaults the frame rate counts for more.
     let miss = |have: f64, want: f64, shortfall: f64| {
         (have / want).ln() * if have < want { -shortfall } else { 1.0 }
     };
-    let size_weight = if wishes.size.is_some() { 8.0 } else { 1.5 };
+    let size_weight = if options.size.is_some() { 8.0 } else { 1.5 };
     let cost = |mode: &Mode| {
         let (width, height) = (mode.size.width as f64, mode.size.height as f64);
         let shape = (width / height * size.height as f64 / size.width as f64).ln().abs();
         miss(width, size.width as f64, size_weight)
             + miss(height, size.height as f64, size_weight)
             + shape * size_weight
-            + miss(mode.fps, fps, if wishes.fps.is_some() { 32.0 } else { 8.0 }) * 0.5
+            + miss(mode.fps, fps, if options.fps.is_some() { 32.0 } else { 8.0 }) * 0.5
             // Decoding takes time, and has lost detail.
             + if Encoding::of(mode.fourcc) == Some(Encoding::Jpeg) { 0.05 } else { 0.0 }
     };
@@ -125,7 +125,9 @@ mod tests {
             mode(b"MJPG", 1280, 720, 30.0),
             mode(b"MJPG", 1920, 1080, 30.0),
         ];
-        let pick = |size, fps| best(&modes, Wishes { size, fps, ..Wishes::default() }).unwrap();
+        let pick = |size, fps| {
+            best(&modes, CaptureOptions { size, fps, ..CaptureOptions::default() }).unwrap()
+        };
         assert_eq!(pick(None, None), modes[3]);
         assert_eq!(pick(Some(Size::new(640, 480)), None), modes[1]);
         assert_eq!(pick(None, Some(10.0)), modes[2]);

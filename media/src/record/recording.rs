@@ -15,7 +15,7 @@ use super::{Item, RecordCodec};
 use crate::{Error, MuxerPacket, Picture};
 
 /// With no picture after this many sound frames (5 s and up), the file has sound alone.
-const MOST_EARLY_SOUND: usize = 500;
+const MAX_EARLY_SOUND: usize = 500;
 /// How far one track may run ahead before the other is no longer waited for.
 const LEAD: Span = Span::ms(400);
 /// Sound that is this far behind the picture has stopped, and silence takes its place.
@@ -25,17 +25,17 @@ const SOUND_STOPPED: Span = Span::secs(2);
 const PICTURES_STOPPED: Span = Span::secs(10);
 const REPEAT: Span = Span::secs(2);
 
-/// Starts a new take whenever the tracks of the old one cannot hold what comes.
-pub struct Director {
+/// Starts a new recording whenever the tracks of the old one cannot hold what comes.
+pub struct Recordings {
     segment: Option<Span>,
     codec: RecordCodec,
     streams: Streams,
-    take: Option<Take>,
+    current: Option<Recording>,
     early_sound: Vec<(Time, SoundFrame)>,
 }
 
 /// One or more files with the same tracks.
-struct Take {
+struct Recording {
     timeline: Timeline,
     video: Option<VideoTrack>,
     audio: Option<AudioTrack>,
@@ -48,67 +48,75 @@ struct Take {
     queues: [VecDeque<(MuxerPacket, bool)>; 2],
 }
 
-impl Director {
+impl Recordings {
     pub fn new(segment: Option<Span>, codec: RecordCodec) -> Self {
-        Self { segment, codec, streams: Streams::default(), take: None, early_sound: Vec::new() }
+        Self { segment, codec, streams: Streams::default(), current: None, early_sound: Vec::new() }
     }
 
-    pub fn take(&mut self, now: Time, item: Item) -> Result<Vec<Step>, Error> {
+    pub fn add(&mut self, now: Time, item: Item) -> Result<Vec<Step>, Error> {
         let mut steps = Vec::new();
         match item {
             Item::Streams(streams) => {
-                let sound = self.take.as_ref().and_then(|take| Some(&take.audio.as_ref()?.source));
+                let sound = self
+                    .current
+                    .as_ref()
+                    .and_then(|recording| Some(&recording.audio.as_ref()?.source));
                 if streams.audio.is_some() && streams.audio.as_ref() != sound {
-                    self.end_take(&mut steps)?;
+                    self.end_recording(&mut steps)?;
                 }
-                self.take.iter_mut().for_each(|take| take.timeline.restart());
+                self.current.iter_mut().for_each(|recording| recording.timeline.restart());
                 self.early_sound.clear();
                 self.streams = streams;
             }
             Item::Picture { captured, picture, fps, intact } => {
                 let Some(codec) = self.streams.video else { return Ok(steps) };
-                if self.take.as_ref().is_none_or(|take| take.video.is_none()) {
-                    self.end_take(&mut steps)?;
+                if self.current.as_ref().is_none_or(|recording| recording.video.is_none()) {
+                    self.end_recording(&mut steps)?;
                     let (size, fps) =
                         (self.streams.size.unwrap_or(picture.size()), fps.unwrap_or(USUAL_FPS));
                     let source = VideoFormat { codec, size, fps, matrix: picture.matrix };
                     let track = VideoTrack::new(source, self.codec);
-                    self.start_take(now, captured, Some(track))?;
+                    self.start_recording(now, captured, Some(track))?;
                 }
-                if let Some(take) = &mut self.take {
-                    take.picture(now, captured, &picture, intact.map(|frame| (codec, frame)))?;
+                if let Some(recording) = &mut self.current {
+                    recording.picture(
+                        now,
+                        captured,
+                        &picture,
+                        intact.map(|frame| (codec, frame)),
+                    )?;
                 }
             }
-            Item::Sound(frame) => match &mut self.take {
-                Some(take) => take.sound(now, frame)?,
+            Item::Sound(frame) => match &mut self.current {
+                Some(recording) => recording.sound(now, frame)?,
                 None => {
                     self.early_sound.push((now, frame));
-                    if self.streams.video.is_none() || self.early_sound.len() >= MOST_EARLY_SOUND {
+                    if self.streams.video.is_none() || self.early_sound.len() >= MAX_EARLY_SOUND {
                         self.start_with_sound_alone()?;
                     }
                 }
             },
             Item::End => {
                 self.start_with_sound_alone()?;
-                self.end_take(&mut steps)?;
+                self.end_recording(&mut steps)?;
             }
         }
-        self.take.iter_mut().for_each(|take| take.interleave(LEAD, &mut steps));
+        self.current.iter_mut().for_each(|recording| recording.interleave(LEAD, &mut steps));
         Ok(steps)
     }
 
     fn start_with_sound_alone(&mut self) -> Result<(), Error> {
         let Some((now, first)) = self.early_sound.first() else { return Ok(()) };
-        self.start_take(*now, first.captured, None)
+        self.start_recording(*now, first.captured, None)
     }
 
-    fn start_take(
+    fn start_recording(
         &mut self,
         now: Time,
         origin: Time,
         video: Option<VideoTrack>,
     ) -> Result<(), Error> {
-        let take = self.take.insert(Take {
+        let recording = self.current.insert(Recording {
             timeline: Timeline::starting(now, origin),
             video,
             audio: self
@@ -127,19 +135,19 @@ impl Director {
             .early_sound
             .drain(..)
             .filter(|(_, frame)| frame.captured + frame.duration > origin);
-        early.try_for_each(|(_, frame)| take.sound(now, frame))
+        early.try_for_each(|(_, frame)| recording.sound(now, frame))
     }
 
-    fn end_take(&mut self, steps: &mut Vec<Step>) -> Result<(), Error> {
-        let Some(mut take) = self.take.take() else { return Ok(()) };
-        take.queues[0].extend(take.video.as_mut().and_then(VideoTrack::finish));
-        take.with_audio(AudioTrack::finish)?;
-        take.interleave(Span::ZERO, steps);
+    fn end_recording(&mut self, steps: &mut Vec<Step>) -> Result<(), Error> {
+        let Some(mut recording) = self.current.take() else { return Ok(()) };
+        recording.queues[0].extend(recording.video.as_mut().and_then(VideoTrack::finish));
+        recording.with_audio(AudioTrack::finish)?;
+        recording.interleave(Span::ZERO, steps);
         Ok(())
     }
 }
 
-impl Take {
+impl Recording {
     fn picture(
         &mut self,
         now: Time,

@@ -23,7 +23,7 @@ const OVER_AFTER: Span = Span::ms(1000);
 const AFTERMATH: Span = Span::secs(10);
 
 #[derive(Default)]
-pub struct Contest {
+pub struct CompetingFlow {
     /// When the queue was last noted, and its length then.
     noted: (Time, Span),
     growth: f64,
@@ -35,7 +35,7 @@ pub struct Contest {
 }
 
 #[derive(Clone, Copy)]
-pub struct Signs {
+pub struct QueueSignals {
     pub queue: Span,
     /// The queue counts as congestion.
     pub long: bool,
@@ -44,7 +44,7 @@ pub struct Signs {
     pub loss: f64,
 }
 
-impl Contest {
+impl CompetingFlow {
     pub fn is_on(&self) -> bool {
         self.last_long.is_some()
     }
@@ -54,7 +54,7 @@ impl Contest {
         self.last_on.is_some_and(|last_on| now - last_on < AFTERMATH)
     }
 
-    pub fn observe(&mut self, now: Time, Signs { queue, long, share, loss }: Signs) {
+    pub fn observe(&mut self, now: Time, QueueSignals { queue, long, share, loss }: QueueSignals) {
         if now - self.noted.0 >= GROWTH_TIME {
             let (then, old_queue) = std::mem::replace(&mut self.noted, (now, queue));
             self.growth = (queue - old_queue) / (now - then);
