@@ -1,12 +1,13 @@
-//! The algorithms that play at a running mean plus four mean deviations.
+//! The playout algorithms that set the delay to a running mean plus four mean deviations.
 
 use super::Algorithm;
 
 const ALPHA: f64 = 0.998_002;
-/// The weight while delay rises, in F-Exp-Avg and SD.
+/// The weight of the old value while the delay is rising, in F-Exp-Avg and SD.
 const BETA: f64 = 0.75;
 const SPD_ALPHA: f64 = 0.875;
-/// 800 and 63 samples at 8 kHz, as other implementations of Ramjee's Algorithm 4 have them.
+/// The thresholds at which a delay spike starts and ends. They are 800 and 63 samples at 8 kHz, as
+/// in other implementations of Ramjee's Algorithm 4.
 const SPIKE_JUMP_MS: f64 = 100.0;
 const SPIKE_END_SLOPE_MS: f64 = 7.875;
 
@@ -14,20 +15,21 @@ const SPIKE_END_SLOPE_MS: f64 = 7.875;
 pub struct Exponential {
     /// The weights of the old mean and the old deviation when a delay is above the mean.
     rising: (f64, f64),
-    /// SD measures the deviation from the mean before its update, and the others after.
+    /// SD measures the deviation from the mean before it is updated. The other algorithms measure
+    /// it from the updated mean.
     from_old_mean: bool,
     mean: Option<f64>,
     deviation: f64,
 }
 
-/// SPD, which follows the delay step for step during a spike.
+/// SPD (spike detection), whose mean follows every change of the delay during a spike.
 #[derive(Default)]
 pub struct SpikeDetection {
     mean: f64,
     deviation: f64,
     /// The last two delays, newest first.
     last: Option<[f64; 2]>,
-    /// During a spike, its smoothed slope.
+    /// The smoothed slope of the delay during a spike, and `None` outside one.
     slope: Option<f64>,
 }
 
@@ -92,7 +94,8 @@ impl Algorithm for SpikeDetection {
     }
 }
 
-/// Written so that a constant input stays exactly constant.
+/// One step of an exponential moving average, written so that rounding cannot change a constant
+/// input.
 fn blend(weight: f64, old: f64, new: f64) -> f64 {
     old + (1.0 - weight) * (new - old)
 }

@@ -1,4 +1,5 @@
-//! Huang, Wu and Chang's smoother, which takes delays to be exponentially distributed.
+//! Huang, Wu and Chang's E-model playout algorithm, which assumes that network delays are
+//! exponentially distributed.
 
 use std::collections::VecDeque;
 
@@ -7,7 +8,8 @@ use super::quality::{Impairment, rating};
 
 /// The mean delay is taken over this many packets, a few seconds of sound.
 const PACKETS: usize = 200;
-/// Their Table 1: the greatest mean delay for which each of [`candidates`] is chosen.
+/// The paper's Table 1: for each of [`candidates`], the maximum mean delay in milliseconds at which
+/// it is chosen.
 const TABLE: [f64; 15] = [
     9.71, 10.64, 11.49, 12.35, 13.33, 14.08, 14.93, 15.87, 16.95, 17.86, 18.52, 19.61, 20.41,
     21.28, 22.22,
@@ -15,7 +17,7 @@ const TABLE: [f64; 15] = [
 const MAX_MS: f64 = 250.0;
 
 pub struct EModel {
-    /// `None` for the table.
+    /// The codec whose rating is maximised, or `None` to look the delay up in [`TABLE`].
     codec: Option<Impairment>,
     delays: VecDeque<f64>,
 }
@@ -42,7 +44,8 @@ impl Algorithm for EModel {
             Some(codec) => {
                 let rated = candidates()
                     .map(|delay| (delay, rating(codec, 100.0 * (-delay / mean).exp(), delay)));
-                // Where every choice loses nearly all, the longest loses least.
+                // At a high mean delay nearly all packets are late for every candidate, so fall
+                // back to the longest delay, which loses the fewest.
                 rated
                     .max_by(|a, b| a.1.total_cmp(&b.1))
                     .map(|(delay, _)| delay)
@@ -54,7 +57,7 @@ impl Algorithm for EModel {
     }
 }
 
-/// 110 to 250 ms.
+/// The playout delays to choose from: 110 to 250 ms, in steps of 10 ms.
 fn candidates() -> impl Iterator<Item = f64> {
     (11..=25).map(|tens| f64::from(tens * 10))
 }

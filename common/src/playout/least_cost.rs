@@ -1,9 +1,10 @@
-//! The algorithm of `--playout auto`: E-MOS's trade of loss against delay, with a cost for every
-//! millisecond.
+//! The algorithm of `--playout auto`. Like E-MOS, it trades late loss against delay to maximise the
+//! mean opinion score (MOS), but it charges for every millisecond of delay.
 //!
-//! E-MOS's fitted curve says that delay improves quality up to 77 ms, so it never plays sooner. Here
-//! each millisecond costs the same, and late loss costs what it does in E-MOS. The chance of being
-//! late comes from a histogram of the recent delays, since a mobile link's stalls fit no Pareto tail.
+//! E-MOS's fitted curve says that delay improves quality up to 77 ms, so E-MOS never chooses a
+//! shorter delay. Here each millisecond costs the same, and late loss costs what it does in E-MOS.
+//! The probability that a packet is late comes from a histogram of the recent delays, since a
+//! mobile link's stalls do not fit a Pareto distribution.
 
 use super::Algorithm;
 use super::quality::MOS_A_PERCENT;
@@ -14,26 +15,27 @@ crate::tunable! {
     pub struct Tuning {
         /// The MOS that a millisecond of delay costs.
         delay_cost: f64 = 0.01,
-        /// The time constant with which the recent delays fade.
+        /// The time constant with which old delays decay in the histogram.
         delay_memory: Span = Span::secs(15),
         /// Added to the chosen delay, so that a lost packet's first redundant copy is in time.
         playout_margin: Span = Span::ms(2),
     }
 }
 
-/// The histogram's bins are 1 ms wide at first, and widen by this share of the delay.
+/// The histogram's first bins are 1 ms wide. Later bins are wider by this fraction of their delay.
 const BIN_GROWTH: f64 = 0.03;
-/// These reach about 4 s.
+/// The number of bins, which is enough for delays of up to about 4 s.
 const BINS: usize = 160;
-/// A packet stands for the time since the one before, up to this.
+/// Each packet is weighted by the time since the previous packet, up to this maximum.
 const MAX_WEIGHT: Span = Span::ms(250);
 
 pub struct LeastCost {
     tuning: Tuning,
-    /// Each bin's greatest delay, and the faded seconds of sound that had a delay within the bin.
+    /// For each bin, its upper edge in milliseconds and its weight. The weight is the seconds of
+    /// audio whose delay fell in the bin, decayed by age.
     bins: Vec<(f64, f64)>,
     total: f64,
-    /// The last delay, if it was beyond the last bin.
+    /// The last packet's delay in milliseconds if it was beyond the last bin, and otherwise zero.
     beyond: f64,
 }
 
@@ -83,7 +85,8 @@ impl Algorithm for LeastCost {
 mod tests {
     use super::*;
 
-    /// The choice after a minute of packets with a delay of 5 ms, and `spike` for one in `period`.
+    /// The chosen delay after a minute of packets. One packet in every `period` is delayed by
+    /// `spike` milliseconds, and the rest by 5 ms.
     fn choice(period: usize, spike: f64) -> f64 {
         let mut algorithm = LeastCost::new(Tuning::default());
         for packet in 0..6000 {

@@ -1,5 +1,7 @@
-//! Choosing the playout delay: the algorithms of Fujimoto, Ata and Murata, and of Huang, Wu and
-//! Chang. They work in milliseconds of one-way delay, as the papers do.
+//! The playout buffer, also known as the jitter buffer, and the choice of its delay.
+//!
+//! The algorithms are those of Fujimoto, Ata and Murata, and of Huang, Wu and Chang. They work in
+//! milliseconds of one-way delay, as the papers do.
 
 mod averages;
 mod e_model;
@@ -22,11 +24,11 @@ use crate::units::Span;
 use quality::Impairment;
 
 pub trait Algorithm: Send {
-    /// Takes a packet's network delay.
+    /// Records one packet's one-way network delay.
     fn observe(&mut self, delay_ms: f64);
 
-    /// The same for a packet that was sent `gap` after the one before. The papers' algorithms count
-    /// packets and not time, so they ignore the gap.
+    /// Like `observe`, for a packet that was sent `gap` after the previous one. The papers'
+    /// algorithms count packets and not time, so they ignore the gap.
     fn observe_after(&mut self, delay_ms: f64, _gap: Span) {
         self.observe(delay_ms);
     }
@@ -40,13 +42,13 @@ pub trait Algorithm: Send {
 pub enum Mode {
     Auto,
     None,
-    /// This many milliseconds above the least transit time.
+    /// A fixed buffer of this many milliseconds above the minimum transit time.
     Fixed(f64),
     ExpAvg,
     FastExpAvg,
     Spd,
     Window,
-    /// This percentage of packets is to be in time.
+    /// Loss-Control, which aims for this percentage of packets to arrive in time.
     LossControl(f64),
     EMos,
     EModel,
@@ -88,7 +90,8 @@ impl Mode {
         !matches!(self, Self::Auto | Self::None)
     }
 
-    /// Sound always needs a buffer, so `none` has one too. `fixed` never asks its algorithm.
+    /// Creates the mode's algorithm. Audio always needs a jitter buffer, so `none` uses the
+    /// algorithm of `auto`. `fixed` gets one too, but never consults it.
     pub fn algorithm(self, codec: Impairment, tuning: Tuning) -> Box<dyn Algorithm> {
         match self {
             Self::ExpAvg => Box::new(averages::Exponential::exp_avg()),

@@ -4,16 +4,19 @@ use super::Algorithm;
 use super::quality::{MOS_A_PERCENT, WORST_DELAY_MS, delay_mos_slope};
 use super::sorted::Sorted;
 
-/// E-MOS fits the slower half of the last few packets. Of the windows from 6 to 200 packets and
-/// the shares from a tenth to all, that scores best on the Starlink and the bursty trace, with less
-/// delay than its neighbours.
+/// The window in packets and the fraction of it that E-MOS fits: the slower half of the last few
+/// packets. Among windows of 6 to 200 packets and fractions from a tenth to all, this scores best
+/// on the Starlink trace and the bursty trace, with less delay than the neighbouring settings.
 const E_MOS_FIT: (usize, f64) = (12, 0.5);
-/// Loss-Control needs a long window to see the losses that it counts.
+/// The window in packets and the fitted fraction for Loss-Control. It needs a long window to see
+/// the rare late packets that it aims to limit.
 const LOSS_CONTROL_FIT: (usize, f64) = (2000, 0.1);
-/// The fit sees only ratios, so near zero a few milliseconds of jitter would look like a heavy tail.
+/// Shorter delays are raised to this. The fit depends only on ratios of delays, so near zero a few
+/// milliseconds of jitter would look like a heavy tail.
 const MIN_DELAY_MS: f64 = 10.0;
 
-/// `share` of the delays are above `k`, and `share * (k / d)^alpha` of them above `d`.
+/// A Pareto tail. The fraction `share` of the delays exceeds `k` milliseconds, and the fraction
+/// `share * (k / d)^alpha` exceeds a longer delay `d`.
 #[derive(Clone, Copy, Debug)]
 struct Pareto {
     k: f64,
@@ -21,7 +24,7 @@ struct Pareto {
     share: f64,
 }
 
-/// The logarithms of the last delays, and the share of them that is fitted.
+/// The logarithms of the recent delays, and the fraction of them, from the longest down, to fit.
 struct Tail {
     logarithms: Sorted,
     share: f64,
@@ -43,10 +46,10 @@ impl Tail {
         self.logarithms.push(delay.max(MIN_DELAY_MS).ln());
     }
 
-    /// By maximum likelihood: k is the least of the fitted delays, and alpha is their number over
-    /// the sum of ln(delay / k).
+    /// Fits the tail by maximum likelihood: k is the minimum of the fitted delays, and alpha is
+    /// their count divided by the sum of ln(delay / k).
     fn fit(&self) -> Pareto {
-        /// Equal delays would make alpha infinite.
+        /// The maximum alpha. Without it, equal delays would make alpha infinite.
         const STEEPEST: f64 = 1000.0;
         /// While there are few delays, at least this many are fitted.
         const FEWEST: usize = 6;
@@ -61,19 +64,21 @@ impl Tail {
 }
 
 impl Pareto {
-    /// The delay that `late` of the packets exceed.
+    /// The delay that is exceeded by the fraction `late` of the packets.
     fn delay_for(self, late: f64) -> f64 {
         self.k * (self.share / late).powf(1.0 / self.alpha)
     }
 
-    /// The slope of the expected MOS. Network loss only adds a constant to that, so it drops out.
+    /// The derivative of the expected MOS with respect to the playout delay. Network loss only adds
+    /// a constant to the MOS, so it drops out.
     fn mos_slope(self, delay: f64) -> f64 {
         let late = self.share * (self.k / delay).powf(self.alpha);
         delay_mos_slope(delay) + 100.0 * MOS_A_PERCENT * self.alpha * late / delay
     }
 
-    /// The first maximum of the expected MOS. Where the cubic has run out before one, more delay
-    /// costs nothing by the model, and the delay that 99 % meet is taken.
+    /// The delay at the first maximum of the expected MOS. If there is none below
+    /// [`WORST_DELAY_MS`], the model charges nothing for more delay, so this returns the 99th
+    /// percentile of the delays.
     fn best_delay(self) -> f64 {
         const BRACKET_STEP: f64 = 1.3;
         let mut low = self.k;
@@ -127,8 +132,9 @@ impl Algorithm for EMos {
     }
 }
 
-/// Finds the root between a positive and a negative value, to 0.01. An end that stays put has its
-/// value halved (the Illinois rule), or a steep function would take hundreds of steps.
+/// Finds a root of `function` to within 0.01 by the false position method. The function must have
+/// opposite signs at `low` and `high`. An endpoint that does not move has its value halved (the
+/// Illinois rule), since a steep function would otherwise take hundreds of steps.
 fn false_position(function: impl Fn(f64) -> f64, low: f64, high: f64) -> f64 {
     let (mut old, mut new) = ((low, function(low)), (high, function(high)));
     for _ in 0..50 {

@@ -1,17 +1,20 @@
-//! Perceived quality: Fujimoto's MOS, and the E-model's R (ITU-T G.107) as Huang reduces it.
+//! Models of perceived audio quality: Fujimoto's mean opinion score (MOS), and the E-model's rating
+//! R (ITU-T G.107) as simplified by Huang. Equation numbers refer to Fujimoto's paper.
 
 use crate::codec::AudioCodec;
 
 /// Eq. 9: each percent of loss costs this much MOS.
 pub const MOS_A_PERCENT: f64 = 0.195;
-/// Eq. 7's cubic has its minimum here, and would then climb for ever.
+/// The delay at which Eq. 7's cubic has its minimum. Beyond it, the cubic would wrongly predict
+/// that more delay improves quality.
 pub const WORST_DELAY_MS: f64 = 939.6;
 /// Eq. 7's coefficients, the constant first.
 const CUBIC: [f64; 4] = [4.10, 2.64e-3, -1.86e-5, 1.22e-8];
 /// R with all of G.107's other parameters at their defaults.
 const BEST_RATING: f64 = 93.2;
 
-/// A codec's equipment impairment, and its robustness to loss.
+/// A codec's E-model parameters: its equipment impairment factor (Ie) and its packet-loss
+/// robustness factor (Bpl).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Impairment {
     pub ie: f64,
@@ -34,7 +37,7 @@ impl Impairment {
     }
 }
 
-/// Eq. 9, with Eq. 7 held at its minimum beyond the model's range.
+/// The MOS by Eq. 9. Beyond [`WORST_DELAY_MS`], the delay term (Eq. 7) stays at its minimum.
 pub fn mos(loss_percent: f64, delay_ms: f64) -> f64 {
     let delay = delay_ms.min(WORST_DELAY_MS);
     CUBIC.iter().rev().fold(0.0, |sum, coefficient| sum * delay + coefficient)

@@ -1,4 +1,5 @@
-//! Holds frames, still encoded and so small, until they are nearly due on the screen.
+//! Buffers video frames until shortly before they are due on the screen. They are kept encoded,
+//! which takes little memory.
 
 use std::collections::VecDeque;
 
@@ -6,28 +7,29 @@ use crate::codec::VideoFrame;
 use crate::limits::MAX_FRAME_BYTES;
 use crate::units::{Span, Time};
 
-/// A frame never waits longer for the sound, whatever its capture time says.
+/// The maximum time that a frame is held for lip sync. A frame that would have to wait longer is
+/// shown at once.
 const MAX_HOLD: Span = Span::secs(10);
 /// Decoding starts this long before a frame is due.
 const DECODING_LEAD: Span = Span::ms(15);
-/// A decoder that is this far behind starts again at a key frame.
+/// If decoding falls this far behind, frames are dropped up to a key frame.
 const MAX_BEHIND: Span = Span::ms(400);
 const MAX_FRAMES: usize = 2048;
-/// No decoder holds more pictures back.
+/// The maximum number of pictures that a decoder holds back for reordering.
 const MAX_REORDERING: usize = 16;
 
 /// A frame for the decoder.
 #[derive(Clone, Debug)]
 pub struct Frame {
     pub frame: VideoFrame,
-    /// It came whole, and so did all that it depends on.
+    /// This frame and all the frames that it depends on arrived complete.
     pub intact: bool,
     pub assembled: Time,
 }
 
 #[derive(Default)]
 pub struct Schedule {
-    /// Each with when it was first found due.
+    /// The waiting frames, each with the time at which it was first seen to be due for decoding.
     frames: VecDeque<(Frame, Option<Time>)>,
     bytes: usize,
     /// Frames are left out until a key frame comes.
@@ -36,7 +38,8 @@ pub struct Schedule {
     in_decoder: Vec<Time>,
 }
 
-/// When to show a picture that this frame has completed: at `offset` from its capture, or at once.
+/// When to show a picture that the decoder put out after it was given `frame`. That is `offset`
+/// after the picture's capture time, or at once if there is no offset.
 pub fn due(frame: &Frame, captured: Time, offset: Option<Span>) -> Time {
     let wanted = offset.map_or(frame.assembled, |offset| captured + offset);
     if wanted > frame.assembled + MAX_HOLD { frame.assembled } else { wanted.max(frame.assembled) }
@@ -56,8 +59,9 @@ impl Schedule {
 
     /// The next frame to decode, if its time has come.
     pub fn pop(&mut self, now: Time, offset: Option<Span>) -> Option<Frame> {
-        // Lateness counts from when a frame was found due, so a jump of the offset is not lateness.
-        // Only the first frame completes a picture that the decoder already holds.
+        // Lateness is counted from when a frame was first seen to be due, so that a jump in the
+        // offset does not count as lateness. Only the first frame in the queue can make the decoder
+        // put out a picture that it already holds.
         let mut held = self.earliest_held();
         for (frame, since) in &mut self.frames {
             if now < decoding_time(frame, std::mem::replace(&mut held, Time::NEVER), offset) {
@@ -79,7 +83,8 @@ impl Schedule {
             .map_or(Time::NEVER, |(frame, _)| decoding_time(frame, self.earliest_held(), offset))
     }
 
-    /// Notes that the decoder has taken a frame, and the latest picture that it gave for it.
+    /// Records that the decoder has taken the frame captured at `captured`. `given` is the capture
+    /// time of the latest picture that the decoder put out in return, if any.
     pub fn on_decoded(&mut self, captured: Time, given: Option<Time>) {
         self.in_decoder.truncate(MAX_REORDERING - 1);
         self.in_decoder.insert(0, captured);
@@ -108,7 +113,7 @@ impl Schedule {
     }
 }
 
-/// A frame is decoded in time for the earliest picture that it may bring out.
+/// When to decode a frame: in time for the earliest picture that the decoder may then put out.
 fn decoding_time(frame: &Frame, earliest_held: Time, offset: Option<Span>) -> Time {
     due(frame, frame.frame.captured.min(earliest_held), offset) - DECODING_LEAD
 }

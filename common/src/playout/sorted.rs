@@ -1,4 +1,4 @@
-//! Quantiles of the last so many values.
+//! Quantiles over a sliding window of the most recent values.
 
 use std::collections::VecDeque;
 
@@ -27,7 +27,7 @@ impl Sorted {
         &self.by_size
     }
 
-    /// The least value that this share of them does not exceed.
+    /// The smallest value such that the fraction `share` of the values is at or below it.
     pub fn quantile(&self, share: f64) -> Option<f64> {
         let count = (share * self.by_size.len() as f64).ceil() as usize;
         self.by_size.get(count.saturating_sub(1)).copied()

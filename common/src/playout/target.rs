@@ -1,7 +1,8 @@
-//! Runs an algorithm on a live stream, whose sender's clock is not ours.
+//! Runs a playout algorithm on a live stream, where the sender's clock is not synchronised to ours.
 //!
-//! A transit time is arrival less capture, and so holds the unknown difference of the clocks. The
-//! target holds it too: media is to be played at its capture time plus the target.
+//! A transit time is arrival time minus capture time, so it includes the unknown offset between the
+//! two clocks. The target includes that offset too: media is to be played at its capture time plus
+//! the target.
 
 use super::quality::Impairment;
 use super::sorted::Sorted;
@@ -9,19 +10,23 @@ use super::{Algorithm, Mode, Tuning};
 use crate::units::{Span, Time};
 use crate::window::{RecentMax, RecentMin};
 
-/// Short enough that clocks 1000 ppm apart move the least transit time by only 10 ms.
+/// The window for the minimum transit time. It is short enough that a clock drift of 1000 ppm moves
+/// the minimum by only 10 ms.
 const BASE_WINDOW: Span = Span::secs(10);
-/// The models were fitted to delays below this. Above it, or when no packet has been in time for
-/// a while, losing speech is worse than hearing it late, and the target follows the network.
+/// The quality models were fitted to delays below this. Above it, or when no packet has been in
+/// time for `ALL_LATE`, losing speech is worse than hearing it late. The target then rises to the
+/// maximum transit time within `RECENT`.
 const MODEL_RANGE: Span = Span::ms(400);
 const ALL_LATE: Span = Span::ms(400);
 const RECENT: Span = Span::secs(2);
-/// An algorithm chooses for the next packet, while a live delay has to last through a talk spurt.
-/// So the greatest choice within this time holds.
+/// An algorithm chooses a delay for the next packet only, but a live delay has to last through a
+/// talk spurt. So the maximum of its choices within this window is used.
 const HOLD: Span = Span::ms(1500);
-/// Some algorithms take minutes to forget congestion. They get this much above the recent delays.
+/// The chosen delay may exceed the recent maximum delay by at most this, because some algorithms
+/// take minutes to forget congestion.
 const MAX_SPARE: Span = Span::ms(250);
-/// Sound waits for this share of the last pictures, and their decoding, but only so long.
+/// For lip sync, audio is delayed until `PICTURE_SHARE` of the last `PICTURES` pictures would have
+/// arrived and been decoded. That adds at most `MAX_WAIT_FOR_PICTURES` to its delay.
 const PICTURES: usize = 90;
 const PICTURE_SHARE: f64 = 0.93;
 const DECODING: Span = Span::ms(5);
@@ -34,13 +39,13 @@ pub struct Target {
     recent: RecentMax,
     last_in_time: Time,
     following_until: Time,
-    /// The algorithm's choice.
+    /// The recent choices of delay, as transit times.
     chosen: RecentMax,
     pictures: Sorted,
     last_picture: Time,
     half_rtt: Span,
     last_captured: Time,
-    /// How much sound the recent packets have held.
+    /// The maximum duration of audio in a recent packet (the packetization time).
     packet_time: RecentMax,
 }
 
@@ -62,16 +67,17 @@ impl Target {
         }
     }
 
-    /// Notes how much sound the next packet holds. Packets in a pause are short, and are not noted.
+    /// Records the duration of the audio in the next packet. The caller leaves out the short
+    /// packets that are sent during a pause.
     pub fn set_packet_time(&mut self, now: Time, length: Span) {
         self.packet_time.push(now, length);
     }
 
-    /// Takes a packet that holds `length` of media from `captured` on. Returns whether it met the
-    /// delay that was chosen before it came.
+    /// Records a packet that holds `length` of media, starting at capture time `captured`. Returns
+    /// whether it arrived in time for the previous target.
     ///
-    /// The time that a packet took to fill is not the network's. It is kept from the algorithm and
-    /// added to its choice, so that a change of the packets' length is followed at once.
+    /// The packetization time is not network delay. It is subtracted before the algorithm sees the
+    /// delay and added to the result, so that the target follows a change of packet length at once.
     pub fn observe(&mut self, now: Time, captured: Time, length: Span, min_rtt: Span) -> bool {
         let in_time = self.get(now).is_none_or(|target| now - captured <= target);
         let (transit, gap) = (now - captured - length, captured - self.last_captured);
@@ -80,7 +86,8 @@ impl Target {
         if self.chosen.get().is_none_or(|chosen| transit <= chosen) {
             self.last_in_time = now;
         }
-        // The models want one-way delay: the transit above its least, plus half a round trip.
+        // The algorithms need the one-way delay. It is estimated as the transit time minus the
+        // minimum transit time, plus half the minimum RTT.
         self.half_rtt = min_rtt * 0.5;
         let buffer = match self.mode {
             Mode::Fixed(ms) => Span::from_ms(ms),
@@ -115,7 +122,8 @@ impl Target {
         [Some(chosen), network, pictures].into_iter().flatten().max()
     }
 
-    /// The one-way delay, as the models count it, of playing at this offset from capture.
+    /// Converts an offset from capture to playout into the one-way delay that the quality models
+    /// use.
     pub fn one_way(&self, offset: Span) -> Option<Span> {
         let packet_time = self.packet_time.get().unwrap_or_default();
         Some((offset - packet_time - self.base.get()? + self.half_rtt).max(Span::ZERO))

@@ -1,15 +1,18 @@
-//! Window: a percentile of the last delays, with the spike rule of Moon, Kurose and Towsley.
+//! The Window playout algorithm: a percentile of the recent delays, with the spike rule of Moon,
+//! Kurose and Towsley.
 
 use super::Algorithm;
 use super::sorted::Sorted;
 
 const PACKETS: usize = 10_000;
 const QUANTILE: f64 = 0.99;
-/// A spike starts above the first multiple of the playout delay, and ends under the second.
+/// A spike starts when a delay exceeds `HEAD` times the usual playout delay, and ends when a delay
+/// falls to `TAIL` times it.
 const HEAD: f64 = 4.0;
 const TAIL: f64 = 2.0;
 
-/// Near zero, as on a LAN, any jitter would be a spike that never ends.
+/// The spike rule counts the usual delay as at least this. Near zero, as on a LAN, any jitter would
+/// otherwise start a spike that never ends.
 const MIN_USUAL_MS: f64 = 20.0;
 
 pub struct Window {

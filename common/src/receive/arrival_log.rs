@@ -1,4 +1,5 @@
-//! Notes when each packet came, and decides when to tell the sender (RFC 8888).
+//! Records each packet's arrival time, and decides when to send congestion control feedback (RFC
+//! 8888).
 
 use std::collections::VecDeque;
 
@@ -6,23 +7,26 @@ use crate::rtcp::{Arrivals, Ntp, StreamArrivals};
 use crate::units::{Span, Time};
 use crate::wrap::unwrap16;
 
-/// Video, sound and repair.
+/// The number of SSRCs that are tracked: video, audio and repair.
 const STREAMS: usize = 3;
-/// Each arrival is told in this many reports, so that a burst of lost reports hides none.
+/// Each arrival is included in this many reports, so that the sender learns of it even after a
+/// burst of lost reports.
 const REPEATS: usize = 8;
-/// How long an arrival may wait to be told: usually, while a frame has a hole, and at the least.
+/// An arrival is normally reported within `USUAL_WAIT`, and within `REPAIR_WAIT` while a frame is
+/// missing a packet. Urgent reports are `MIN_SPACING` apart.
 const USUAL_WAIT: Span = Span::ms(25);
 const REPAIR_WAIT: Span = Span::ms(4);
 const MIN_SPACING: Span = Span::ms(2);
-/// While a frame has a hole the last report is repeated, in case it was lost.
+/// While a frame is missing a packet, the last report is repeated at this interval, in case it was
+/// lost.
 const ECHO_WAIT: Span = Span::ms(12);
 const ECHOES: u32 = 2;
-/// The seal, the RTCP header and the blocks' headers.
+/// The bytes of a report that are taken by encryption, the RTCP header and the blocks' headers.
 const OVERHEAD_BYTES: usize = 110;
 
 pub struct ArrivalLog {
     streams: Vec<Stream>,
-    /// The most packets of a stream that one report covers.
+    /// The maximum number of packets of one stream that a report covers.
     span: usize,
     untold: usize,
     due: Time,
@@ -34,7 +38,8 @@ struct Stream {
     ssrc: u32,
     first: i64,
     times: VecDeque<Option<Time>>,
-    /// For the next report and each of the last, the lowest number that was news in it.
+    /// The lowest sequence number that is reported for the first time, for the next report and for
+    /// each of the recent ones. Newest first.
     news_from: VecDeque<i64>,
 }
 
@@ -51,7 +56,8 @@ impl ArrivalLog {
         }
     }
 
-    /// `urgent` is for the end of a frame and for a probe.
+    /// Records an arrival. `urgent` asks for a report at once, and is set for the last packet of a
+    /// frame and for a probe.
     pub fn record(&mut self, now: Time, ssrc: u32, sequence: u16, urgent: bool) {
         if self.streams.len() < STREAMS && self.streams.iter().all(|stream| stream.ssrc != ssrc) {
             // Whatever came before the first packet is reported as missing.
@@ -79,7 +85,7 @@ impl ArrivalLog {
         }
     }
 
-    /// A frame waits for repair, so the sender needs the news soon and surely.
+    /// Sends the next report sooner and repeats it, because a frame is waiting for repair.
     pub fn hurry(&mut self, now: Time) {
         self.due = self.due.min(now + REPAIR_WAIT);
         self.echoes_left = ECHOES;
@@ -110,7 +116,8 @@ impl Stream {
         self.first + self.times.len() as i64
     }
 
-    /// Returns whether packets before this one are missing.
+    /// Records an arrival, and returns whether there is a gap in the sequence numbers just before
+    /// it.
     fn record(&mut self, now: Time, sequence: u16, span: usize) -> bool {
         let (number, end) = (unwrap16(sequence, self.end()), self.end());
         let first = self.first.max(number + 1 - span as i64);
@@ -124,7 +131,8 @@ impl Stream {
         number > end
     }
 
-    /// Always ends at the highest packet, so that the sender knows that nothing later has come.
+    /// Builds this stream's report block. It always ends at the highest sequence number received,
+    /// so that the sender knows that nothing later has arrived.
     fn report(&mut self, now: Time) -> StreamArrivals {
         let from = self
             .news_from

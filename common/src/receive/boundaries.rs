@@ -1,15 +1,16 @@
 //! Decides where one frame ends and the next begins.
 //!
-//! Our own sender's marker bits and timestamps are right. A camera's may be missing, repeated or set
-//! on headers, so there the payload decides. Its marker bits count once they have proved right,
-//! since only they tell of a frame's end before the next frame begins.
+//! Our own sender's marker bits and timestamps are correct. A camera's may be missing, repeated or
+//! set on headers, so for third-party streams the payload decides. Their marker bits are still
+//! trusted once they have proved correct, because only a marker shows that a frame has ended before
+//! the next frame begins.
 
 use crate::payload::Part;
 use crate::rtp::Packet;
 use crate::units::Time;
 
-/// So many frames must end at their marker before markers are believed: at first, and after a
-/// marker has been found in the middle of a picture.
+/// How many frames must end at their marker bit before markers are trusted: `FIRST_PROOF` at the
+/// start, and `LATER_PROOF` after a marker has been found in the middle of a picture.
 const FIRST_PROOF: u32 = 3;
 const LATER_PROOF: u32 = 600;
 
@@ -17,9 +18,10 @@ const LATER_PROOF: u32 = 600;
 pub struct Held {
     pub came: Time,
     pub packet: Packet,
-    /// The packet as it was sent, with any extensions that we do not know. Parity covers these.
+    /// The packet as it was sent, including any unknown header extensions. FEC is computed over
+    /// these bytes.
     pub bytes: Vec<u8>,
-    /// `None` for a packet of our own sender.
+    /// What the payload reveals about frame boundaries. `None` for a packet from our own sender.
     pub part: Option<Part>,
 }
 
@@ -55,8 +57,8 @@ impl Default for Boundaries {
 }
 
 impl Boundaries {
-    /// Whether `next` begins another frame than `last`, which is the packet before it or the last
-    /// before a gap. `has_picture` is about the frame of `last`.
+    /// Whether `next` belongs to a different frame than `last`, which is the nearest earlier packet
+    /// that has arrived. `has_picture` says whether the frame of `last` holds picture data so far.
     pub fn splits(last: &Held, next: &Held, has_picture: bool) -> bool {
         let (marked, restamped) =
             (last.is_marked(), last.packet.timestamp != next.packet.timestamp);
@@ -76,7 +78,8 @@ impl Boundaries {
         held.is_marked() && has_picture && (held.part.is_none() || self.proof_needed == 0)
     }
 
-    /// Learns from a frame. Returns whether it is only the rest of the frame before it.
+    /// Updates the trust in marker bits from a finished frame. Returns whether the frame is really
+    /// the rest of the previous one, which a false marker ended too early.
     pub fn learn(&mut self, frame: &[&Held]) -> bool {
         let (Some(first), Some(last)) = (frame.first(), frame.last()) else { return false };
         let is_rest = first.continues_picture() && self.last_marked == Some(first.packet.timestamp);

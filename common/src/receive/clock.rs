@@ -1,7 +1,8 @@
-//! Turns RTP timestamps into capture times on one timeline, by the sender reports.
+//! Uses RTCP sender reports to turn the RTP timestamps of all streams into capture times on one
+//! timeline.
 //!
-//! That timeline runs at the sender's pace, and starts near ours. Sound and picture are in step
-//! when they are played at the same offset from it.
+//! That timeline runs at the rate of the sender's clock, and starts near our own clock's time.
+//! Audio and video are in sync when they are played at the same offset from it.
 
 use crate::rtcp::{Ntp, SenderReport};
 use crate::units::{Span, Time};
@@ -10,12 +11,13 @@ use crate::wrap::Counter32;
 
 /// Reports that disagree with our clock by more than this show a jump of the sender's wall clock.
 const WALL_CLOCK_JUMP: Span = Span::secs(20);
-/// A report that moves a stream's times by more than this breaks their continuity.
+/// If a sender report shifts a stream's capture times by more than this, that is a discontinuity.
 const BREAK: Span = Span::ms(100);
 
 /// The clock that the streams share.
 pub struct SenderClock {
-    /// A report's NTP time, that on the timeline, and when it came.
+    /// The last sender report's NTP time, the same instant on the timeline, and the report's
+    /// arrival time.
     anchor: Option<(Ntp, Time, Time)>,
     transit: RecentMin,
 }
@@ -23,7 +25,8 @@ pub struct SenderClock {
 pub struct StreamClock {
     rate: u32,
     timestamps: Counter32,
-    /// A timestamp and its time. Until a report comes, the first packet's and its arrival.
+    /// An unwrapped RTP timestamp and its time on the timeline. Until a sender report arrives,
+    /// these are the first packet's timestamp and arrival time.
     anchor: Option<(i64, Time)>,
     pub synchronised: bool,
 }
@@ -33,12 +36,14 @@ impl SenderClock {
         Self { anchor: None, transit: RecentMin::new(Span::secs(10)) }
     }
 
-    /// Our clock less the timeline, if the way here takes half of the least round trip.
+    /// The offset to add to a capture time to get our own clock's time. It assumes that the minimum
+    /// one-way delay is half the minimum RTT.
     pub fn skew(&self, min_rtt: Span) -> Option<Span> {
         Some(self.transit.get()? - min_rtt * 0.5)
     }
 
-    /// `guess` is taken where the report cannot be tied to the last one.
+    /// Maps a sender report's NTP time onto the timeline. `guess` is used for the first report, and
+    /// after a jump of the sender's wall clock.
     fn time_of(&mut self, now: Time, ntp: Ntp, guess: Time) -> Time {
         let tied = self.anchor.and_then(|(last_ntp, time, came)| {
             let elapsed = ntp.since(last_ntp);
@@ -56,7 +61,7 @@ impl StreamClock {
         Self { rate, timestamps: Counter32::default(), anchor: None, synchronised: false }
     }
 
-    /// Returns the timestamp's place in the stream, and its capture time.
+    /// Converts an RTP timestamp to a position in the stream and a capture time.
     pub fn read(&mut self, now: Time, timestamp: u32) -> (Span, Time) {
         let ticks = self.timestamps.unwrap(timestamp);
         let (anchor_ticks, anchor_time) = *self.anchor.get_or_insert((ticks, now));
@@ -66,7 +71,7 @@ impl StreamClock {
         )
     }
 
-    /// Returns whether the stream's times have jumped.
+    /// Applies a sender report, and returns whether it made the stream's capture times jump.
     pub fn on_report(
         &mut self,
         now: Time,

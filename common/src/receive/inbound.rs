@@ -9,8 +9,8 @@ use crate::units::{Span, Time};
 use crate::window::RecentMax;
 use crate::wrap::unwrap16;
 
-/// A missing packet is waited for this long, and for as long again as packets have lately been
-/// overtaken, up to a limit.
+/// The bounds on how long to wait for a packet that may only be reordered. The wait is the minimum
+/// plus 1.5 times the longest recent reordering delay.
 const MIN_PATIENCE: Span = Span::ms(8);
 const MAX_PATIENCE: Span = Span::ms(200);
 const REORDERING_MEMORY: Span = Span::secs(20);
@@ -24,12 +24,12 @@ pub struct Inbound {
     /// The first and the highest sequence number.
     range: Option<(i64, i64)>,
     received: i64,
-    /// Expected and received at the last report.
+    /// The numbers of packets expected and received, as of the last receiver report.
     reported: (i64, i64),
     last_transit: Option<i32>,
     jitter: f64,
     last_report: Option<(u32, Time)>,
-    /// The packets that have ended a gap, and when they came.
+    /// The sequence number and arrival time of each recent packet that came right after a gap.
     gaps: VecDeque<(i64, Time)>,
     reordering: RecentMax,
 }
@@ -63,7 +63,8 @@ impl Inbound {
         self.range.map_or(1, |(_, highest)| unwrap16(sequence, highest) - highest)
     }
 
-    /// Counts a packet that came as it was sent, and returns its number.
+    /// Counts a packet that arrived directly, not by retransmission or FEC. Returns its unwrapped
+    /// sequence number.
     pub fn count(&mut self, now: Time, packet: &Packet) -> i64 {
         let (number, lead) = (self.number(packet.sequence), self.lead(packet.sequence));
         self.count_unplayed(packet.sequence);
@@ -75,7 +76,7 @@ impl Inbound {
         let overtaken =
             (lead < 0).then(|| self.gaps.iter().rev().find(|(end, _)| *end > number)).flatten();
         self.reordering.push(now, overtaken.map_or(Span::ZERO, |(_, since)| now - *since));
-        // RFC 3550 appendix A.8.
+        // Interarrival jitter (RFC 3550 appendix A.8).
         let transit =
             ((now - Time::ZERO).ticks(self.rate) as u32).wrapping_sub(packet.timestamp) as i32;
         let change = transit.wrapping_sub(self.last_transit.replace(transit).unwrap_or(transit));
@@ -83,14 +84,14 @@ impl Inbound {
         number
     }
 
-    /// Counts a packet for the reports alone.
+    /// Counts a packet in the receiver reports' loss statistics only.
     pub fn count_unplayed(&mut self, sequence: u16) {
         let number = self.number(sequence);
         self.range = self.range.map(|(first, highest)| (first.min(number), highest.max(number)));
         self.received += 1;
     }
 
-    /// Returns whether the stream's times have jumped.
+    /// Applies a sender report, and returns whether it made the stream's capture times jump.
     pub fn on_report(
         &mut self,
         now: Time,
@@ -111,7 +112,7 @@ impl Inbound {
         (expected, expected - self.received)
     }
 
-    /// RFC 3550 appendix A.3.
+    /// Builds the stream's receiver report block (RFC 3550 appendix A.3).
     pub fn report(&mut self, now: Time) -> Option<Reception> {
         let ((_, highest), (expected, lost)) = (self.range?, self.counts());
         let (expected_before, received_before) =
@@ -121,7 +122,8 @@ impl Inbound {
         Some(Reception {
             ssrc: self.ssrc,
             fraction_lost: (newly_lost * 256 / newly_expected.max(1)).clamp(0, 255) as u8,
-            // It wraps and does not stop at its limit, so that a stream of months keeps its meaning.
+            // The count wraps instead of saturating, so that the difference between two reports
+            // stays correct in a stream that runs for months.
             cumulative_lost: lost as u32,
             highest_sequence: highest as u32,
             jitter: self.jitter as u32,

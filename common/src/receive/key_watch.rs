@@ -1,17 +1,18 @@
-//! Notices a lost key frame, or damage that only a key frame mends, and repeats the request.
+//! Decides when to request a key frame: after one is lost, or after damage that only a key frame
+//! can repair. The request is repeated until it is answered.
 
 use crate::units::{Span, Time};
 
-/// Requests are repeated three times a round trip, within these intervals.
+/// Requests are repeated three times per RTT. These are the minimum and maximum intervals.
 const REPEAT_INTERVALS: (Span, Span) = (Span::ms(30), Span::ms(250));
-/// Another program may ignore requests, so each waits twice as long as the last, up to this.
+/// A third-party sender may ignore requests, so for it the interval doubles each time, up to this.
 const MAX_BACKOFF: Span = Span::secs(5);
 
 pub struct KeyWatch {
     backs_off: bool,
     /// The wait after the last request, while that is unanswered.
     last_wait: Span,
-    /// The newest key frame that came whole.
+    /// The number of the newest key frame that arrived complete.
     whole: Option<u32>,
     /// The key frame after which a new one is wanted, and when to ask next.
     wanted: Option<(u32, Time)>,
@@ -48,7 +49,7 @@ impl KeyWatch {
         };
     }
 
-    /// The number to put in a request, if one is due.
+    /// Returns the key-frame number to put in a request, if a request is due.
     pub fn poll(&mut self, now: Time, rtt: Span) -> Option<u32> {
         let (number, due) = self.wanted.as_mut().filter(|(_, due)| now >= *due)?;
         let usual = (rtt * (1.0 / 3.0)).clamp(REPEAT_INTERVALS.0, REPEAT_INTERVALS.1);

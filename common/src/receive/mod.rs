@@ -1,4 +1,8 @@
-//! The streams from one sender, with no socket, clock, thread or codec of its own.
+//! Receives the streams of one sender. The caller owns the sockets, clock, threads and codecs.
+//!
+//! "Parity" is forward error correction (FEC), and the playout buffer is the jitter buffer.
+//! "Sealed" packets are the encrypted ones of our own sender. "Plain" RTP is unencrypted and
+//! described by an SDP file.
 
 mod arrival_log;
 mod boundaries;
@@ -31,10 +35,11 @@ use sound::Sound;
 use timestamps::Timestamps;
 use video::Video;
 
-/// Receiver reports go once a round trip, within these intervals. The thesis's appendix C shows
-/// SQRT swinging when they are much rarer.
+/// Frequent receiver reports are sent once per RTT, within these minimum and maximum intervals. The
+/// thesis's appendix C shows that SQRT rate control oscillates when they are much rarer.
 const REPORT_INTERVALS: (Span, Span) = (Span::ms(20), Span::ms(200));
-/// Until the sender says otherwise. Another program never does.
+/// The RTT that is assumed until the sender tells us its measurement. A third-party sender never
+/// does.
 const ASSUMED_RTT: Span = Span::ms(300);
 
 #[derive(Clone, Debug)]
@@ -42,9 +47,10 @@ pub struct Config {
     pub ssrc: u32,
     pub playout: Mode,
     pub mtu: usize,
-    /// Another program's streams. Without it, our sender describes its own.
+    /// The description of plain RTP streams. `None` for our own sender, which describes its streams
+    /// in RTCP.
     pub sdp: Option<sdp::Session>,
-    /// In place of once a round trip, for experiments.
+    /// Overrides the interval between receiver reports, for experiments.
     pub report_interval: Option<Span>,
     pub tuning: Tuning,
 }
@@ -61,11 +67,12 @@ impl Config {
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// What will come, and the source's frame rate. Earlier capture times no longer hold.
+    /// Announces the streams' formats and the source's frame rate. Capture times from before this
+    /// event are no longer valid.
     Streams(Streams, Option<f64>),
     Frame(Frame),
     Sound(ScheduledSound),
-    /// The sound's places or capture times have jumped.
+    /// The audio's stream positions or capture times have jumped.
     SoundRestarted,
 }
 
@@ -89,12 +96,13 @@ pub struct Session {
     description: Option<Description>,
     /// Packets that came before the description.
     early: Vec<(Time, Vec<u8>)>,
-    /// For each lane, the last report from a source that is not played, and when it came.
+    /// For each `MediaKind`, the last sender report from an SSRC that is not being played, and its
+    /// arrival time.
     early_reports: [Option<(Time, SenderReport)>; 2],
     clock: SenderClock,
     video: Option<Video>,
     sound: Option<Sound>,
-    /// For pictures with no sound to follow.
+    /// The playout target for video when there is no audio to synchronise with.
     picture_target: Target,
     arrivals: ArrivalLog,
     events: VecDeque<Event>,
@@ -126,7 +134,8 @@ impl Session {
         session
     }
 
-    /// `lane` is known for plain RTP, by the port.
+    /// Handles a received packet. For plain RTP, `kind` is given by the port that it arrived on. It
+    /// is `None` on a sealed connection.
     pub fn receive(&mut self, now: Time, kind: Option<MediaKind>, packet: &[u8]) {
         (self.last_heard, self.bytes) = (now, self.bytes + packet.len() as u64);
         match kind {
@@ -183,12 +192,13 @@ impl Session {
         self.picture_target.get(now)
     }
 
-    /// Our clock less the timeline of capture times.
+    /// The offset to add to a sender's capture time to get our own clock's time.
     pub fn skew(&self) -> Option<Span> {
         self.clock.skew(self.min_rtt())
     }
 
-    /// The models' one-way delay of sound played at `offset`, and the codec's impairment.
+    /// The inputs of the quality models: the one-way delay of audio that is played `offset` after
+    /// capture, and the codec's impairment.
     pub fn playout_delay(&self, offset: Span) -> Option<(Span, Impairment)> {
         let sound = self.sound.as_ref()?;
         Some((sound.target.one_way(offset)?, Impairment::of(sound.format.codec)))
@@ -253,14 +263,15 @@ impl Session {
         }
     }
 
-    /// Reports stop when nothing comes.
+    /// When the next receiver report is due. Reports stop once nothing has arrived for a second.
     fn report_deadline(&self) -> Time {
         let active = (self.video.is_some() || self.sound.is_some())
             && self.next_report - self.last_heard < Span::secs(1);
         if active { self.next_report } else { Time::NEVER }
     }
 
-    /// Our sender gets one report for both streams, and another program one on each port.
+    /// Queues receiver reports. Our own sender gets one report for both streams, and a plain RTP
+    /// sender gets one on each stream's port.
     fn queue_reports(&mut self, now: Time, mut request: Option<Message>) {
         let frequent =
             self.description.as_ref().is_some_and(|description| description.wants_frequent_reports);

@@ -1,4 +1,4 @@
-//! Sorts the packets of another program's plain RTP, whose streams may start again at any time.
+//! Demultiplexes plain RTP from a third-party sender, whose streams may restart at any time.
 
 use tracing::warn;
 
@@ -12,10 +12,11 @@ use crate::rtp::{self, Packet};
 use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 
-/// A new SSRC takes over once the old one has been quiet this long, so that two senders to one
-/// port do not tear the picture between them.
+/// A new SSRC takes over once the old one has been quiet this long, so that the receiver does not
+/// flip between two senders on one port.
 const TAKE_OVER: Span = Span::ms(150);
-/// RFC 3550 appendix A.1: a sequence number outside this is a sender that started again.
+/// A jump in the sequence number outside this range means that the sender has restarted (RFC 3550
+/// appendix A.1).
 const PLAUSIBLE_LEAD: std::ops::Range<i64> = -100..3000;
 
 impl Session {
@@ -35,7 +36,8 @@ impl Session {
         if rtp::is_rtcp(bytes) {
             for message in rtcp::parse(bytes) {
                 match message {
-                    // Zero is a sender with no clock (RFC 3550 section 6.4.1).
+                    // An NTP time of zero means that the sender has no wall clock (RFC 3550 section
+                    // 6.4.1).
                     Message::SenderReport(report) if report.ntp != Ntp(0) => {
                         self.on_plain_report(now, kind, report)
                     }
@@ -47,8 +49,8 @@ impl Session {
         }
     }
 
-    /// FFmpeg reports before its first packet, and then not for five seconds. So a stranger's
-    /// report is kept for when its packets come.
+    /// FFmpeg sends a sender report before its first packet, and then none for five seconds. So a
+    /// report from an unknown SSRC is kept until that SSRC's packets arrive.
     fn on_plain_report(&mut self, now: Time, kind: MediaKind, report: SenderReport) {
         if self.inbound(kind).is_some_and(|inbound| inbound.ssrc == report.ssrc) {
             self.on_sender_report(now, Some(kind), &report);
@@ -65,7 +67,7 @@ impl Session {
             (self.video, self.sound) = (None, None);
             self.announce_plain();
         }
-        // An extension's id means what the SDP says, and nothing otherwise.
+        // Header extensions are used only if the SDP maps their IDs to the ones that we know.
         let described = self.config.sdp.as_ref().and_then(|sdp| match kind {
             MediaKind::Video => sdp.video.as_ref().map(|video| (video.payload_type, video.tagged)),
             MediaKind::Audio => sdp.audio.as_ref().map(|audio| (audio.payload_type, audio.levels)),
@@ -73,7 +75,8 @@ impl Session {
         let Some((payload_type, extended)) = described else { return };
         if packet.payload_type != payload_type {
             match self.inbound(kind) {
-                // Key presses and comfort noise take numbers in the sound's stream, and are no loss.
+                // DTMF events and comfort noise use up sequence numbers in the audio stream, and
+                // must not be reported as loss.
                 Some(inbound) if inbound.ssrc == packet.ssrc => {
                     inbound.count_unplayed(packet.sequence)
                 }
@@ -95,7 +98,8 @@ impl Session {
         }
     }
 
-    /// Returns whether this source is the one to play, starting its stream afresh if need be.
+    /// Returns whether the packet's SSRC is the one to play. Resets the stream's state if the
+    /// source has changed or restarted.
     fn follow(&mut self, now: Time, kind: MediaKind, packet: &Packet) -> bool {
         let (ssrc, quiet) = (packet.ssrc, self.is_quiet(now, kind));
         let lead =

@@ -1,4 +1,4 @@
-//! Puts video packets in order, mends gaps with parity, and gives out frames.
+//! Puts video packets in order, recovers lost ones from parity (FEC), and groups them into frames.
 
 use std::collections::BTreeMap;
 
@@ -9,9 +9,10 @@ use crate::repair::Parity;
 use crate::rtp::Packet;
 use crate::units::{Span, Time};
 
-/// A frame whose end has not come, with nothing after it, may only be held up by a slow link.
+/// How long to wait for the end of a frame when nothing later has arrived either. The wait is long
+/// because the frame may only be held up by a slow link.
 const MAX_WAIT: Span = Span::secs(2);
-/// A marker that is not yet believed ends its frame if nothing follows for this long.
+/// A marker bit that is not yet trusted ends its frame if nothing follows for this long.
 const MARKER_WAIT: Span = Span::ms(50);
 const MAX_PARITY_BLOCKS: usize = 256;
 
@@ -20,13 +21,14 @@ pub struct Reassembly {
     boundaries: Boundaries,
     packets: BTreeMap<i64, Held>,
     bytes: usize,
-    /// The first packet that has not been given out or given up.
+    /// The sequence number of the first packet that has been neither delivered nor given up on.
     next: Option<i64>,
-    /// The packets from `next` up to this one are here, and do not end a frame.
+    /// All packets from `next` up to, but not including, this one have arrived, and none of them
+    /// ends a frame.
     unbroken_to: i64,
-    /// Whether those hold some of a picture.
+    /// Whether the packets from `next` to `unbroken_to` hold any picture data.
     has_picture: bool,
-    /// By the first packet of the block.
+    /// The FEC packets of each block, keyed by the block's first sequence number.
     parity: BTreeMap<i64, Vec<Parity>>,
     lost_before: bool,
     pub recovered: u64,
@@ -35,7 +37,7 @@ pub struct Reassembly {
 /// One frame's packets in order, with `None` wherever some are missing.
 pub struct Assembled {
     pub packets: Vec<Option<Packet>>,
-    /// That of its picture, which a camera's headers do not always share.
+    /// The RTP timestamp of the picture data. A camera may give the headers a different one.
     pub timestamp: u32,
     /// When its first packet came.
     pub came: Time,
@@ -59,12 +61,14 @@ impl Reassembly {
         }
     }
 
-    /// `bytes` are what the packet was parsed from. Returns whether it was still wanted.
+    /// Adds a packet, which was parsed from `bytes`. Returns false for a duplicate or a packet that
+    /// came too late.
     pub fn insert(&mut self, now: Time, number: i64, packet: Packet, bytes: Vec<u8>) -> bool {
         if self.next.is_some_and(|next| number < next) || self.packets.contains_key(&number) {
             return false;
         }
-        // A stream begins at a key frame's first packet, or where patience runs out.
+        // Reassembly starts at the first packet of a key frame. Without one, `pop` chooses the
+        // start when its wait times out.
         if let Some(tag) = packet.tag.filter(|tag| tag.key && self.next.is_none()) {
             self.skip_to(number - i64::from(tag.index));
         }
@@ -98,7 +102,7 @@ impl Reassembly {
         self.try_parity(now, first);
     }
 
-    /// Gives up everything before a packet.
+    /// Discards all packets before sequence number `number`, and stops waiting for them.
     pub fn skip_to(&mut self, number: i64) {
         if self.next.is_none_or(|next| next < number) {
             self.lost_before = true;
@@ -106,7 +110,8 @@ impl Reassembly {
         }
     }
 
-    /// The next frame, if it is whole or what it lacks has been waited for.
+    /// Returns the next frame if it is complete, or if the wait for its missing packets is over.
+    /// `patience` is the length of that wait.
     pub fn pop(&mut self, now: Time, patience: Span) -> Option<Assembled> {
         loop {
             if let Some(end) = self.whole_frame_end() {
@@ -154,8 +159,9 @@ impl Reassembly {
         }
     }
 
-    /// Where the first waiting frame ends, and when to give it out as it is. The wait begins when
-    /// its end, or something later, has come.
+    /// Returns the sequence number after the first incomplete frame, and the deadline for
+    /// delivering the frame as it is. The wait begins when its last packet, or a later one,
+    /// arrives.
     fn broken_frame(&self, patience: Span) -> Option<(i64, Time)> {
         let from = self.next.map_or(i64::MIN, |_| self.unbroken_to);
         let (mut last, mut has_picture) =

@@ -1,4 +1,4 @@
-//! Sorts the packets of our own sender, which share one port.
+//! Demultiplexes the packets of our own sender, whose streams all share one port.
 
 use super::sound::Sound;
 use super::video::Video;
@@ -10,13 +10,15 @@ use crate::rtcp::{self, Description, Message};
 use crate::rtp::{self, Packet};
 use crate::units::Time;
 
-/// Packets kept while the description is missing: a first key frame and more.
+/// The maximum number of packets that are kept until the stream description arrives. It is enough
+/// for the first key frame and more.
 const MAX_EARLY: usize = 512;
 
 impl Session {
     pub(super) fn receive_sealed(&mut self, now: Time, bytes: &[u8]) {
         if rtp::is_rtcp(bytes) {
-            // The description stands last, and the reports need it.
+            // Read the messages in reverse: the description comes last in the compound packet, and
+            // the sender reports depend on it.
             for message in rtcp::parse(bytes).into_iter().rev() {
                 match message {
                     Message::Description(description) => self.on_description(now, description),
@@ -63,7 +65,7 @@ impl Session {
         }
     }
 
-    /// A stream or a payload type that this version does not know is passed over.
+    /// Handles an RTP packet. An unknown SSRC or payload type is ignored.
     fn on_rtp(&mut self, now: Time, bytes: &[u8]) {
         let Some(description) = &self.description else {
             return self.early.extend((self.early.len() < MAX_EARLY).then(|| (now, bytes.into())));
@@ -82,7 +84,8 @@ impl Session {
             if packet.payload_type != rtp::audio_payload_type(sound.format.codec) {
                 sound.inbound.count_unplayed(packet.sequence);
             } else if sound.inbound.clock.synchronised {
-                // Sound that has no capture time yet could not be kept in step.
+                // Audio is dropped until a sender report gives it capture times, since it could not
+                // be synchronised with the video.
                 self.on_sound_packet(now, &packet);
             }
         }

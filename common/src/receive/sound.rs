@@ -12,10 +12,11 @@ use crate::playout::quality::Impairment;
 use crate::rtp::Packet;
 use crate::units::{Span, Time};
 
-/// No codec's frame is longer, and a G.711 packet this large lasts a second.
+/// The maximum size of an audio frame in bytes. No codec's frame is larger, and a G.711 packet of
+/// this size lasts a second.
 const MAX_FRAME: usize = 8192;
 
-/// So many packets are remembered, to know their copies by.
+/// This many recent packets are remembered, to detect duplicates and redundant copies.
 const REMEMBERED_PACKETS: usize = 32;
 
 /// A frame for the player.
@@ -23,7 +24,7 @@ const REMEMBERED_PACKETS: usize = 32;
 pub struct ScheduledSound {
     pub place: Span,
     pub frame: SoundFrame,
-    /// It is to be played this long after its capture time.
+    /// The frame is to be played this long after its capture time.
     pub target: Span,
 }
 
@@ -32,21 +33,22 @@ pub struct Sound {
     pub target: Target,
     pub format: AudioFormat,
     framing: AacFraming,
-    /// For another program's stream.
+    /// Checks a third-party sender's timestamps. `None` for our own sender.
     timestamps: Option<Timestamps>,
     seen: VecDeque<u32>,
-    /// Where the newest sound ends, unless it began a pause in which the sender leaves frames out.
+    /// The stream position at which the next packet should start. `None` during a pause, when the
+    /// sender may leave frames out (discontinuous transmission, DTX).
     expected: Option<Span>,
     pub totals: SoundTotals,
 }
 
-/// Lengths of sound since the stream began.
+/// Total durations of audio since the stream began.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SoundTotals {
     pub received: Span,
-    /// It never came, not even as a redundant copy.
+    /// Audio that never arrived, not even as a redundant copy.
     pub missing: Span,
-    /// It came after the delay that was chosen for it.
+    /// Audio that arrived too late for the playout delay that had been chosen.
     pub late: Span,
 }
 
@@ -70,7 +72,8 @@ impl Sound {
         }
     }
 
-    /// The capture times have jumped, so what was learned of the transit times is void.
+    /// Resets the playout target after the capture times have jumped, which invalidates the
+    /// measured transit times.
     pub fn restart_playout(&mut self, config: &Config) {
         self.target = config.target(Impairment::of(self.format.codec));
         self.timestamps.iter_mut().for_each(Timestamps::on_report);
@@ -79,7 +82,8 @@ impl Sound {
     pub fn on_packet(&mut self, now: Time, packet: &Packet, min_rtt: Span) -> Vec<ScheduledSound> {
         let lead = self.inbound.lead(packet.sequence);
         self.inbound.count(now, packet);
-        // Our sender's copies repeat a timestamp, which in a camera's stream may just be stuck.
+        // Our sender's redundant copies are recognised by their repeated timestamp. A camera's
+        // timestamp may just be stuck, so there duplicates are recognised by sequence number.
         let name =
             if self.timestamps.is_some() { packet.sequence.into() } else { packet.timestamp };
         if self.seen.contains(&name) {
@@ -122,7 +126,7 @@ impl Sound {
     fn count(&mut self, place: Span, length: Span, lead: i64, pause: bool) {
         self.totals.received += length;
         if lead < 0 {
-            // It was overtaken, and has been counted as missing.
+            // The packet was reordered, and its audio has already been counted as missing.
             self.totals.missing = (self.totals.missing - length).max(Span::ZERO);
             return;
         }

@@ -1,25 +1,32 @@
-//! Checks another program's timestamps against the arrival times, and falls back on those.
+//! Checks a third-party sender's RTP timestamps against the arrival times, and falls back on the
+//! arrival times if the timestamps are unusable.
 
 use tracing::warn;
 
 use crate::units::{Span, Time};
 
-/// A step back of more than this, or this far ahead of the arrivals, is a jump.
+/// A timestamp has jumped if it steps back by more than this, or runs this far ahead of the arrival
+/// times.
 const JUMP: Span = Span::secs(1);
-/// Timestamps have stopped if so many steps in a row are under this share of the time between
-/// arrivals. B-frames step back too, but not so often in a row.
+/// A count and a fraction. Timestamps have stopped if, that many times in a row, they advance by no
+/// more than that fraction of the time between arrivals. B-frames step back too, but not so often
+/// in a row.
 const STOPPED: (usize, f64) = (6, 0.1);
-/// Timestamps that stray from the arrivals by more than the first, for as long as the second, run at
-/// the wrong rate. Once they have kept pace for a while, a stall or a burst is the likelier cause.
+/// A tolerance and a duration. Timestamps run at the wrong rate if they differ from the arrival
+/// times by more than the tolerance for that duration. `STRAY_LATER` applies once they have proved
+/// correct, since a network stall or burst is then the likelier cause.
 const STRAY_AT_FIRST: (Span, Span) = (Span::ms(350), Span::ms(700));
 const STRAY_LATER: (Span, Span) = (Span::secs(2), Span::secs(8));
-/// They have kept pace if they are within the first of the arrivals after the second.
+/// A tolerance and a duration. Timestamps have proved correct if they are within the tolerance of
+/// the arrival times after that duration.
 const PROOF: (Span, Span) = (Span::ms(150), Span::secs(3));
-/// Frames that come closer together than this were stored somewhere, and say nothing of the rate.
+/// Frames that arrive closer together than this were buffered somewhere, and say nothing about the
+/// clock rate.
 const BURST_GAP: Span = Span::ms(4);
-/// Two clocks may drift apart by this share.
+/// The maximum drift between the sender's clock and ours, as a fraction of the elapsed time.
 const MAX_DRIFT: f64 = 0.002;
-/// On arrival time, sound runs on without a break for as long as it stays this close to it.
+/// When arrival times are in use, audio packets are timed back to back as long as the result stays
+/// within this of their arrival times.
 const SOUND_SLACK: Span = Span::ms(200);
 /// A sender report that puts media this far from its arrival is not believed.
 const MAX_REPORTED: Span = Span::secs(5);
@@ -31,7 +38,7 @@ pub struct Timestamps {
     began: Time,
     /// Added to the times that the timestamps give, to undo their jumps.
     correction: Span,
-    /// Arrival less capture, when all is well.
+    /// The expected value of arrival time minus capture time.
     transit: Span,
     stopped_steps: usize,
     astray_since: Option<Time>,
@@ -65,13 +72,14 @@ impl Timestamps {
         }
     }
 
-    /// A sender report has moved the stream's times, which is no fault.
+    /// Notes that a sender report has shifted the capture times, so that the shift is not taken for
+    /// a timestamp jump.
     pub fn on_report(&mut self) {
         self.reported = true;
     }
 
-    /// Returns the capture time to use for what `came` with a timestamp that gives `stamped`.
-    /// `length` is that of sound, and zero for a picture.
+    /// Returns the capture time to use for media that arrived at `came`, and whose RTP timestamp
+    /// gives the capture time `stamped`. `length` is the duration of audio, and zero for video.
     pub fn correct(&mut self, came: Time, stamped: Time, length: Span) -> Time {
         let reported = std::mem::take(&mut self.reported) && !self.on_arrival_time;
         let captured = match self.last {
@@ -117,7 +125,8 @@ impl Timestamps {
         self.by_arrival(came, last)
     }
 
-    /// Pictures never go back. If the timestamps had run ahead, time passes at half speed for a while.
+    /// Derives a capture time from the arrival time. Video times never go backwards: if the
+    /// timestamps had run ahead, time advances at half speed until the arrivals catch up.
     fn by_arrival(&self, came: Time, last: Last) -> Time {
         let (wanted, following) = (came - self.transit, last.captured + last.length);
         match last.length {
@@ -138,8 +147,8 @@ impl Timestamps {
 mod tests {
     use super::*;
 
-    /// The seconds that 4 s of frames come to span, and whether that drew a warning. Both closures
-    /// take the true second of a frame.
+    /// Returns how many seconds 4 s of frames span after correction, and whether there was a
+    /// warning. Both closures take a frame's true time in seconds.
     fn span(stamp: impl Fn(f64) -> f64, arrival: impl Fn(f64) -> f64) -> (f64, bool) {
         let (mut timestamps, at) = (Timestamps::new("video"), |s| Time::ZERO + Span::from_secs(s));
         let correct =

@@ -12,19 +12,21 @@ use crate::repair::{Parity, RESEND_WINDOW, original_of};
 use crate::rtp::{FrameTag, Packet};
 use crate::units::{Span, Time};
 
-/// A stream that shows no place to start for this long may still refresh itself gradually, and is
-/// decoded anyway.
+/// If no key frame or recovery point arrives for this long, decoding starts anyway, since the
+/// stream may use gradual intra refresh.
 const KEY_FRAME_WAIT: Span = Span::secs(3);
-/// Covers the sender's reaction, and the retransmission's own passage.
+/// Extra time to wait for a retransmission. It covers the sender's reaction time and the time to
+/// transmit the packet.
 const REPAIR_MARGIN: Span = Span::ms(20);
 
 pub struct Video {
     pub inbound: Inbound,
     pub keys: KeyWatch,
     pub reassembly: Reassembly,
-    /// For another program's stream.
+    /// Checks a third-party sender's timestamps. `None` for our own sender.
     pub timestamps: Option<Timestamps>,
-    /// `None` for another program's stream, in which any damage is worth a key frame.
+    /// The sender's loss recovery mode. `None` for a third-party stream, where any damage triggers
+    /// a key-frame request (PLI).
     recovery: Option<Recovery>,
     payload: VideoPayload,
     depacketizer: Depacketizer,
@@ -32,7 +34,8 @@ pub struct Video {
     headers: Vec<u8>,
     key_number: u32,
     intact: bool,
-    /// Until the first key frame: since when it has been waited for.
+    /// When the wait for the first key frame began. It is `Time::NEVER` before the first frame, and
+    /// `None` once decoding has started.
     starting: Option<Time>,
     pub resent: u64,
     pub damaged: u64,
@@ -82,14 +85,14 @@ impl Video {
         }
     }
 
-    /// The sender says that it has sent all of this key frame.
+    /// Handles the sender's notice that it has sent all of key frame `number`.
     pub fn on_key_frame_sent(&mut self, now: Time, number: u32, rtt: Span) {
         if self.recovery != Some(Recovery::None) {
             self.keys.expect(number, now + self.patience(rtt));
         }
     }
 
-    /// The decoder has lost its place.
+    /// Requests a key frame because the decoder cannot continue without one.
     pub fn want_key_frame(&mut self, now: Time) {
         self.keys.want_after(self.key_number, now);
     }

@@ -1,18 +1,19 @@
-//! Noise at the level of the sender's background, for pauses in which it sends few frames.
+//! Comfort noise at the level of the sender's background noise. It fills the pauses in which the
+//! sender uses discontinuous transmission (DTX) and sends few frames.
 
 use crate::codec::Level;
 use crate::units::Span;
 
 /// The noise ends this long after the last frame, so that a dead link is silent.
 const LIFETIME: Span = Span::ms(700);
-/// Anything louder than this many decibels below full scale is not a background.
+/// The loudest level that counts as background noise, in decibels below full scale.
 const LOUDEST: u8 = 40;
-/// Above this the noise falls off, as a room's does.
+/// The corner frequency of the low-pass filter that makes the noise sound like a room's.
 const CORNER_HZ: f32 = 500.0;
 
 pub struct ComfortNoise {
     rate: u32,
-    /// The root mean square, and for how many more samples it holds.
+    /// The RMS amplitude of the noise. It applies for `samples_left` more samples.
     level: f32,
     samples_left: usize,
     random: u32,
@@ -24,7 +25,8 @@ impl ComfortNoise {
         Self { rate, level: 0.0, samples_left: 0, random: 1, filtered: 0.0 }
     }
 
-    /// Takes the level of each frame that is played. Only a frame in a pause starts the noise.
+    /// Updates the noise from the audio level of each frame that is played. Only a quiet frame
+    /// without voice turns the noise on.
     pub fn follow(&mut self, level: Option<Level>) {
         let pause = level.filter(|level| !level.voice && level.attenuation >= LOUDEST);
         self.level = pause.map_or(0.0, |level| 10f32.powf(-f32::from(level.attenuation) / 20.0));
@@ -33,7 +35,8 @@ impl ComfortNoise {
 
     pub fn samples(&mut self, count: usize) -> Vec<f32> {
         let kept = (-std::f32::consts::TAU * CORNER_HZ / self.rate as f32).exp();
-        // Uniform noise within ±√3 has a mean square of 1, and this gain keeps that through the filter.
+        // Uniform noise within ±√3 has a mean square of 1, and this gain keeps that through the
+        // filter.
         let gain = (3.0 * (1.0 - kept * kept)).sqrt();
         let mut noise = vec![0.0; count];
         for sample in noise.iter_mut().take(self.samples_left) {

@@ -1,4 +1,4 @@
-//! Turns sound frames into an unbroken stream of samples, with no clock or codec of its own.
+//! Turns audio frames into a continuous stream of samples. The caller supplies clock and decoder.
 
 mod comfort_noise;
 mod player;

@@ -1,4 +1,6 @@
-//! The playout buffer for sound. The speaker pulls samples; the buffer steers its delay to a target.
+//! The playout buffer (jitter buffer) for audio. The audio output pulls samples from it, and it
+//! steers its delay towards a target. A frame's "place" is its position in the stream, which is its
+//! RTP timestamp as a length of time.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -7,64 +9,70 @@ use super::splice::Splicer;
 use crate::codec::{Level, SoundFrame};
 use crate::units::{Span, Time};
 
-/// The buffer holds at most this many frames: 20 s and more.
+/// The maximum number of buffered frames, which is 20 s of audio or more.
 const MAX_FRAMES: usize = 2048;
-/// Missing sound is concealed in steps of this, so that a late packet is taken up at once.
+/// Packet loss concealment runs in steps of this length, so that a late packet can be played as
+/// soon as it arrives.
 const STEP: Span = Span::ms(2);
-/// In a pause the delay is set to within this.
+/// During a pause in speech, the delay is corrected to within this of the target.
 const PAUSE_TOLERANCE: Span = Span::ms(3);
-/// Sound is stretched when the delay is further off than the first, until it is within the second.
+/// Time stretching starts when the delay is more than `STRETCH_START` from the target, and stops
+/// when it is within `STRETCH_END`.
 const STRETCH_START: Span = Span::ms(9);
 const STRETCH_END: Span = Span::ms(5);
-/// Speech pauses sooner than this, so it is stretched only when the delay is far off.
+/// Speech normally pauses within this time, and the delay can be corrected in the pause. So a
+/// shorter talk spurt is stretched only when the delay is more than `FAR_OFF` from the target.
 const MAX_SPURT: Span = Span::secs(2);
 const FAR_OFF: Span = Span::ms(80);
-/// Sound played between two stretches: they change its speed by about 5 %, or 25 % when far off.
+/// How much audio is played between two stretches: normally, and when the delay is far from the
+/// target. These change the playback speed by about 5 % and 25 %.
 const STRETCH_SPACING: (Span, Span) = (Span::ms(150), Span::ms(35));
-/// Further behind than this, stretching would take too long, and sound is skipped.
+/// If the delay exceeds the target by more than this, stretching would take too long, so audio is
+/// skipped instead.
 const HOPELESS: Span = Span::ms(400);
-/// A frame this far behind what was played comes from a stream that began again.
+/// A frame that is this far behind the play position means that the stream has restarted.
 const RESTART: Span = Span::secs(3);
-/// For senders that mark no levels, in decibels below full scale.
+/// If the sender gives no audio levels, a frame counts as silent when it is more than this many
+/// decibels below full scale.
 const SILENT_ATTENUATION: f64 = 55.0;
 
 pub trait Decode {
-    /// Gives nothing for a frame that does not decode.
+    /// Decodes one frame. Returns no samples if the frame cannot be decoded.
     fn decode(&mut self, data: &[u8]) -> Vec<f32>;
 }
 
 pub struct Player<D> {
     decoder: D,
     rate: u32,
-    /// By place in the stream.
+    /// The buffered frames, keyed by their position in the stream.
     frames: BTreeMap<Span, SoundFrame>,
-    /// Where the sound that has been taken from `frames` ends.
+    /// The stream position at the end of the last frame that was taken from `frames`.
     cursor: Option<Span>,
     current: Option<Block>,
     target: Span,
-    /// Play time less capture time, and when that was so.
+    /// The current play time minus capture time, and when that was measured.
     offset: Option<(Span, Time)>,
     resync: Resync,
     splicer: Splicer,
     spurt: Span,
     since_stretch: Span,
     stretching: bool,
-    /// The last frame was silent, so the sender may be leaving the next ones out.
+    /// The last frame was silent, so the sender may be leaving out the next ones (DTX).
     in_pause: bool,
-    /// Samples still to be left out.
+    /// The number of upcoming samples to drop in order to shorten the delay.
     cut: usize,
     pub totals: PlayerTotals,
 }
 
-/// Since the start.
+/// The player's statistics since it started.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PlayerTotals {
     pub played: Span,
-    /// It came after its place had been concealed.
+    /// Audio that was discarded because playout had already passed its position.
     pub late: Span,
-    /// Left out to catch up, other than silence.
+    /// Audio, other than silence, that was dropped to catch up.
     pub skipped: Span,
-    /// Missing sound, other than pauses that the sender left out.
+    /// Missing audio that was concealed. The sender's DTX pauses do not count.
     pub concealed: Span,
     pub stretches: u64,
 }
@@ -73,7 +81,7 @@ pub struct PlayerTotals {
 struct Block {
     captured: Time,
     silent: bool,
-    /// It does not follow on from the sound before it.
+    /// The block is not contiguous with the audio before it.
     after_gap: bool,
     samples: VecDeque<f32>,
 }
@@ -99,7 +107,8 @@ impl<D: Decode> Player<D> {
         }
     }
 
-    /// Each frame is to be played `target` after its capture.
+    /// Buffers a frame at stream position `place`. `target` is the wanted time from capture to
+    /// playout, and applies to all frames from now on.
     pub fn push(&mut self, place: Span, frame: SoundFrame, target: Span) {
         self.target = target;
         match self.cursor.map(|cursor| cursor - place) {
@@ -115,7 +124,8 @@ impl<D: Decode> Player<D> {
         }
     }
 
-    /// Forgets the frames that wait, whose places and times no longer hold.
+    /// Discards the buffered frames, for when their positions and capture times are no longer
+    /// valid.
     pub fn restart(&mut self) {
         self.frames.clear();
         (self.cursor, self.current, self.offset) = (None, None, None);
@@ -124,7 +134,8 @@ impl<D: Decode> Player<D> {
 
     /// Fills `out` with the sound that starts at `now`.
     pub fn pull(&mut self, now: Time, out: &mut [f32]) {
-        // A frame that starts late in `out` is needed already now.
+        // A frame that starts near the end of `out` must already be here now, so the length of
+        // `out` is added to the target.
         let target = self.target + self.span(out.len());
         while self.splicer.output.len() < out.len() {
             self.advance(now + self.span(self.splicer.output.len()), target);
@@ -133,7 +144,7 @@ impl<D: Decode> Player<D> {
         out.iter_mut().zip(self.splicer.output.drain(..length)).for_each(|(to, from)| *to = from);
     }
 
-    /// How long after its capture sound is being played. `None` when there has been none of late.
+    /// The current delay from capture to playout. `None` if nothing has been played for a second.
     pub fn offset(&self, now: Time) -> Option<Span> {
         self.offset.filter(|(_, at)| now - *at < Span::secs(1)).map(|(offset, _)| offset)
     }
@@ -142,7 +153,7 @@ impl<D: Decode> Player<D> {
         self.frames.len()
     }
 
-    /// Makes some output that will play at `at`, or uses up some input.
+    /// Takes one step of playout: it produces output that will play at `at`, or consumes input.
     fn advance(&mut self, at: Time, target: Span) {
         let Some(mut block) = self.current.take().or_else(|| self.next_block(at, target)) else {
             return self.conceal();
@@ -182,8 +193,9 @@ impl<D: Decode> Player<D> {
         }
     }
 
-    /// Decodes the next frame, unless it is worth waiting for one before it. With nothing in the
-    /// buffer the place is kept, so sound that was held up is played late and not thrown away.
+    /// Decodes the next buffered frame, unless there is still time to wait for a missing earlier
+    /// one. While the buffer is empty the play position does not advance, so delayed audio is
+    /// played late instead of being discarded.
     fn next_block(&mut self, at: Time, target: Span) -> Option<Block> {
         let (&place, frame) = self.frames.first_key_value()?;
         let after_gap = self.cursor.is_none_or(|cursor| place - cursor > frame.duration * 0.5);
@@ -222,7 +234,8 @@ impl<D: Decode> Player<D> {
         }
     }
 
-    /// Repeats or leaves out one pitch period, for sound that gives no pause to change the delay in.
+    /// Corrects the delay by repeating or dropping one pitch period. This is for audio that has no
+    /// pauses in which to correct it.
     fn stretch(&mut self, error: Span) {
         let far_off = error.abs() > FAR_OFF;
         self.stretching = error.abs() > if self.stretching { STRETCH_END } else { STRETCH_START };
@@ -272,7 +285,7 @@ mod tests {
     /// The largest step between two samples of the test tone.
     const SLOPE: f32 = 0.5 * 440.0 * std::f32::consts::TAU / RATE as f32;
 
-    /// A frame's data is its number; it decodes to that stretch of a tone.
+    /// A mock decoder. A frame's data is its number, and it decodes to that part of a tone.
     struct Tone;
 
     impl Decode for Tone {
@@ -285,7 +298,8 @@ mod tests {
         }
     }
 
-    /// Plays 8 s. Frame `n` is lost, or comes so many frames late with a target and a silence mark.
+    /// Plays 8 s of audio. The closure says of frame `n` either that it is lost, or how many frames
+    /// late it arrives, what the target delay is and whether it is marked as silent.
     fn play(
         script: impl Fn(i64) -> Option<(i64, i64, bool)>,
     ) -> (Vec<f32>, Player<Tone>, Vec<f64>) {

@@ -1,6 +1,7 @@
-//! Huang, Wu and Chang's four states, which keep changes of delay between talk spurts.
+//! Huang, Wu and Chang's four-state machine, which moves changes of the playout delay into the
+//! pauses between talk spurts.
 
-/// So many silent packets in a row end a talk spurt.
+/// This many silent packets in a row end a talk spurt.
 const SPURT_END: u32 = 3;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +28,7 @@ impl Resync {
         self.state
     }
 
-    /// Looks at the packet that is next. `early` tells whether it would play before its time.
+    /// Updates the state for the next packet. `early` means that it would play before its time.
     pub fn approach(&mut self, silent: bool, early: bool) -> State {
         self.state = match self.state {
             State::Play if !silent || self.silent_run < SPURT_END => State::Play,
@@ -38,12 +39,12 @@ impl Resync {
         self.state
     }
 
-    /// The packet has been played or skipped.
+    /// Records that the packet has been played or skipped.
     pub fn pass(&mut self, silent: bool) {
         self.silent_run = if silent { self.silent_run.saturating_add(1) } else { 0 };
     }
 
-    /// The sound has broken off, so the spurt is over.
+    /// Ends the talk spurt because the audio has broken off.
     pub fn interrupt(&mut self) {
         if self.state != State::Init {
             self.state = State::Smooth;

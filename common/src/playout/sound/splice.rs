@@ -1,26 +1,28 @@
-//! Joins, lengthens and conceals sound without a click.
+//! Splicing, time stretching and packet loss concealment for audio, without clicks.
 //!
-//! One means serves all three: the sound so far is continued by repeating its last pitch period,
-//! and what comes next is cross-faded in over that continuation.
+//! All three use the same method: the output so far is continued by repeating its last pitch
+//! period, and the next audio is cross-faded in over that continuation.
 
 use std::collections::VecDeque;
 
 use super::comfort_noise::ComfortNoise;
 use crate::units::Span;
 
-/// Periods from 400 Hz down to 67 Hz. A higher tone has a multiple of its period among them.
+/// The range of pitch periods that is searched, from 400 Hz down to 67 Hz. A higher tone has a
+/// multiple of its period in this range.
 const PERIODS: (Span, Span) = (Span::micros(2500), Span::ms(15));
 const COMPARED: Span = Span::ms(8);
 const CROSS_FADE: Span = Span::ms(4);
-/// Concealment keeps its level for one short packet, and is gone before it turns into a buzz.
+/// Concealment stays at full level for the length of one short packet. It then fades out by
+/// `FADE_END`, before the repetition turns into a buzz.
 const FADE_START: Span = Span::ms(10);
 const FADE_END: Span = Span::ms(70);
-/// The search for the period first runs at this rate.
+/// The sample rate in Hz of the first, coarse pass of the pitch search.
 const COARSE_RATE: u32 = 8000;
 
 pub struct Splicer {
     rate: u32,
-    /// The last output.
+    /// The most recent output samples, in which the pitch period is searched for.
     history: VecDeque<f32>,
     continuation: Option<Continuation>,
     /// Concealment fades into this.
@@ -30,7 +32,8 @@ pub struct Splicer {
 
 struct Continuation {
     period: usize,
-    /// The step that repeating would make at the joint, which is eased out.
+    /// The jump in amplitude at the point where the period repeats. It is added to the samples as a
+    /// decaying offset, which hides the jump.
     step: f32,
     concealed: usize,
     /// Samples of the new sound that have been faded in.
@@ -51,7 +54,7 @@ impl Splicer {
         }
     }
 
-    /// Adds real sound.
+    /// Outputs decoded audio, cross-fading from the continuation if there is one.
     pub fn play(&mut self, samples: &[f32]) {
         let (mut rest, length) = (samples, self.samples(CROSS_FADE));
         while let Some(continuation) = &mut self.continuation
@@ -67,7 +70,7 @@ impl Splicer {
         self.emit(rest);
     }
 
-    /// Stands in for missing sound, fading out.
+    /// Outputs `samples` samples of concealment, which fades into the comfort noise.
     pub fn conceal(&mut self, samples: usize) {
         let (rate, noise) = (self.rate, self.background.samples(samples));
         let continuation = self.continuation();
@@ -79,8 +82,8 @@ impl Splicer {
         self.emit(&made);
     }
 
-    /// Prepares for a jump in the sound, and returns its period: repeating or leaving out that
-    /// many samples keeps it in phase.
+    /// Prepares a cross-fade over a jump in the audio, and returns the pitch period in samples.
+    /// Repeating or dropping that many samples keeps the audio in phase.
     pub fn break_here(&mut self) -> usize {
         self.continuation().period
     }
@@ -100,7 +103,7 @@ impl Splicer {
     }
 
     fn continuation(&mut self) -> &mut Continuation {
-        // A cross-fade that was cut short is itself continued.
+        // If a cross-fade is under way, start a new continuation from its mixed output.
         let running = self.continuation.take().filter(|continuation| continuation.faded_in == 0);
         let continuation = running.unwrap_or_else(|| {
             let (period, end) = (self.period(), self.history.len());
@@ -116,7 +119,8 @@ impl Splicer {
         self.continuation.insert(continuation)
     }
 
-    /// The lag at which the last sound is most like itself.
+    /// Estimates the pitch period in samples, as the lag at which the recent output best matches
+    /// itself.
     fn period(&mut self) -> usize {
         let (least, most, compared) =
             (self.samples(PERIODS.0), self.samples(PERIODS.1), self.samples(COMPARED));
@@ -153,8 +157,8 @@ impl Splicer {
 
 impl Continuation {
     fn next(&mut self, rate: u32) -> f32 {
-        // The step dies away within about a millisecond. What is played goes back into the cycle,
-        // so the later joints are smooth by themselves.
+        // The offset decays within about a millisecond. Each output sample goes back into the
+        // cycle, so later repetitions join smoothly without another offset.
         self.step *= 1.0 - (2000.0 / rate as f32).min(1.0);
         if self.step.abs() < 1e-6 {
             self.step = 0.0;
