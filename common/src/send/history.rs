@@ -1,4 +1,6 @@
-//! Remembers what was sent, and learns each packet's fate from arrival feedback.
+//! Remembers the packets that were sent, and learns each one's `PacketStatus` from arrival feedback
+//! (RFC 8888). A packet is "settled" once it has a status. The rest are the bytes in flight, which
+//! the congestion window limits.
 
 use std::collections::VecDeque;
 
@@ -7,20 +9,22 @@ use crate::units::{Span, Time};
 use crate::window::RecentMax;
 use crate::wrap::{Counter32, unwrap16};
 
-/// A settled packet is kept this long, in case it turns up after all.
+/// A settled packet is kept until this long after it was sent, in case it was counted as lost and
+/// arrives after all.
 const KEPT: Span = Span::secs(1);
-/// Beyond this the oldest is forgotten, and 16-bit sequence numbers stay unambiguous.
+/// The maximum number of packets that are remembered. It keeps 16-bit sequence numbers unambiguous.
 const MAX_PACKETS: usize = 16_384;
-/// How long reordering is remembered, and the most that is waited for.
+/// How long a measured reordering delay is remembered. `MAX_REORDERING` is the maximum wait for a
+/// reordered packet before it counts as lost.
 const REORDERING_MEMORY: Span = Span::secs(10);
 const MAX_REORDERING: Span = Span::ms(60);
 
-/// Why a packet was sent. Video is named by its sequence number.
+/// Why a packet was sent. The numbers are unwrapped sequence numbers of the video stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Sound,
     Video(i64),
-    /// For the block that starts at this packet.
+    /// FEC for the block that starts at this video packet.
     Parity(i64),
     Resend(i64),
     Probe,
@@ -28,7 +32,7 @@ pub enum Purpose {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PacketStatus {
-    /// By the receiver's clock.
+    /// The packet arrived at this time on the receiver's clock.
     Arrived(Time),
     Lost,
     /// It was given up as lost, and came after all.
@@ -41,7 +45,7 @@ pub enum PacketStatus {
 pub struct PacketOutcome {
     pub purpose: Purpose,
     pub sent: Time,
-    /// On the wire.
+    /// The packet's size on the wire.
     pub bytes: usize,
     pub status: PacketStatus,
 }
@@ -91,7 +95,7 @@ impl History {
         }
     }
 
-    /// Each SSRC's packets must come in sequence.
+    /// Records a sent packet. Each SSRC's packets must be recorded in order, without gaps.
     pub fn record(&mut self, now: Time, ssrc: u32, sequence: u16, purpose: Purpose, bytes: usize) {
         let index =
             self.streams.iter().position(|stream| stream.ssrc == ssrc).unwrap_or_else(|| {
@@ -127,7 +131,8 @@ impl History {
         self.packets.len()
     }
 
-    /// Returns what is newly known, in the order of sending, and a round-trip time.
+    /// Applies a feedback report. Returns the newly known outcomes in the order of sending, and an
+    /// RTT sample if the report gives one.
     pub fn learn(&mut self, now: Time, report: &Arrivals) -> (Vec<PacketOutcome>, Option<Span>) {
         let written =
             Time::ZERO + Span::from_ticks(self.clock.unwrap(report.timestamp), SHORT_NTP_CLOCK);
@@ -179,8 +184,9 @@ impl History {
         (settled.into_iter().map(|(_, outcome)| outcome).collect(), rtt)
     }
 
-    /// A packet is lost once a later one, of any stream, has been there for longer than packets
-    /// have lately overtaken each other. So the end of a frame is missed without a timer.
+    /// Declares a packet lost once a later packet, of any stream, has been at the receiver for
+    /// longer than the recent reordering delay. So the loss of a frame's last packet is detected
+    /// without a timer.
     fn find_losses(
         &mut self,
         now: Time,

@@ -1,4 +1,4 @@
-//! Lets packets out in short bursts, sound first.
+//! The pacer, which releases packets in short bursts. Audio goes first and is never held back.
 
 use std::collections::VecDeque;
 
@@ -6,17 +6,19 @@ use super::history::Purpose;
 use crate::rtp::Packet;
 use crate::units::{Bitrate, Span, Time};
 
-/// A burst fits the shallowest common queues, and is a train long enough to measure the link by.
+/// The size of a burst. It fits the shallowest common router queues, and makes a packet train that
+/// is long enough to measure the link's capacity.
 const BURST_BYTES: f64 = 14_000.0;
-/// On a fast link a burst is longer, since no timer would wake us soon enough for the next.
-/// On a slow one it is shorter, since queues are often sized by time.
+/// The minimum and maximum duration of a burst at the pacing rate. On a fast link a burst has more
+/// bytes, since no timer would wake us soon enough for the next. On a slow link it has fewer, since
+/// queues are often sized by time.
 const BURST_TIME: (Span, Span) = (Span::ms(5), Span::ms(60));
 
 pub struct Pacer {
-    /// Sound, then retransmissions, then the rest.
+    /// The queues in order of priority: audio, retransmissions, and everything else.
     queues: [VecDeque<(Purpose, Packet)>; 3],
     queued_bytes: usize,
-    /// When what has been let out would have left at the pacing rate.
+    /// When the packets released so far would have finished sending at the pacing rate.
     busy_until: Time,
     resume_at: Time,
 }

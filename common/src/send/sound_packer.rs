@@ -1,4 +1,5 @@
-//! Puts frames of sound into packets, leaves out most of a pause, and schedules redundant copies.
+//! Packs audio frames into RTP packets, leaves out most frames of a pause (discontinuous
+//! transmission, DTX), and schedules redundant copies.
 //!
 //! All of it is plain RTP that any receiver of protocol version 1 plays: a packet may hold several
 //! frames, a pause is a jump in the timestamps, and a copy repeats a timestamp.
@@ -11,12 +12,13 @@ use crate::payload::audio::{can_follow, packetize};
 use crate::rtp::{self, Packet};
 use crate::units::{Span, Time};
 
-/// In a pause one frame is sent in each such time. It keeps the receiver's measure of the delay
-/// fresh, and gives the level of its comfort noise.
+/// During a pause, one frame is sent at this interval. It keeps the receiver's delay estimate
+/// fresh, and sets the level of its comfort noise.
 const PAUSE_INTERVAL: Span = Span::ms(200);
-/// Copies follow their packet this closely, so that the receiver needs no longer buffer for them.
+/// The time between a packet and each redundant copy. It is short, so that the receiver needs no
+/// longer jitter buffer for the copies.
 const COPY_SPACING: Span = Span::ms(2);
-/// The most that a frame adds to a payload beyond its data, and that the payload's own header takes.
+/// The maximum framing overhead in bytes of each frame, and also of the payload's own header.
 const FRAMING_BYTES: usize = 2;
 
 pub struct SoundPacker {
@@ -50,7 +52,8 @@ impl SoundPacker {
     }
 
     pub fn push(&mut self, now: Time, timestamp: u32, frame: &SoundFrame, plan: SoundPlan) {
-        // A link with room carries a quiet background too, since it may be what the user listens for.
+        // Unless the link is narrow, audible background sound is sent too, since it may be what the
+        // user is listening for.
         let is_pause = |level: Level| !level.voice && (plan.narrow || level.is_inaudible());
         let pause = !self.sends_pauses && frame.level.is_some_and(is_pause);
         if pause && self.pause_frame.is_some_and(|last| frame.captured - last < PAUSE_INTERVAL) {
@@ -98,7 +101,8 @@ impl SoundPacker {
         let levels = waiting.iter().filter_map(|(_, frame)| frame.level);
         let packet = Packet {
             payload_type: rtp::audio_payload_type(self.format.codec),
-            // RFC 3640 marks each whole frame; the others mark sound that starts after a break.
+            // For AAC, RFC 3640 sets the marker bit on every packet of whole frames. The other
+            // codecs set it on the first packet after a gap.
             marker: std::mem::take(&mut self.after_gap) || !self.format.config.is_empty(),
             timestamp,
             level: levels.min_by_key(|level| (!level.voice, level.attenuation)),

@@ -2,9 +2,9 @@
 
 use crate::units::{Bitrate, Span};
 
-/// The steps from the best to the cheapest: which version of the sound is sent, and the least
-/// time that a packet holds. Headers and seal cost more than a short frame does, so longer packets
-/// save as much as a lower bitrate.
+/// The quality steps, from the best to the cheapest. Each gives the index of the encoded version to
+/// send, and the minimum duration of audio in a packet. Headers and encryption cost more than a
+/// short frame does, so longer packets save as much as a lower bitrate.
 const STEPS: [(usize, Span); 6] = [
     (0, Span::ZERO),
     (0, Span::ms(20)),
@@ -18,7 +18,7 @@ const STEPS: [(usize, Span); 6] = [
 const STEP_UP_MARGIN: f64 = 1.3;
 /// The time constant with which the link's rate is smoothed.
 const SMOOTHING: Span = Span::secs(1);
-/// With its copies, sound takes at most this multiple of its share.
+/// Including its redundant copies, audio may take at most this multiple of its share of the link.
 const REDUNDANT_SHARE_MULTIPLE: f64 = 3.0;
 
 /// What the link offers to the sound.
@@ -62,7 +62,8 @@ impl SoundRate {
             let packet_time = frame * (STEPS[step].1 / frame).ceil().max(1.0);
             bitrates[version(step)] + Bitrate::of(self.overhead_bytes, packet_time)
         };
-        // A stream starts at the best step. The cap lets the smoothed value fall from it quickly.
+        // A stream starts at the best step. The allowance is capped at twice that step's cost, so
+        // that its smoothed value falls quickly when the link narrows.
         let plenty = cost(0) * 2.0;
         let old = self.allowed.unwrap_or(plenty);
         let allowed =
@@ -85,7 +86,8 @@ impl SoundRate {
 mod tests {
     use super::*;
 
-    /// The version, the packet's milliseconds and the copies, after 5 s at each of these shares.
+    /// Returns the version, the packet time in milliseconds and the number of copies, after 5 s at
+    /// each of these allowances.
     fn settled(shares_kbps: &[f64]) -> (usize, f64, usize) {
         let (mut rate, mut plan) = (SoundRate::new(100), SoundPlan::default());
         for kbps in shares_kbps.iter().flat_map(|kbps| [*kbps; 500]) {

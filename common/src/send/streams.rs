@@ -1,4 +1,5 @@
-//! Numbers and stamps the packets of the three RTP streams: video, sound and repair.
+//! Assigns SSRCs, sequence numbers and timestamps to the packets of the three RTP streams: video,
+//! audio and repair.
 
 use rand::{Rng, RngExt};
 
@@ -8,13 +9,14 @@ use crate::rtcp::{Ntp, SenderReport};
 use crate::rtp::{self, FrameTag, Packet};
 use crate::units::{Span, Time};
 
-/// Capture times that differ from the count of samples by more than this show a break in the sound.
+/// If an audio frame was captured more than this after the end of the previous one, there was a
+/// gap, and the RTP timestamp jumps over it.
 const SOUND_BREAK: Span = Span::ms(15);
 
 /// Where the counters on the wire begin.
 #[derive(Clone, Copy, Debug)]
 pub struct Numbering {
-    /// Video's. Sound and repair take the next two.
+    /// The video stream's SSRC. Audio and repair use the next two numbers.
     pub ssrc: u32,
     pub sequence: u16,
     pub timestamp: u32,
@@ -67,7 +69,7 @@ impl Streams {
         self.numbering.ntp.at(now)
     }
 
-    /// Returns the packets, and the first one's sequence number.
+    /// Packetizes a frame. Returns the first packet's unwrapped sequence number, and the packets.
     pub fn video_packets(
         &mut self,
         codec: VideoCodec,
@@ -112,7 +114,8 @@ impl Streams {
         self.video.report(self.ntp(now), self.video_timestamp(now))
     }
 
-    /// Ties the sound card's count of samples to our clock, which is what keeps lips in sync.
+    /// The sender report for audio. It ties the sound card's sample count to our clock, which the
+    /// receiver needs for lip sync.
     pub fn sound_report(&self, now: Time, format: &AudioFormat) -> Option<SenderReport> {
         let (timestamp, captured) = self.next_sample?;
         Some(self.sound.report(

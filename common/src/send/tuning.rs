@@ -8,61 +8,71 @@ crate::tunable! {
     pub struct Tuning {
         /// A standing queue counts as congestion above this.
         queue_threshold: Span = Span::ms(15),
-        /// The threshold rises by this multiple of the link's own unevenness.
+        /// The congestion threshold rises by this multiple of the link's unevenness, which is how
+        /// irregularly the packets of a train arrive.
         unevenness_multiple: f64 = 6.0,
-        /// It rises by at most this for unevenness.
+        /// The maximum that unevenness may add to the congestion threshold.
         max_uneven_threshold: Span = Span::ms(30),
-        /// It rises by up to this for a flow that has a small share of the link.
+        /// The congestion threshold rises by up to this for a flow with a small share of the link.
         small_share_threshold: Span = Span::ms(40),
         /// SQRT cuts the rate harder at short round trips. For a cut caused by queueing delay,
         /// count the round trip as at least this.
         decrease_rtt: Span = Span::ms(200),
-        /// Under a queue we send at most this share of the rate at which the queue drains.
+        /// A decrease lowers the rate to at most this fraction of the rate at which our queued
+        /// packets drain.
         drain_share: f64 = 0.9,
-        /// A decrease shows only in packets that are sent this long after it.
+        /// After a decrease, only feedback on packets sent at least this much later can cause
+        /// another.
         decrease_spacing: Span = Span::ms(50),
-        /// The fast increase needs this long without congestion.
+        /// The fast increase starts after this time plus one RTT without a decrease.
         calm: Span = Span::ms(500),
         /// The time constant with which the fast increase closes the gap to the capacity.
         fast_increase: Span = Span::ms(600),
-        /// We use this share of the measured capacity.
+        /// The maximum rate in the steady state, as a fraction of the bandwidth estimate.
         steady_share: f64 = 0.85,
-        /// The share that we use just after congestion.
+        /// The maximum rate just after congestion, as a fraction of the bandwidth estimate.
         unsteady_share: f64 = 0.69,
-        /// How long after congestion the smaller share applies.
+        /// How long after a decrease `unsteady_share` applies.
         steady_after: Span = Span::ms(1800),
-        /// The congestion window holds a round trip, one frame, and this much for jitter.
+        /// The congestion window holds the data of one RTT, one frame interval, and this much extra
+        /// time for jitter.
         window_allowance: Span = Span::ms(57),
-        /// A link that has held packets up for this long has stalled, which jitter does not do.
+        /// A standing queue longer than this counts as a stall of the link. Jitter alone does not
+        /// cause one.
         stall_queue: Span = Span::ms(50),
-        /// A link counts as one that stalls for this long after it did.
+        /// After a stall, the link is treated as prone to stalls for this long.
         stall_memory: Span = Span::secs(10),
 
-        /// A capacity that has not been measured for this long may have grown unseen.
+        /// A bandwidth estimate older than this no longer caps the rate, since the capacity may
+        /// have grown.
         stale_capacity: Span = Span::ms(600),
-        /// The standing queue is the least queueing delay within this time.
+        /// The standing queue is the minimum queueing delay within this time.
         standing_window: Span = Span::ms(50),
         /// A gap in a packet train counts for at most this, since a stall says little about the
         /// rate after it.
         longest_gap: Span = Span::ms(36),
-        /// On a slow link, the gap may instead be this multiple of what the capacity explains.
+        /// On a slow link, that limit rises to this multiple of the gap that the bandwidth estimate
+        /// predicts.
         gap_multiple: f64 = 3.0,
         /// The time constant with which measurements of the capacity fade.
         capacity_memory: Span = Span::ms(500),
 
-        /// A key frame gets what the link carries in this time, so that it causes no spike in delay.
+        /// A key frame gets what the link carries in this time, so that it causes no spike in
+        /// delay.
         key_frame_time: Span = Span::ms(45),
-        /// A nearly full window shrinks a frame to no less than this share of the usual size.
+        /// A nearly full congestion window shrinks a frame to no less than this fraction of its
+        /// usual size.
         min_frame: f64 = 0.8,
-        /// What earlier frames left unused is made up for only within what the link carries in
-        /// this time.
+        /// A frame may use budget that earlier frames left over, but only up to the size that the
+        /// link carries in this time.
         catch_up_time: Span = Span::ms(20),
-        /// Making a good picture better may cost this share of a round trip in delay.
+        /// A frame gets a finer quantizer than the "good" one only if the link can carry the frame
+        /// within this fraction of the minimum RTT.
         quick_rtt_share: f64 = 0.75,
-        /// It may cost no more than this share of the time between frames.
+        /// The time that `quick_rtt_share` allows is capped at this fraction of the frame interval.
         quick_frame_share: f64 = 0.39,
-        /// The quantizer of a good picture on a link that stalls, where a large frame may wait
-        /// long. It gives about 39 dB.
+        /// The quantizer that counts as "good" on a link that stalls, where a large frame may be
+        /// delayed for long. It gives a PSNR of about 39 dB.
         stalling_quantizer: f64 = 7.0,
 
         /// The pacer sends at this multiple of the capacity.

@@ -1,21 +1,23 @@
-//! Turns a bitrate into bytes for each frame, and evens out the encoder's misses.
+//! Turns a bitrate into a byte budget for each frame, and compensates in later frames when the
+//! encoder overshoots or undershoots.
 
 use crate::units::{Bitrate, Span, Time};
 
-/// With more debt than this many frames, a frame is skipped.
+/// A frame is skipped when earlier frames have overspent by this many frames' budgets.
 const MAX_DEBT: f64 = 6.0;
-/// Unused time is kept for this many frames, so that it never becomes a burst.
+/// At most this many frames' worth of unused budget is saved, so that it never causes a burst.
 const MAX_CREDIT: f64 = 2.0;
 /// A longer wait for a picture is a break in the source, and not its frame rate.
 const MAX_INTERVAL: Span = Span::secs(2);
-/// This share of the credit goes to each frame, so that the quantizer moves gently.
+/// Each frame takes this fraction of the credit or debt, so that the quantizer changes gently.
 const CREDIT_SHARE: f64 = 0.2;
 
 pub struct Budget {
-    /// The measured time between the source's pictures, since cameras do not keep their promises.
+    /// The measured time between the source's pictures. Cameras often miss their nominal frame
+    /// rate.
     interval: Span,
     last_picture: Option<Time>,
-    /// Until when the frames so far use up the rate.
+    /// The time up to which the frames so far have used up the bitrate.
     spent_until: Time,
 }
 
@@ -42,7 +44,8 @@ impl Budget {
         }
     }
 
-    /// The bytes for a frame that stands for `gap`, or `None` if earlier ones have used them.
+    /// The byte budget of a frame that lasts `gap`, or `None` if it must be skipped because earlier
+    /// frames have overspent.
     pub fn bytes(&mut self, captured: Time, gap: Span, rate: Bitrate) -> Option<f64> {
         let first = self.spent_until == Time::LONG_AGO;
         self.spent_until =

@@ -6,22 +6,24 @@ use crate::units::{Span, Time};
 
 /// Up to this size, the extra effort costs a few milliseconds, which is worth it on any path.
 const SMALL_PIXELS: usize = 640 * 480;
-/// A larger picture gets it only where the round trip is at least this, so a short path stays short.
+/// A larger picture gets the extra effort only if the RTT is at least this, so that encoding time
+/// does not dominate the delay on a short path.
 const LONG_RTT: Span = Span::ms(20);
-/// After this long without the need for effort, the quick encoder is worth a key frame.
+/// After this long without a need for extra effort, a key frame is forced to turn trellis
+/// quantization off.
 const PLENTY: Span = Span::secs(2);
-/// If encoding takes more than this share of the time between frames, the processor is short of
-/// time. The encoder then stays quick for the time below.
+/// If encoding takes more than this fraction of the time between frames, the processor is
+/// overloaded. The encoder then uses low effort for the time `REST`.
 const MAX_LOAD: f64 = 0.7;
 const REST: Span = Span::secs(20);
-/// The share of the measured load that each frame replaces.
+/// The weight of each frame in the moving average of the load.
 const LOAD_GAIN: f64 = 0.05;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Effort {
-    /// A slower search for motion.
+    /// Use a slower, more thorough motion search.
     pub thorough: bool,
-    /// Slower quantizing. It can change only at a key frame.
+    /// Use trellis quantization, which is slower. This can change only at a key frame.
     pub trellis: bool,
 }
 
@@ -66,7 +68,7 @@ impl EffortChoice {
         Effort { thorough, trellis: self.trellis }
     }
 
-    /// Notes that the frame of the last choice is encoded. `gap` is the time between frames.
+    /// Records that the frame from the last `choose` is encoded. `gap` is the time between frames.
     pub fn on_encoded(&mut self, now: Time, gap: Span) {
         // The cap keeps one long pause of the process from counting as a slow processor.
         self.load += (((now - self.began) / gap).min(2.0) - self.load) * LOAD_GAIN;

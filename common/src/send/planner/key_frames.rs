@@ -2,7 +2,7 @@
 
 use crate::units::{Span, Time};
 
-/// Key frames that are asked for come at most five times a second.
+/// The minimum time between key frames that are sent on request.
 const FORCED_SPACING: Span = Span::ms(200);
 
 pub struct KeyFrames {
@@ -34,12 +34,12 @@ impl KeyFrames {
         self.number
     }
 
-    /// Asks for a key frame after `number`. One that has been sent already answers that.
+    /// Requests a key frame newer than `number`. Does nothing if one has already been sent.
     pub fn request_after(&mut self, number: u32) {
         self.wanted |= number == self.number;
     }
 
-    /// Whether this frame is to be one, given that the next comes `gap` later.
+    /// Whether this frame is to be a key frame, given that the next frame comes `gap` later.
     pub fn is_due(&self, captured: Time, gap: Span) -> bool {
         self.wanted && captured - self.last_forced >= FORCED_SPACING
             || self.last.is_none_or(|last| captured + gap * 0.9 - last >= self.interval)

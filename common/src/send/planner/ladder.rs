@@ -1,17 +1,21 @@
-//! Lowers the frame rate and then the size when the quantizer has run out, and comes back.
+//! Lowers the frame rate and then the resolution when the quantizer nears its maximum, and raises
+//! them again when there is bitrate to spare.
 
 use crate::codec::VideoFormat;
 use crate::units::{Size, Span, Time};
 
-/// Each rung sends one picture in so many, scaled by so much, and about halves the least rate.
+/// Each rung is a frame-rate divisor and a scale factor for the picture's sides. Each step down
+/// roughly halves the minimum bitrate.
 const RUNGS: [(f64, f64); 6] =
     [(1.0, 1.0), (2.0, 1.0), (2.0, 0.7), (2.0, 0.5), (3.0, 0.35), (4.0, 0.25)];
 const MIN_FPS: f64 = 5.0;
-/// Shares of the coarsest quantizer. From the first to the second a frame grows by more than a
-/// rung costs, so a step up is not followed by a step down.
+/// The thresholds for stepping down (`COARSE`) and up (`FINE`), as fractions of the coarsest
+/// quantizer. A frame's size differs more between them than between two rungs, so a step up is not
+/// followed by a step down.
 const COARSE: f64 = 0.9;
 const FINE: f64 = 0.4;
-/// Longer than most dips of a mobile link.
+/// How long the quantizer must stay coarse before a step down. It is longer than most dips in a
+/// mobile link's capacity.
 const STEP_DOWN_AFTER: Span = Span::ms(1000);
 const STEP_UP_AFTER: Span = Span::ms(1500);
 
@@ -44,7 +48,7 @@ impl Ladder {
         self.pressure = if coarseness >= COARSE {
             self.pressure.max(Span::ZERO) + elapsed
         } else if coarseness <= FINE {
-            // The finer it is, the surer.
+            // The finer the quantizer, the sooner we step up.
             self.pressure.min(Span::ZERO) - elapsed * (FINE / coarseness)
         } else {
             self.pressure * 0.8

@@ -9,43 +9,48 @@ use crate::codec::{VideoCodec, quantizers};
 const CHANGE_POWER: f64 = 0.5;
 const KEY_POWER: f64 = 0.7;
 const QUANTIZER_POWER: f64 = 1.25;
-/// Even a flat or a still picture takes some bytes, as if it held this much.
+/// These are added to the measured detail and change, since even a flat or still picture takes some
+/// bytes.
 const MIN_DETAIL: f64 = 0.5;
 const MIN_CHANGE: f64 = 0.3;
-/// Until the first frame has been learned from.
+/// The logarithm of the size factor that is used until one has been learned.
 const FIRST_FACTOR: f64 = -2.6;
-/// The refinement's power at first, and its bounds. Small steps of the quantizer say little about it.
+/// The initial value of `refinement_power`, and its bounds. `SMALL_STEP_SQUARED` damps what is
+/// learned from small changes of the quantizer, which say little about that power.
 const FIRST_REFINEMENT: f64 = 0.4;
 const REFINEMENTS: (f64, f64) = (0.1, 1.2);
 const SMALL_STEP_SQUARED: f64 = 0.05;
-/// The shares of each frame's error that are learned.
+/// The learning rates: the fractions of each frame's prediction error that are corrected.
 const FACTOR_GAIN: f64 = 0.6;
 const REFINEMENT_GAIN: f64 = 0.15;
-/// A frame that is further under than this, such as a repeated picture, says little about the next.
+/// The maximum undershoot that is learned from, as a natural logarithm of the size ratio. A frame
+/// far below its predicted size, such as a repeated picture, says little about the next.
 const MAX_UNDERSHOOT: f64 = 0.5;
 const TIGHT_OVERSHOOT_WEIGHT: f64 = 1.5;
-/// Each change makes the picture flicker a little, and the next size harder to foresee.
+/// A bias towards keeping the last quantizer. Each change makes the picture flicker a little, and
+/// makes the next frame's size harder to predict.
 const STICKINESS: f64 = 0.05;
 
-/// How much a picture holds, in mean absolute differences of luma.
+/// A picture's complexity, measured as mean absolute differences of luma.
 #[derive(Clone, Copy, Debug)]
 pub struct Content {
     pub pixels: usize,
-    /// From the last picture that was encoded.
+    /// The difference from the last picture that was encoded.
     pub change: f64,
-    /// Between neighbouring pixels.
+    /// The difference between neighbouring pixels.
     pub detail: f64,
 }
 
 pub struct Quantizer {
     steps: Vec<f64>,
-    /// The last frame's, which its successor is predicted from.
+    /// The quantizer of the last frame, from which the next frame is predicted.
     previous: f64,
     /// The logarithms of the learned factors.
     predicted_factor: f64,
     key_factor: f64,
-    /// A finer quantizer than the last frame's must also make up what that one left out. The power
-    /// of that is near 0.2 for a busy scene and 1 for a still one, so it is learned too.
+    /// A frame with a finer quantizer than its reference must also code the detail that the
+    /// reference left out. Its size grows by the ratio of the quantizers to this power. The power
+    /// is near 0.2 for a busy scene and 1 for a still one, so it is learned too.
     refinement_power: f64,
 }
 
@@ -64,7 +69,8 @@ impl Quantizer {
         quantizer / self.steps[self.steps.len() - 1]
     }
 
-    /// Where the link is `tight`, too much is worse than too little.
+    /// Returns the quantizer whose predicted frame size is closest to `bytes`. If the link is
+    /// `tight`, an overshoot counts as worse than an undershoot.
     pub fn choose(&self, content: Content, key: bool, bytes: f64, tight: bool) -> f64 {
         let miss = |quantizer: f64| {
             let over = self.log_bytes(content, key, quantizer) - bytes.ln();

@@ -1,4 +1,6 @@
-//! SQRT with a queue as its congestion signal, kept under the bottleneck's measured rate.
+//! Delay-based congestion control. It is SQRT with queueing delay as its congestion signal, kept
+//! below the bandwidth estimate (the "capacity"). It also limits the bytes in flight, which is the
+//! congestion window.
 
 use super::binomial::USED_SHARE;
 use super::competing_flow::{self, CompetingFlow, QueueSignals};
@@ -9,28 +11,36 @@ use crate::send::history::{PacketOutcome, PacketStatus};
 use crate::send::tuning::Tuning;
 use crate::units::{Bitrate, Span, Time};
 
-/// Carries a first picture over most links, and its train tells the capacity.
+/// The initial rate. Most links can carry a first picture at this rate, and that picture's packet
+/// train gives the first bandwidth estimate.
 const START: Bitrate = Bitrate::kbps(800.0);
-/// More loss than this is congestion, even with no queue to show for it, as behind a policer.
+/// A loss fraction above this counts as congestion even without queueing delay, as happens behind a
+/// traffic policer.
 const HEAVY_LOSS: f64 = 0.15;
 /// The packets over which loss is averaged.
 const LOSS_PACKETS: f64 = 100.0;
-/// A queue that holds this still, whatever we send, is a longer route.
+/// If a long queueing delay stays within this range for `FLAT_TIME`, whatever we send, it is taken
+/// to be a change to a longer route.
 const FLAT_SPREAD: Span = Span::ms(6);
 const FLAT_TIME: Span = Span::ms(700);
-/// A flow with this share of the capacity is not the cause of a queue. If it yielded further, its
-/// frames would be too small to measure the link by, and it would stay starved.
+/// The rate is not cut below this fraction of the capacity, since so small a flow is not the cause
+/// of a queue. If it yielded further, its frames would be too small to measure the link by, and it
+/// would stay starved.
 const MIN_SHARE: f64 = 0.1;
 const MIN_WINDOW_PACKETS: f64 = 3.0;
-/// Another flow's queue may have grown by this much before feedback shows it.
+/// The congestion window allows for this multiple of a competing flow's queue, which may grow
+/// before feedback shows it.
 const COMPETING_QUEUE_MARGIN: f64 = 1.3;
-/// The unevenness of a wire, which is the grain of arrival times, and that of the mobile traces.
+/// The unevenness of arrivals at which burstiness is 0 and 1. The first is that of a wired link,
+/// which is the resolution of the arrival times. The second is that of the mobile traces.
 const UNEVENNESS: (Span, Span) = (Span::ms(1), Span::ms(5));
-/// Until it is measured, and the least that the increase is reckoned with.
+/// The RTT that is assumed until one is measured. It is also the minimum RTT that is used to
+/// compute a rate increase.
 const USUAL_RTT: Span = Span::ms(100);
-/// Feedback that comes after a longer gap earns no more increase.
+/// The maximum time between two feedback reports that counts towards a rate increase.
 const MAX_STEP: Span = Span::ms(100);
-/// Without trains, the capacity is guessed to be this multiple of a rate that is being used.
+/// Without recent packet trains, the capacity is guessed to be this multiple of the current rate,
+/// provided that the rate is being used.
 const CAPACITY_GUESS: f64 = 1.8;
 
 pub struct Auto {
@@ -38,9 +48,10 @@ pub struct Auto {
     mtu: usize,
     path: Path,
     rate: Bitrate,
-    /// Capacity beyond the greatest bitrate. It widens the window, so a key frame costs no frame.
+    /// Spare capacity above the maximum bitrate. It widens the congestion window, so that no frame
+    /// is skipped after a key frame.
     unused: Bitrate,
-    /// The round trip without our direction's queue.
+    /// The smoothed RTT minus the queueing delay in the sending direction.
     empty_rtt: Option<Span>,
     loss: f64,
     last_update: Option<Time>,
@@ -51,7 +62,7 @@ pub struct Auto {
     policer: Policer,
 }
 
-/// A stretch in which the queue has hardly moved.
+/// A period in which the queueing delay has hardly changed.
 struct Flat {
     since: Time,
     least: Span,
@@ -85,8 +96,9 @@ impl Auto {
         self.path.capacity().map_or(1.0, |capacity| (self.rate / capacity).min(1.0))
     }
 
-    /// The queue that counts as congestion. A flow with a small share puts up with more, since it
-    /// waits behind the others' frames; that is also what makes two flows converge.
+    /// The queueing delay above which the path counts as congested. A flow with a small share of
+    /// the link tolerates more, since it waits behind other flows' frames. That also makes two
+    /// flows converge to a fair share.
     fn threshold(&self) -> Span {
         self.tuning.queue_threshold
             + (self.path.unevenness() * self.tuning.unevenness_multiple)
@@ -99,7 +111,8 @@ impl Auto {
             Law::SQRT.decrease(self.rate, self.mtu, self.rtt().max(self.tuning.decrease_rtt));
         let drained =
             self.path.drain().map_or(stepped, |drain| stepped.min(drain * self.tuning.drain_share));
-        // A policer lets trains through at the speed of the wire, and only its loss tells.
+        // Under heavy loss, ignore the bandwidth estimate. A policer passes packet trains at line
+        // rate, so the estimate is too high and only the loss shows the real limit.
         let capacity = self.path.capacity().filter(|_| self.loss <= HEAVY_LOSS);
         let least = capacity.unwrap_or_default() * MIN_SHARE;
         self.rate = drained.max(least.min(self.rate));
@@ -126,12 +139,12 @@ impl Auto {
         }
     }
 
-    /// Tells a queue of our own from a longer route and from another flow's queue.
+    /// Decides whether a long delay comes from our own queue, a longer route or a competing flow.
     fn judge_queue(&mut self, now: Time, long: bool, lost: bool) {
         let queue = self.path.queue();
         let mut flat = self.flat.take().unwrap_or(Flat { since: now, least: queue, most: queue });
         (flat.least, flat.most) = (flat.least.min(queue), flat.most.max(queue));
-        // A full queue is flat too, but it overflows.
+        // A full queue also has a constant delay, but unlike a longer route it drops packets.
         let overflowing = lost && self.loss > HEAVY_LOSS / 2.0;
         let foreign = self.competing_flow.is_recent(now);
         if long && !overflowing && !foreign && flat.most - flat.least <= FLAT_SPREAD {
@@ -214,8 +227,8 @@ impl Controller for Auto {
         self.path.capacity()
     }
 
-    /// Jitter makes arrivals as uneven as a mobile radio does. But only the radio also stalls, and
-    /// only there does a larger frame risk a much longer delay.
+    /// Jitter makes arrivals as uneven as a mobile link does, so unevenness counts only after a
+    /// recent stall. Only on a link that stalls does a larger frame risk a much longer delay.
     fn burstiness(&self, now: Time) -> f64 {
         if now - self.last_stall > self.tuning.stall_memory {
             return 0.0;

@@ -3,15 +3,17 @@
 use super::{Context, Controller, Report};
 use crate::units::{Bitrate, Span, Time};
 
-/// At a LAN's round trip the formula steps to hundreds of Mbit/s, or below zero.
+/// The minimum RTT that the formulas use. At a LAN's RTT, one step would take the rate to hundreds
+/// of Mbit/s, or below zero.
 const MIN_RTT: Span = Span::ms(50);
 /// One step at most doubles or halves the rate.
 const MAX_STEP: f64 = 2.0;
 /// The rate does not grow while less than this share of it is used.
 pub(super) const USED_SHARE: f64 = 0.5;
 
-/// The window grows by `alpha / w^k` packets in a round trip, and shrinks by `beta * w^l` for a
-/// loss. Written for the rate, with k = l = 1/2, that is the thesis's Formula 4-4.
+/// A binomial control law. The congestion window `w` grows by `alpha / w^k` packets per RTT, and
+/// shrinks by `beta * w^l` for a loss. Written for the rate, with k = l = 1/2, that is the thesis's
+/// Formula 4-4.
 #[derive(Clone, Copy, Debug)]
 pub struct Law {
     alpha: f64,
@@ -63,7 +65,7 @@ impl Controller for Binomial {
         self.rate = context.bound(self.rate);
         if lost > 0 {
             *since = context.now;
-            // A full queue drops packets in bunches, and one report of them counts as one step.
+            // A full queue drops packets in bunches, so one report may at most halve the rate.
             let least = self.rate * (1.0 / MAX_STEP);
             for _ in 0..lost.min(MAX_STEPS) {
                 self.rate = context.bound(self.law.decrease(self.rate, self.mtu, rtt).max(least));

@@ -1,35 +1,39 @@
-//! Notices a flow that fills the queue whatever its delay, as TCP does. Yielding to it would leave
-//! us nothing.
+//! Detects a competing loss-based flow, such as TCP, that fills the queue regardless of delay.
+//! Backing off from such a flow would starve our stream.
 
 use crate::units::{Span, Time};
 
-/// Against such a flow we send this share of the capacity. Two flows like ours then let the queue
-/// drain, and three overload the link, so they never keep each other in a contest.
+/// The fraction of the capacity that we send at while a competing flow is present. At this share,
+/// two flows like ours let the queue drain and three overload the link. Either way, they do not go
+/// on mistaking each other for a competing flow.
 pub const SHARE: f64 = 0.4;
-/// A queue that outlasts our retreat to this share of the capacity, and is not draining, is not ours.
+/// If the queue stays long for `RETREAT_TIME` after we have backed off to this fraction of the
+/// capacity, and is not draining, another flow is filling it.
 const RETREAT_SHARE: f64 = 0.15;
 const RETREAT_TIME: Span = Span::ms(1000);
-/// The queue's growth, in seconds a second, is measured over this time.
+/// The growth of the queueing delay, in seconds per second, is measured over this time.
 const GROWTH_TIME: Span = Span::ms(500);
 const DRAINING: f64 = -0.05;
-/// TCP gives way to a full queue. Loss and growth that together stay above this come from flows that
-/// do not, and so all of them yield again.
+/// TCP backs off when the queue is full. If the loss fraction plus the queue's growth stays above
+/// this for `OVERLOAD_TIME`, the other flows are not backing off and are probably like ours. Each
+/// of them then stops competing.
 const OVERLOAD: f64 = 0.12;
 const OVERLOAD_TIME: Span = Span::secs(4);
-/// The other flow has gone when the queue has for this long been as short as flows like ours leave it.
+/// The competing flow has gone once the queueing delay has stayed under this for `OVER_AFTER`.
+/// Flows like ours keep it that short.
 const SHORT_QUEUE: Span = Span::ms(80);
 const OVER_AFTER: Span = Span::ms(1000);
-/// A contest that ended by mistake has begun again within this time.
+/// If a competing flow was wrongly judged to have gone, it is detected again within this time.
 const AFTERMATH: Span = Span::secs(10);
 
 #[derive(Default)]
 pub struct CompetingFlow {
-    /// When the queue was last noted, and its length then.
+    /// When the queueing delay was last sampled to measure its growth, and its value then.
     noted: (Time, Span),
     growth: f64,
     retreated: Option<Time>,
     overloaded: Option<Time>,
-    /// During a contest, when the queue was last long.
+    /// When the queue was last long. It is `Some` only while a competing flow is present.
     last_long: Option<Time>,
     last_on: Option<Time>,
 }
@@ -37,7 +41,7 @@ pub struct CompetingFlow {
 #[derive(Clone, Copy)]
 pub struct QueueSignals {
     pub queue: Span,
-    /// The queue counts as congestion.
+    /// Whether the queueing delay is above the congestion threshold.
     pub long: bool,
     /// Our share of the capacity.
     pub share: f64,
@@ -49,7 +53,8 @@ impl CompetingFlow {
         self.last_long.is_some()
     }
 
-    /// The queue may be another flow's, however long and flat it stands.
+    /// Whether a competing flow was present recently. If so, a long and constant delay may be that
+    /// flow's queue, and must not be taken for a change of route.
     pub fn is_recent(&self, now: Time) -> bool {
         self.last_on.is_some_and(|last_on| now - last_on < AFTERMATH)
     }

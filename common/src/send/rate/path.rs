@@ -1,43 +1,50 @@
-//! What arrival times tell about the path: its queue, and its bottleneck's rate.
+//! Estimates the path's queueing delay and its bottleneck bandwidth (the "capacity") from packet
+//! arrival times.
 
 use crate::send::history::{PacketOutcome, PacketStatus};
 use crate::send::tuning::Tuning;
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RecentMin;
 
-/// The least transit time within this is the empty path's. Clocks 1000 ppm apart add 10 ms to it.
+/// The minimum one-way delay within this window is the base delay, that of the path with no queue.
+/// A clock drift of 1000 ppm adds an error of 10 ms over the window.
 const BASE_WINDOW: Span = Span::secs(10);
-/// The same while another flow keeps the queue full.
+/// The window for the base delay while a competing flow keeps the queue full.
 const LONG_BASE_WINDOW: Span = Span::secs(120);
 /// Packets sent closer together than this form a train.
 const TRAIN_GAP: Span = Span::micros(500);
-/// Arrival times count milliseconds, so a train that passes faster tells only a lower bound.
+/// The minimum duration that a rate is computed over. Arrival times have a resolution of about a
+/// millisecond, so a train that passes faster gives only a lower bound on the capacity.
 const TIMING_GRAIN: Span = Span::micros(500);
-/// Less than this is too little to judge a rate by.
+/// The minimum number of bytes that a rate estimate needs.
 const MIN_MEASURED_BYTES: f64 = 1500.0;
 
 pub struct Path {
     tuning: Tuning,
     base: RecentMin,
-    /// The least queueing of the last frames, which leaves out their wait behind themselves.
+    /// The standing queue: the minimum queueing delay of recent packets. Taking the minimum leaves
+    /// out the time that a frame's packets wait behind each other.
     standing: RecentMin,
     previous: Option<(Time, Time)>,
     last_sent: Time,
-    /// Packets that left right behind another.
+    /// The arrival rate of packets that were sent back to back, which gives the capacity.
     trains: Throughput,
-    /// Packets that waited behind another of ours, whatever else came between.
+    /// The arrival rate of packets that queued behind another of ours, possibly with other flows'
+    /// packets in between.
     backlog: Throughput,
-    /// How far the gaps within trains stray from the capacity's.
+    /// The mean difference between the arrival gaps within trains and the gaps that the capacity
+    /// predicts.
     unevenness: Span,
 }
 
-/// Bytes over the time that they took, both fading with age.
+/// A rate estimate: a sum of bytes divided by a sum of arrival gaps. Both sums decay exponentially.
 #[derive(Default)]
 struct Throughput {
     bytes: f64,
     time: Span,
     updated: Time,
-    /// Once there is a rate, it stands until the next measurement.
+    /// Whether enough bytes have been measured. Once set, it stays set, so the estimate never
+    /// expires.
     is_known: bool,
 }
 
@@ -55,7 +62,8 @@ impl Path {
         }
     }
 
-    /// Takes outcomes in the order of sending. Returns how long the packet queued.
+    /// Records an outcome, and returns the packet's queueing delay if it arrived. Outcomes must be
+    /// given in the order of sending.
     pub fn observe(&mut self, outcome: &PacketOutcome) -> Option<Span> {
         let PacketStatus::Arrived(arrived) = outcome.status else {
             self.previous = None;
@@ -92,12 +100,13 @@ impl Path {
             .filter(|_| self.last_sent - self.trains.updated < self.tuning.stale_capacity)
     }
 
-    /// Near zero on a wire, and some milliseconds on a radio that sends in bursts.
+    /// How irregularly the packets of a train arrive. This is near zero on a wired link, and some
+    /// milliseconds on a radio link that sends in bursts.
     pub fn unevenness(&self) -> Span {
         self.unevenness
     }
 
-    /// The bottleneck's whole rate, whoever else uses it.
+    /// The bandwidth estimate: the bottleneck's whole rate, including what other flows use.
     pub fn capacity(&self) -> Option<Bitrate> {
         self.trains.rate()
     }
@@ -107,7 +116,8 @@ impl Path {
         self.backlog.rate()
     }
 
-    /// Takes the present delay for the empty path's, after a change of route.
+    /// Forgets the base delay after a change of route, so that the current delay becomes the new
+    /// base.
     pub fn rebase(&mut self) {
         self.base.clear();
         self.standing.clear();

@@ -1,22 +1,26 @@
-//! Notices a policer, which drops what exceeds its rate and builds no queue. Trains pass it at the
-//! speed of the wire, so the fast increase would overrun it again and again.
+//! Detects a traffic policer, which drops packets above its rate without building a queue. Packet
+//! trains pass it at line rate, so the bandwidth estimate is too high, and the fast increase would
+//! overrun the policer again and again.
 
 use crate::send::history::{PacketOutcome, PacketStatus};
 use crate::units::{Bitrate, Span, Time};
 
-/// Long enough that a policer's allowance for bursts adds little to what gets through.
+/// The length of one round of measurement. It is long enough that a policer's burst allowance adds
+/// little to the measured throughput.
 const ROUND: Span = Span::secs(1);
-/// A round with this much loss and no queue was clipped.
+/// A round with this fraction of loss and no queue counts as "clipped", which means that a policer
+/// may have limited it.
 const CLIPPED_LOSS: f64 = 0.2;
-/// The same once a policer is known.
+/// The loss fraction that marks a round as clipped once a policer has been detected.
 const KNOWN_CLIPPED_LOSS: f64 = 0.05;
 /// A longer gap between arrivals is an outage.
 const MAX_GAP: Span = Span::ms(300);
-/// Two clipped rounds in a row show a policer if what got through differs by less than this factor.
+/// Two clipped rounds in a row show a policer if their throughputs differ by less than this factor.
 const AGREEMENT: f64 = 1.3;
-/// We send this share of its rate.
+/// We send at this fraction of the policer's rate.
 const SHARE: f64 = 0.85;
-/// After this long the limit starts to double at this pace, to find out whether it still holds.
+/// The limit is held for this long. It then doubles every `DOUBLING`, to probe whether the policer
+/// is still there.
 const HOLD: Span = Span::secs(10);
 const DOUBLING: Span = Span::secs(5);
 const FORGOTTEN: Span = Span::secs(30);
@@ -24,25 +28,25 @@ const FORGOTTEN: Span = Span::secs(30);
 #[derive(Default)]
 pub struct Policer {
     round: Option<Round>,
-    /// What got through in the round before, if it was clipped.
+    /// The throughput of the previous round, if that round was clipped.
     clipped: Option<Bitrate>,
-    /// When the policer last showed, and its rate.
+    /// When the policer was last detected, and its rate.
     known: Option<(Time, Bitrate)>,
 }
 
-/// The packets of one stretch of sending.
+/// The totals of the packets that were sent in one round.
 struct Round {
     began: Time,
     /// When the last packet that arrived was sent.
     last_passed: Time,
     sent_bytes: f64,
     passed_bytes: f64,
-    /// A queue or an outage accounts for its loss.
+    /// A queue or an outage explains the round's loss, so it is no evidence of a policer.
     explained: bool,
 }
 
 impl Policer {
-    /// The most to send.
+    /// The maximum rate to send at, or `None` if no policer is known.
     pub fn limit(&self, now: Time) -> Option<Bitrate> {
         let (shown, rate) = self.remembered(now)?;
         Some(rate * SHARE * ((now - shown - HOLD).max(Span::ZERO) / DOUBLING).exp2())
@@ -85,7 +89,8 @@ impl Policer {
         }
         let agrees = |other: &Bitrate| passed.max(*other) < passed.min(*other) * AGREEMENT;
         self.known = match self.known {
-            // Loss below its rate is the radio's, or a new policer's.
+            // We sent below the known policer's rate, so the loss comes from the radio link or from
+            // a new policer.
             Some((_, known)) if sent < known => None,
             Some((_, known)) if agrees(&known) => Some((ended, passed)),
             _ => before.filter(agrees).map(|before| (ended, before.min(passed))),

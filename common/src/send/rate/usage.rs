@@ -4,17 +4,18 @@ use crate::send::history::Purpose;
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RateMeter;
 
-/// The share of video's wire bytes that is picture, before any has been sent.
+/// The initial estimate of the fraction of video's wire bytes that is encoded picture data.
 const FIRST_EFFICIENCY: f64 = 0.9;
-/// The share of the measure that each frame replaces.
+/// The weight of each frame in the moving average of that fraction.
 const FRAME_WEIGHT: f64 = 0.07;
 
 pub struct Usage {
     all: RateMeter,
-    /// Sound, RTCP and probes, which video has to give way to.
+    /// The rate of audio, RTCP and probes, which is subtracted from what video may use.
     others: RateMeter,
     picture_bytes: f64,
-    /// With headers, seal and repair.
+    /// A decaying sum of video's wire bytes, including headers, encryption, FEC and
+    /// retransmissions.
     video_wire_bytes: f64,
     pub totals: Totals,
 }
@@ -48,7 +49,7 @@ impl Usage {
         self.totals.frames += 1;
     }
 
-    /// RTCP has no purpose.
+    /// Counts a sent packet. `purpose` is `None` for RTCP.
     pub fn on_packet(&mut self, now: Time, purpose: Option<Purpose>, bytes: usize) {
         self.all.add(now, bytes);
         self.totals.wire_bytes += bytes as u64;

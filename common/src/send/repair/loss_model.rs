@@ -1,27 +1,34 @@
-//! Sizes parity to the link's loss and its burstiness, by a two-state (Gilbert) model.
+//! Chooses the amount of parity (FEC) from the link's loss rate and burstiness, using a two-state
+//! (Gilbert) loss model.
 
 use crate::units::{Span, Time};
 
-/// The counts fade over this many packets: some seconds of video.
+/// The counts decay over about this many packets, which is some seconds of video.
 const MEMORY_PACKETS: f64 = 2000.0;
-/// A link without loss for this long is clean.
+/// After this long without loss, no redundancy is sent.
 const CLEAN_AFTER: Span = Span::secs(10);
-/// A longer run of losses is an outage, which no parity mends.
+/// A run of losses that reaches this length, or lasts `OUTAGE_TIME`, is an outage. FEC cannot
+/// repair an outage, so the model leaves it out.
 const OUTAGE_PACKETS: u32 = 24;
 const OUTAGE_TIME: Span = Span::ms(150);
-/// A failure holds up a round trip's worth of frames, and this share of frames may be held.
+/// The fraction of frames that may be delayed by retransmission. Each block that FEC fails to
+/// recover delays one RTT's worth of frames.
 const HELD_FRAMES: f64 = 0.012;
-/// On a short path resending is quick, but still has to stay clear of the 95th percentile.
+/// The maximum fraction of blocks that FEC may fail to recover. On a short path retransmission is
+/// quick, but it must still be too rare to affect the 95th percentile of delay.
 const MAX_FAILURES: f64 = 0.03;
-/// Parity beyond this share of a block costs more picture than resending costs delay.
+/// The maximum ratio of parity packets to video packets in a block. Beyond it, the loss of picture
+/// quality outweighs the delay of retransmission.
 const MAX_PARITY: f64 = 2.0 / 3.0;
-/// This share of lost sound costs a tenth of a point of MOS, by Fujimoto's Eq. 9.
+/// The fraction of audio that may stay lost. It costs 0.1 of MOS, by Fujimoto's Eq. 9.
 const TOLERATED_SOUND_LOSS: f64 = 0.005;
-/// A later copy would come after its time to be played.
+/// The maximum number of redundant copies of an audio packet. A further copy would arrive after its
+/// playout time.
 const MAX_SOUND_COPIES: usize = 2;
-/// A loss among the first few packets is judged as one among this many.
+/// The loss rate is computed over at least this many packets, so that an early loss does not
+/// inflate it.
 const MIN_PACKETS: f64 = 50.0;
-/// The greatest chances that a burst starts, and that it goes on.
+/// The maximum probabilities that a burst of losses starts, and that it continues.
 const MAX_START: f64 = 0.5;
 const MAX_GO_ON: f64 = 0.9;
 
@@ -29,7 +36,7 @@ pub struct LossModel {
     packets: f64,
     lost: f64,
     bursts: f64,
-    /// The run of losses that has not ended yet: when its first was sent, and its length.
+    /// The current run of losses: when its first packet was sent, and its length in packets.
     run: Option<(Time, u32)>,
     last_loss: Time,
 }
@@ -59,14 +66,15 @@ impl LossModel {
         }
     }
 
-    /// A packet that was counted as lost had only been overtaken.
+    /// Takes back one loss, for a packet that turned out to be only reordered.
     pub fn retract(&mut self) {
         self.lost = (self.lost - 1.0).max(0.0);
         self.bursts = self.bursts.min(self.lost);
     }
 
-    /// The fewest parity packets with which a block of `packets` fails seldom enough.
-    /// `frames_a_rtt` is how many frames are sent in a round trip, and so wait for one that failed.
+    /// The minimum number of parity packets that makes an unrecoverable block of `packets` rare
+    /// enough. `frames_a_rtt` is the number of frames sent per RTT, all of which wait when a block
+    /// needs a retransmission.
     pub fn parity_for(&self, now: Time, packets: usize, frames_a_rtt: f64) -> usize {
         let tolerated = (HELD_FRAMES / frames_a_rtt).min(MAX_FAILURES);
         let most = ((packets as f64 * MAX_PARITY) as usize).max(2);
@@ -78,7 +86,8 @@ impl LossModel {
         self.redundancy(now, 1, TOLERATED_SOUND_LOSS, MAX_SOUND_COPIES)
     }
 
-    /// The fewest extra packets, up to `most`, with which a block fails no more than `tolerated`.
+    /// The minimum number of extra packets, up to `most`, that keeps the probability of an
+    /// unrecoverable block at or below `tolerated`.
     fn redundancy(&self, now: Time, packets: usize, tolerated: f64, most: usize) -> usize {
         if now - self.last_loss > CLEAN_AFTER || self.lost < 0.5 {
             return 0;
@@ -91,7 +100,8 @@ impl LossModel {
         let start = (self.bursts / self.packets.max(MIN_PACKETS)).min(MAX_START);
         let go_on = (1.0 - self.bursts / self.lost).clamp(start, MAX_GO_ON);
         let in_burst = start / (start + 1.0 - go_on);
-        // For each count of losses so far, the chance that the last packet came, and was lost.
+        // The index is the number of losses so far. Each entry holds the probability of that number
+        // with the last packet received, and with the last packet lost.
         let mut chances = vec![(0.0, 0.0); parity + 1];
         chances[0] = (1.0 - in_burst, in_burst);
         for _ in 0..packets + parity {

@@ -1,6 +1,8 @@
-//! Repair of lost video: parity first, retransmission while it is in time, else a key frame.
+//! Repairs lost video: first by parity, which is forward error correction (FEC), then by
+//! retransmission while there is time, and otherwise by a key frame.
 //!
-//! Arrival feedback tells the sender all that the receiver knows, so the sender decides.
+//! Per-packet arrival feedback tells the sender all that the receiver knows, so the sender decides
+//! what to resend. Our own receiver sends no NACKs.
 
 mod loss_model;
 
@@ -12,16 +14,16 @@ use crate::rtp::{self, Packet};
 use crate::units::{Span, Time};
 use loss_model::LossModel;
 
-/// Beyond this round trip there is no time for a second try, so each packet is resent twice.
+/// Above this RTT there is no time for a second try, so each lost packet is resent twice at once.
 const LONG_RTT: Span = Span::ms(60);
 const KEPT: Span = Span::secs(2);
-/// A NACK for a packet that was resent this recently is a repeat.
+/// A NACK for a packet that was resent this recently is ignored as a duplicate.
 const NACK_SPACING: Span = Span::ms(20);
 
 pub struct Repair {
     blocks: VecDeque<Block>,
     loss: LossModel,
-    /// Loss before this packet no longer matters.
+    /// The sequence number at which the newest key frame starts. Earlier losses need no repair.
     key_frame_start: i64,
 }
 
@@ -37,13 +39,13 @@ struct Block {
     first: i64,
     made: Time,
     packets: Vec<Kept>,
-    /// Parity packets that are not known to be lost.
+    /// The number of the block's parity packets that are not known to be lost.
     parity: usize,
 }
 
 struct Kept {
     packet: Packet,
-    /// Copies that are not known to be lost.
+    /// The number of transmissions of this packet that are not known to be lost.
     copies: usize,
     resent: Time,
 }
@@ -104,7 +106,9 @@ impl Repair {
         out
     }
 
-    /// Loss under a long queue is not counted towards parity, which would only feed the queue.
+    /// Updates the loss model, and decides how to repair the reported losses. Loss while the path
+    /// is `congested` does not raise the amount of FEC, since more FEC would only lengthen the
+    /// queue.
     pub fn on_outcomes(
         &mut self,
         now: Time,
@@ -154,7 +158,8 @@ impl Repair {
         actions
     }
 
-    /// The packet that another program's NACK asks for.
+    /// Returns the packet that a third-party receiver's NACK asks for, unless it is no longer kept
+    /// or has just been resent.
     pub fn on_nack(&mut self, now: Time, sequence: i64) -> Option<Packet> {
         let index = self.block_of(sequence)?;
         let block = &mut self.blocks[index];

@@ -6,13 +6,13 @@ use crate::send::rate::Report;
 use crate::units::{Span, Time};
 use crate::window::RecentMin;
 
-/// Until one is measured.
+/// The RTT that is assumed until one has been measured.
 const ASSUMED_RTT: Span = Span::ms(100);
-/// A longer round trip is a peer's mistake.
+/// A longer RTT sample comes from a faulty report, and is ignored.
 const MAX_RTT: Span = Span::secs(30);
 
 pub struct ReceptionLog {
-    /// The highest sequence number and the loss so far, as last reported.
+    /// For each receiver, the highest sequence number and the cumulative loss in its last report.
     last: Reporters<(u32, u32)>,
     rtt: Option<Span>,
     min_rtt: RecentMin,
@@ -34,9 +34,10 @@ impl ReceptionLog {
         }
     }
 
-    /// `None` for a report that a later one has overtaken.
+    /// Reads a report block from the receiver with SSRC `from`. Returns `None` if the report was
+    /// reordered and a later one has already been read.
     pub fn read(&mut self, now: Time, ntp: Ntp, from: u32, block: &Reception) -> Option<Report> {
-        // RFC 3550 section 6.4.1.
+        // The RTT is the arrival time minus LSR minus DLSR (RFC 3550 section 6.4.1).
         let ticks =
             ntp.short().wrapping_sub(block.last_report).wrapping_sub(block.delay_since_report);
         let rtt = Span::from_ticks((ticks as i32).into(), SHORT_NTP_CLOCK);
@@ -46,15 +47,17 @@ impl ReceptionLog {
         let (highest, lost) =
             self.last.get(from).unwrap_or((block.highest_sequence, block.cumulative_lost));
         let packets = block.highest_sequence.wrapping_sub(highest) as i32;
-        // A count far behind is a receiver that started again.
+        // A highest sequence number slightly behind the last one means a reordered report. One that
+        // is far behind means that the receiver has restarted.
         if (-1000..0).contains(&packets) {
             return None;
         }
         self.last.set(from, (block.highest_sequence, block.cumulative_lost));
-        // The count has 24 bits and a sign: duplicates lower it.
+        // The cumulative loss is a signed 24-bit number, and duplicates lower it.
         let lost = ((block.cumulative_lost.wrapping_sub(lost) << 8) as i32 >> 8)
             .clamp(0, packets.max(0)) as u32;
-        // A packet that is resent in its own stream counts there as received.
+        // A packet that is resent on the original SSRC counts as received, which hides its loss
+        // from the report. So count at least as many losses as retransmissions.
         let lost = lost.max(std::mem::take(&mut self.resent));
         self.packets += packets.max(0) as u64;
         self.lost += u64::from(lost);

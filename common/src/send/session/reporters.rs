@@ -1,9 +1,9 @@
-//! What each receiver said last. Plain RTP may have several, as in a multicast group, and each
-//! counts for itself.
+//! The last state that each receiver reported, keyed by its SSRC. Plain RTP may have several
+//! receivers, as in a multicast group, and each keeps its own counters.
 
 use std::collections::VecDeque;
 
-/// Beyond this, the one that has been silent longest is forgotten.
+/// The maximum number of receivers. Beyond it, the one that has been silent longest is forgotten.
 const MAX_REPORTERS: usize = 64;
 
 #[derive(Default)]
