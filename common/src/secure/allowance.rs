@@ -1,14 +1,14 @@
-//! Limits how often something costly is done.
+//! A rate limiter for costly operations.
 
 use crate::units::{Span, Time};
 
 /// A token bucket.
 #[derive(Clone, Copy)]
 pub(super) struct Allowance {
-    /// The time in which one use is earned, and the most unused time that is saved up.
+    /// The time that it takes to earn one token. `saved` is the bucket's size, as a time.
     interval: Span,
     saved: Span,
-    /// When the uses so far will have been earned.
+    /// The time at which all the tokens spent so far will have been earned.
     earned: Time,
 }
 
@@ -22,7 +22,8 @@ impl Allowance {
         self.earned < now
     }
 
-    /// Returns whether there was room. The last uses may overdraw it.
+    /// Spends `uses` tokens unless the bucket is empty, and returns whether it did. The bucket may
+    /// go into debt.
     pub fn spend(&mut self, now: Time, uses: usize) -> bool {
         let room = self.has_room(now);
         if room {

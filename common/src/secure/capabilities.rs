@@ -5,10 +5,11 @@
 pub struct Capabilities(u32);
 
 impl Capabilities {
-    /// The peer passes over unknown header extensions, payload types and streams, and computes
-    /// parity over the bytes as they were sent.
+    /// The peer ignores unknown header extensions, payload types and streams, and computes parity
+    /// (FEC) over the bytes as they were sent.
     pub const SKIPS_UNKNOWN: Self = Self(1);
-    /// A connection changes to another key only by a hello that it has announced.
+    /// A connection switches to another pre-shared key only through a hello that was first
+    /// announced on that connection.
     pub const KEY_HANDOVER: Self = Self(2);
     /// All that this version supports.
     pub const OURS: Self = Self(Self::SKIPS_UNKNOWN.0 | Self::KEY_HANDOVER.0);
@@ -17,7 +18,7 @@ impl Capabilities {
         self.0 & feature.0 == feature.0
     }
 
-    /// What we and a peer that names these bits have in common.
+    /// The capabilities that we have in common with a peer that sent these bits.
     pub(super) fn shared_with(bytes: [u8; 4]) -> Self {
         Self(u32::from_be_bytes(bytes) & Self::OURS.0)
     }

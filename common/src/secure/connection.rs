@@ -16,14 +16,15 @@ use crate::units::{Span, Time};
 const PING_INTERVAL: Span = Span::ms(100);
 /// Longer than the stalls of the mobile traces, which reach 10 s.
 pub(super) const TIMEOUT: Span = Span::secs(15);
-/// A dialler renews the session keys after this long, and both ends drop them after the second.
+/// A dialler renews the session keys after this long. Both ends drop them after `MAX_KEY_AGE`.
 pub(super) const RENEWAL_INTERVAL: Span = Span::secs(120);
 const MAX_KEY_AGE: Span = Span::secs(180);
-/// Time for a connection whose key was removed to change to another.
+/// How long a connection has to switch to another key after its key is removed from the key file.
 const REMOVED_KEY_GRACE: Span = Span::secs(1);
-/// What is set aside in that time, at most.
+/// The maximum number of bytes of packets that are held back during that grace period.
 const MAX_HELD_BYTES: usize = 2 << 20;
-/// Packets under earlier session keys may still be on their way.
+/// How many generations of session keys are kept for receiving, since packets under earlier keys
+/// may still be in flight.
 const KEPT_OPENERS: usize = 3;
 /// A close is not acknowledged, so it is sent several times.
 const CLOSE_COPIES: usize = 3;
@@ -31,7 +32,7 @@ const CLOSE_COPIES: usize = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeerId(pub u64);
 
-/// A peer's address, and ours that it sent to.
+/// A peer's address, and the local address that the peer sends to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
     pub remote: SocketAddr,
@@ -42,7 +43,7 @@ pub struct Path {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub address: SocketAddr,
-    /// Its key's name in our key file. Plain RTP has none.
+    /// The name of the peer's key in our key file. `None` for plain RTP.
     pub key: Option<KeyName>,
     /// What both ends support.
     pub capabilities: Capabilities,
@@ -81,7 +82,8 @@ pub(super) struct Connection {
     sealer: Sealer,
     /// Newest first.
     incoming: VecDeque<Incoming>,
-    /// Packets under a removed key. They count only once the peer has proved that it has another.
+    /// Packets that arrived under a removed key. They are delivered only once the peer has proved
+    /// that it has a valid key.
     held: Vec<Vec<u8>>,
     held_bytes: usize,
     last_sent: Time,
@@ -143,8 +145,9 @@ impl Connection {
         self.set_key(key, out);
     }
 
-    /// Under a removed key, only what changes the key or ends the connection is obeyed. Anything
-    /// else comes out as a ping.
+    /// Authenticates and decrypts a datagram. Under a removed key, only the messages that change
+    /// the key or close the connection are obeyed. Anything else is returned as a ping, and media
+    /// is held back.
     pub fn open(&mut self, now: Time, datagram: &[u8], out: &mut Outbox) -> Option<Opened> {
         let (age, mut opened) = (self.incoming.iter_mut().enumerate())
             .find_map(|(age, incoming)| Some((age, incoming.opener.open(datagram)?)))?;
@@ -188,7 +191,7 @@ impl Connection {
         }
     }
 
-    /// Follows a change of the key file, which may start or stop the grace of a removed key.
+    /// Applies a change of the key file, which may start or end the grace period of a removed key.
     pub fn check_key(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
         self.incoming.iter_mut().for_each(|it| it.key_is_removed = !keys.contains(&it.key));
         let Some(key) = keys.iter().find(|key| **key == self.key) else {

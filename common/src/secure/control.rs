@@ -1,4 +1,4 @@
-//! The messages by which two ends keep and end their connection.
+//! The control messages that keep a connection alive, move it, change its key and close it.
 
 use std::fmt;
 
@@ -15,7 +15,8 @@ pub enum CloseReason {
     Expired,
 }
 
-/// Sealed like RTP and RTCP, and told from them by a first byte below 0x80.
+/// A control message. It is sealed like RTP and RTCP, and differs from them in having a first byte
+/// below 0x80.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Control {
     Ping,
@@ -24,12 +25,13 @@ pub(super) enum Control {
     /// The listener has dropped this connection's key, and asks for a handshake with another.
     ChangeKey,
     Close(CloseReason),
-    /// The hello with this id is the dialler's own, although it is made with another key.
+    /// Announces that the hello with this ID comes from this connection's dialler, although it is
+    /// made with another key.
     Handover(HelloId),
 }
 
 impl Control {
-    /// `None` for RTP and RTCP. A message of a later version counts as a ping.
+    /// Returns `None` for RTP and RTCP. An unknown message from a later version is read as a ping.
     pub fn parse(packet: &[u8]) -> Option<Self> {
         Some(match (packet, packet.get(1..).and_then(<[u8]>::first_chunk).copied()) {
             ([0x80..=0xff, ..], _) => return None,

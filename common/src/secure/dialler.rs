@@ -1,4 +1,5 @@
-//! The end that dials: it says hello until answered, and again to renew keys or find its peer.
+//! The end that initiates a connection. It sends handshake hellos until one is answered, and sends
+//! them again to renew the session keys or to find a peer that has gone silent.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -11,14 +12,16 @@ use super::control::{CloseReason, Control};
 use super::handshake::{self, Hello, MESSAGE_BYTES, Role};
 use crate::units::{Span, Time};
 
-/// The first hellos are quick, for two ends that start together. Later ones are slower, and
-/// still find a restarted peer well within 1.5 s.
+/// The first hellos are retried quickly, in case both ends were started together. Later retries are
+/// slower, but still find a restarted peer well within 1.5 s.
 const QUICK_RETRY: Span = Span::ms(50);
 const QUICK_ATTEMPTS: usize = 12;
 const SLOW_RETRY: Span = Span::ms(250);
-/// Five pings missed in a row: the peer may have restarted or moved.
+/// After this long without a packet, which is five missed pings, the peer may have restarted or
+/// moved.
 const SILENCE: Span = Span::ms(500);
-/// Hellos that may still be answered: 5 s of retries.
+/// How many unanswered hellos are kept so that a late reply can be accepted. This is about 5 s of
+/// retries to one address.
 const KEPT_HELLOS: usize = 32;
 
 pub(super) struct Dialler {
@@ -26,7 +29,7 @@ pub(super) struct Dialler {
     targets: Vec<SocketAddr>,
     connection_id: u64,
     pub connection: Option<Connection>,
-    /// The caller knows of the connection. It is not told of one that is refused.
+    /// Whether `Event::Connected` has been emitted. It never is for a refused connection.
     announced: bool,
     /// The key of the last handshake that worked.
     good_key: Option<Key>,
@@ -137,7 +140,8 @@ impl Dialler {
 
     fn say_hello(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
         let Some(key) = self.key_to_try(keys) else { return };
-        // On a long path the reply is still on its way, so hurry only while nothing is known.
+        // On a long path the reply may still be in flight. So retry quickly only when there is no
+        // connection, or when a renewal has several keys to try.
         let quick = self.attempts < QUICK_ATTEMPTS
             && (self.connection.is_none() || keys.len() > 1 && now >= self.renew_at);
         self.next_hello = now + if quick { QUICK_RETRY } else { SLOW_RETRY };
@@ -155,8 +159,9 @@ impl Dialler {
         }
     }
 
-    /// The first key, in turns with the one that last worked. The file's other keys may be meant
-    /// for other peers, so they are tried only once one of ours has been removed at either end.
+    /// Chooses the key for the next hello, alternating between the file's first key and the one
+    /// that last worked. The file's other keys may be meant for other peers, so they are tried only
+    /// after the key in use has been removed at either end.
     fn key_to_try<'a>(&self, keys: &'a [Key]) -> Option<&'a Key> {
         let (first, others) = keys.split_first()?;
         let is_good = |key: &&Key| Some(*key) == self.good_key.as_ref();

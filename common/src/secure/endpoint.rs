@@ -37,7 +37,7 @@ enum Side {
 }
 
 impl Endpoint {
-    /// `rng` gives the IVs, so outside the lab it must be seeded by the operating system.
+    /// `rng` generates the IVs, so outside simulations it must be seeded by the operating system.
     pub fn new(role: Role, mode: Mode, keys: Vec<Key>, rng: StdRng) -> Self {
         let mut out = Outbox::new(rng);
         let side = match mode {
@@ -89,7 +89,7 @@ impl Endpoint {
         self.out.events.pop_front()
     }
 
-    /// With no keys, every peer is shut out.
+    /// Replaces the pre-shared keys. With no keys, every peer is shut out.
     pub fn set_keys(&mut self, now: Time, keys: Vec<Key>) {
         match &mut self.side {
             Side::Dialler(dialler) => dialler.keys_changed(now, &keys, &mut self.out),

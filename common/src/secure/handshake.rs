@@ -1,4 +1,4 @@
-//! Noise `NNpsk0`: one hello and one reply give both ends fresh keys.
+//! The Noise `NNpsk0` handshake: one hello and one reply give both ends fresh session keys.
 
 use snow::{Builder, HandshakeState};
 use zeroize::Zeroizing;
@@ -6,7 +6,8 @@ use zeroize::Zeroizing;
 use super::seal::{Opener, Sealer, Suite};
 use super::{Capabilities, Key};
 
-/// The length of a hello and of a reply. No sealed packet is a multiple of 16 bytes long.
+/// The length of a hello and of a reply. A sealed packet's length is never a multiple of 16 bytes,
+/// so the length alone identifies a handshake message.
 pub const MESSAGE_BYTES: usize = 64;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_SHA256";
@@ -35,7 +36,7 @@ pub struct Hello {
     role: Role,
 }
 
-/// A hello that was made with one of our keys.
+/// A received hello that was made with one of our keys.
 pub struct Caller {
     /// The same in every hello of one connection.
     pub connection_id: u64,
@@ -63,8 +64,8 @@ impl Hello {
         Some((Self { id: id_of(&message), state, role }, message.to_vec()))
     }
 
-    /// Returns the keys, and whether the listener still knew the connection. A forged reply
-    /// leaves the hello able to take the real one.
+    /// Completes the handshake. Returns the session keys, and whether the listener still knew the
+    /// connection. After a forged reply, the real one can still be accepted.
     pub fn finish(&mut self, reply: &[u8; MESSAGE_BYTES]) -> Option<(Channel, bool)> {
         let mut payload = [0; 8];
         self.state.read_message(&reply[size_of::<HelloId>()..], &mut payload).ok()?;
@@ -75,7 +76,8 @@ impl Hello {
 }
 
 impl Caller {
-    /// Costs a few hashes, and no curve operation.
+    /// Checks whether a hello was made with `key`. This costs a few hashes and no elliptic-curve
+    /// operation.
     pub fn recognise(hello: &[u8; MESSAGE_BYTES], key: &Key, role: Role) -> Option<Self> {
         let mut state = builder(key, role == Role::Receiver)?.build_responder().ok()?;
         let mut payload = [0; 16];
@@ -112,7 +114,7 @@ fn chosen_suite(own_role: Role, key_bytes: u8, tag_bytes: u8) -> Option<Suite> {
 }
 
 fn channel(state: &mut HandshakeState, suite: Suite, capabilities: Capabilities) -> Channel {
-    // Noise's own transport is never started, so its two keys serve the seal alone.
+    // Noise's transport mode is never started, so its two keys are used only by our seal.
     let secrets = Zeroizing::new(state.dangerously_get_raw_split());
     let (from_dialler, from_listener) = &*secrets;
     let (ours, theirs) = if state.is_initiator() {

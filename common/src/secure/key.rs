@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-/// Keys are equal if their secrets are. The secret has no way to be printed, all clones share one
-/// copy of it, and that is wiped with the last of them.
+/// Keys are equal if their secrets are. The secret cannot be printed. All clones share one copy of
+/// it, which is wiped when the last clone is dropped.
 #[derive(Clone)]
 pub struct Key {
     secret: Arc<Zeroizing<[u8; 32]>>,
     pub name: KeyName,
 }
 
-/// Safe to print.
+/// A key's name, which is safe to print.
 pub type KeyName = Arc<str>;
 
 impl Key {

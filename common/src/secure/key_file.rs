@@ -26,7 +26,7 @@ pub(super) struct Contents {
     pub title: Vec<(usize, String)>,
 }
 
-/// Messages never quote a line, which might hold a key.
+/// A syntax error in a key file. The messages never quote a line, since it might hold a key.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SyntaxError {
     #[error("it holds no key; add one with `nowcam-sender --new-key NAME`")]
@@ -68,10 +68,10 @@ pub fn parse(text: &str) -> Result<Vec<Key>, SyntaxError> {
 }
 
 impl Contents {
-    /// A key without a name is known by its line.
+    /// Parses a key file. A key without a name is named after its line number.
     ///
-    /// A key stands first on its line, unless a header row says otherwise. Whatever else stands
-    /// before it may be meant to turn it off, so that is an error.
+    /// A key comes first on its line, unless a header row names another column. Any other text
+    /// before a key may be meant to disable it, so that is an error.
     fn parse(text: &str) -> Result<Self, SyntaxError> {
         let (mut contents, mut column) = (Self::default(), None);
         for (number, line) in (1..).zip(text.lines()) {
@@ -120,7 +120,8 @@ fn not_a_key(text: &str, line: usize) -> SyntaxError {
     }
 }
 
-/// Spaces, colons and dashes do not end a run, since people group a key's digits with them.
+/// The length of the longest run of hex digits. Spaces, colons and dashes do not end a run, since
+/// people group a key's digits with them.
 fn longest_hex_run(text: &str) -> usize {
     let runs = text.split(|it: char| !it.is_ascii_hexdigit() && !matches!(it, ' ' | ':' | '-'));
     runs.map(|run| run.bytes().filter(u8::is_ascii_hexdigit).count()).max().unwrap_or(0)

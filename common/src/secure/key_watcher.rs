@@ -1,4 +1,4 @@
-//! Reads a key file again and again, and tells when its keys have changed.
+//! Polls a key file, and reports when its keys have changed.
 
 use std::fs;
 use std::path::PathBuf;
@@ -8,8 +8,9 @@ use tracing::{info, warn};
 use super::key_file::{self, Contents, Error, warn_if_exposed};
 use super::{Key, KeyName};
 
-/// A change counts once the file has read the same so many times in a row, so that an editor's
-/// half-written file is not acted on. Many editors empty or remove the file first, so that takes more.
+/// A change is accepted after this many identical reads in a row, so that an editor's half-written
+/// file is not acted on. Many editors empty or remove the file first, so an empty file needs more
+/// reads.
 const STEADY_READINGS: usize = 2;
 const STEADY_EMPTY_READINGS: usize = 4;
 
@@ -21,7 +22,7 @@ pub struct KeyWatcher {
     in_use: Reading,
     last: Reading,
     times_read: usize,
-    /// What stood above the keys when there last were any.
+    /// The title lines above the keys, from the last read that found any keys.
     title: Vec<String>,
 }
 
@@ -31,7 +32,8 @@ impl KeyWatcher {
         Self { path, in_use: reading.clone(), last: reading, times_read: 0, title: Vec::new() }
     }
 
-    /// Reads the file. Returns its keys if they differ from those in use. They may be none.
+    /// Reads the file, and returns its keys if they differ from those in use. The list may be
+    /// empty.
     pub fn poll(&mut self) -> Option<Vec<Key>> {
         // A pipe, such as a shell's `<(...)`, can be read only once.
         if fs::metadata(&self.path).is_ok_and(|metadata| !metadata.is_file()) {
@@ -61,7 +63,8 @@ impl KeyWatcher {
         Some(keys)
     }
 
-    /// A file in which only its title is left holds no key. Any other text without a key is a mistake.
+    /// Reads the keys. A file with only its earlier title lines left counts as empty. Any other
+    /// text without a key is a syntax error.
     fn read(&mut self) -> Result<Vec<Key>, Error> {
         let contents = match key_file::read(&self.path) {
             Err(Error::Missing(_)) => Contents::default(),
@@ -84,7 +87,8 @@ fn named(keys: Vec<Key>) -> Vec<(Key, KeyName)> {
 mod tests {
     use super::*;
 
-    /// For each of the file's states, how many keys a poll gave. `None` is no file.
+    /// Returns how many keys a poll gave for each state of the file. A state of `None` means that
+    /// the file is missing.
     fn polls(states: &[Option<&str>]) -> Vec<Option<usize>> {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("key");

@@ -1,4 +1,4 @@
-//! The end that waits: it answers only hellos made with one of its keys.
+//! The end that accepts connections. It answers only hellos made with one of its keys.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -14,18 +14,20 @@ use crate::limits::MAX_PENDING_HANDSHAKES;
 use crate::units::{Span, Time};
 
 const PENDING_LIFETIME: Span = Span::secs(10);
-/// Hellos that are remembered, so that a replay draws no second reply.
+/// This many hellos are remembered, so that a replayed hello gets no second reply.
 const REMEMBERED_HELLOS: usize = 8192;
-/// Keys tried on hellos each second, and at once. At about 3 µs each, junk can take an eighth of a
-/// core.
+/// The limit on trying keys against hellos, as a rate per second and a burst size. At about 3 µs a
+/// trial, junk can take at most an eighth of a core.
 const TRIALS: (f64, usize) = (40_000.0, 1000);
-/// One key's hellos that are answered each second, and at once. Each takes about 0.15 ms.
+/// The limit on answered hellos for each key, as a rate per second and a burst size. Each answer
+/// takes about 0.15 ms.
 const ANSWERS: (f64, usize) = (200.0, 32);
-/// One key's new connections each second, and at once beyond the listener's capacity. Each starts
-/// an encoder.
+/// The limit on new connections for each key, as a rate per second and a burst size that is added
+/// to the listener's capacity. Each connection starts an encoder.
 const ADMISSIONS: (f64, usize) = (1.0, 4);
-/// A datagram from a new address is tried on so many peers. One that has moved has fallen silent
-/// at its old address, so those that have been silent longest are tried.
+/// A datagram from an unknown address is tried against the session keys of at most this many peers.
+/// A peer that has moved is silent at its old address, so the peers that have been silent longest
+/// are tried.
 const MAX_ROAMING_TRIALS: usize = 4;
 
 pub(super) struct Listener {
@@ -40,7 +42,7 @@ pub(super) struct Listener {
     accounts: Vec<Account>,
 }
 
-/// What one key's holders may still ask of the listener.
+/// The rate limits that all holders of one key share.
 struct Account {
     key: Key,
     answers: Allowance,
@@ -53,7 +55,7 @@ struct Pending {
     path: Path,
     key: Key,
     channel: Channel,
-    /// The connection that it continues, and the key that this had.
+    /// The connection that this handshake continues, and the key that the connection had then.
     resumes: Option<(PeerId, Key)>,
     since: Time,
 }
@@ -165,7 +167,8 @@ impl Listener {
         let resumes = namesakes()
             .find(|peer| peer.connection.key == key || peer.has_announced(hello_id))
             .map(|peer| (peer.connection.peer, peer.connection.key.clone()));
-        // The announcement may have been lost. The dialler then repeats it with its next hello.
+        // The hello may be a key handover whose announcement was lost, so ignore it. The dialler
+        // repeats the announcement with its next hello.
         if resumes.is_none()
             && caller.capabilities.has(Capabilities::KEY_HANDOVER)
             && namesakes().any(|peer| now - peer.connection.last_heard < RESTART_SILENCE)
@@ -188,7 +191,8 @@ impl Listener {
         }
     }
 
-    /// When there are too many, the key that has the most loses its oldest.
+    /// Stores a pending handshake. If there are too many, it drops the oldest one of the key that
+    /// has the most.
     fn keep_pending(&mut self, pending: Pending) {
         self.pending.push_front(pending);
         let count = |key: &Key| self.pending.iter().filter(|other| other.key == *key).count();
@@ -263,7 +267,8 @@ impl Listener {
         match self.places.judge(now, newcomer, &claims) {
             Verdict::Admit => {}
             Verdict::Replace(index, reason) => {
-                // A peer that has restarted may be at the same address, and has no use for a goodbye.
+                // A peer that has restarted may be at the same address, and has no use for a
+                // goodbye.
                 if reason == CloseReason::Full {
                     self.peers[index].connection.say_goodbye(reason, out);
                 }

@@ -1,4 +1,5 @@
-//! Who may connect, and the seal around every packet. Only the key file's modules do any I/O.
+//! Authentication of peers, and encryption of every packet. To "seal" a packet is to encrypt and
+//! authenticate it, and to "open" it is the reverse. Only the key file's modules do any I/O.
 
 mod allowance;
 mod capabilities;

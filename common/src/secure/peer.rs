@@ -12,7 +12,7 @@ use super::seal::Opened;
 use crate::units::{Span, Time};
 
 const CHALLENGE_INTERVAL: Span = Span::ms(40);
-/// A dialler makes a hello for each of the listener's addresses.
+/// How many announced hellos are kept. A dialler sends one to each of the listener's addresses.
 const MAX_ANNOUNCED_HELLOS: usize = 16;
 
 pub(super) struct Peer {

@@ -1,4 +1,5 @@
-//! Shares a listener's places among the keys, so that no key's holder can cost another its place.
+//! Shares a listener's connection slots ("places") fairly among the keys, so that the holders of
+//! one key cannot crowd out the holders of another.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -9,9 +10,10 @@ use super::control::CloseReason;
 use super::handshake::Role;
 use crate::units::{Span, Time};
 
-/// A peer that has been silent for this long gives its place to itself after a restart.
+/// A peer that has been silent for this long may be replaced by a newcomer that looks like the same
+/// peer after a restart.
 pub(super) const RESTART_SILENCE: Span = Span::ms(700);
-/// So many refused addresses are remembered.
+/// The maximum number of refused addresses that are remembered.
 const MAX_WAITING: usize = 256;
 
 /// A peer that has a place, or wants one.
@@ -27,7 +29,7 @@ pub(super) struct Claim<'a> {
 
 pub(super) enum Verdict {
     Admit,
-    /// The peer at this index leaves.
+    /// The newcomer is admitted, and the peer at this index is disconnected.
     Replace(usize, CloseReason),
     Refuse,
 }
@@ -77,8 +79,9 @@ impl Places {
         Verdict::Refuse
     }
 
-    /// Whoever was there while the old peer still spoke is someone else. Viewers often share a key,
-    /// so their host must match too. A sender on a mobile link may come back with another address.
+    /// Whether `new` may be `old` after a restart. A peer that appeared while `old` was still
+    /// sending is someone else. Viewers often share a key, so their IP address must match too. A
+    /// sender on a mobile link may come back with another address.
     fn may_be_restart(&self, old: &Claim<'_>, new: &Claim<'_>) -> bool {
         let same_host = old.address.ip() == new.address.ip() || self.role == Role::Receiver;
         // A dialler that cannot hand its connection over to another key starts a new one.

@@ -1,4 +1,5 @@
-//! The seal: random IV ‖ AES-CBC(64-bit counter ‖ packet) ‖ HMAC-SHA-1 of both.
+//! Packet encryption and authentication (encrypt-then-MAC). A sealed packet is: random IV ‖
+//! AES-CBC(64-bit counter ‖ packet) ‖ HMAC-SHA-1 of the IV and the ciphertext.
 
 use aes::cipher::block_padding::{Padding, Pkcs7};
 use aes::cipher::{BlockModeDecrypt, BlockModeEncrypt, InnerIvInit, KeyInit};
@@ -10,13 +11,15 @@ use sha2::Sha256;
 use zeroize::Zeroizing;
 
 const BLOCK: usize = 16;
-/// With more at once, `aes` turns to the VAES instructions, which QEMU 7.2 offers and gets wrong.
+/// How many AES blocks are decrypted in one call. With more, the `aes` crate uses the VAES
+/// instructions, which QEMU 7.2 advertises but emulates wrongly.
 const BLOCKS_AT_ONCE: usize = 16;
 const COUNTER_BYTES: usize = 8;
-/// How far behind the newest packet another may arrive: seconds of the fastest stream.
+/// The anti-replay window: how many packets behind the newest one a packet may arrive. This covers
+/// seconds of the fastest stream.
 const REPLAY_WINDOW: u64 = 4096;
 
-/// The strength of the seal. The sender chooses it.
+/// The cipher suite: the lengths of the AES key and the authentication tag. The sender chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Suite {
     key_bytes: u8,
@@ -29,7 +32,7 @@ pub struct Sealer {
     counter: u64,
 }
 
-/// Opens one direction's packets, each once.
+/// Opens one direction's packets, and rejects replays.
 pub struct Opener {
     keys: Keys,
     /// One more than the highest counter accepted.
@@ -39,7 +42,7 @@ pub struct Opener {
 
 pub struct Opened {
     pub packet: Vec<u8>,
-    /// No packet sealed later has been opened.
+    /// This packet has the highest counter of all that have been opened.
     pub newest: bool,
 }
 
@@ -141,7 +144,8 @@ impl Opener {
         Some(Opened { packet: packet.to_vec(), newest })
     }
 
-    /// `None` for a replay; else whether the counter is the highest so far.
+    /// Checks a counter against the replay window and records it. Returns `None` if it is a replay
+    /// or too old, and otherwise whether it is the highest so far.
     fn admit(&mut self, counter: u64) -> Option<bool> {
         let place = |counter: u64| ((counter % REPLAY_WINDOW / 64) as usize, 1 << (counter % 64));
         let newest = counter >= self.next;
