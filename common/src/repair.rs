@@ -1,4 +1,5 @@
-//! The repair stream's payloads: Reed-Solomon parity and retransmission (RFC 4588).
+//! The repair stream's payloads: Reed-Solomon parity, which is forward error correction (FEC), and
+//! retransmission (RFC 4588).
 
 use std::collections::BTreeMap;
 
@@ -7,10 +8,10 @@ use rtp_types::RtpPacket;
 use crate::rtp::{self, Packet};
 use crate::units::Span;
 
-/// A packet is resent, and waited for, until a round trip and this much after its frame: three
-/// frames at 30 a second.
+/// The sender retransmits a packet, and the receiver waits for it, until one RTT plus this time
+/// after its frame. This is three frames at 30 fps.
 pub const RESEND_WINDOW: Span = Span::ms(100);
-/// A longer frame is protected in several blocks.
+/// The maximum number of video packets in one FEC block. A longer frame uses several blocks.
 pub const MAX_BLOCK_PACKETS: usize = 64;
 /// How much longer a repair packet may be than the longest packet that it protects.
 pub const OVERHEAD: usize = rtp::HEADER_BYTES + PARITY_HEADER_BYTES + LENGTH_BYTES + 1;
@@ -29,8 +30,8 @@ pub struct Parity {
 }
 
 impl Parity {
-    /// Makes `shards` of parity for whole RTP packets. Any `packets.len()` of the two together
-    /// give back all the packets.
+    /// Computes `shards` parity shards over whole RTP packets. Any `packets.len()` of the packets
+    /// and shards together are enough to recover all the packets.
     pub fn protect(first_sequence: u16, packets: &[Vec<u8>], shards: usize) -> Vec<Self> {
         let longest = packets.iter().map(Vec::len).max().unwrap_or(0);
         let length = (LENGTH_BYTES + longest).next_multiple_of(2);
@@ -46,7 +47,8 @@ impl Parity {
         parity.unwrap_or_default().into_iter().enumerate().map(describe).collect()
     }
 
-    /// Rebuilds the missing packets of a block, given those that came with their places in it.
+    /// Rebuilds the missing packets of a block. `present` holds the packets that arrived, each with
+    /// its index in the block.
     pub fn recover(parity: &[Self], present: &[(usize, Vec<u8>)]) -> Vec<Vec<u8>> {
         let Some(first) = parity.first() else { return Vec::new() };
         let length = first.shard.len();
@@ -92,7 +94,8 @@ pub fn retransmission_of(original: &Packet) -> Packet {
     }
 }
 
-/// The video packet in a retransmission, byte for byte as it was first sent, which parity needs.
+/// Extracts the video packet from a retransmission. The result is byte for byte what was first
+/// sent, which FEC decoding needs.
 pub fn original_of(retransmission: &[u8], video_ssrc: u32) -> Option<Vec<u8>> {
     let parsed = RtpPacket::parse(retransmission).ok()?;
     let sequence = parsed.payload().first_chunk::<2>()?;

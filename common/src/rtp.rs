@@ -31,7 +31,7 @@ pub struct Packet {
     pub payload: Vec<u8>,
 }
 
-/// What every video packet says about its frame.
+/// What every video packet from our sender says about its frame, in header extensions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FrameTag {
     /// The number of the key frame that this frame is, or depends on.

@@ -1,4 +1,4 @@
-//! Text that people wrote or a peer sent.
+//! Decodes text that people wrote or a peer sent, and makes it safe to print.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -15,8 +15,8 @@ pub fn read(path: &Path, limit: u64) -> io::Result<String> {
     Ok(decode(&bytes))
 }
 
-/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and ends every line with `\n`.
-/// Bytes of other encodings become U+FFFD, which is harmless in names and comments.
+/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and ends every line with
+/// `\n`. Bytes of other encodings become U+FFFD, which is harmless in names and comments.
 ///
 /// Full-width letters and digits become plain ones. A Markdown code fence, as from a copy out of a
 /// chat, becomes an empty line.
@@ -46,7 +46,7 @@ pub fn decode(bytes: &[u8]) -> String {
     unfenced.collect::<Vec<_>>().join("\n")
 }
 
-/// Encodes `text` as `sample` is encoded.
+/// Encodes `text` in the same Unicode encoding as `sample`.
 pub fn encode_like(sample: &[u8], text: &str) -> Vec<u8> {
     let Some((width, big_endian)) = wide_units(sample) else { return text.into() };
     let units: Vec<u32> = match width {
@@ -70,7 +70,8 @@ pub fn cells<'a>(row: &'a str, separators: &[char]) -> Vec<&'a str> {
     row.split(ends_cell).map(unquoted).collect()
 }
 
-/// A line that a spreadsheet took for one cell, without the quotes and empty cells that it added.
+/// Strips the quotes and empty trailing cells that a spreadsheet adds when it saves a line as a
+/// single cell.
 pub fn only_cell(row: &str) -> &str {
     let is_padding = |character: char| character.is_whitespace() || matches!(character, ',' | ';');
     let mut row = row.trim_end_matches(is_padding);
@@ -112,7 +113,8 @@ pub fn hide_secrets(text: &str) -> String {
     text.split(' ').map(hide).collect::<Vec<_>>().join(" ")
 }
 
-/// A URL's scheme, host and port. Where an unescaped sign leaves the host in doubt, the scheme alone.
+/// A URL's scheme, host and port. If an `@` after the host suggests a password with unescaped
+/// characters, only the scheme is kept.
 pub fn public_part(url: &str) -> String {
     let (scheme, rest) = url.split_once("://").unwrap_or((url, ""));
     let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
@@ -120,7 +122,7 @@ pub fn public_part(url: &str) -> String {
     format!("{scheme}://{}", host.unwrap_or("..."))
 }
 
-/// For UTF-16 and UTF-32, the bytes in a unit and whether the highest comes first.
+/// Detects UTF-16 and UTF-32. Returns the bytes per code unit, and whether the text is big-endian.
 fn wide_units(bytes: &[u8]) -> Option<(usize, bool)> {
     match bytes {
         [0xff, 0xfe, 0, 0, ..] | [1..=0x7f, 0, 0, 0, ..] => Some((4, false)),

@@ -2,10 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-/// Fits every common path, tunnels and IPv6 included (RFC 9000 section 14).
+/// The default maximum datagram size in bytes. It fits every common path, including tunnels and
+/// IPv6 (RFC 9000 section 14).
 pub const DEFAULT_MTU: u16 = 1200;
 
-/// The headers before each datagram, over IPv4.
+/// The size of the IPv4 and UDP headers of each datagram.
 pub const IP_UDP_BYTES: usize = 28;
 
 /// Which stream a packet belongs to. Plain RTP gives each its own ports.
@@ -24,7 +25,8 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// RTCP on the next port, and sound two ports above video.
+    /// The ports of one stream, given video's RTP address `base`. Audio is two ports above video,
+    /// and each stream's RTCP is one port above its RTP.
     pub fn above(base: SocketAddr, kind: MediaKind) -> Self {
         let rtp = base.port().saturating_add(if kind == MediaKind::Audio { 2 } else { 0 });
         Self { address: base.ip(), rtp, rtcp: rtp.saturating_add(1) }

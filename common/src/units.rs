@@ -28,14 +28,14 @@ pub struct Size {
 pub const MIN_SIDE: usize = 16;
 /// The longest side of a picture, which holds 4K either way up.
 pub const MAX_SIDE: usize = 4096;
-/// Conversions stop here (36 years), so that sums of hostile values cannot overflow.
+/// Conversions saturate at this value (36 years), so that sums of hostile values cannot overflow.
 const MAX_MICROS: f64 = (1u64 << 50) as f64;
 
 impl Time {
     pub const ZERO: Self = Self(0);
-    /// Before anything happened.
+    /// A time before any real event, for something that has not happened yet.
     pub const LONG_AGO: Self = Self(-(1 << 56));
-    /// The deadline of something with nothing to do.
+    /// A time after any real event, used as the deadline when there is nothing to do.
     pub const NEVER: Self = Self(1 << 56);
 
     pub fn as_secs(self) -> f64 {

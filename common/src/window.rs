@@ -4,15 +4,15 @@ use std::collections::VecDeque;
 
 use crate::units::{Bitrate, Span, Time};
 
-/// The least of the spans seen within a sliding window. The newest sample never expires.
+/// The minimum of the spans seen within a sliding window. The newest sample never expires.
 #[derive(Debug)]
 pub struct RecentMin {
     length: Span,
-    /// Rising in both time and value.
+    /// The samples that may still become the minimum, in ascending order of both time and value.
     candidates: VecDeque<(Time, Span)>,
 }
 
-/// The greatest of the spans seen within a sliding window.
+/// The maximum of the spans seen within a sliding window.
 #[derive(Debug)]
 pub struct RecentMax(RecentMin);
 

@@ -1,4 +1,5 @@
-//! Turns the wire's wrapping counters into plain numbers, once, at the edge.
+//! Unwraps the wire's 16- and 32-bit counters, such as RTP sequence numbers and timestamps, into
+//! 64-bit numbers. This is done once, where packets are read.
 
 /// The number nearest to `near` whose low 16 bits are `wire`.
 pub fn unwrap16(wire: u16, near: i64) -> i64 {
@@ -10,7 +11,7 @@ pub fn unwrap32(wire: u32, near: i64) -> i64 {
     near + i64::from(wire.wrapping_sub(near as u32) as i32)
 }
 
-/// Follows one 32-bit counter.
+/// Unwraps successive values of one 32-bit counter.
 #[derive(Debug, Default)]
 pub struct Counter32(Option<i64>);
 

@@ -1,10 +1,11 @@
-//! Sound: AAC (RFC 3640, and reading RFC 6416's LATM), Opus (RFC 7587), the rest by RFC 3551.
+//! RTP payload formats for audio: AAC (RFC 3640, and RFC 6416's LATM for receiving only), Opus (RFC
+//! 7587), and the other codecs as in RFC 3551.
 
 use super::bits::Reader;
 use crate::codec::{AudioCodec, AudioFormat};
 use crate::units::Span;
 
-/// How AAC frames lie in a packet. The other codecs have one way each.
+/// How AAC frames are laid out in a packet. Each of the other codecs has only one layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AacFraming {
     /// RFC 3640, with these widths of an AU header's fields.
@@ -51,14 +52,15 @@ pub fn packetize(codec: AudioCodec, frames: &[&[u8]]) -> Vec<u8> {
     payload
 }
 
-/// Whether two frames may share a packet. Those of Opus must be single frames with one TOC byte.
+/// Whether two frames may share a packet. Opus frames may only if each is a single-frame (code 0)
+/// packet and both have the same TOC byte.
 pub fn can_follow(codec: AudioCodec, earlier: &[u8], later: &[u8]) -> bool {
     codec != AudioCodec::Opus
         || earlier.first().is_some_and(|toc| toc & 3 == 0 && later.first() == Some(toc))
 }
 
-/// The frames in a payload, up to its first fault. An AAC frame spread over several packets, which
-/// takes more than 500 kbit/s, is not joined.
+/// Splits a payload into frames, and skips malformed data. An AAC frame that is fragmented over
+/// several packets, which happens only above 500 kbit/s, is not reassembled.
 pub fn frames(codec: AudioCodec, framing: AacFraming, payload: &[u8]) -> Vec<&[u8]> {
     let mut frames = match (codec, framing) {
         (AudioCodec::Aac | AudioCodec::AacLd, AacFraming::Generic { size_bits, index_bits }) => {
@@ -80,7 +82,8 @@ pub fn frames(codec: AudioCodec, framing: AacFraming, payload: &[u8]) -> Vec<&[u
 
 /// How long a frame plays.
 pub fn duration(format: &AudioFormat, frame: &[u8]) -> Span {
-    // frameLengthFlag follows 13 bits of AudioSpecificConfig, and takes a sixteenth off.
+    // frameLengthFlag follows the first 13 bits of the AudioSpecificConfig. When it is set, a frame
+    // is a sixteenth shorter.
     let aac = |samples: i64| match format.config.get(1) {
         Some(byte) if byte & 4 != 0 => samples * 15 / 16,
         _ => samples,
@@ -99,7 +102,7 @@ pub fn duration(format: &AudioFormat, frame: &[u8]) -> Span {
 /// Reads an AudioSpecificConfig (ISO/IEC 14496-3 section 1.6.2.1).
 pub fn aac_format(config: &[u8]) -> Option<AudioFormat> {
     let mut bits = Reader::new(config);
-    // The others, such as HE-AAC and AAC-ELD, lay their fields out differently.
+    // Other object types, such as HE-AAC and AAC-ELD, lay their fields out differently.
     let low_delay = bits.read(5).filter(|kind| matches!(*kind, 1..=4 | AAC_LD_OBJECT_TYPE))?
         == AAC_LD_OBJECT_TYPE;
     Some(AudioFormat {
@@ -136,7 +139,7 @@ fn access_units(payload: &[u8], size_bits: usize, index_bits: usize) -> Option<V
     Some(units)
 }
 
-/// Splits by a function that gives the lengths of the next frame's header and body.
+/// Splits a payload into frames. `next` returns the lengths of the next frame's header and body.
 fn split(mut rest: &[u8], next: impl Fn(&[u8]) -> Option<(usize, usize)>) -> Vec<&[u8]> {
     let mut frames = Vec::new();
     while let Some((header, body)) = next(rest)
@@ -148,7 +151,7 @@ fn split(mut rest: &[u8], next: impl Fn(&[u8]) -> Option<(usize, usize)>) -> Vec
     frames
 }
 
-/// Samples at 48 kHz, from the TOC byte (RFC 6716 section 3.1).
+/// The number of 48 kHz samples in an Opus packet, from its TOC byte (RFC 6716 section 3.1).
 fn opus_samples(frame: &[u8]) -> i64 {
     let [toc, rest @ ..] = frame else { return 0 };
     let config = usize::from(toc >> 3);

@@ -1,6 +1,6 @@
 //! Reads and writes the few bit fields of codec headers that the payload formats need.
 
-/// Reads from the most significant bit on.
+/// A bit reader that starts at the most significant bit.
 pub struct Reader<'a> {
     bytes: &'a [u8],
     position: usize,

@@ -4,7 +4,7 @@ use super::bits::Reader;
 use super::{Part, cut, decodable, start_codes};
 
 const HEADER_BYTES: usize = 2;
-/// The payload starts at a start code, whose two zero bytes are left out.
+/// The P bit: the payload begins at a start code, whose two zero bytes are left out.
 const START: u8 = 0x04;
 const HAS_VRC: u8 = 0x02;
 /// A picture header with a custom size and clock, and the first slice header, take 123 bits.
@@ -12,7 +12,8 @@ const PICTURE_HEADER_BYTES: usize = 16;
 
 #[derive(Debug, Default)]
 pub struct Joiner {
-    /// The start of the last predicted and the last intra picture, to stand in for a lost one.
+    /// The headers of the last predicted picture and the last intra picture, in that order. One of
+    /// them is substituted when a picture's own header is lost.
     picture_headers: [Vec<u8>; 2],
 }
 
@@ -25,7 +26,8 @@ pub fn packetize(frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
     pieces.into_iter().map(with_header).collect()
 }
 
-/// Reads PTYPE or PLUSPTYPE (H.263 sections 5.1.3 and 5.1.4). `None` without a picture header.
+/// Whether the frame is an intra picture, by its PTYPE or PLUSPTYPE (H.263 sections 5.1.3 and
+/// 5.1.4). Returns `None` if it has no picture header.
 pub fn is_key(frame: &[u8]) -> Option<bool> {
     let mut header = Reader::new(frame);
     header.read(22).filter(|code| *code == 0x20)?;
@@ -86,7 +88,7 @@ impl Joiner {
     }
 }
 
-/// Packets in this form may share a byte at their boundary (RFC 2190 section 5.1).
+/// Joins RFC 2190 payloads. Consecutive packets may share a byte at their boundary (section 5.1).
 pub fn join_rfc2190(payloads: &[Option<&[u8]>]) -> Vec<u8> {
     const MODE_B_OR_C: u8 = 0x80;
     let mut frame: Vec<u8> = Vec::new();

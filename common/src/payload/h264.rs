@@ -19,7 +19,7 @@ const IMPORTANCE_MASK: u8 = 0x60;
 pub fn packetize(frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
     let mut payloads = Vec::new();
     let mut group: Vec<&[u8]> = Vec::new();
-    // x264's only SEI is its version and settings.
+    // SEI units are dropped, since x264's only SEI holds its version and settings.
     for unit in units(frame).filter(|unit| kind(unit) != SEI) {
         let aggregated: usize = group.iter().chain([&unit]).map(|unit| 2 + unit.len()).sum();
         if 1 + aggregated > limit {
@@ -42,7 +42,8 @@ pub fn is_key(frame: &[u8]) -> bool {
 /// Whether one of the frame's SEI messages is a recovery point (H.264 section D.1.8).
 pub fn is_recovery_point(frame: &[u8]) -> bool {
     const RECOVERY_POINT: usize = 6;
-    /// A message's type and its length are each a sum of bytes, which ends with one below 255.
+    /// Reads an SEI message's type or length. Each is coded as a sum of bytes, of which the last is
+    /// the first one below 255.
     fn number(bytes: &mut &[u8]) -> Option<usize> {
         let last = bytes.iter().position(|byte| *byte < 255)?;
         let value = 255 * last + usize::from(bytes[last]);
@@ -67,11 +68,13 @@ pub fn has_both_sets(frame: &[u8]) -> bool {
     [SPS, PPS].iter().all(|set| units(frame).any(|unit| kind(unit) == *set))
 }
 
-/// A PPS or an SEI may also stand between or after a picture's slices, so neither opens a frame.
+/// Classifies a payload for finding frame boundaries. A PPS or an SEI may also come between or
+/// after a picture's slices, so neither counts as the start of a frame.
 pub fn part(payload: &[u8]) -> Part {
     let of = |kind: u8, start: Option<&u8>| {
         let picture = (SLICE..=IDR).contains(&kind);
-        // A slice begins with the number of its first macroblock, where a single 1 bit is zero.
+        // A slice begins with `first_mb_in_slice`, in Exp-Golomb code. A leading 1 bit means zero,
+        // and so marks the picture's first slice.
         let opens = start.is_some_and(|first| {
             matches!(kind, SPS | DELIMITER) || matches!(kind, SLICE | IDR) && first & 0x80 != 0
         });
@@ -97,7 +100,8 @@ pub fn part(payload: &[u8]) -> Part {
     }
 }
 
-/// A PPS alone does not count, since its SPS must then come from elsewhere.
+/// The frame's SPS and PPS units in Annex B form. The result is empty if the frame has no SPS,
+/// since a PPS is of no use without one.
 pub fn headers(frame: &[u8]) -> Vec<u8> {
     if !units(frame).any(|unit| kind(unit) == SPS) {
         return Vec::new();

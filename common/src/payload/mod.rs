@@ -17,14 +17,16 @@ pub enum VideoPayload {
     Rfc2190,
 }
 
-/// What one payload tells of where frames begin and end, for streams whose RTP headers may lie.
+/// What one payload reveals about frame boundaries. This is used for streams whose RTP marker bits
+/// and timestamps may be wrong.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Part {
-    /// It starts with something that stands only at the start of a frame.
+    /// The payload begins with data that occurs only at the start of a frame.
     pub opens: bool,
-    /// It holds some of a picture, and not only headers.
+    /// The payload holds picture data, and not only headers.
     pub picture: bool,
-    /// It is known to end in the middle of something.
+    /// The payload is known to end in the middle of a unit, as a non-final H.264 FU-A fragment
+    /// does.
     pub cut: bool,
 }
 
@@ -36,7 +38,8 @@ pub struct Depacketizer {
     h263: h263::Joiner,
 }
 
-/// Cuts a frame into payloads of at most `limit` bytes, where each decodes alone if it can.
+/// Cuts a frame into payloads of at most `limit` bytes. Where possible, each payload can be decoded
+/// without the others.
 pub fn packetize(codec: VideoCodec, frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
     match codec {
         VideoCodec::Mpeg4 => mpeg4::packetize(frame, limit),
@@ -54,7 +57,7 @@ pub fn is_key(codec: VideoCodec, frame: &[u8]) -> bool {
     }
 }
 
-/// Whether a frame that is no key frame begins a gradual refresh, after which the picture is whole.
+/// Whether a non-key frame begins a gradual intra refresh, after which the picture is complete.
 pub fn starts_refresh(codec: VideoCodec, frame: &[u8]) -> bool {
     !headers(codec, frame).is_empty() || codec == VideoCodec::H264 && h264::is_recovery_point(frame)
 }
@@ -100,8 +103,8 @@ impl Depacketizer {
         Self { payload, mpeg4: mpeg4::Joiner::default(), h263: h263::Joiner::default() }
     }
 
-    /// Joins one frame's payloads, in which `None` marks where packets are missing. `key` is
-    /// what the packets' tags say, if they have any.
+    /// Joins one frame's payloads, in which `None` marks where packets are missing. `key` is the
+    /// key-frame flag from the packets' header extension, or false if they have none.
     pub fn join(&mut self, payloads: &[Option<&[u8]>], key: bool) -> Vec<u8> {
         match self.payload {
             VideoPayload::Standard(VideoCodec::Mpeg4) => self.mpeg4.join(payloads, key),
@@ -118,8 +121,9 @@ fn start_codes(bytes: &[u8], third: impl Fn(u8) -> bool) -> impl Iterator<Item =
     bytes.windows(3).enumerate().filter(move |(_, window)| found(window)).map(|(at, _)| at)
 }
 
-/// Cuts `frame` at the last of the rising `boundaries` that fits `limit`. A unit that is too long
-/// by itself is split, and the next unit starts a new piece.
+/// Cuts `frame` into pieces of at most `limit` bytes, each ending at the last of the ascending
+/// `boundaries` that fits. A unit that is too long by itself is split, and the next unit starts a
+/// new piece.
 fn cut(frame: &[u8], boundaries: impl Iterator<Item = usize>, limit: usize) -> Vec<&[u8]> {
     let mut pieces = Vec::new();
     let (mut start, mut fits) = (0, 0);

@@ -9,7 +9,7 @@ const LAYERS: std::ops::RangeInclusive<u8> = 0x20..=0x2f;
 
 #[derive(Debug, Default)]
 pub struct Joiner {
-    /// The width of `vop_time_increment`, from the last layer header.
+    /// The width of `vop_time_increment` in bits, from the last video object layer header.
     time_bits: Option<usize>,
 }
 
@@ -54,8 +54,8 @@ impl Joiner {
     }
 }
 
-/// A VOP header in place of a lost one, so that the other video packets still decode
-/// (ISO/IEC 14496-2 section 6.2.5). Each of those carries its own quantizer.
+/// Builds a VOP header to replace a lost one, so that the frame's other video packets still decode
+/// (ISO/IEC 14496-2 section 6.2.5). Each of those packets carries its own quantizer.
 fn stand_in_header(time_bits: usize, marker: u8, key: bool) -> Vec<u8> {
     let mut header = Writer::default();
     header.write(32, 0x100 | u32::from(VOP));
@@ -67,7 +67,7 @@ fn stand_in_header(time_bits: usize, marker: u8, key: bool) -> Vec<u8> {
     header.write(3, 0); // intra_dc_vlc_thr
     header.write(5, 8); // vop_quant
     if !key {
-        // The resync marker's length gives away vop_fcode_forward.
+        // vop_fcode_forward can be derived from the length of the resync marker.
         header.write(3, marker.leading_zeros() + 1);
         header.write(1, 1); // one macroblock, not coded
     }

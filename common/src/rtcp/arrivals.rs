@@ -2,7 +2,7 @@
 
 use crate::units::Span;
 
-/// Arrival time offsets count 1/1024 s.
+/// The clock rate of arrival time offsets, in Hz.
 const OFFSET_CLOCK: u32 = 1024;
 /// This offset and the one above it mean "too long ago" and "unknown".
 const OVER_RANGE: u16 = 0x1ffe;
@@ -25,7 +25,7 @@ pub struct StreamArrivals {
 }
 
 impl Arrivals {
-    /// Stands for this long ago, or longer.
+    /// The largest offset that can be reported. It means "this long ago, or longer".
     pub const MAX_AGO: Span = Span::micros(7_998_047);
 
     pub(super) fn parse(body: &[u8]) -> Option<Self> {

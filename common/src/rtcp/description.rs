@@ -13,16 +13,16 @@ pub struct Description {
     pub recovery: Recovery,
     /// Whether the receiver is to send per-packet feedback.
     pub wants_arrivals: bool,
-    /// Whether receiver reports drive the rate, and so are wanted once a round trip.
+    /// Whether rate control uses receiver reports, so that the sender wants one per RTT.
     pub wants_frequent_reports: bool,
     /// The newest key frame that was sent whole, if any was.
     pub key_number: Option<u32>,
-    /// The smoothed and the least round-trip time. Zero until they are known.
+    /// The smoothed and the minimum round-trip time (RTT). Zero until they are known.
     pub rtt: Span,
     pub min_rtt: Span,
 }
 
-/// A codec's number on the wire is its place here plus one, so these lists only grow.
+/// A codec's number on the wire is its index here plus one, so only append to these lists.
 const VIDEO_CODECS: [VideoCodec; 3] = [VideoCodec::Mpeg4, VideoCodec::H263, VideoCodec::H264];
 const AUDIO_CODECS: [AudioCodec; 5] =
     [AudioCodec::AacLd, AudioCodec::Aac, AudioCodec::Opus, AudioCodec::Gsm, AudioCodec::G723];
@@ -34,17 +34,17 @@ const WANTS_FREQUENT_REPORTS: u8 = 4;
 const IS_BT_601: u8 = 8;
 const IS_BT_709: u8 = 16;
 const FIXED_BYTES: usize = 32;
-/// Round-trip times count 0.1 ms.
+/// The clock rate of the RTT fields in Hz, which makes their unit 0.1 ms.
 const RTT_CLOCK: u32 = 10_000;
 
 impl Description {
-    /// The stream of parity, retransmissions and probes.
+    /// The SSRC of the repair stream, which carries FEC, retransmissions and probes.
     pub fn repair_ssrc(&self) -> u32 {
         self.video_ssrc.wrapping_add(2)
     }
 
-    /// Bytes after the known fields are skipped, and a stream in an unknown codec is left out,
-    /// so that a later sender still gets through.
+    /// Bytes after the known fields are skipped, and a stream in an unknown codec is left out, so
+    /// that a newer version of the sender still works with this receiver.
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
         let (fixed, rest) = bytes.split_first_chunk::<FIXED_BYTES>()?;
         let short = |at: usize| u16::from_be_bytes([fixed[at], fixed[at + 1]]);

@@ -17,9 +17,10 @@ use crate::units::{Span, Time};
 const PADDED: u8 = 0x20;
 const TRANSPORT_FEEDBACK: u8 = 205;
 const PAYLOAD_FEEDBACK: u8 = 206;
-/// The thesis's FMT. RFC 9627 gave it to Layer Refresh Request, whose FCI is longer than ours.
+/// The feedback message type (FMT) of the thesis's key-frame request. RFC 9627 assigned the same
+/// number to Layer Refresh Request, which we tell apart by its longer FCI field.
 const KEY_FRAME_REQUEST: u8 = 10;
-/// RFC 8888.
+/// The FMT of congestion control feedback (RFC 8888).
 const CONGESTION_FEEDBACK: u8 = 11;
 const APP_NAME: &str = "NOWC";
 
@@ -28,7 +29,7 @@ pub enum Message {
     SenderReport(SenderReport),
     /// A receiver report. The blocks of a sender report are read as one too.
     Reception(Vec<Reception>),
-    /// The canonical name of these sources. Written, and skipped when read.
+    /// The SDES CNAME of these sources. We send it, and ignore it when we receive it.
     Name {
         ssrcs: Vec<u32>,
         name: String,
@@ -40,16 +41,16 @@ pub enum Message {
         media: u32,
         number: u32,
     },
-    /// PLI (RFC 4585).
+    /// Picture Loss Indication (PLI, RFC 4585).
     PictureLoss {
         media: u32,
     },
-    /// FIR (RFC 5104). Only read.
+    /// Full Intra Request (FIR, RFC 5104). We receive it but never send it.
     FullIntraRequest {
         media: u32,
         sequence: u8,
     },
-    /// Generic NACK (RFC 4585). Only read.
+    /// Generic NACK (RFC 4585). We receive it but never send it.
     Nack {
         media: u32,
         sequences: Vec<u16>,
@@ -71,7 +72,7 @@ pub struct SenderReport {
 pub struct Reception {
     pub ssrc: u32,
     pub fraction_lost: u8,
-    /// 24 bits.
+    /// The number of packets lost since the stream began. Only the low 24 bits are sent.
     pub cumulative_lost: u32,
     pub highest_sequence: u32,
     pub jitter: u32,
@@ -79,7 +80,7 @@ pub struct Reception {
     pub delay_since_report: u32,
 }
 
-/// A 32.32 fixed-point number of seconds, which wraps.
+/// An NTP timestamp: a 32.32 fixed-point number of seconds, which wraps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ntp(pub u64);
 
@@ -101,7 +102,8 @@ impl Ntp {
     }
 }
 
-/// Reads a compound packet up to its first fault. Unknown messages are skipped.
+/// Parses a compound packet. Unknown and malformed messages are skipped, and parsing stops at a
+/// length field that overruns the packet.
 pub fn parse(bytes: &[u8]) -> Vec<Message> {
     let mut messages = Vec::new();
     let mut rest = bytes;
@@ -118,7 +120,7 @@ pub fn parse(bytes: &[u8]) -> Vec<Message> {
     messages
 }
 
-/// Who sent a compound packet.
+/// The SSRC of a compound packet's sender.
 pub fn source_of(bytes: &[u8]) -> Option<u32> {
     Some(u32::from_be_bytes(*bytes.get(4..)?.first_chunk()?))
 }
@@ -181,7 +183,8 @@ fn read_one(bytes: &[u8], messages: &mut Vec<Message>) -> Option<()> {
     Some(())
 }
 
-/// `rtcp-types` would read the padding as feedback, or slice out of range for a false count.
+/// Strips a packet's padding. `rtcp-types` would read the padding as feedback, or slice out of
+/// range if the padding count is wrong.
 fn without_padding(bytes: &[u8]) -> Option<Vec<u8>> {
     let words = (bytes.len().checked_sub((*bytes.last()?).into())? / 4).checked_sub(1)?;
     let [high, low] = (words as u16).to_be_bytes();

@@ -14,7 +14,8 @@ use crate::transport::{MediaKind, Ports};
 pub struct Session {
     pub video: Option<VideoStream>,
     pub audio: Option<AudioStream>,
-    /// The later payload types of the same two `m=` lines. A sender may use any (RFC 8866 section 5.14).
+    /// The other payload types listed on the same two `m=` lines. A sender may use any of them (RFC
+    /// 8866 section 5.14).
     pub other_video: Vec<VideoStream>,
     pub other_audio: Vec<AudioStream>,
 }
@@ -24,7 +25,8 @@ pub struct VideoStream {
     pub ports: Ports,
     pub payload_type: u8,
     pub payload: VideoPayload,
-    /// The codec's headers, as they would stand before a key frame. Empty if only the stream has them.
+    /// The codec's headers, in the form that precedes a key frame. Empty if the SDP does not give
+    /// them.
     pub headers: Vec<u8>,
     pub fps: Option<f64>,
     /// The packets carry our key-frame number.
@@ -36,7 +38,7 @@ pub struct AudioStream {
     pub ports: Ports,
     pub payload_type: u8,
     pub format: AudioFormat,
-    /// The RTP clock. For AAC it need not be the sample rate.
+    /// The RTP clock rate in Hz. For AAC it need not be the sample rate.
     pub clock: u32,
     pub framing: AacFraming,
     /// The packets carry RFC 6464 levels, under the id that we use.
@@ -44,7 +46,8 @@ pub struct AudioStream {
 }
 
 impl Session {
-    /// Makes this payload type the lane's, if it is among the others. Returns whether it was.
+    /// Switches the stream of this `MediaKind` to one of its other payload types. Returns false if
+    /// `payload_type` is not among them.
     pub fn switch_to(&mut self, kind: MediaKind, payload_type: u8) -> bool {
         fn swap<T>(first: &mut Option<T>, other: Option<&mut T>) -> bool {
             first.as_mut().zip(other).map(|(first, other)| std::mem::swap(first, other)).is_some()

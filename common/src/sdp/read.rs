@@ -61,7 +61,8 @@ pub fn load(path: &Path) -> Result<Session, Error> {
     parse(&text).map_err(|error| Error::InFile(path.into(), error.into()))
 }
 
-/// A stream that cannot be played is an error only if no other can.
+/// Parses an SDP file. A stream that cannot be played is left out with a warning. It is an error
+/// only if no stream can be played.
 pub fn parse(text: &str) -> Result<Session, Error> {
     let (mut session, mut faults) = (Session::default(), Vec::new());
     let sections = sections(text)?;
@@ -130,7 +131,8 @@ fn sections(text: &str) -> Result<Vec<Section<'_>>, Error> {
 }
 
 impl Section<'_> {
-    /// The first of the section's payload types that `read` accepts, and the others that it does.
+    /// Returns the first of the section's payload types that `read` accepts, and all the other
+    /// accepted ones.
     fn playable<T>(
         &self,
         read: impl Fn(&Self, u8) -> Result<T, Error>,
@@ -157,7 +159,8 @@ impl Section<'_> {
                     .map(|set| set.trim_end_matches(['=', '\\']))
                     .filter(|set| !set.is_empty())
                 {
-                    // Sets that do not decode, as after a change of case, also come in the stream.
+                    // Skip a parameter set that is not valid Base64, as after a change of letter
+                    // case. The stream carries the sets too.
                     if let Ok(unit) = BASE64_NOPAD.decode(set.trim().as_bytes()) {
                         headers.extend([&[0, 0, 0, 1], unit.as_slice()].concat());
                     }
@@ -216,7 +219,8 @@ impl Section<'_> {
             clock: clock.filter(|_| !format.config.is_empty()).unwrap_or(format.rate),
             format,
             framing,
-            // With `vad=off` the voice bit, which is what we use, means nothing (RFC 6464 section 4).
+            // With `vad=off` the voice bit, which is what we use, means nothing (RFC 6464 section
+            // 4).
             levels: self
                 .extension(LEVEL_ID)
                 .is_some_and(|it| it.starts_with(LEVEL_URI) && !it.contains("vad=off")),
@@ -273,7 +277,8 @@ impl Section<'_> {
         self.numbered("extmap", id).map(str::to_lowercase)
     }
 
-    /// The rest of the attribute that starts with `number`.
+    /// Finds the attribute `name` whose value starts with `number`, and returns the rest of the
+    /// value.
     fn numbered(&self, name: &'static str, number: u8) -> Option<&str> {
         let mut values =
             self.values(name).filter_map(|value| value.split_once(char::is_whitespace));

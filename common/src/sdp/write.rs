@@ -1,4 +1,4 @@
-//! Describes what `--rtp` sends.
+//! Writes the SDP that describes what `--rtp` sends.
 
 use std::fmt::{self, Display, Formatter};
 use std::net::IpAddr;
@@ -38,7 +38,7 @@ fn video_lines(video: &VideoStream) -> Vec<String> {
             let profile = headers.get(4).unwrap_or(&1);
             ("MP4V-ES", format!("profile-level-id={profile};config={}", HEXUPPER.encode(headers)))
         }
-        // Unrestricted motion, and slices that are in order and not rectangular.
+        // Annex D (unrestricted motion vectors) and Annex K (slices, in order and not rectangular).
         VideoCodec::H263 => ("H263-1998", "D=1;K=1".into()),
         VideoCodec::H264 => {
             let profile = HEXUPPER.encode(headers.get(5..8).unwrap_or_default());
@@ -53,7 +53,8 @@ fn video_lines(video: &VideoStream) -> Vec<String> {
         }
     };
     let mut lines = vec![
-        // FFmpeg and GStreamer both take feedback attributes under the plain profile.
+        // FFmpeg and GStreamer both accept `rtcp-fb` attributes under RTP/AVP, so AVPF is not
+        // needed.
         format!("m=video {} RTP/AVP {kind}", video.ports.rtp),
         format!("a=rtpmap:{kind} {name}/90000"),
         format!("a=fmtp:{kind} {parameters}"),
