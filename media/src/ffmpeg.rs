@@ -1,4 +1,4 @@
-//! Starts FFmpeg, and names what can go wrong with pictures and sound.
+//! FFmpeg's initialization, and the error type for video and audio processing.
 
 use std::sync::Once;
 
@@ -14,13 +14,13 @@ pub enum Error {
     Other(String),
 }
 
-/// Silences FFmpeg, whose messages about damaged frames would repeat a peer's bytes and flood the
-/// terminal. `NOWCAM_FFMPEG_LOG=1` shows them.
+/// Initializes FFmpeg and turns its log off. Its messages about damaged frames would print bytes
+/// from a peer and flood the terminal. `NOWCAM_FFMPEG_LOG=1` turns the log on.
 pub fn init() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         use ffmpeg_next::log::{Level, set_level};
-        // It only fills the table of error texts.
+        // This call only fills the table of error messages, so its result does not matter.
         let _ = ffmpeg_next::init();
         set_level(if std::env::var_os("NOWCAM_FFMPEG_LOG").is_some() {
             Level::Info

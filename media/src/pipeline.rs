@@ -1,4 +1,4 @@
-//! A GStreamer pipeline that reports its faults as text, and shuts down when dropped.
+//! A GStreamer pipeline that reports its errors as text, and shuts down when dropped.
 
 use std::env;
 use std::path::Path;
@@ -9,8 +9,8 @@ use nowcam_common::text::hide_secrets;
 
 pub struct Pipeline(gst::Pipeline);
 
-/// How the names of GStreamer's elements for this host's default sound devices begin: `pulse`
-/// (which PipeWire serves too) or `alsa`. `None` on a host without sound.
+/// The prefix of the GStreamer element names for this host's default sound devices: `pulse` (which
+/// PipeWire also serves) or `alsa`. `None` on a host without sound.
 pub fn sound_system() -> Option<&'static str> {
     let exists_in = |variable, name| {
         env::var_os(variable).is_some_and(|folder| Path::new(&folder).join(name).exists())
@@ -29,7 +29,8 @@ pub fn quoted(value: &str) -> String {
 }
 
 impl Pipeline {
-    /// Starts GStreamer on first use, since it costs time and memory that a plain stream can save.
+    /// Builds a pipeline from a description in `gst-launch` syntax. GStreamer is initialized here,
+    /// on first use, so that a stream that does not need it saves the time and memory.
     pub fn parse(description: &str) -> Result<Self, String> {
         gst::init().map_err(|error| format!("GStreamer does not start: {error}"))?;
         let element = gst::parse::launch_full(description, None, gst::ParseFlags::FATAL_ERRORS);
@@ -65,8 +66,8 @@ impl Pipeline {
             || self.0.iterate_recurse().into_iter().flatten().any(ends)
     }
 
-    /// Gives the first fault since the last call. It also drops the pipeline's other messages,
-    /// which would pile up, so call it regularly.
+    /// Returns the first error posted on the bus since the last call. It also discards the other
+    /// bus messages, which would pile up, so call it regularly.
     pub fn check(&self) -> Result<(), String> {
         let message = self.0.bus().and_then(|bus| bus.pop_filtered(&[gst::MessageType::Error]));
         match message.as_ref().map(|message| message.view()) {
@@ -78,8 +79,8 @@ impl Pipeline {
     }
 }
 
-/// The debug text usually holds the cause. Its first line names a place in GStreamer's source, and
-/// ends with the element.
+/// Formats a GStreamer error for the user. The first line of `debug` names a place in GStreamer's
+/// source and ends with the element's name. The later lines usually hold the cause.
 fn describe(message: &str, debug: &str) -> String {
     let (place, cause) = debug.split_once('\n').unwrap_or((debug, ""));
     let element = place.trim_end_matches(':').rsplit([':', '/']).next().unwrap_or_default();

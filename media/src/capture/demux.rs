@@ -1,4 +1,5 @@
-//! What files and live streams share: one track's decoder, and what its container says about it.
+//! The decoder for one demuxed track, with the container's metadata for it. Both files and live
+//! streams use it.
 
 use ffmpeg_next::format::stream::Stream;
 use ffmpeg_next::{Rational, codec, decoder, frame, packet};
@@ -44,10 +45,10 @@ impl TrackDecoder {
         Span::from_secs(ticks as f64 * self.seconds_a_tick)
     }
 
-    /// A decoded frame as players show it.
+    /// Converts a decoded frame to a picture, with its rotation and sample aspect ratio applied.
     pub fn picture(&mut self, frame: &frame::Video) -> Result<Picture, crate::Error> {
         let geometry = Geometry::of(frame, self.geometry);
-        // A turn may be named in one frame, and then holds for those after it.
+        // A rotation may be signalled in one frame only, and then also applies to later frames.
         self.geometry.turn = geometry.turn;
         self.straightener.apply(self.converter.frame(frame)?, geometry)
     }

@@ -1,4 +1,4 @@
-//! Media files.
+//! Reads video or audio from a media file.
 
 use std::path::{Path, PathBuf};
 
@@ -15,31 +15,35 @@ use crate::{Picture, Resampler};
 /// Sound is handed on in blocks of this many samples, as a sound card would: 2.7 ms, a quarter of
 /// an AAC-LD frame.
 pub(super) const BLOCK: usize = 128;
-/// A longer gap that leads beyond the file's end is a fault in its timestamps, and is closed up.
+/// A timestamp gap that is longer than this and also ends beyond the file's duration is treated as
+/// an error, and is removed.
 const MAX_GAP: Span = Span::secs(5);
-/// Reading errors in a row after which a file counts as ended.
+/// After this many read errors in a row, the file is treated as ended.
 const MAX_FAULTS: usize = 100;
 
-/// One track of a file, as fast as it decodes. Its times count from [`Time::ZERO`].
+/// Reads one track of a file as fast as it decodes, without pacing. Its times count from
+/// [`Time::ZERO`].
 pub struct FileSource<D> {
     path: PathBuf,
     track: Track,
     repeat: bool,
-    /// Where the present pass through the file began, and where the last item ended.
+    /// `pass_start` is the time at which the current loop through the file began. `end` is the time
+    /// at which the last decoded item ended.
     pass_start: Span,
     end: Span,
     decoding: D,
 }
 
 pub struct Pictures {
-    /// What gaps and steps back in the timestamps have added up to.
+    /// The total correction for gaps and backward jumps in the timestamps, which is added to each
+    /// timestamp.
     slip: Span,
 }
 
 pub struct Sound {
     resampler: Resampler,
     pending: std::collections::VecDeque<f32>,
-    /// A gap, which comes before `pending`.
+    /// The number of blocks of silence to return before `pending`, to fill a timestamp gap.
     silent_blocks: usize,
     given: i64,
 }
@@ -84,12 +88,14 @@ impl<D> FileSource<D> {
         })
     }
 
-    /// A gap that lies within the file's length is real, and the other track has it too.
+    /// The latest timestamp that is believed for the next frame. A gap that ends within the file's
+    /// duration is real, and must be kept to stay in sync with the other track.
     fn latest_plausible(&self) -> Span {
         (self.end + MAX_GAP).max(self.pass_start + self.track.length)
     }
 
-    /// Decodes the next frame, and gives its time if it has one. `None` at the end.
+    /// Decodes the next frame. Returns `None` at the end of the file, and otherwise the frame's
+    /// time, which is `None` if the frame has no timestamp.
     fn decode(&mut self, frame: &mut ffmpeg_next::Frame) -> Result<Option<Option<Span>>, Error> {
         while !self.track.decode(frame) {
             if self.end <= self.pass_start {

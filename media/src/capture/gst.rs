@@ -92,7 +92,7 @@ impl Source<Picture> for GstCamera {
         })
     }
 
-    /// The pipeline knows it before its first picture.
+    /// The frame rate from the negotiated caps, which are known before the first picture arrives.
     fn fps(&self) -> Option<f64> {
         let caps = self.tap.sink.static_pad("sink")?.current_caps()?;
         Some(ratio(caps.structure(0)?.get("framerate").ok()?)).filter(|it| FRAME_RATES.contains(it))

@@ -19,25 +19,26 @@ use crate::{Mixer, quoted, sound_system};
 pub struct Microphone {
     name: String,
     tap: Tap,
-    /// For a source that we chose from a sound server.
+    /// Set only if we chose the source ourselves from a sound server's list.
     guard: Option<MonitorGuard>,
     mixer: Mixer,
     samples: i64,
-    /// When sample 0 was captured. A block can only come late, so the least estimate is the best,
-    /// and it follows the card's clock as that drifts.
+    /// Estimates when sample 0 was captured. A block can only be delayed, so the minimum of the
+    /// recent estimates is the best one. The sliding window follows the drift of the card's clock.
     origin: RecentMin,
 }
 
-/// When a microphone is unplugged, the server moves its listeners to whatever source is left, which
-/// may be a speaker's monitor.
+/// Detects a switch to a monitor source. When a microphone is unplugged, the sound server moves its
+/// clients to any remaining source, which may be the monitor of a speaker's output.
 struct MonitorGuard {
     source: Element,
     may_have_moved: Arc<AtomicBool>,
 }
 
 impl Microphone {
-    /// The default microphone, or else the first that works: the default card may only play. A
-    /// source that gives what this computer plays is never taken.
+    /// Opens the default microphone, or else the first one that works, since the default card may
+    /// have no input. Monitor sources and loopback cards, which capture this computer's own output,
+    /// are skipped.
     pub fn any() -> Result<Self, Error> {
         let none = || Error::Microphone("default".into(), "there is none".into());
         let system = sound_system().ok_or_else(none)?;
@@ -59,8 +60,10 @@ impl Microphone {
     /// `system` is `alsa` or `pulse`.
     pub fn open(system: &str, device: &str, title: Option<&str>) -> Result<Self, Error> {
         let name = format!("{system}:{device}");
-        // The card hands over half an AAC-LD frame at a time, and has room for a long wait for the processor.
-        // GStreamer cannot mix channels that have no positions, as those beyond eight have not.
+        // `latency-time` makes the card deliver half an AAC-LD frame at a time. `buffer-time` is
+        // long, so that a long wait for the processor causes no overrun. The second caps
+        // alternative keeps all channels, because GStreamer cannot downmix more than eight: they
+        // have no positions.
         let format = format!("audio/x-raw,format=F32LE,layout=interleaved,rate={SOUND_RATE}");
         let description = format!(
             "{system}src name=source device={} latency-time=5334 buffer-time=400000 ! audioconvert \
@@ -123,7 +126,8 @@ impl Source<Samples> for Microphone {
     }
 }
 
-/// Turns `hw:1,0` into `hw:Webcam,0`, which still holds when the card returns under another number.
+/// Turns `hw:1,0` into `hw:Webcam,0`, which stays valid if the card is plugged in again and gets
+/// another number.
 pub fn by_card_name(device: &str) -> String {
     let named = device.split_once(':').and_then(|(plugin, place)| {
         let (card, rest) = place.split_at(place.find(',').unwrap_or(place.len()));
@@ -138,7 +142,7 @@ pub fn list() -> Vec<String> {
     cards.chain(served.map(|source| format!("  pulse:{}  {}", source.name, source.title))).collect()
 }
 
-/// ALSA's loopback card gives what programs play into it.
+/// Whether this is ALSA's loopback card, which captures what programs play into it.
 fn is_loopback(title: &str) -> bool {
     title.starts_with("Loopback")
 }

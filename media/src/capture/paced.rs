@@ -9,21 +9,24 @@ use nowcam_host::{Clock, lock};
 use super::{Capture, Error, Samples, Source, WAIT};
 use crate::Picture;
 
-/// A file that decodes this much too slowly is played slower, so that no delay piles up.
+/// If decoding falls this far behind real time, the start time is moved forward. The file then
+/// plays slower, and no delay builds up.
 const MAX_BEHIND: Span = Span::ms(500);
 
-/// When the recorded sources began to play. They share it, so that they stay in step.
+/// The time at which playback began. The video and audio sources share it, so that they stay in
+/// sync.
 #[derive(Clone, Default)]
 pub struct Start(Arc<Mutex<Option<Time>>>);
 
-/// Holds each item of a recorded source back until its time.
+/// Holds back each item of a file or test signal until it is due.
 pub struct Paced<S, T> {
     source: S,
     start: Start,
     held: Option<(Time, T)>,
 }
 
-/// How long after its capture time an item is complete.
+/// An item's duration. As with a live source, an item is available only that long after its capture
+/// time.
 pub trait Lasting {
     fn length(&self) -> Span;
 }

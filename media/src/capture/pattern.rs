@@ -30,7 +30,7 @@ pub struct Pattern {
     size: Size,
     fps: f64,
     frames: u64,
-    /// The wall clock at the first picture.
+    /// The wall-clock time of the first picture, in seconds since the Unix epoch.
     began: Option<f64>,
 }
 

@@ -6,12 +6,13 @@ use gstreamer::{Device, DeviceProviderFactory};
 pub struct PulseSource {
     pub name: String,
     pub title: String,
-    /// It gives what a speaker plays, and is no microphone.
+    /// Whether this is a monitor source, which captures a speaker's output and is not a microphone.
     pub is_monitor: bool,
     is_default: bool,
 }
 
-/// The default comes first. `None` if no server answers.
+/// Lists the server's sources, with the default first. `None` if no server answers or it has no
+/// devices.
 pub fn sources() -> Option<Vec<PulseSource>> {
     gstreamer::init().ok()?;
     let provider = DeviceProviderFactory::by_name("pulsedeviceprovider")?;
@@ -21,7 +22,7 @@ pub fn sources() -> Option<Vec<PulseSource>> {
     (!devices.is_empty()).then_some(sources)
 }
 
-/// Both servers name monitors so.
+/// PulseAudio and PipeWire both give monitor sources this suffix.
 pub fn is_monitor_name(name: &str) -> bool {
     name.ends_with(".monitor")
 }

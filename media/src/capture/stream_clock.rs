@@ -1,13 +1,15 @@
-//! Gives the pictures and sound of a live stream their capture times.
+//! Estimates capture times on our clock from the timestamps of a live stream's video and audio.
 
 use nowcam_common::units::{Span, Time};
 use nowcam_common::window::RecentMin;
 
-/// Media can only come late, so the least of its recent transit times is the best.
+/// The window for the minimum transit time, which is arrival time minus timestamp. Jitter only ever
+/// adds delay, so the recent minimum is the best estimate of the offset between the clocks.
 const TRANSIT_WINDOW: Span = Span::secs(2);
 /// Tracks whose transit times differ by more than this do not share a clock.
 const MAX_TRACK_SKEW: Span = Span::ms(700);
-/// Media that seems older than this has timestamps that went back or stand still.
+/// If a transit time exceeds the recent minimum by more than this, the timestamps have jumped back
+/// or stopped, and the estimate is reset.
 const MAX_AGE: Span = Span::secs(1);
 
 #[derive(Clone, Copy)]
@@ -20,7 +22,8 @@ pub struct StreamClock([TrackClock; 2]);
 
 struct TrackClock {
     transit: RecentMin,
-    /// The last item's timestamp, where it ended on that scale, and its capture time.
+    /// For the previous frame: its timestamp, its end on the stream's timeline, and its capture
+    /// time.
     last: Option<(Option<Span>, Span, Time)>,
 }
 
@@ -31,7 +34,8 @@ impl Default for StreamClock {
 }
 
 impl StreamClock {
-    /// The capture time of something that has just come. `length` is zero for a picture.
+    /// Returns the capture time of a frame that has just arrived. `stamp` is its timestamp in the
+    /// stream, and `length` is its duration, which is zero for a picture.
     pub fn captured(&mut self, now: Time, kind: Kind, stamp: Option<Span>, length: Span) -> Time {
         let others = self.0[1 - kind as usize].transit.get();
         let track = &mut self.0[kind as usize];

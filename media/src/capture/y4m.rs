@@ -1,4 +1,5 @@
-//! Live Y4M. Each frame is stamped when it has come, and is never held back.
+//! Reads live Y4M (YUV4MPEG2) video. Each frame's capture time is its arrival time, and frames are
+//! passed on at once, without pacing.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
@@ -15,7 +16,8 @@ use super::{Capture, Error, FRAME_RATES, Source};
 use crate::{Converter, Geometry, Layout, Picture, RawImage, Straightener};
 
 const MAX_LINE: u64 = 1024;
-/// A pipe of the usual 64 KiB would wake the reader many times for each frame.
+/// The pipe buffer size to ask for. The default of 64 KiB would wake the reader many times for each
+/// frame.
 const PIPE_BYTES: i32 = 1 << 20;
 
 pub struct Y4m<R> {
@@ -29,7 +31,7 @@ pub struct Y4m<R> {
 struct Header {
     size: Size,
     fps: Option<f64>,
-    /// `None` for grey.
+    /// `None` for monochrome video.
     layout: Option<Layout>,
     full_range: bool,
     geometry: Geometry,
@@ -38,7 +40,7 @@ struct Header {
 impl Y4m<File> {
     pub fn stdin() -> Result<Self, Error> {
         let input = io::stdin().as_fd().try_clone_to_owned().map_err(unreadable)?;
-        // This fails, harmlessly, on what is not a pipe.
+        // This fails harmlessly if standard input is not a pipe.
         let _ = fcntl(&input, FcntlArg::F_SETPIPE_SZ(PIPE_BYTES));
         Ok(Self::new(input.into()))
     }
@@ -88,7 +90,7 @@ impl<R: Read + Send> Source<Picture> for Y4m<R> {
         (&mut self.input).take(MAX_LINE).read_until(b'\n', &mut line).map_err(unreadable)?;
         let line = String::from_utf8_lossy(&line);
         match (line.split_whitespace().next(), self.header) {
-            // A second header is a writer that started again.
+            // A second header means that the writing program has restarted.
             (Some("YUV4MPEG2"), _) => self.header = Some(Header::parse(&line).map_err(Error::Y4m)?),
             (Some("FRAME"), Some(header)) => return self.picture(header),
             (_, Some(_)) if line.is_empty() => return Ok(Capture::End),

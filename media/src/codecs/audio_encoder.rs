@@ -9,9 +9,9 @@ use crate::Error;
 use crate::raw::resample::FLOAT;
 
 const SHORT: Sample = Sample::I16(sample::Type::Packed);
-/// AAC-LC, 48 kHz, mono.
+/// The AudioSpecificConfig for AAC-LC at 48 kHz, mono.
 const AAC_CONFIG: [u8; 2] = [0x11, 0x88];
-/// G.723.1 looks 7.5 ms ahead, which FFmpeg leaves out of its timestamps.
+/// G.723.1's look-ahead in samples (7.5 ms), which FFmpeg leaves out of its timestamps.
 const G723_LOOKAHEAD: i64 = 60;
 
 pub struct AudioEncoder {
@@ -22,13 +22,14 @@ pub struct AudioEncoder {
 
 /// One encoded frame.
 pub struct CodedBlock {
-    /// Which input sample its first decoded sample is. Negative while the codec's delay passes.
+    /// The index of the input sample that this frame's first decoded sample corresponds to. It is
+    /// negative for the first frames, which cover the codec's delay (priming).
     pub position: i64,
     pub data: Vec<u8>,
 }
 
 impl AudioEncoder {
-    /// GSM and G.723.1 have a bit rate of their own.
+    /// `bitrate` is ignored for GSM and G.723.1, whose bit rates are fixed.
     pub fn new(codec: AudioCodec, bitrate: Bitrate) -> Result<Self, Error> {
         crate::init();
         let (mut format, mut options) = (AudioFormat::plain(codec), Dictionary::new());

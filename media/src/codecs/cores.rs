@@ -1,4 +1,4 @@
-//! Gives a thread and its helpers different processor cores.
+//! Sets CPU affinity so that a thread and its worker threads run on different cores.
 
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
-/// Read once, since a thread that has moved would count only its own.
+/// The number of cores. It is read only once, because a thread whose affinity has been narrowed
+/// would count only its own cores.
 static COUNT: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
 
@@ -16,10 +17,12 @@ pub fn count() -> usize {
     *COUNT
 }
 
-/// Runs `start`, which starts all of `threads` but the caller. Those inherit their share of the
-/// program's cores, and the caller is left on the rest.
+/// Runs `start`, which must spawn `threads` minus one worker threads. The workers inherit an
+/// affinity mask with their share of the program's cores. The calling thread is then pinned to the
+/// remaining cores.
 pub fn apart<T>(threads: usize, start: impl FnOnce() -> T) -> T {
-    /// Callers take turns, so that several viewers' encoders do not crowd one core.
+    /// Rotates the cores that each caller gets, so that several viewers' encoders do not all land
+    /// on one core.
     static TURN: AtomicUsize = AtomicUsize::new(0);
     let allowed = sched_getaffinity(Pid::this()).unwrap_or_default();
     let mut cores: Vec<_> =
@@ -34,7 +37,8 @@ pub fn apart<T>(threads: usize, start: impl FnOnce() -> T) -> T {
     started
 }
 
-/// A refusal, as of no cores at all, leaves the thread where it is.
+/// Sets the calling thread's affinity. If the kernel refuses, as it does for an empty list, the
+/// affinity stays unchanged.
 fn move_to(cores: &[usize]) {
     let mut set = CpuSet::new();
     let _ = cores

@@ -1,4 +1,4 @@
-//! Writes fragmented MP4 or Matroska, either of which plays however it was cut off.
+//! Writes fragmented MP4 or Matroska. Both stay playable if the file is cut off at any point.
 
 use std::path::Path;
 
@@ -10,7 +10,8 @@ use nowcam_common::units::Span;
 use super::parameters;
 use crate::Error;
 
-/// The most that a crash loses is one fragment, and what waits for the other track.
+/// The duration of an MP4 fragment or Matroska cluster. A crash loses at most one fragment, plus
+/// the packets that are waiting to be interleaved with the other track.
 const FRAGMENT: Span = Span::ms(400);
 const INTERLEAVING: Span = Span::ms(200);
 
@@ -22,7 +23,7 @@ pub struct VideoTrack {
 
 pub struct MuxerPacket {
     pub video: bool,
-    /// From the start of the file.
+    /// The presentation time, measured from the start of the file.
     pub at: Span,
     pub duration: Span,
     pub key: bool,

@@ -1,4 +1,4 @@
-//! Builds FFmpeg's description of a stream, whose fields have no safe setters.
+//! Builds FFmpeg's `AVCodecParameters` for a stream. Its fields have no safe setters.
 #![allow(unsafe_code)]
 
 use ffmpeg_next::codec::{Id, Parameters};
@@ -33,7 +33,8 @@ pub fn audio(format: &AudioFormat) -> Parameters {
         AudioCodec::Pcma => Id::PCM_ALAW,
         AudioCodec::Pcmu => Id::PCM_MULAW,
     };
-    // RFC 7845 section 5.1, with no samples to skip: capture times allow for the codec's delay.
+    // The Opus identification header (RFC 7845 section 5.1). Its pre-skip is zero, because the
+    // capture times already allow for the codec's delay.
     let opus_head =
         [&b"OpusHead\x01"[..], &[format.channels.min(2), 0, 0], &48_000u32.to_le_bytes(), &[0; 3]];
     let config =

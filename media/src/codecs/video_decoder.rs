@@ -1,4 +1,4 @@
-//! A video decoder that conceals damage, and gives each picture as soon as it can.
+//! A video decoder with error concealment, which returns each picture as early as possible.
 
 use std::mem::offset_of;
 
@@ -13,25 +13,27 @@ use crate::raw::deblock::deblock;
 use crate::{Converter, Error, Geometry, Picture, Straightener};
 
 const MICROS: u32 = 1_000_000;
-/// An MPEG-4 header may give the rate of its clock, which is no frame rate.
+/// The plausible frame rates. An MPEG-4 header may give its clock's tick rate instead of a frame
+/// rate.
 const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.1..=240.0;
 
 pub struct VideoDecoder {
     decoder: decoder::Video,
     converter: Converter,
-    /// For another program's stream, with the turn that it last named.
+    /// Set only for another program's stream. The `Geometry` keeps the rotation that the stream
+    /// last signalled.
     straightener: Option<(Straightener, Geometry)>,
     faithful: bool,
 }
 
-/// The start of `AVVideoEncParams`, which the bindings leave out.
+/// The first fields of FFmpeg's `AVVideoEncParams`, which the Rust bindings leave out.
 #[repr(C)]
 struct EncodingParameters {
     blocks: u32,
     blocks_offset: usize,
 }
 
-/// `AVVideoBlockParams`.
+/// The layout of FFmpeg's `AVVideoBlockParams`.
 #[repr(C)]
 struct BlockParameters {
     area: [i32; 4],
@@ -43,20 +45,22 @@ impl VideoDecoder {
         Self::open(parameters::video_id(codec), false)
     }
 
-    /// The same, but it smooths the blocks of the codecs that do not do so themselves.
+    /// Like [`Self::new`], but adds a deblocking post-filter for MPEG-4 and H.263. H.264 has its
+    /// own in-loop filter.
     pub fn deblocking(codec: VideoCodec) -> Result<Self, Error> {
         Self::open(parameters::video_id(codec), codec != VideoCodec::H264)
     }
 
-    /// For another program's stream, which may say that its pictures are turned or have oblong
-    /// pixels. H.263 is left as it is: it claims oblong pixels for its standard sizes, whatever the
-    /// source had.
+    /// Opens a decoder for another program's stream, and applies the rotation and sample aspect
+    /// ratio that the stream signals. H.263 is left as it is, because it signals non-square pixels
+    /// for its standard sizes whatever the source had.
     pub fn foreign(codec: VideoCodec) -> Result<Self, Error> {
         let straightener = (codec != VideoCodec::H263).then(Default::default);
         Ok(Self { straightener, ..Self::new(codec)? })
     }
 
-    /// Whether the last frame decoded without a fault, and a player would show just what we gave.
+    /// Whether the last frame decoded without errors and needed no rotation or aspect ratio
+    /// correction. If so, a recording can keep the frame without transcoding it.
     pub fn was_faithful(&self) -> bool {
         self.faithful
     }
@@ -66,16 +70,18 @@ impl VideoDecoder {
         self.decoder.frame_rate().map(f64::from).filter(|fps| FRAME_RATES.contains(fps))
     }
 
-    /// For cameras. FFmpeg supplies the standard Huffman tables, which many of them leave out.
+    /// Opens a Motion JPEG decoder, for cameras. Many cameras omit the Huffman tables, and FFmpeg
+    /// then uses the standard ones.
     pub fn mjpeg() -> Result<Self, Error> {
         Self::open(Id::MJPEG, false)
     }
 
-    /// Returns the pictures that are now complete, each with the time that its frame was given.
-    /// That is this frame's picture, unless another program's stream has B-frames.
+    /// Decodes one frame. Returns the pictures that are now ready, each with the capture time that
+    /// was passed with its frame. Normally that is just this frame's picture, but B-frames in
+    /// another program's stream delay the output.
     pub fn decode(&mut self, data: &[u8], captured: Time) -> Result<Vec<(Time, Picture)>, Error> {
         if data.is_empty() {
-            // FFmpeg would take it for the end of the stream.
+            // FFmpeg would treat an empty packet as the end of the stream.
             return Err(ffmpeg_next::Error::InvalidData.into());
         }
         let mut packet = Packet::copy(data);
@@ -119,7 +125,8 @@ impl VideoDecoder {
     }
 }
 
-/// The first macroblock's, where the decoder was asked for it. Our encoder uses one for all.
+/// The first macroblock's quantizer, or `None` if the decoder was not asked to export it. Our
+/// encoder uses one quantizer for the whole frame.
 fn quantizer_of(frame: &frame::Video) -> Option<f64> {
     let side_data = frame.side_data(frame::side_data::Type::VIDEO_ENC_PARAMS)?;
     let from = |offset: usize| side_data.data().get(offset..);

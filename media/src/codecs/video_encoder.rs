@@ -1,4 +1,4 @@
-//! A video encoder that holds no frame back, and takes a quantizer for each.
+//! A video encoder with no frame delay, whose quantizer the caller sets for each frame.
 
 use std::ffi::{CStr, c_void};
 use std::sync::Arc;
@@ -12,22 +12,23 @@ use nowcam_common::units::{Size, Time};
 use super::cores;
 use crate::{Error, Picture};
 
-/// The MPEG encoders end a slice at the first macroblock past the limit, so they are given one
-/// that leaves room for a large macroblock.
+/// The bytes to subtract from the slice size limit. The MPEG-4 and H.263 encoders end a slice at
+/// the first macroblock past the limit, so the limit must leave room for one large macroblock.
 const MACROBLOCK_ALLOWANCE: usize = 110;
-/// Each thread gets at least this many pixels, below which it costs more than it saves.
+/// The minimum number of pixels for each encoder thread. With fewer, a thread costs more time than
+/// it saves.
 const PIXELS_A_THREAD: usize = 100_000;
 const MAX_THREADS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct EncoderSettings {
     pub format: VideoFormat,
-    /// Starts a new slice so that each fits a packet of this many bytes.
+    /// The maximum slice size in bytes, so that each slice fits in one packet.
     pub slice_bytes: Option<usize>,
-    /// Keeps to the H.264 profile that every browser takes.
+    /// Restricts H.264 to the Baseline profile, which every browser decodes.
     pub baseline: bool,
-    /// Has the MPEG encoders choose each block's levels for their cost in bits, which gains 0.4 dB at
-    /// the same size and takes nearly twice as long.
+    /// Turns on trellis quantization in the MPEG-4 and H.263 encoders. It gains 0.4 dB at the same
+    /// frame size, and encoding takes nearly twice as long.
     pub trellis: bool,
 }
 
@@ -61,7 +62,8 @@ impl VideoEncoder {
         if let Some(matrix) = matrix {
             encoder.set_colorspace(crate::raw::matrix::space(matrix));
         }
-        // RTP carries the real times. `mpeg4` refuses RTP's time base, and players read a
+        // The time base is one frame, since RTP carries the real timestamps and `mpeg4` refuses
+        // RTP's 90 kHz time base. Only H.264 gets the exact frame rate, because players read a
         // frame rate only from H.264's headers.
         let (frames, seconds) = Some(fps_ratio(fps))
             .filter(|(frames, _)| codec == VideoCodec::H264 && *frames > 0)
@@ -81,9 +83,10 @@ impl VideoEncoder {
         Ok(Self { encoder, settings, frames: 0, thorough: false })
     }
 
-    /// For a thread that does nothing but encode, and for which each moment counts. It moves to
-    /// other cores than the encoder's own threads get. Left alone, the kernel often wakes those on
-    /// the caller's core, where they wait for its slice to end.
+    /// Opens an encoder for a thread that only encodes, and whose latency matters. It pins the
+    /// calling thread and the encoder's slice threads to different cores. Otherwise the kernel
+    /// often wakes the slice threads on the caller's core, where they wait until the caller has
+    /// encoded its own slice.
     pub fn on_own_thread(settings: EncoderSettings) -> Result<Self, Error> {
         cores::apart(threads_for(settings.format.size), || Self::new(settings))
     }
@@ -92,8 +95,9 @@ impl VideoEncoder {
         self.settings
     }
 
-    /// Has the MPEG encoders refine motion by SATD in place of SAD, which gains 0.35 dB at the same
-    /// size and takes half as long again.
+    /// Makes the MPEG-4 and H.263 encoders use SATD instead of SAD for sub-pixel motion search and
+    /// macroblock comparison. It gains 0.35 dB at the same frame size, and encoding takes 50 %
+    /// longer.
     pub fn set_thorough(&mut self, thorough: bool) {
         let changed = std::mem::replace(&mut self.thorough, thorough) != thorough;
         if changed && self.settings.format.codec != VideoCodec::H264 {
@@ -119,7 +123,8 @@ impl VideoEncoder {
         frame.set_kind(if key { picture::Type::I } else { picture::Type::None });
         self.frames += 1;
         if self.settings.format.codec == VideoCodec::H264 {
-            // H.264's QP 16 has the step of MPEG-4's quantizer 2, and six more double it.
+            // Converts the MPEG-4 quantizer to an H.264 QP. QP 16 has the same step size as
+            // quantizer 2, and the step size doubles with every 6 QP.
             self.set_option(c"crf", 10.0 + 6.0 * quantizer.log2());
         } else {
             set_quality(&mut frame, quantizer);
@@ -144,12 +149,13 @@ impl VideoEncoder {
     }
 }
 
-/// The caller's is one of them.
+/// How many threads encode a picture of this size, the calling thread included.
 fn threads_for(size: Size) -> usize {
     (size.pixels() / PIXELS_A_THREAD).clamp(1, cores::count().min(MAX_THREADS))
 }
 
-/// A frame that shares the picture's memory. The encoders copy it into buffers of their own.
+/// Wraps the picture in an FFmpeg frame without copying it. The encoders copy the pixels into their
+/// own buffers.
 #[allow(unsafe_code)]
 fn lend(picture: &Arc<Picture>) -> frame::Video {
     unsafe extern "C" fn release(owner: *mut c_void, _: *mut u8) {
@@ -161,8 +167,9 @@ fn lend(picture: &Arc<Picture>) -> frame::Video {
     frame.set_width(picture.size().width as u32);
     frame.set_height(picture.size().height as u32);
     let (owner, data) = (Arc::into_raw(Arc::clone(picture)), picture.data());
-    // SAFETY: the frame is ours alone. Its buffer is marked read-only, and keeps the picture alive
-    // and shared, so unchanged, for as long as any reference to the planes lasts.
+    // SAFETY: nothing else refers to the frame. Its buffer is marked read-only and holds an `Arc`
+    // of the picture, so the picture stays alive and unchanged while any reference to the planes
+    // exists.
     unsafe {
         let fields = &mut *frame.as_mut_ptr();
         fields.buf[0] = ffi::av_buffer_create(
@@ -195,13 +202,15 @@ fn options(settings: &EncoderSettings) -> Dictionary<'static> {
         options.set("profile", if settings.baseline { "baseline" } else { "high" });
         options.set("forced-idr", "1");
         options.set("crf", "23");
-        // With these the rate factor is simply the QP, which x264 lets us change on any frame.
+        // With these parameters the rate factor (CRF) equals the QP. x264 lets us change the CRF on
+        // any frame.
         let slice = settings.slice_bytes.unwrap_or(0);
         let fixed = "qcomp=1:ipratio=1:aq-mode=0:psy=0:keyint=infinite:scenecut=0";
         options.set("x264-params", &format!("{fixed}:slice-max-size={slice}"));
         return options;
     }
-    // Otherwise the encoder makes key frames of its own: every 600 frames, and at each cut.
+    // Without these two options the encoder inserts its own key frames: every 600 frames, and at
+    // each scene cut.
     options.set("strict", "experimental");
     options.set("sc_threshold", "1000000000");
     options.set("trellis", if settings.trellis { "1" } else { "0" });
@@ -210,7 +219,8 @@ fn options(settings: &EncoderSettings) -> Dictionary<'static> {
     }
     if settings.format.codec == VideoCodec::H263 {
         options.set("structured_slices", "1");
-        // Annex D: without it motion ends at 16 pixels, and a quick pan costs four times the bits.
+        // Unrestricted motion vectors (Annex D). Without them a vector is limited to 16 pixels, and
+        // a quick pan costs four times the bits.
         options.set("umv", "1");
     }
     options

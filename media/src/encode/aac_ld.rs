@@ -13,10 +13,11 @@ use nowcam_common::units::Bitrate;
 use super::sound::Codec;
 use crate::{CodedBlock, Error};
 
-/// An AAC frame has at most 6144 bits a channel.
+/// The maximum size of a mono frame in bytes. AAC allows 6144 bits for each channel.
 const MAX_FRAME: usize = 768;
-/// Below this bitrate we choose the bandwidth: one hertz for so many bits a second, which is about
-/// FDK's own ratio above it. That gives 6 kHz at 24 kbit/s, and a telephone's 4 kHz at 16.
+/// Below this bitrate we set the audio bandwidth ourselves, to the bitrate divided by
+/// [`BITS_A_HERTZ`]. That is about the ratio that FDK uses at higher bitrates. It gives 6 kHz at
+/// 24 kbit/s, and a telephone's 4 kHz at 16 kbit/s.
 const OWN_BANDWIDTH_BELOW: Bitrate = Bitrate::kbps(32.0);
 const BITS_A_HERTZ: u32 = 4;
 /// FDK's numbers for one channel, and for frames with no transport header.
@@ -32,7 +33,7 @@ pub struct AacLd {
 
 struct Handle(fdk::HANDLE_AACENCODER);
 
-// SAFETY: an encoder keeps nothing in its thread, and `&mut self` keeps its use to one at a time.
+// SAFETY: an FDK encoder has no thread-local state, and `&mut self` allows only one user at a time.
 unsafe impl Send for Handle {}
 
 impl AacLd {

@@ -1,4 +1,4 @@
-//! Encoding, of pictures to a byte budget and of sound.
+//! Encodes video to a byte budget for each frame, and audio at several bitrates.
 
 #[cfg(feature = "aac-ld")]
 mod aac_ld;

@@ -1,7 +1,8 @@
-//! Cuts captured sound into frames, encodes them at a few bitrates, and marks those that are silent.
+//! Splits captured audio into frames, encodes each at several bitrates, and marks the silent ones.
 //!
-//! Neither FDK's wrapper nor FFmpeg can change an open encoder's bitrate. But encoders that are
-//! given the same samples make frames that line up, so a viewer can switch between them.
+//! Neither the FDK wrapper nor FFmpeg can change the bitrate of an open encoder. So one encoder
+//! runs for each bitrate. They all get the same samples, so their frames are aligned, and a
+//! viewer's stream can switch between them at any frame.
 
 use nowcam_common::codec::{AudioCodec, AudioFormat, Level, SOUND_RATE, SoundFrame};
 use nowcam_common::send::session::SoundVersions;
@@ -18,9 +19,9 @@ pub struct SoundEncoder {
     codecs: Vec<(Bitrate, Box<dyn Codec>)>,
     resampler: Resampler,
     voice: VoiceDetector,
-    /// At the codec's rate.
+    /// Samples that do not yet fill a frame, at the codec's sample rate.
     pending: Vec<f32>,
-    /// Samples taken so far, at [`SOUND_RATE`].
+    /// The number of input samples so far, at [`SOUND_RATE`].
     taken: i64,
 }
 
@@ -71,7 +72,8 @@ impl SoundEncoder {
         let mut frames = Vec::new();
         while self.pending.len() >= length {
             let block: Vec<f32> = self.pending.drain(..length).collect();
-            // The level runs ahead of the sound by the codec's delay, so no onset counts as silent.
+            // The level is measured on the input, which is ahead of the encoded frame by the
+            // codec's delay. So the start of a word is never marked as silent.
             let level = Some(self.voice.judge(Level::attenuation_of(&block), duration));
             let first = frames.len();
             for (bitrate, codec) in &mut self.codecs {
@@ -107,8 +109,8 @@ mod tests {
 
     use super::*;
 
-    /// The quietest and the loudest 10 ms of a tone, as shares of its level, when every fourth frame
-    /// changes to another version and up to four frames share a packet.
+    /// Returns the levels of the quietest and the loudest 10 ms of a decoded tone, relative to its
+    /// true level. The bitrate switches every four frames, and up to four frames share a packet.
     fn levels_when_switching(codec: AudioCodec) -> (f64, f64) {
         let mut encoder = SoundEncoder::new(codec, Bitrate::kbps(48.0)).unwrap();
         let tone = |n: u32| 0.3 * (n as f32 * 400.0 * std::f32::consts::TAU / 48_000.0).sin();

@@ -1,4 +1,4 @@
-//! Encodes pictures to the session's plans.
+//! Encodes each picture at the size and byte budget that the session's [`Plan`] gives.
 
 use std::sync::Arc;
 
@@ -10,9 +10,10 @@ use nowcam_common::units::Time;
 
 use crate::{Converter, EncoderSettings, Error, Picture, VideoEncoder};
 
-/// A key frame this far over its budget is encoded again, which nothing depends on yet.
+/// A key frame larger than this multiple of its budget is encoded again. That is safe, because no
+/// other frame refers to it yet.
 const KEY_FRAME_TOLERANCE: f64 = 1.25;
-/// Content is measured on one row in this many.
+/// A picture's detail and motion are measured on one row in this many.
 const SAMPLED_ROWS: usize = 8;
 
 type Opener = fn(EncoderSettings) -> Result<VideoEncoder, Error>;
@@ -82,7 +83,8 @@ impl PictureEncoder {
     }
 }
 
-/// The settings with which a session's frames fit its packets and its receiver.
+/// The encoder settings for a session. Slices fit its packets, and plain RTP uses H.264's Baseline
+/// profile, because the receiver may be a browser.
 pub fn encoder_settings(config: &Config, format: VideoFormat) -> EncoderSettings {
     EncoderSettings {
         format,
@@ -102,7 +104,7 @@ fn content_of(picture: &Picture, previous: Option<&Picture>) -> Content {
         rows.map(|rows| f64::from(row_sum(rows))).sum::<f64>() * SAMPLED_ROWS as f64
             / size.pixels() as f64
     };
-    // One row down and one pixel across catches edges of both directions.
+    // Comparing each pixel with its diagonal neighbour detects both horizontal and vertical edges.
     let detail = mean_difference(&luma[size.width + 1..]);
     let previous = previous.filter(|previous| previous.size() == size);
     Content {

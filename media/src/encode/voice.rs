@@ -1,21 +1,23 @@
-//! Tells sound from the pauses in it, by its level above the background.
+//! Voice activity detection (VAD), which compares each frame's level with the background noise.
 
 use nowcam_common::codec::Level;
 use nowcam_common::units::Span;
 
-/// Decibels below full scale. Anything louder is never a pause, so a motor or music has none.
+/// A level in dB below full scale. Anything louder always counts as voice, so that steady sound
+/// such as a motor or music is never treated as silence.
 const NEVER_SILENT: f64 = 40.0;
-/// Anything quieter is always one.
+/// A level in dB below full scale. Anything quieter counts as silence once the hangover has passed.
 const ALWAYS_SILENT: f64 = Level::INAUDIBLE as f64;
 const ABOVE_BACKGROUND: f64 = 7.0;
-/// How fast the background is believed to grow, in decibels a second.
+/// How fast the estimate of the background noise may rise, in dB per second.
 const BACKGROUND_RISE: f64 = 2.0;
-/// Covers the quiet end of a word, and the codec's delay.
+/// How long frames still count as voice after the last loud one. This covers the quiet end of a
+/// word, and the codec's delay.
 const HANGOVER: Span = Span::ms(80);
 
 #[derive(Default)]
 pub struct VoiceDetector {
-    /// The attenuation of the quietest recent frame.
+    /// The noise floor: the level of the quietest recent frame, in dB below full scale.
     background: f64,
     hangover: Span,
 }

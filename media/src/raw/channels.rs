@@ -1,14 +1,16 @@
-//! Mixes any number of channels into one.
+//! Downmixes any number of audio channels to mono.
 
 /// A channel is in use if its recent peak is at least this share of the loudest channel's.
 const IN_USE: f32 = 0.1;
-/// The share of a peak that is left after each sample, which halves it in about 3 s.
+/// The decay factor applied to each channel's peak at every sample. It halves the peak in about
+/// 3 s.
 const PEAK_KEPT: f32 = 0.999_995;
-/// The share of its way that the gain moves at each sample, so that a change does not click.
+/// The fraction of the distance to its target that the gain moves at each sample. The smoothing
+/// prevents a click when the gain changes.
 const GAIN_STEP: f32 = 0.002;
 
-/// Takes the mean of the channels in use. An interface with many inputs often has one microphone,
-/// which the mean of all would make faint.
+/// Averages only the channels that are in use. An audio interface with many inputs often has just
+/// one microphone connected, and an average over all its channels would be too quiet.
 #[derive(Default)]
 pub struct Mixer {
     peaks: Vec<f32>,

@@ -4,7 +4,7 @@ use nowcam_common::codec::Matrix;
 
 use crate::Picture;
 
-/// A matrix, as the shares of red and of blue in the luma.
+/// A colour matrix, given by its luma coefficients for red and blue (Kr and Kb).
 pub(crate) type Weights = (f64, f64);
 
 /// The sums are in fixed point, with this many bits after the point.
@@ -18,12 +18,14 @@ fn weights(matrix: Matrix) -> Weights {
 }
 
 impl Picture {
-    /// A picture that names no matrix is taken to be BT.601.
+    /// Converts the picture to `matrix`. A picture with no matrix of its own is assumed to be
+    /// BT.601.
     pub fn convert_to(&mut self, matrix: Matrix) {
         self.convert(weights(self.matrix.unwrap_or(Matrix::Bt601)), matrix);
     }
 
-    /// Grey stays grey, so all three planes change only by the two colour planes.
+    /// Converts the picture in place. Grey is the same in every matrix, so the change to each of Y,
+    /// U and V depends only on the old U and V.
     pub(crate) fn convert(&mut self, from: Weights, to: Matrix) {
         let [by_u, by_v] = [(1.0, 0.0), (0.0, 1.0)].map(|unit| effect(unit, from, weights(to)));
         let mix = |plane: usize, u: u8, v: u8| {
@@ -52,9 +54,9 @@ fn shifted(value: u8, by: i16) -> u8 {
     (i16::from(value) + by).clamp(0, 255) as u8
 }
 
-/// What one step of the old U or V adds to the new Y, U and V.
+/// How much one unit of the old U or V contributes to the new Y, U and V, in fixed point.
 fn effect((u, v): (f64, f64), from: Weights, to: Weights) -> [i32; 3] {
-    /// In limited range, luma has 219 steps where colour has 224.
+    /// In limited range, luma has 219 steps and chroma has 224.
     const LUMA_SCALE: f64 = 219.0 / 224.0;
     let (red, blue) = (2.0 * (1.0 - from.0) * v, 2.0 * (1.0 - from.1) * u);
     let green = -(from.0 * red + from.1 * blue) / (1.0 - from.0 - from.1);

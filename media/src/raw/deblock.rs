@@ -1,8 +1,10 @@
-//! Smooths the block edges and ringing of MPEG-4 and H.263, which have no filter of their own.
+//! A deblocking and deringing post-filter for MPEG-4 and H.263, which have no filter of their own.
+//! filter here.
 //!
-//! Each pixel moves towards the eight that lie within two steps along its row and column. A
-//! neighbour pulls less once it differs by more than quantizing could explain, as in AV1's CDEF, so
-//! real edges stay sharp. The weights and the strength are fits on three real clips and a test card.
+//! Each pixel is pulled towards its eight neighbours within two pixels along its row and column. As
+//! in AV1's CDEF, a neighbour pulls less once it differs by more than quantization could explain,
+//! so real edges stay sharp. The weights and the strength were fitted on three real clips and a
+//! test card.
 
 use nowcam_common::units::Size;
 
@@ -10,14 +12,16 @@ use crate::Picture;
 
 const BLOCK: usize = 8;
 const REACH: usize = 2;
-/// Each neighbour's weight in 32nds. The one across a block's edge counts twice.
+/// Each neighbour's weight, in units of 1/32. An adjacent pixel across a block edge counts twice.
 const WEIGHT: i16 = 3;
-/// The strength at quantizer 0, and its growth with each step.
+/// The filter's strength at quantizer 0, and its increase for each quantizer step. The strength is
+/// the maximum difference, in pixel values, that one neighbour can contribute.
 const STRENGTH: (f64, f64) = (4.0, 0.9);
-/// Ten pulls of this strength still fit a byte, and the arithmetic sixteen pixels to a register.
+/// A pixel sums up to ten contributions (eight neighbours, two of them doubled). At this strength
+/// the sum still fits in a byte, so a SIMD register can process sixteen pixels at once.
 const MAX_STRENGTH: f64 = 24.0;
 
-/// The outermost two rows and columns stay as they are.
+/// Returns a filtered copy of the picture. The outermost two rows and columns are unchanged.
 pub fn deblock(picture: &Picture, quantizer: f64) -> Picture {
     let strength = (STRENGTH.0 + STRENGTH.1 * quantizer).min(MAX_STRENGTH) as u8;
     let mut smooth = picture.clone();
@@ -70,7 +74,7 @@ fn smooth_plane(from: &[u8], to: &mut [u8], Size { width, height }: Size, streng
 mod tests {
     use super::*;
 
-    /// The pixels around a step up from 100 at a block's edge.
+    /// The six filtered pixels around a block edge at which the luma steps from 100 to `to`.
     fn around_step(to: u8) -> Vec<u8> {
         let mut picture = Picture::black(Size::new(32, 16));
         picture.fill(0, 0, Size::new(16, 16), [100, 128, 128]);

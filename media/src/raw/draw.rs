@@ -22,8 +22,8 @@ impl Picture {
         }
     }
 
-    /// Writes a line of ASCII in white on a box, with each dot `scale` pixels wide. Returns the
-    /// box's size.
+    /// Draws a line of white ASCII text on a box of the colour `ground`. Each dot of the font is
+    /// `scale` pixels wide. Returns the box's size.
     pub fn label(
         &mut self,
         left: usize,

@@ -1,5 +1,5 @@
-//! Applies what a source says about how its picture is to be shown: its rotation, and the shape of
-//! its pixels. Everything after the source can then take pictures as upright, with square pixels.
+//! Applies the rotation and sample aspect ratio that a source signals. All later stages can then
+//! assume upright pictures with square pixels.
 
 use ffmpeg_next::frame;
 use nowcam_common::limits::{MAX_SIDE, MIN_SIDE};
@@ -7,19 +7,21 @@ use nowcam_common::units::Size;
 
 use crate::{Converter, Error, Picture};
 
-/// A pixel's shape outside this is a fault in the source, and is not believed.
+/// The plausible sample aspect ratios. A value outside this range is an error in the source, and is
+/// ignored.
 const PIXEL_SHAPES: std::ops::RangeInclusive<f64> = 0.2..=5.0;
-/// A pixel this close to square counts as square, since scaling costs sharpness.
+/// A sample aspect ratio this close to 1 counts as square, because rescaling costs sharpness.
 const SQUARE_TOLERANCE: f64 = 0.01;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Geometry {
-    /// A pixel's width over its height.
+    /// The sample aspect ratio: a pixel's width divided by its height.
     pub pixel_shape: Option<f64>,
     pub turn: Turn,
 }
 
-/// A turn by quarters, a mirroring, or both. Rows become columns first, and then the flips apply.
+/// A rotation by a multiple of 90 degrees, a mirroring, or both. The transpose is applied first,
+/// and then the flips.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Turn {
     transposes: bool,
@@ -32,7 +34,8 @@ pub struct Turn {
 pub struct Straightener(Converter);
 
 impl Geometry {
-    /// What a decoder's frame says. What its container says, if anything, comes first.
+    /// The geometry of a decoded frame. Values that the container signals take precedence over the
+    /// frame's own.
     pub fn of(frame: &frame::Video, container: Self) -> Self {
         let matrix = frame.side_data(frame::side_data::Type::DisplayMatrix);
         let own_turn = matrix.map(|it| Turn::of_display_matrix(it.data())).unwrap_or_default();
@@ -60,7 +63,8 @@ impl Geometry {
 }
 
 impl Turn {
-    /// The nearest to FFmpeg's 3x3 matrix, which takes (x, y) to (ax + cy, bx + dy).
+    /// The turn that is closest to FFmpeg's 3x3 display matrix, which maps (x, y) to (ax + cy, bx +
+    /// dy).
     pub fn of_display_matrix(bytes: &[u8]) -> Self {
         let &[a, b, _, c, d, ..] = bytes.as_chunks().0 else { return Self::default() };
         let [a, b, c, d] = [a, b, c, d].map(i32::from_ne_bytes);
@@ -90,7 +94,8 @@ impl Turn {
 }
 
 impl Straightener {
-    /// A picture keeps its height and changes its width, as in most players.
+    /// Makes the pixels square, and then rotates the picture. Like most players, it corrects the
+    /// aspect ratio by changing the width and keeping the height.
     pub fn apply(&mut self, mut picture: Picture, geometry: Geometry) -> Result<Picture, Error> {
         if let Some(stretch) = geometry.stretch() {
             let (Size { width, height }, matrix) = (picture.size(), picture.matrix);

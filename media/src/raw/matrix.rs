@@ -1,11 +1,12 @@
-//! The colour matrix in FFmpeg's terms.
+//! Converts between our colour matrix type and FFmpeg's.
 
 use ffmpeg_next::color::{Primaries, Range, Space, TransferCharacteristic};
 use ffmpeg_next::ffi;
 use ffmpeg_next::software::scaling::Context;
 use nowcam_common::codec::Matrix;
 
-/// swscale turns RGB into BT.601.
+/// The matrix for an FFmpeg colour space. RGB maps to BT.601, because swscale converts RGB to YUV
+/// with that matrix.
 pub fn of(space: Space) -> Option<Matrix> {
     match space {
         Space::BT709 => Some(Matrix::Bt709),
@@ -14,7 +15,8 @@ pub fn of(space: Space) -> Option<Matrix> {
     }
 }
 
-/// The matrices that we do not carry. Their pictures are converted to BT.709.
+/// The luma coefficients of the matrices that our streams cannot signal. Pictures that use one are
+/// converted to BT.709.
 pub fn rare(space: Space) -> Option<super::colour::Weights> {
     match space {
         Space::BT2020NCL | Space::BT2020CL => Some((0.2627, 0.0593)),
@@ -31,8 +33,9 @@ pub fn space(matrix: Matrix) -> Space {
     }
 }
 
-/// MP4 names a matrix only together with primaries and a transfer curve. Those of BT.709 are what
-/// nearly all cameras and screens have, whichever the matrix.
+/// Sets a stream's colour description. MP4 can signal a matrix only together with primaries and a
+/// transfer function. We give BT.709's, which nearly all cameras and screens have, whichever matrix
+/// they use.
 pub fn describe(matrix: Matrix, stream: &mut ffi::AVCodecParameters) {
     stream.color_space = space(matrix).into();
     stream.color_range = Range::MPEG.into();
@@ -40,7 +43,7 @@ pub fn describe(matrix: Matrix, stream: &mut ffi::AVCodecParameters) {
     stream.color_trc = TransferCharacteristic::BT709.into();
 }
 
-/// For a scaler from limited-range YUV to RGB.
+/// Sets the matrix of a scaler that converts limited-range YUV to RGB.
 #[allow(unsafe_code)]
 pub fn apply(matrix: Matrix, scaler: &mut Context) {
     const ONE: i32 = 1 << 16;

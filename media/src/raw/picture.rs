@@ -1,4 +1,5 @@
-//! The one form of a raw picture: planar 4:2:0, limited range, rows unpadded.
+//! The format of all uncompressed pictures: planar YUV 4:2:0 (I420), limited range, with no row
+//! padding.
 
 use ffmpeg_next::format::Pixel;
 use ffmpeg_next::frame;
@@ -9,7 +10,7 @@ use nowcam_common::units::Size;
 pub struct Picture {
     size: Size,
     data: Vec<u8>,
-    /// `None` where the source does not say.
+    /// The colour matrix, or `None` if the source does not signal one.
     pub matrix: Option<Matrix>,
 }
 
@@ -50,7 +51,7 @@ impl Picture {
         [(luma, self.size), (u, self.size.chroma()), (v, self.size.chroma())]
     }
 
-    /// Squeezes full-range values into limited range.
+    /// Converts full-range values to limited range.
     pub fn limit_range(&mut self) {
         for (index, (plane, _)) in self.planes_mut().into_iter().enumerate() {
             let span = if index == 0 { 219 } else { 224 };
@@ -60,7 +61,7 @@ impl Picture {
         }
     }
 
-    /// The top left of a 4:2:0 frame that is at least `size`.
+    /// Copies the top left `size` pixels of a 4:2:0 frame, which must be at least that large.
     pub(crate) fn from_frame(frame: &frame::Video, size: Size) -> Self {
         let mut data = Vec::with_capacity(size.i420_bytes());
         for (index, plane) in [size, size.chroma(), size.chroma()].into_iter().enumerate() {

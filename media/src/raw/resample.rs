@@ -7,10 +7,12 @@ use ffmpeg_next::{ChannelLayout, Dictionary, frame};
 use crate::{Error, Mixer};
 
 pub(crate) const FLOAT: Sample = Sample::F32(sample::Type::Packed);
-/// More channels than this have no positions, so FFmpeg cannot mix them, and we do.
+/// Above this many channels there are no speaker positions, so FFmpeg cannot downmix them and our
+/// [`Mixer`] does it.
 const MAX_PLACED_CHANNELS: u16 = 8;
 
-/// The output lines up with the input: the filter delays when samples come out, not their place.
+/// Resamples with no time shift. The filter makes samples come out of a later call, but each keeps
+/// its position on the timeline.
 pub struct Resampler {
     rate: u32,
     context: Option<(Context, (Sample, u16, u32))>,
@@ -36,7 +38,8 @@ impl Resampler {
         let kept = if frame.channels() > MAX_PLACED_CHANNELS { frame.channels() } else { 1 };
         let mut out_layout = ChannelLayout::MONO;
         if kept > 1 {
-            // Any layout with so many channels passes them through.
+            // With the same layout on input and output, FFmpeg passes the channels through unmixed.
+            // Any layout with this many channels will do.
             let mask = u64::MAX >> 64u16.saturating_sub(kept);
             out_layout = ChannelLayout::from_bits_retain(mask);
             frame.set_channel_layout(out_layout);

@@ -1,5 +1,5 @@
-//! The recording's sound, with no gaps: players count samples, so a gap would move it off the
-//! picture.
+//! The recording's audio track. Gaps are filled with silence, because players count samples, and a
+//! gap would put the audio out of sync with the video.
 
 use std::collections::BTreeMap;
 
@@ -13,16 +13,17 @@ use crate::{AudioDecoder, AudioEncoder, Error, MuxerPacket};
 /// How long a frame waits for an earlier one that is missing.
 const REORDERING: Span = Span::ms(200);
 const MAX_WAITING: usize = 256;
-/// The share of the sound's drift by which the timeline follows it at each frame.
+/// The fraction of the measured clock drift that is corrected at each audio frame.
 const DRIFT_GAIN: f64 = 0.02;
 const TRANSCODED_RATE: Bitrate = Bitrate::kbps(64.0);
 
 pub struct AudioTrack {
     pub source: AudioFormat,
-    /// For the codecs that MP4 does not take, and for `--record-codec h264`.
+    /// Transcodes to AAC-LC. It is used for codecs that MP4 cannot hold, and for
+    /// `--record-codec h264`.
     transcoder: Option<Transcoder>,
     waiting: BTreeMap<Span, SoundFrame>,
-    /// Samples so far, at the source's rate.
+    /// The track's length so far, in samples at the source's sample rate.
     length: i64,
     drift: Span,
     pub packets: Vec<MuxerPacket>,
@@ -65,8 +66,9 @@ impl AudioTrack {
         self.release(REORDERING)
     }
 
-    /// How far the capture times have run ahead of the count of samples, as a sound card's clock
-    /// drifts. The timeline gives way, so that no sample is added or lost.
+    /// Returns and resets the correction for the sound card's clock drift. It is positive if the
+    /// capture times run ahead of the sample count. The caller shifts the timeline by it, so that
+    /// no sample has to be added or dropped.
     pub fn take_drift(&mut self) -> Span {
         std::mem::take(&mut self.drift)
     }
@@ -97,7 +99,8 @@ impl AudioTrack {
         while let Some((&at, frame)) = self.waiting.first_key_value() {
             let tolerance = frame.duration * 0.6;
             let follows = at - self.end() <= tolerance;
-            // A sender leaves frames out in a pause, so none is waited for there.
+            // The sender omits frames during silence (discontinuous transmission, DTX), so a gap
+            // before a silent frame is not worth waiting for.
             let pause = frame.level.is_some_and(|level| !level.voice);
             if !follows && !pause && newest - at < patience && self.waiting.len() < MAX_WAITING {
                 break;
@@ -115,7 +118,8 @@ impl AudioTrack {
         Ok(())
     }
 
-    /// `None` is silence, for a transcoder.
+    /// Appends one frame to the track. `data` may be `None` only when transcoding, and then means
+    /// silence.
     fn append(&mut self, data: Option<Vec<u8>>, duration: Span) -> Result<(), Error> {
         let packet =
             |at, duration, data| MuxerPacket { video: false, at, duration, key: true, data };
@@ -141,7 +145,8 @@ impl AudioTrack {
     }
 }
 
-/// A frame of silence, for the formats that go into the file as they are.
+/// An encoded frame of silence, for the formats that can be remuxed. `None` for the formats that
+/// must be transcoded.
 fn silent_frame(format: &AudioFormat) -> Option<&'static [u8]> {
     const AAC_LC: u8 = 2;
     let plain_aac = format.config.first().is_some_and(|first| first >> 3 == AAC_LC);

@@ -1,4 +1,4 @@
-//! Joins the two tracks in time order, and decides where each file begins.
+//! Interleaves the video and audio tracks in time order, and decides where each file begins.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,18 +14,22 @@ use super::video_track::VideoTrack;
 use super::{Item, RecordCodec};
 use crate::{Error, MuxerPacket, Picture};
 
-/// With no picture after this many sound frames (5 s and up), the file has sound alone.
+/// If this many audio frames (at least 5 s) arrive before any picture, an audio-only file is
+/// started.
 const MAX_EARLY_SOUND: usize = 500;
-/// How far one track may run ahead before the other is no longer waited for.
+/// How far one track may run ahead before its packets are written without waiting for the other.
 const LEAD: Span = Span::ms(400);
-/// Sound that is this far behind the picture has stopped, and silence takes its place.
+/// If the audio is this far behind the video, it is assumed to have stopped, and the gap is filled
+/// with silence.
 const SOUND_STOPPED: Span = Span::secs(2);
-/// Pictures that are further behind the sound than any playout delay have stopped. The last one
-/// is then repeated, so that segments are still cut and no frame outlasts what MP4 can count.
+/// If the video is this far behind the audio, which is more than any playout delay, it is assumed
+/// to have stopped. The last picture is then repeated every [`REPEAT`], so that segments are still
+/// cut and no frame's duration overflows its field in MP4.
 const PICTURES_STOPPED: Span = Span::secs(10);
 const REPEAT: Span = Span::secs(2);
 
-/// Starts a new recording whenever the tracks of the old one cannot hold what comes.
+/// Starts a new [`Recording`] whenever the current one's tracks cannot hold the incoming media: the
+/// audio format changes, or a stream arrives for which there is no track.
 pub struct Recordings {
     segment: Option<Span>,
     codec: RecordCodec,
@@ -42,9 +46,10 @@ struct Recording {
     segment: Option<Span>,
     next_cut: Option<Span>,
     last_picture: Option<(Span, Arc<Picture>)>,
-    /// Where the open file began.
+    /// The position on the timeline at which the current file starts.
     file_start: Option<Span>,
-    /// Each packet with whether it opens a file.
+    /// The video queue and the audio queue. Each packet has a flag that says whether it starts a
+    /// new file.
     queues: [VecDeque<(MuxerPacket, bool)>; 2],
 }
 
@@ -242,7 +247,8 @@ impl Recording {
                 ));
             }
             packet.at -= self.file_start.unwrap_or_default();
-            // Sound from before the file's start would move all of its later sound off the picture.
+            // Drop audio from before the file's start. Writing it would put all of the file's later
+            // audio out of sync with the video.
             if packet.at + packet.duration * 0.5 >= Span::ZERO {
                 steps.push(Step::Write(packet));
             }

@@ -1,10 +1,12 @@
-//! Maps capture times to places in the recording.
+//! Maps capture times to positions on the recording's timeline.
 
 use nowcam_common::units::{Span, Time};
 
-/// A longer break, as while the sender is away, is shortened to this.
+/// The maximum gap in a recording. A longer one, as when the sender is disconnected, is shortened
+/// to this.
 const MAX_BREAK: Span = Span::secs(60);
-/// A capture time this far from where it should be comes from another clock.
+/// A capture time further than this from the expected one is treated as a clock discontinuity, and
+/// the timeline is re-anchored.
 const MAX_STEP: Span = Span::secs(10);
 
 pub struct Timeline {
@@ -19,7 +21,7 @@ impl Timeline {
         Self { origin, newest: Span::ZERO, newest_came: now, restarted: false }
     }
 
-    /// The next capture time bears no relation to the earlier ones.
+    /// Marks a discontinuity: the next capture time is unrelated to the earlier ones.
     pub fn restart(&mut self) {
         self.restarted = true;
     }
@@ -37,7 +39,7 @@ impl Timeline {
         at
     }
 
-    /// Places all later media this much earlier.
+    /// Moves all later media earlier on the timeline by `by`.
     pub fn slip(&mut self, by: Span) {
         self.origin += by;
     }

@@ -1,8 +1,9 @@
-//! The recording's pictures, in one codec and one size.
+//! The recording's video track, which has one codec and one picture size.
 //!
-//! Frames are kept as they came for as long as they are whole and fit the track. From the first
-//! that is not, the pictures are encoded again until a key frame that is. So the file shows what
-//! the viewer saw, and decodes without an error.
+//! Received frames are remuxed unchanged as long as they are intact and match the track's codec and
+//! size. From the first frame that does not qualify, the decoded pictures are transcoded, until a
+//! key frame that qualifies arrives. So the file shows what the viewer saw, and decodes without
+//! errors.
 
 use std::sync::Arc;
 
@@ -14,20 +15,23 @@ use super::RecordCodec;
 use crate::{Converter, EncoderSettings, Error, MuxerPacket, Picture, VideoEncoder};
 
 const FINEST_QUANTIZER: f64 = 2.0;
-/// H.264's QP 22, which looks as good as the stream and keeps a file small enough to share.
+/// The quantizer for `--record-codec h264`. It equals H.264's QP 22, which looks as good as the
+/// stream and keeps the file small enough to share.
 const SHARING_QUANTIZER: f64 = 4.0;
-/// Keeps seeking quick.
+/// The interval between key frames while transcoding. A short one keeps seeking quick.
 const KEY_INTERVAL: Span = Span::secs(2);
 
 pub struct VideoTrack {
     pub format: VideoFormat,
-    /// Browsers cannot change between two encoders' H.264 within a file, so all is encoded afresh.
+    /// Set for `--record-codec h264`. Every frame is then transcoded, because browsers cannot play
+    /// a file that switches between two encoders' H.264.
     for_sharing: bool,
     encoder: Option<VideoEncoder>,
     converter: Converter,
     passing: bool,
     last_key: Span,
-    /// A frame waits for the next, which gives its length.
+    /// The newest packet, and whether it starts a new file. It is held until the next frame
+    /// arrives, which determines its duration.
     held: Option<(MuxerPacket, bool)>,
 }
 
@@ -40,10 +44,11 @@ impl VideoTrack {
             (RecordCodec::Same, codec) => codec,
         };
         let for_sharing = wish == RecordCodec::H264;
-        // Browsers take HD video that names no matrix for BT.709, where we have shown it as BT.601.
+        // Browsers assume BT.709 for HD video that signals no matrix, but we displayed it as
+        // BT.601.
         let matrix = source.matrix.or(for_sharing.then_some(Matrix::Bt601));
         Self {
-            // The rate is only for the encoder's headers. Every frame has its own time.
+            // The frame rate is only nominal. Every frame has its own timestamp.
             format: VideoFormat { codec, size: codec.fit(source.size), matrix, ..source },
             for_sharing,
             encoder: None,
@@ -54,8 +59,9 @@ impl VideoTrack {
         }
     }
 
-    /// Returns the frame before this one, and whether that one opens a file. A frame that opens
-    /// a file is made a key frame.
+    /// Adds a picture. `intact` is the received frame, if it is undamaged. Returns the previous
+    /// frame's packet, and whether that packet starts a new file. A frame that starts a file is
+    /// always written as a key frame.
     pub fn add(
         &mut self,
         at: Span,
@@ -94,7 +100,7 @@ impl VideoTrack {
         Ok(self.held.replace((packet, opens_file)))
     }
 
-    /// Where a file begins whose first frame is still held.
+    /// The start time of the next file, if that file's first frame is the one being held.
     pub fn coming_cut(&self) -> Option<Span> {
         self.held.as_ref().filter(|(_, opens_file)| *opens_file).map(|(packet, _)| packet.at)
     }
@@ -109,7 +115,7 @@ impl VideoTrack {
             none => none.insert(VideoEncoder::new(EncoderSettings::new(self.format))?),
         };
         let mut picture = self.converter.fit(picture, self.format.size)?;
-        // A sender that starts again may have another camera.
+        // The matrix can change, because a sender that restarts may use another camera.
         if let Some((ours, _)) = self.format.matrix.zip(picture.matrix).filter(|(a, b)| a != b) {
             Arc::make_mut(&mut picture).convert_to(ours);
         }

@@ -1,4 +1,4 @@
-//! Finds a camera, and finds it again when it returns under another number.
+//! Finds a camera, and finds it again if it is reconnected under another device number.
 
 use std::path::PathBuf;
 
@@ -12,12 +12,13 @@ use super::{Camera, CaptureOptions, Error, explain, modes};
 pub struct Finder {
     named: Option<PathBuf>,
     options: CaptureOptions,
-    /// Our camera, and the others that were there with it, which must never stand in for it.
+    /// The camera that we opened, and the other cameras that were present at the time. Those others
+    /// must never be opened as its replacement.
     known: Option<(Identity, Vec<Identity>)>,
 }
 
 impl Finder {
-    /// Without a name, it takes the first camera that works.
+    /// If `named` is `None`, the first camera that works is used.
     pub fn new(named: Option<PathBuf>, options: CaptureOptions) -> Self {
         Self { named, options, known: None }
     }
@@ -37,7 +38,7 @@ impl Finder {
                     self.known = Some((ours.clone(), others.collect()));
                     return Ok(camera);
                 }
-                // A camera's metadata node, or a codec.
+                // Skip nodes that are not cameras, such as a metadata node or a hardware codec.
                 Err(Error::NotACamera(_)) if self.named.is_none() => {}
                 Err(error) => drop(first_error.get_or_insert(error)),
             }
@@ -47,7 +48,8 @@ impl Finder {
 
     fn candidates(&self) -> Vec<PathBuf> {
         let Some((ours, others)) = &self.known else {
-            // A Raspberry Pi's image processor passes for a camera, and never gives a picture.
+            // A Raspberry Pi's image signal processor (ISP) looks like a camera, but never delivers
+            // a picture.
             let is_processor = |path: &PathBuf| {
                 Driver::open(path).is_ok_and(|it| it.identity.card.ends_with("-isp"))
             };

@@ -83,7 +83,8 @@ impl FrameReader {
         Ok(Self { format, converter: Converter::default(), jpeg: VideoDecoder::mjpeg()? })
     }
 
-    /// A JPEG that the driver calls corrupt is usually only cut short, so it is still tried.
+    /// Converts one buffer to a picture. A JPEG that the driver flags as corrupt is usually only
+    /// truncated, so we still try to decode it.
     fn read(&mut self, planes: &[&[u8]], corrupt: bool) -> Option<Picture> {
         let Format { fourcc, size, ref strides, full_range, matrix } = self.format;
         let layout = match Encoding::of(fourcc)? {
@@ -125,7 +126,7 @@ mod tests {
 
     use super::*;
 
-    /// An orange frame with noise, so that its data is long, in 4:2:2 as cameras send it.
+    /// An orange JPEG in 4:2:2, as cameras send it. Noise is added to make its data long.
     fn jpeg() -> Vec<u8> {
         let source = "color=0xff8000:s=320x240,format=yuvj422p,noise=c0s=10";
         let arguments =

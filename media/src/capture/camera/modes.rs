@@ -1,4 +1,4 @@
-//! Lists a camera's modes, and picks the one that best gives the asked size and rate.
+//! Lists a camera's modes, and picks the best match for the requested size and frame rate.
 
 use nowcam_common::codec::USUAL_FPS;
 use nowcam_common::limits::check_size;
@@ -32,7 +32,7 @@ impl Encoding {
         Some(match &fourcc.repr {
             b"YUYV" => Self::Raw(Layout::Yuyv),
             b"UYVY" => Self::Raw(Layout::Uyvy),
-            // The second of each pair has its planes in separate buffers.
+            // `NM12` and `YM12` are the multi-planar variants, with a buffer for each plane.
             b"NV12" | b"NM12" => Self::Raw(Layout::Nv12),
             b"YU12" | b"YM12" => Self::Raw(Layout::I420),
             b"MJPG" | b"JPEG" => Self::Jpeg,
@@ -41,7 +41,8 @@ impl Encoding {
     }
 }
 
-/// Where a driver offers a range, or lists nothing, the wished value stands for it.
+/// Lists the modes that we can decode. If the driver offers a range of sizes or frame rates, the
+/// value in `options` is clamped to that range. If it lists none, that value is used as it is.
 pub fn of(driver: &Driver, options: CaptureOptions) -> Vec<Mode> {
     let (size, fps) = (options.size.unwrap_or(USUAL_SIZE), options.fps.unwrap_or(USUAL_FPS));
     let wanted = |fourcc: &FourCC| {
@@ -83,8 +84,9 @@ pub fn of(driver: &Driver, options: CaptureOptions) -> Vec<Mode> {
 
 pub fn best(modes: &[Mode], options: CaptureOptions) -> Option<Mode> {
     let (size, fps) = (options.size.unwrap_or(USUAL_SIZE), options.fps.unwrap_or(USUAL_FPS));
-    // Too little cannot be made up for, while too much only costs work. What was asked for
-    // outweighs what was not, and of two defaults the frame rate counts for more.
+    // A size or frame rate below the target costs more than one above it, which only wastes
+    // processor time. A value that the user set weighs more than a default. If both are defaults,
+    // the frame rate weighs more than the size.
     let miss = |have: f64, want: f64, shortfall: f64| {
         (have / want).ln() * if have < want { -shortfall } else { 1.0 }
     };
@@ -96,7 +98,7 @@ pub fn best(modes: &[Mode], options: CaptureOptions) -> Option<Mode> {
             + miss(height, size.height as f64, size_weight)
             + shape * size_weight
             + miss(mode.fps, fps, if options.fps.is_some() { 32.0 } else { 8.0 }) * 0.5
-            // Decoding takes time, and has lost detail.
+            // Prefer raw formats: JPEG takes time to decode, and has already lost detail.
             + if Encoding::of(mode.fourcc) == Some(Encoding::Jpeg) { 0.05 } else { 0.0 }
     };
     modes.iter().copied().min_by(|a, b| cost(a).total_cmp(&cost(b)))
