@@ -1,4 +1,4 @@
-//! Addresses as users write them.
+//! Parses and resolves the network addresses that users give.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
@@ -15,15 +15,15 @@ pub struct HostPort {
     pub port: u16,
 }
 
-/// `[ADDR:]PORT`. With no address it is every address of both families.
+/// `[ADDR:]PORT`. With no address, it listens on all IPv4 and IPv6 addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListenAddress(pub SocketAddr);
 
 impl HostPort {
-    /// Blocks on the resolver. The list is empty if the name may be found later, as when the
-    /// network is not up yet.
+    /// Resolves the host name, blocking until the resolver answers. Returns an empty list if the
+    /// name may resolve later, for example because the network is not up yet.
     pub fn resolve(&self) -> Result<Vec<SocketAddr>, Error> {
-        /// More than this would only multiply the hellos.
+        /// A handshake hello is sent to every address, so more addresses would only add traffic.
         const MAX_ADDRESSES: usize = 4;
         match (self.host.as_str(), self.port).to_socket_addrs() {
             Ok(addresses) => Ok(addresses.take(MAX_ADDRESSES).collect()),
@@ -32,8 +32,9 @@ impl HostPort {
         }
     }
 
-    /// The standard library gives `EAI_AGAIN` only as text. A host answers for its own `.local`
-    /// name, so that is unknown until the host is up; an `.invalid` one never exists (RFC 6761).
+    /// Whether a failed lookup may succeed later. The standard library reports `EAI_AGAIN` only as
+    /// text. A `.local` name (mDNS) is answered by the host itself, so it is unknown until that
+    /// host is up. An `.invalid` name never exists (RFC 6761).
     fn may_appear(&self, error: &str) -> bool {
         let host = self.host.trim_end_matches('.');
         let temporary = error.contains("Temporary failure") || error.contains("Try again");

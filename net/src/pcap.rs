@@ -1,7 +1,7 @@
 //! The pcap format, for `--dump-pcap`.
 //!
-//! The packets are shown unsealed, so their IP and UDP headers are made up: this end is 127.0.0.1
-//! and peer N is 127.1.0.N, both on port 5004.
+//! The packets are written unencrypted, with made-up IP and UDP headers: this end is 127.0.0.1 and
+//! peer N is 127.1.0.N, both on port 5004.
 
 use std::time::SystemTime;
 

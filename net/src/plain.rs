@@ -1,4 +1,4 @@
-//! Standard, unsealed RTP: each stream on a port, and its RTCP on another.
+//! Standard, unencrypted RTP, with one UDP port for each stream's RTP and another for its RTCP.
 
 use std::future::poll_fn;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -18,7 +18,8 @@ const PEER: PeerId = PeerId(1);
 pub struct PlainLink {
     sockets: Vec<(Socket, Option<MediaKind>)>,
     routes: Vec<Route>,
-    /// A sender heeds feedback only from the host that it sends to.
+    /// If set, packets from any other host are ignored. A sender sets it to its destination, unless
+    /// that is a multicast or loopback address.
     only_from: Option<IpAddr>,
     unannounced: Option<SocketAddr>,
     batch_left: usize,
@@ -29,7 +30,8 @@ struct Route {
     socket: usize,
     rtp_to: Option<SocketAddr>,
     rtcp_to: Option<SocketAddr>,
-    /// A receiver answers where the stream comes from, unless it was told where.
+    /// Whether `rtcp_to` is learned from the source address of incoming packets. A receiver does
+    /// this unless it was given an address for its reports.
     learns: bool,
     heard_rtcp: bool,
 }
@@ -51,7 +53,8 @@ impl PlainLink {
         })
     }
 
-    /// `rtcp_to` takes the first stream's reports, and the port two above it the second's.
+    /// Listens for the given streams. If `rtcp_to` is set, the first stream's RTCP reports go
+    /// there, and the second stream's go to that port plus two.
     pub fn receiver(
         streams: &[(MediaKind, Ports)],
         rtcp_to: Option<SocketAddr>,
@@ -100,7 +103,7 @@ impl PlainLink {
             return Some(Event::Connected(PEER, Identity { address, key: None, capabilities }));
         }
         self.batch_left = self.batch_left.checked_sub(1)?;
-        // The sockets take turns to be asked first, so that a busy one starves no other.
+        // Rotate which socket is read first, so that a busy socket cannot starve the others.
         let first = self.batch_left % self.sockets.len();
         let (before, from_first) = self.sockets.split_at_mut(first);
         let mut sockets = from_first.iter_mut().chain(before);
@@ -136,7 +139,8 @@ impl PlainLink {
 }
 
 impl Route {
-    /// Reports go where RTCP comes from, or else to the port after the one that RTP comes from.
+    /// Sends reports to the source address of the peer's RTCP. Until RTCP has arrived, they go to
+    /// the source port of its RTP plus one.
     fn learn(&mut self, from: SocketAddr, rtcp: bool) {
         if rtcp {
             (self.rtcp_to, self.heard_rtcp) = (Some(from), true);
@@ -146,14 +150,14 @@ impl Route {
     }
 }
 
-/// Keeps an IPv6 address's scope.
+/// Returns the address with another port, keeping an IPv6 address's scope ID.
 fn at_port(mut address: SocketAddr, port: u16) -> SocketAddr {
     address.set_port(port);
     address
 }
 
-/// A stream within this host stays on loopback. An SDP file often names some other host's view of
-/// our address, so any other is taken to mean all of ours.
+/// The local address to bind for a stream. A loopback address is used as it is. Any other becomes
+/// the wildcard address, because an SDP file often gives our address as another host sees it.
 fn local_side(address: IpAddr, port: u16) -> SocketAddr {
     match address {
         _ if address.is_loopback() => (address, port).into(),

@@ -1,4 +1,5 @@
-//! A UDP socket for both address families that knows which of our addresses was dialled.
+//! A dual-stack UDP socket that reports the local address at which each datagram arrived, so that
+//! replies can be sent from that address.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -21,9 +22,11 @@ use tokio::net::UdpSocket;
 
 use crate::Error;
 
-/// Holds a large key frame, or a tenth of a second of a flood. The kernel may allow less.
+/// The size to request for the socket's send and receive buffers. It holds a large key frame, or a
+/// tenth of a second of a packet flood. The kernel may grant a smaller size.
 const BUFFER_BYTES: usize = 4 << 20;
-/// A datagram that seems to have waited longer than this shows a jump of the wall clock.
+/// If a datagram's kernel timestamp is older than this, we assume that the wall clock has jumped,
+/// and ignore the timestamp.
 const MAX_WAIT: Duration = Duration::from_millis(200);
 
 pub struct Socket {
@@ -42,7 +45,7 @@ pub struct Datagram<'a> {
 }
 
 impl Socket {
-    /// The unspecified IPv6 address takes IPv4 too, and falls back to it on a host without IPv6.
+    /// Binding to `[::]` also accepts IPv4, and falls back to `0.0.0.0` on a host without IPv6.
     pub fn bind(address: SocketAddr) -> Result<Self, Error> {
         let opened = Self::open(address).or_else(|error| {
             if address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != io::ErrorKind::AddrInUse {
@@ -144,7 +147,8 @@ impl Socket {
     }
 }
 
-/// An IPv4 peer of an IPv6 socket gets its plain address.
+/// Converts to the standard library's type. An IPv4-mapped IPv6 address becomes a plain IPv4
+/// address.
 fn standard_address(address: &SockaddrStorage) -> Option<SocketAddr> {
     let Some(v6) = address.as_sockaddr_in6() else {
         return address.as_sockaddr_in().map(|v4| (*v4).into());
@@ -152,7 +156,7 @@ fn standard_address(address: &SockaddrStorage) -> Option<SocketAddr> {
     Some(v6.ip().to_ipv4_mapped().map_or((*v6).into(), |v4| (v4, v6.port()).into()))
 }
 
-/// The kernel stamps datagrams by the wall clock.
+/// How long ago the kernel received a datagram. The kernel's timestamps use the wall clock.
 fn age_of(stamp: TimeSpec) -> Span {
     let age = (SystemTime::UNIX_EPOCH + Duration::from(stamp)).elapsed().unwrap_or_default();
     if age < MAX_WAIT { age.into() } else { Span::ZERO }

@@ -1,7 +1,8 @@
-//! An X11 window that takes whole images. Wayland desktops serve it through XWayland.
+//! An X11 window that displays whole images. On Wayland desktops it runs through XWayland.
 //!
-//! It draws by itself because GStreamer's X sinks have no full screen, and end the process, with
-//! the recording unfinished, when their window is destroyed or the display goes away.
+//! We draw it ourselves because GStreamer's X11 sinks have no full-screen mode. They also end the
+//! process, leaving the recording unfinished, if their window is destroyed or the display goes
+//! away.
 
 use nowcam_common::units::Size;
 use x11rb::connection::{Connection, RequestConnection};
@@ -29,7 +30,8 @@ pub struct Surface {
     size: Size,
     /// The size of the last image, outside which the window is black.
     drawn: Size,
-    /// With no window manager: the size to return to from full screen.
+    /// The window size to restore when leaving full screen. It is used only if there is no window
+    /// manager.
     windowed: Option<Size>,
 }
 
@@ -60,7 +62,7 @@ impl Surface {
         self.size
     }
 
-    /// Asks for this size, or as much of it as fits the screen.
+    /// Requests this window size, scaled down if necessary to fit the screen.
     pub fn resize(&mut self, size: Size) -> Result<(), ConnectionError> {
         let screen =
             Size::new(self.screen.width_in_pixels.into(), self.screen.height_in_pixels.into());
@@ -87,7 +89,8 @@ impl Surface {
             self.windowed = back.is_none().then_some(self.size);
             return Ok(self.resize(back.unwrap_or(whole))?);
         }
-        // The Extended Window Manager Hints: 2 toggles, and 1 says that an application asks.
+        // In this Extended Window Manager Hints (EWMH) message, 2 is the action "toggle", and 1
+        // says that the request comes from an application.
         let toggle = ClientMessageEvent::new(
             32,
             self.window,
@@ -103,7 +106,8 @@ impl Surface {
         Ok(self.connection.flush()?)
     }
 
-    /// Draws an image in the middle, and waits until the display has it, so that none queue up.
+    /// Draws an image in the centre of the window. It waits until the X server has processed the
+    /// image, so that images cannot queue up.
     pub fn show(&mut self, pixels: &[u8], size: Size) -> Result<(), ReplyError> {
         if std::mem::replace(&mut self.drawn, size) != size {
             self.connection.clear_area(false, self.window, 0, 0, 0, 0)?;
@@ -139,7 +143,7 @@ impl Surface {
                 Event::KeyPress(key) => {
                     let symbols =
                         self.connection.get_keyboard_mapping(key.detail, 1)?.reply()?.keysyms;
-                    // The symbols of Latin letters are their character codes.
+                    // The keysyms of Latin letters equal their ASCII codes.
                     let Some(letter) =
                         symbols.into_iter().find(|symbol| (0x41..0x7b).contains(symbol))
                     else {
