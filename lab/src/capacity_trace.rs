@@ -1,4 +1,5 @@
-//! Capacity traces in mahimahi's format: the millisecond of each chance to send a packet.
+//! Reads capacity traces in Mahimahi's format. Each line is a time, in milliseconds, at which the
+//! link can deliver one packet.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! Delay traces: rows of `send_ms,arrival_ms`, however a spreadsheet saved them.
+//! Reads delay traces: rows of `send_ms,arrival_ms`, in the various forms that spreadsheets save.
 
 use std::path::Path;
 
@@ -7,7 +7,7 @@ use nowcam_common::text::{self, excerpt};
 use crate::Error;
 use crate::numbers::{LoneSign, either_way, milliseconds};
 
-/// Over three million packets.
+/// The maximum file size, which is enough for over three million packets.
 const MAX_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,7 +39,7 @@ pub fn load(path: &Path) -> Result<Vec<Row>, Error> {
     parse(&text).map_err(|fault| Error::Trace(path.into(), fault))
 }
 
-/// Whatever stands above the header is a title, and `#` starts a comment.
+/// Any text above the header row is skipped as a title, and `#` starts a comment.
 pub fn parse(text: &str) -> Result<Vec<Row>, Fault> {
     either_way(|lone| parse_with(text, lone))
 }
@@ -51,9 +51,9 @@ fn parse_with(text: &str, lone: LoneSign) -> Result<Vec<Row>, Fault> {
     let mut rows: Vec<Row> = Vec::new();
     for (line, text) in lines {
         let mut fields = split(text, separator);
-        // Spaces cannot show an empty last field.
+        // With spaces as separators, an empty last field is invisible, so add it back.
         fields.extend((separator == ' ' && fields.len() + 1 == width).then_some(""));
-        // Besides empty rows, that is a row of units or the rule under a Markdown table's header.
+        // Skip empty rows, a row of units, and the rule under a Markdown table's header.
         let says_nothing = |field: &&str| matches!(&*letters_of(field), "" | "ms" | "milliseconds");
         if fields.iter().all(says_nothing) || text.starts_with("# ") {
             continue;
@@ -81,7 +81,8 @@ fn parse_with(text: &str, lone: LoneSign) -> Result<Vec<Row>, Fault> {
     if rows.iter().any(|row| row.arrival_ms.is_some()) { Ok(rows) } else { Err(Fault::Empty) }
 }
 
-/// The separator, the number of columns, and the places of our two.
+/// Parses a header row. Returns the separator, the number of columns, and the indices of the
+/// `send_ms` and `arrival_ms` columns.
 fn header(line: &str) -> Option<(char, usize, usize, usize)> {
     [',', ';', '\t', '|', ' '].into_iter().find_map(|separator| {
         let names = split(line, separator);

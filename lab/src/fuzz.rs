@@ -1,4 +1,5 @@
-//! What the fuzzers and the seeded property tests run: any bytes, and no panic, hang or growth.
+//! The entry points for the fuzzers and the seeded property tests. Each must take any bytes without
+//! a panic, a hang or unbounded memory growth.
 
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::limits::MAX_BUFFERED_PACKETS;
@@ -37,7 +38,7 @@ pub fn pack(mode: u8, packets: &[Vec<u8>]) -> Vec<u8> {
     [vec![mode], packets.iter().flat_map(record).collect()].concat()
 }
 
-/// RTP, RTCP and parity.
+/// Fuzzes the parsers of RTP, RTCP, retransmission and forward error correction (FEC) packets.
 pub fn packets(input: &[u8]) {
     if let Some(packet) = rtp::Packet::parse(input) {
         assert_eq!(rtp::Packet::parse(&packet.to_bytes()), Some(packet));
@@ -47,7 +48,7 @@ pub fn packets(input: &[u8]) {
     Parity::recover(Parity::parse(input).as_slice(), &[(0, input.into())]);
 }
 
-/// Every payload format.
+/// Fuzzes every RTP payload format.
 pub fn payloads(input: &[u8]) {
     let pieces: Vec<_> =
         unpack(input).1.map(|(_, piece)| Some(piece).filter(|piece| !piece.is_empty())).collect();
@@ -76,7 +77,7 @@ pub fn payloads(input: &[u8]) {
     audio::latm_format(input).or(audio::aac_format(input));
 }
 
-/// Key files, SDP, traces, Y4M and the values of flags.
+/// Fuzzes the parsers of key files, SDP, traces, Y4M and command-line values.
 pub fn files(input: &[u8]) {
     let text = text::decode(input);
     drop((key_file::parse(&text), sdp::parse(&text), delay_trace::parse(&text)));
@@ -94,7 +95,7 @@ pub fn files(input: &[u8]) {
     while y4m.next().is_ok_and(|capture| !matches!(capture, Capture::End)) {}
 }
 
-/// The receiver's packet path, from opened packets to frames and samples.
+/// Fuzzes the receiver, from decrypted packets through to video frames and audio samples.
 pub fn receiver(input: &[u8]) {
     let (mode, packets) = unpack(input);
     let sdp = PLAIN_STREAMS.get(usize::from(mode % 8)).and_then(|text| sdp::parse(text).ok());
@@ -130,7 +131,7 @@ pub fn receiver(input: &[u8]) {
     }
 }
 
-/// The sender's feedback path, while it streams.
+/// Fuzzes the sender's handling of RTCP feedback while it streams.
 pub fn sender(input: &[u8]) {
     let (mode, packets) = unpack(input);
     let control = [RateControl::Auto, RateControl::Sqrt][usize::from(mode & 1)];
@@ -154,7 +155,8 @@ pub fn sender(input: &[u8]) {
     }
 }
 
-/// A mode byte, and then records: a length, the time since the last record, and a packet.
+/// Splits an input into a mode byte and timed packets. Each record has a 16-bit length, a byte
+/// whose cube is the microseconds since the previous record, and the packet.
 fn unpack(input: &[u8]) -> (u8, impl Iterator<Item = (Time, &[u8])>) {
     let (mode, mut rest) = input.split_first().unwrap_or((&0, &[]));
     let mut now = Time::ZERO;

@@ -1,4 +1,4 @@
-//! The benchmark's links, and a run over one.
+//! The benchmark's emulated links, and a function to run and score a stream over one.
 
 use std::path::Path;
 
@@ -9,10 +9,12 @@ use crate::score::Score;
 use crate::sim::{Link, Setup, Sim, Trace, at};
 use crate::{Error, capacity_trace};
 
-/// The schedule of a link starts after this many seconds, and is scored until the second.
+/// The start and end of the scored part of a run, in seconds. A link's capacity trace also begins
+/// at this start.
 pub const SCORED: (f64, f64) = (5.0, 45.0);
 
-/// One of the benchmark's links, or a capacity trace as `FILE[@SECOND]`, looked up in `traces` too.
+/// Returns the benchmark's link of this name. Any other name is read as a capacity trace,
+/// `FILE[@SECOND]`. A file that does not exist at that path is looked for in the folder `traces`.
 pub fn named(name: &str, traces: &Path) -> Result<Link, Error> {
     Ok(match name {
         "lan" => Link::new(0, 100_000.0),
@@ -43,7 +45,7 @@ pub fn run(link: Link, setup: Setup, seed: u64) -> (Score, Sim) {
     (sim.run_to(SCORED.1 + 2.0).flow().score(SCORED.0, SCORED.1), sim)
 }
 
-/// The rate against the capacity, and the delay.
+/// Two plots of a run: the sending rate against the link's capacity, and each frame's delay.
 pub fn panels(name: &str, sim: &Sim) -> [Panel; 2] {
     const STEP: f64 = 0.5;
     let seconds =

@@ -1,23 +1,24 @@
-//! Milliseconds, as people and spreadsheets write them.
+//! Parses numbers of milliseconds in the formats that people and spreadsheets write.
 
-/// Beyond this a number is not a time in milliseconds, even since 1970.
+/// The maximum plausible value. Even a Unix time in milliseconds is smaller.
 const MAX_MS: f64 = 1e14;
 
 /// What a point or a comma means in a number that has only one of the two.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LoneSign {
     Decimal,
-    /// Where three digits follow it, it groups thousands.
+    /// It is a thousands separator if three digits follow it.
     Grouping,
 }
 
-/// Reads a file with decimal signs, or else with grouped thousands. A trace's times rise, so the
-/// wrong reading fails.
+/// Parses a file with a lone point or comma as the decimal separator. If that fails, it tries again
+/// with it as the thousands separator. A trace's times must rise, which exposes the wrong choice.
 pub fn either_way<T, E>(read: impl Fn(LoneSign) -> Result<T, E>) -> Result<T, E> {
     read(LoneSign::Decimal).or_else(|fault| read(LoneSign::Grouping).map_err(|_| fault))
 }
 
-/// Where a point and a comma both appear, the last is the decimal sign and the other groups digits.
+/// Parses one cell. If it has both a point and a comma, the last one is the decimal separator and
+/// the other is the thousands separator.
 pub fn milliseconds(cell: &str, lone: LoneSign) -> Option<f64> {
     let cell = cell.to_lowercase();
     let cell = cell.strip_suffix("ms").unwrap_or(&cell).trim_end();

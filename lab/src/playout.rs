@@ -1,4 +1,4 @@
-//! Runs the receiver's playout algorithms over a delay trace.
+//! Evaluates the receiver's playout (jitter buffer) algorithms on a delay trace.
 
 use std::time::Instant;
 
@@ -14,7 +14,7 @@ use crate::score::mean;
 #[derive(Debug, Serialize)]
 pub struct Evaluation {
     pub algorithm: String,
-    /// Lost in the network or late.
+    /// The percentage of packets that were lost in the network or arrived too late to play.
     pub loss_pct: f64,
     pub late_pct: f64,
     pub mean_delay_ms: f64,
@@ -23,13 +23,15 @@ pub struct Evaluation {
     /// The time that the algorithm took for each packet. It differs from run to run.
     #[serde(skip)]
     pub microseconds: f64,
-    /// For each packet that came: its second of sending, its delay, and the delay chosen for it.
+    /// For each packet that arrived: its send time in seconds, its network delay in ms, and its
+    /// playout delay in ms.
     #[serde(skip)]
     packets: Vec<(f64, f64, f64)>,
 }
 
-/// Shifts the trace so that its least delay is `base_ms`. Each packet is judged against the delay
-/// chosen before it came; the first is played as it comes.
+/// Runs one algorithm over a trace, which is shifted so that its minimum delay is `base_ms`. A
+/// packet is late if its delay exceeds the playout delay chosen before it arrived. The first packet
+/// is played on arrival.
 pub fn evaluate(mode: Mode, rows: &[Row], base_ms: f64) -> Evaluation {
     let mut arrived: Vec<(f64, f64)> =
         rows.iter().filter_map(|row| Some((row.send_ms, row.arrival_ms?))).collect();
@@ -50,7 +52,7 @@ pub fn evaluate(mode: Mode, rows: &[Row], base_ms: f64) -> Evaluation {
     };
     let packets: Vec<_> = arrived.iter().map(judge).collect();
     let microseconds = began.elapsed().as_secs_f64() * 1e6 / packets.len() as f64;
-    // The margin is for rounding, where the two are meant to be equal.
+    // The margin keeps a rounding error from making a packet late when the two delays are equal.
     let late = packets.iter().filter(|(_, delay, playout)| *delay > playout + 1e-6).count();
     let percent = |count: usize| 100.0 * count as f64 / rows.len() as f64;
     let loss = percent(late + rows.len() - packets.len());

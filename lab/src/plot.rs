@@ -12,7 +12,7 @@ const PANEL_SIZE: (u32, u32) = (520, 260);
 const COLOURS: [RGBColor; 4] =
     [RGBColor(0, 114, 178), RGBColor(213, 94, 0), RGBColor(0, 158, 115), RGBColor(204, 121, 167)];
 const GREY: RGBColor = RGBColor(160, 160, 160);
-/// A longer series is drawn by the least and the greatest of each stretch.
+/// A series with more points is thinned to the minimum and maximum of each run of points.
 const MAX_POINTS: usize = 600;
 
 pub struct Panel {
@@ -32,7 +32,7 @@ impl Series {
         Self { name: name.into(), points, reference: false }
     }
 
-    /// Drawn in grey, as what the others are held against.
+    /// A baseline that the other series are compared with. It is drawn in grey.
     pub fn reference(name: impl Into<String>, points: Vec<(f64, f64)>) -> Self {
         Self { reference: true, ..Self::new(name, points) }
     }
@@ -68,7 +68,8 @@ impl Panel {
         let left = points.clone().map(|point| point.0).fold(f64::MAX, f64::min);
         let (right, top) = points
             .fold((left + 1e-3, 1.0), |(right, top), point| (point.0.max(right), point.1.max(top)));
-        // A series that stays far above zero gets an axis that shows its changes.
+        // If all values are far above zero, the y axis starts near the minimum, so that changes are
+        // visible.
         let least = self
             .series
             .iter()

@@ -6,9 +6,9 @@ use serde::Serialize;
 
 use crate::sim::{Flow, SPEAKER_BLOCK, Shown, Sound, at};
 
-/// The benchmark's measures of sound: it is judged in windows of this many frames, about half a
-/// second. A frame is speech if it is within so many decibels of full scale, and is broken if it
-/// comes out at under a quarter of its level.
+/// The benchmark's audio measures. Audio is scored in windows of `WINDOW_FRAMES` frames, about half
+/// a second. A frame counts as speech if it is within `SPEECH_DB` of full scale. It counts as
+/// broken if it plays more than `BROKEN_DB` too quietly, which is a quarter of its amplitude.
 const WINDOW_FRAMES: usize = 47;
 const SPEECH_DB: u8 = 40;
 const BROKEN_DB: f64 = 12.0;
@@ -27,7 +27,7 @@ pub struct Score {
     pub sound: Option<SoundScore>,
 }
 
-/// Of recorded speech. The delay leaves out the codec's own, and the sound cards'.
+/// The scores for recorded speech. The delays exclude those of the codec and the sound cards.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct SoundScore {
     pub sound_p50_ms: f64,
@@ -35,7 +35,7 @@ pub struct SoundScore {
     pub sound_broken_pct: f64,
 }
 
-/// The value that this share of `values` does not exceed. Not a number if there are none.
+/// The percentile of `values` at `share`, which runs from 0 to 1. NaN if `values` is empty.
 pub fn percentile(values: &[f64], share: f64) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
@@ -49,7 +49,7 @@ pub fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len().max(1) as f64
 }
 
-/// Of luma, in dB, and at most 60.
+/// The luma PSNR in dB, capped at 60.
 pub fn psnr(source: &Picture, picture: &Picture) -> f64 {
     let squares: u64 = source
         .luma()
@@ -61,15 +61,16 @@ pub fn psnr(source: &Picture, picture: &Picture) -> f64 {
 }
 
 impl Flow {
-    /// The pictures that were captured between two seconds and came out.
+    /// The displayed pictures whose capture times lie between `from` and `to`, in seconds.
     pub fn shown(&self, from: f64, to: f64) -> &[Shown] {
         let before =
             |second| self.receiver.shown.partition_point(|shown| shown.captured < at(second));
         &self.receiver.shown[before(from)..before(to)]
     }
 
-    /// For each source frame between two seconds, its capture time and the milliseconds until it
-    /// or a later one came out. So skipping and freezing cost delay.
+    /// For each source frame between `from` and `to` (in seconds), returns its capture time and the
+    /// milliseconds until it or a later frame was displayed. So skipped frames and freezes count as
+    /// delay.
     pub fn delays(&self, from: f64, to: f64) -> Vec<(Time, f64)> {
         let number = |second: f64| (second * self.setup.source_fps).ceil() as i64;
         let delay = |captured: Time| {
@@ -101,7 +102,8 @@ impl Flow {
         }
     }
 
-    /// Each window of speech is compared with what was heard, at the delay that it mostly had.
+    /// Compares each window of speech with the audio that was played, aligned by the delay at the
+    /// middle of that window's speech.
     fn sound_score(&self, from: f64, to: f64) -> Option<SoundScore> {
         let (sound, levels) = (self.setup.sound.as_ref()?, &self.receiver.levels);
         levels.first()?;
@@ -120,7 +122,7 @@ impl Flow {
             let &(_, delay) = heard.min_by_key(|(when, delay)| (*when - *delay - middle).abs())?;
             delays.push(delay.as_ms());
             broken.extend(speech.iter().map(|(captured, level)| {
-                // The frame's sound lies across two of the speaker's blocks.
+                // A frame overlaps two playback blocks, and is broken only if both are too quiet.
                 let first = levels
                     .partition_point(|(began, _)| *began + SPEAKER_BLOCK <= *captured + delay);
                 let mut blocks = levels.iter().skip(first).take(2);

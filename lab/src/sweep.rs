@@ -15,10 +15,12 @@ use crate::links::{self, SCORED};
 use crate::score::{Score, mean};
 use crate::sim::{Link, Setup};
 
-/// The picture's cost is the mean logarithm of its two delays, less this much for each decibel. So
-/// one decibel is worth about 15 % of delay, as it is between the rates that a trace allows.
+/// The weight of PSNR in the video cost. That cost is the mean of the logarithms of the median and
+/// 95th percentile delays, minus this value for each dB of PSNR. So 1 dB is worth about 15 % of
+/// delay, which is the trade-off between the bitrates that a trace allows.
 const COST_A_DECIBEL: f64 = 0.15;
-/// The sound's cost is the logarithm of its median delay, and this much for each percent broken.
+/// The weight of dropouts in the audio cost. That cost is the logarithm of the median delay, plus
+/// this value for each percent of speech frames that are broken.
 const COST_A_BROKEN_PERCENT: f64 = 0.3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -29,7 +31,8 @@ pub enum Part {
     HeldOut,
 }
 
-/// Means over the stretches. Those of delays are geometric, so that one outage does not decide.
+/// The mean scores over all stretches. Delays use the geometric mean, so that one outage does not
+/// dominate.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Summary {
     pub picture_cost: f64,
@@ -48,8 +51,9 @@ pub struct SoundSummary {
     pub sound_broken_pct: f64,
 }
 
-/// Each trace cut into stretches of the benchmark's length. A short trace gets more seeds, so that
-/// every trace has about the same weight.
+/// The runs of a sweep, each a link and a seed. Every trace is cut into stretches as long as a
+/// benchmark run. A short trace's stretches are repeated with more seeds, so that all traces have
+/// about the same weight.
 pub struct Stretches(Vec<(Link, u64)>);
 
 impl Stretches {
@@ -113,7 +117,7 @@ impl Stretches {
     }
 }
 
-/// The constants of both ends together.
+/// Exposes the sender's and the receiver's tuning constants as one set.
 impl Tunable for Setup {
     fn values(&self) -> Vec<(&'static str, f64)> {
         [self.config.tuning.values(), self.playout_tuning.values()].concat()

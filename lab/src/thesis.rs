@@ -1,4 +1,4 @@
-//! The thesis's experiments, on our code.
+//! Repeats the thesis's experiments with nowcam's code. Figure and table numbers are the thesis's.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -14,8 +14,8 @@ use crate::sim::{Clip, Link, Setup, Sim, at};
 /// The thesis's pictures were small, so that 60 kbit/s is in the quantizer's range.
 pub const SIZE: Size = Size::new(176, 144);
 
-/// Figure 7-1's run: with a round trip of 200 ms, the packets of the periodic key frame that
-/// `drops` picks by their index are lost, and so are the first `lost_requests` requests.
+/// The run for Figure 7-1, with a round-trip time (RTT) of 200 ms. One periodic key frame loses the
+/// packets whose index `drops` selects. The first `lost_requests` key frame requests are lost too.
 pub struct LostKeyFrame {
     pub sim: Sim,
     pub captured: Time,
@@ -44,7 +44,7 @@ impl LostKeyFrame {
         Self { sim, captured }
     }
 
-    /// From when the key frame was due on the screen until a whole picture is there again.
+    /// The time from when the lost key frame was due on screen until an intact picture is shown.
     pub fn healing_time(&self) -> Span {
         let shown = &self.sim.flows[0].receiver.shown;
         let (before, after) =
@@ -55,7 +55,7 @@ impl LostKeyFrame {
     }
 }
 
-/// Figure 7-1.
+/// Figure 7-1: PSNR during the recovery from a lost key frame.
 pub fn lost_key_frame(clip: &Clip) -> Vec<Panel> {
     let panel = |kbps: f64| {
         let setup =
@@ -80,12 +80,12 @@ pub fn lost_key_frame(clip: &Clip) -> Vec<Panel> {
     vec![panel(60.0), panel(300.0)]
 }
 
-/// The link of Figure 4-1's run: it steps down and up, with a short queue.
+/// The link for Figure 4-1. Its capacity steps down and then up, and its queue is short.
 pub fn stepped_link() -> Link {
     Link { queue: Span::ms(100), ..Link::new(50, 1000.0).then(40, 500.0).then(80, 1500.0) }
 }
 
-/// Figure 4-1.
+/// Figure 4-1: the sending rates of SQRT and AIMD congestion control.
 pub fn sqrt_against_aimd() -> Vec<Panel> {
     let panel = |(name, control)| {
         let sim = Sim::new(stepped_link(), Setup::default().modes(control, Recovery::KeyFrame), 1);
@@ -94,7 +94,8 @@ pub fn sqrt_against_aimd() -> Vec<Panel> {
     [("SQRT", RateControl::Sqrt), ("AIMD", RateControl::Aimd)].map(panel).into()
 }
 
-/// Figure C-3's run: a stream of 60 kbit/s into a link of 30, with a round trip of 200 ms.
+/// The run for Figure C-3: a 60 kbit/s stream on a link that drops to 30 kbit/s, with an RTT of
+/// 200 ms.
 pub fn slow_link(report_interval: Span) -> Sim {
     let setup =
         Setup { report_interval: Some(report_interval), source_fps: 10.0, ..Setup::default() };
@@ -102,12 +103,13 @@ pub fn slow_link(report_interval: Span) -> Sim {
         .video(VideoCodec::Mpeg4, SIZE, None)
         .modes(RateControl::Sqrt, Recovery::KeyFrame)
         .max_kbps(60.0);
-    // The thesis had small packets too: the formula's steps are in units of one.
+    // Use small packets, as the thesis did, because SQRT changes its rate in steps that depend on
+    // the packet size.
     (setup.config.mtu, setup.config.min_bitrate) = (400, setup.config.max_bitrate * 0.1);
     Sim::new(Link { queue: Span::ms(200), ..Link::new(100, 100.0).then(10, 30.0) }, setup, 1)
 }
 
-/// Figure C-3.
+/// Figure C-3: how the interval between receiver reports affects the stability of the rate.
 pub fn report_intervals() -> Vec<Panel> {
     let panel = |(ms, verdict)| {
         rate_panel(
@@ -120,7 +122,7 @@ pub fn report_intervals() -> Vec<Panel> {
     [(200, "steady"), (600, "steady"), (800, "swings")].map(panel).into()
 }
 
-/// The seal's bytes as a percentage of the video's rate.
+/// The bytes that encryption and authentication add, as a percentage of the video's bytes.
 pub fn seal_overhead(kbps: f64, fps: f64, mtu: usize) -> f64 {
     let size = if kbps < 100.0 { SIZE } else { Size::new(352, 288) };
     let setup = Setup { source_fps: fps, ..Setup::default() }.video(VideoCodec::Mpeg4, size, None);
@@ -145,7 +147,7 @@ pub fn seal_overhead(kbps: f64, fps: f64, mtu: usize) -> f64 {
     100.0 * added.get() as f64 / video as f64
 }
 
-/// Table 7-4.
+/// Table 7-4: the overhead of encryption at three bitrates.
 pub fn seal_cost() -> Vec<Panel> {
     const ROWS: [(f64, f64, f64); 3] =
         [(60.0, 20.0, 13.9), (300.0, 30.0, 4.16), (900.0, 30.0, 1.39)];

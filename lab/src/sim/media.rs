@@ -1,5 +1,5 @@
-//! What the virtual camera gives: a real clip through the real codec, or a stand-in that costs
-//! nothing, for long runs and many seeds.
+//! The simulated camera and codec. It is either a real clip through the real codec, or a stand-in:
+//! a model of the codec that is cheap enough for long runs and many seeds.
 
 use std::f64::consts::TAU;
 use std::path::Path;
@@ -21,15 +21,17 @@ use crate::Error;
 use crate::score::psnr;
 
 const CLIP_FRAMES: usize = 300;
-/// The stand-in follows MPEG-4 on the Foreman clip: its bits a pixel and its PSNR at quantizer 2,
-/// how its size falls with the quantizer, and how far its frames miss their budgets.
+/// The stand-in models MPEG-4 on the Foreman clip. `FINEST` is the bits per pixel and the PSNR in
+/// dB at quantizer 2. `SIZE_POWER` is the exponent with which frame size falls as the quantizer
+/// rises. `SIZE_SPREAD` sets how far frame sizes randomly miss their budgets.
 const FINEST: (f64, f64) = (0.655, 45.3);
 const SIZE_POWER: f64 = 1.2;
 const SIZE_SPREAD: f64 = 0.25;
-/// A damaged picture is scored this much lower.
+/// The stand-in subtracts this many dB from the PSNR of a damaged picture.
 const DAMAGE_DB: f64 = 12.0;
 
-/// The stand-in's scene gets busier and calmer by this factor, within this many seconds.
+/// The factor by which the stand-in's scene complexity swings up and down, and the period of that
+/// swing in seconds.
 const SCENE_SWING: (f64, f64) = (1.5, 10.0);
 
 /// A clip that plays forwards and then backwards, so that repeating it adds no cut.
@@ -117,7 +119,8 @@ impl Encoder {
         let miss = (SIZE_SPREAD * (rng.random::<f64>() - rng.random::<f64>()) * 1.5).exp();
         let mut data =
             vec![0x55; (finest * (2.0 / quantizer).powf(SIZE_POWER) * miss).max(16.0) as usize];
-        // An MPEG-4 picture start, and a resync marker in each packet's worth.
+        // Make the data look like MPEG-4: about one resync marker for each packet, and a VOP start
+        // code at the front.
         for marker in data.chunks_exact_mut(3).step_by(340) {
             marker.copy_from_slice(&[0, 0, 0x80]);
         }

@@ -33,30 +33,32 @@ pub use tcp::Tcp;
 pub(crate) use media::Encoder;
 pub(crate) use sound::{PLAYER_RATE, ToneDecoder};
 
-/// A key made of this byte. Both ends of a flow start with number 1.
+/// A test key whose 32 bytes all equal `number`. Both ends of a flow start with key 1.
 pub fn key(number: u8) -> Key {
     Key::new([number; 32], &format!("key {number}"))
 }
 
-/// Sees each RTP and RTCP packet of one end before it is sealed, and says whether it is lost.
+/// Called with each RTP and RTCP packet that one end sends, before encryption. It returns true to
+/// drop the packet.
 pub type Filter = Box<dyn FnMut(Time, &[u8]) -> bool>;
 
 #[derive(Clone)]
 pub struct Setup {
     pub config: Config,
     pub numbering: Numbering,
-    /// Without one, a stand-in takes the codec's place.
+    /// The video to encode with the real codec. If `None`, a cheap model of the codec (the
+    /// stand-in) is used.
     pub clip: Option<Clip>,
-    /// The stand-in's scene gets busier and calmer, as a real one does.
+    /// Whether the stand-in's scene complexity rises and falls over time, as a real scene's does.
     pub changing_scene: bool,
-    /// What the camera gives, whatever it promises.
+    /// The frame rate that the camera really delivers, which may differ from the one in `config`.
     pub source_fps: f64,
     pub encoding_time: Span,
     pub sound: Option<Sound>,
     pub playout: playout::Mode,
     pub playout_tuning: playout::Tuning,
     pub report_interval: Option<Span>,
-    /// How much faster the receiver's clock runs.
+    /// How much faster the receiver's clock runs than the sender's, in parts per million.
     pub drift_ppm: f64,
     pub sender_dials: bool,
 }
@@ -81,7 +83,8 @@ pub struct Sim {
     pub network: Network,
     pub flows: Vec<Flow>,
     pub tcp: Option<Tcp>,
-    /// By arrival and then by sending: source, destination and bytes.
+    /// The datagrams in transit, ordered by arrival time and then by sending order. Each value is
+    /// the source address, the destination address and the bytes.
     in_flight: BTreeMap<(Time, u64), (SocketAddr, SocketAddr, Vec<u8>)>,
     sent: u64,
     rng: StdRng,
@@ -93,7 +96,8 @@ pub fn at(second: f64) -> Time {
 }
 
 impl Default for Setup {
-    /// The benchmark's stream. Every counter on the wire wraps within the first half minute.
+    /// The stream that the benchmark uses. Sequence numbers, timestamps and the other counters on
+    /// the wire all wrap around within the first 30 s.
     fn default() -> Self {
         Self {
             config: Config {
@@ -119,7 +123,7 @@ impl Default for Setup {
             clip: None,
             changing_scene: false,
             source_fps: 30.0,
-            // About what MPEG-4 takes at this size.
+            // About the time that MPEG-4 takes to encode a frame of this size.
             encoding_time: Span::ms(3),
             sound: None,
             playout: playout::Mode::Auto,
@@ -209,7 +213,7 @@ impl Sim {
         &mut self.flows[0]
     }
 
-    /// Kills the first flow's sender without a word, and starts it again.
+    /// Restarts the first flow's sender as after a crash, with no goodbye to the receiver.
     pub fn restart_sender(&mut self) {
         self.flows[0].sender =
             self.new_sender(&self.flows[0].setup.clone(), self.flows[0].receiver_address);
@@ -222,7 +226,7 @@ impl Sim {
 
     /// Runs until this second.
     pub fn run_to(&mut self, second: f64) -> &mut Self {
-        // The caller may have changed anything.
+        // The caller may have changed any state since the last run, so step both ends at once.
         self.flows.iter_mut().for_each(|flow| flow.deadlines = [self.now; 2]);
         while self.now < at(second) {
             self.deliver();

@@ -1,5 +1,5 @@
-//! A path with a bottleneck queue, delay, loss and mishaps. It models what `scripts/bench/link.py`
-//! does, and more.
+//! An emulated network path with a bottleneck queue, delay, jitter, loss and outages. It models
+//! everything that `scripts/bench/link.py` does, and more.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,35 +11,39 @@ use rand::{RngExt, SeedableRng};
 
 const TRACE_SLOT_BYTES: usize = 1500;
 const QUEUE_PACKETS: usize = 256;
-/// A policer lets this much of its rate through at once.
+/// The size of the policer's token bucket, as a time at the policed rate.
 const POLICER_BURST: Span = Span::ms(200);
 
-/// Capacity limits the media's direction only. The rest applies to both.
+/// The properties of a path. The capacity, queue and policer apply only in the media's direction.
+/// Delay, jitter, loss, outages and stalls apply in both directions.
 #[derive(Clone, Debug)]
 pub struct Link {
     pub one_way: Span,
-    /// Each packet takes up to this much longer, and so may overtake another.
+    /// The maximum of a uniformly random extra delay for each packet. It can reorder packets.
     pub jitter: Span,
-    /// The mean of an exponential extra delay for each packet, behind which later packets wait.
+    /// The mean of an exponentially distributed extra delay for each packet. Later packets wait
+    /// behind a delayed one, so it does not reorder them.
     pub ordered_jitter: Span,
     pub loss: f64,
     /// The mean number of packets lost in a row.
     pub burst: f64,
-    /// Each capacity, from when it holds.
+    /// The capacity schedule. Each entry is a start time and the capacity from then on.
     pub steps: Vec<(Time, Bitrate)>,
-    /// From its start on, it takes the place of `steps`.
+    /// A capacity trace, which replaces `steps` from the trace's start time.
     pub trace: Option<Trace>,
-    /// The drop-tail limit, at the present capacity. A trace's queue is limited in packets only.
+    /// The length of the drop-tail queue, as the time to drain it at the current capacity. With a
+    /// trace, only the number of queued packets is limited.
     pub queue: Span,
-    /// What exceeds this rate is dropped at once, with no queue.
+    /// The rate of a token bucket policer. Traffic above it is dropped at once, and not queued.
     pub policer: Option<Bitrate>,
-    /// Nothing gets through.
+    /// A period during which all packets are lost.
     pub outage: Option<Range<Time>>,
-    /// Everything is held, and let go at the end.
+    /// A period during which all packets are held. They are released together at its end.
     pub stall: Option<Range<Time>>,
-    /// The share of feedback that is lost, beyond `loss`.
+    /// The fraction of feedback packets that are lost, in addition to `loss`.
     pub feedback_loss: f64,
-    /// More delay for media, by when it is sent.
+    /// A schedule of extra delay in the media's direction. Each entry applies to packets sent from
+    /// its time on.
     pub extra_delay: Arc<[(Time, Span)]>,
 }
 
@@ -88,7 +92,7 @@ impl Link {
         self
     }
 
-    /// The mean capacity over a stretch of time.
+    /// The mean capacity over `length` when a trace applies, and otherwise the capacity at `from`.
     pub fn capacity(&self, from: Time, length: Span) -> Bitrate {
         match self.trace.as_ref().filter(|trace| from >= trace.starts) {
             Some(trace) => Bitrate::of(
@@ -130,7 +134,8 @@ impl Network {
         }
     }
 
-    /// When a packet of this size on the wire arrives, if it does.
+    /// Returns the arrival time of a packet of `bytes` on the wire, or `None` if it is lost.
+    /// `forward` is true in the media's direction.
     pub fn carry(&mut self, now: Time, forward: bool, bytes: usize) -> Option<Time> {
         let mut leaves = if forward { self.enqueue(now, bytes)? } else { now };
         let link = &self.link;

@@ -1,4 +1,4 @@
-//! The receiver's host: the real endpoint, session and buffers, on a clock of its own.
+//! The simulated receiver. It runs the real endpoint, session and jitter buffers on its own clock.
 
 use nowcam_common::codec::Level;
 use nowcam_common::playout::schedule::{Schedule, due};
@@ -11,10 +11,11 @@ use nowcam_common::units::{Span, Time};
 use super::media::Decoder;
 use super::{Filter, PLAYER_RATE, Setup, Sound, ToneDecoder};
 
-/// Decoding and handing over, at 640x360.
+/// The time to decode a 640x360 picture and pass it to the display.
 const SHOWING_TIME: Span = Span::ms(3);
 pub const SPEAKER_BLOCK: Span = Span::ms(10);
-/// This host's clock is far from the sender's, and its short NTP time wraps after 20 s.
+/// The offset of the receiver's clock from the sender's. It is large, and makes the 32-bit compact
+/// NTP time in RTCP wrap around after 20 s.
 const CLOCK_START: Span = Span::secs(65_536 - 20);
 
 pub struct ReceiverHost {
@@ -25,18 +26,20 @@ pub struct ReceiverHost {
     pub schedule: Schedule,
     pub player: Player<ToneDecoder>,
     next_block: Time,
-    /// The session's timeline less the sender's clock, which only the lab can know.
+    /// The session's timeline minus the sender's clock. Only a simulation can know this offset.
     timeline: Option<Span>,
     pub shown: Vec<Shown>,
-    /// Ten times a second: the time, and how long after its capture the sound is heard.
+    /// Samples of the audio delay, taken ten times a second: the time, and the delay from capture
+    /// to playback.
     pub heard: Vec<(Time, Span)>,
-    /// For recorded sound: when each block began to play, and its decibels below full scale.
+    /// The time at which each audio block began to play, and its level in dB below full scale. It
+    /// is filled only for [`Sound::Recorded`].
     pub levels: Vec<(Time, f64)>,
-    /// The furthest that a sound frame's capture time was misjudged.
+    /// The maximum error in the receiver's estimate of an audio frame's capture time.
     pub clock_error: Span,
 }
 
-/// A picture that came out. Its times are by the sender's clock.
+/// A picture that the receiver displayed. Its times are on the sender's clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Shown {
     pub at: Time,

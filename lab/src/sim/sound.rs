@@ -1,5 +1,5 @@
-//! What the virtual microphone gives: frames with the length and the sizes of AAC-LD's, which
-//! decode to a tone at each frame's level.
+//! The simulated microphone. Its frames have the duration and sizes of AAC-LD frames, and each
+//! decodes to a tone at that frame's level.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -13,17 +13,17 @@ use nowcam_media::encode::SoundEncoder;
 
 use crate::Error;
 
-/// The tone is played at a low rate, which makes long runs cheap.
+/// The sample rate of simulated playback, in Hz. A low rate makes long runs cheap.
 pub const PLAYER_RATE: u32 = 3000;
 const FRAME_SAMPLES: i64 = 512;
-/// Those of the sender's default sound.
+/// The bitrates at which the sender encodes audio by default.
 const BITRATES: [Bitrate; 3] = [Bitrate::kbps(48.0), Bitrate::kbps(24.0), Bitrate::kbps(16.0)];
 /// A longer recording is cut to this many frames: ten minutes.
 const MAX_FRAMES: usize = 60_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Sound {
-    /// Spurts of 1.4 s, and pauses of 0.6 s.
+    /// Talk spurts of 1.4 s, with pauses of 0.6 s between them.
     Speech,
     Tone,
     /// The levels of a real recording, one for each 10 ms, repeated without end.
@@ -34,7 +34,7 @@ pub enum Sound {
 pub struct ToneDecoder;
 
 impl Sound {
-    /// Measures a recording with the sender's own voice detector.
+    /// Measures a recording's levels with the sender's own voice activity detector.
     pub fn load(path: &Path) -> Result<Self, Error> {
         let failed = |error: &dyn ToString| Error::Read(path.into(), error.to_string());
         let mut source = FileSource::sound(path, false).map_err(|error| failed(&error))?;
@@ -80,7 +80,8 @@ impl Sound {
         }
     }
 
-    /// The frame holds its own capture time, by which the receiver's clock is checked.
+    /// The frame of this number, at each bitrate. Its payload holds its true capture time, so that
+    /// the receiver's estimate of that time can be checked.
     pub(super) fn frame(&self, number: i64) -> SoundVersions {
         let (captured, level) = (Self::capture_time(number), self.level(number));
         let duration = Span::from_ticks(FRAME_SAMPLES, SOUND_RATE);
@@ -99,7 +100,7 @@ impl Sound {
 
 impl Decode for ToneDecoder {
     fn decode(&mut self, data: &[u8]) -> Vec<f32> {
-        /// Its root mean square is 1.
+        /// One period of a sine wave with an RMS of 1.
         const PERIOD: [f32; 8] =
             [0.0, 1.0, std::f32::consts::SQRT_2, 1.0, 0.0, -1.0, -std::f32::consts::SQRT_2, -1.0];
         let level = 10f32.powf(-f32::from(data.first().copied().unwrap_or(127)) / 20.0);

@@ -1,4 +1,4 @@
-//! A bulk TCP flow with CUBIC's window (RFC 9438), to share the bottleneck with.
+//! A bulk TCP flow with CUBIC congestion control (RFC 9438), which competes for the bottleneck.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -14,9 +14,11 @@ const C: f64 = 0.4;
 pub struct Tcp {
     active: Range<Time>,
     window: f64,
-    /// The window before the last loss, and when that was. `None` in slow start.
+    /// The congestion window before the last loss, in segments, and the time of that loss. `None`
+    /// in slow start.
     peak: Option<(f64, Time)>,
-    /// When each segment was sent, when its fate is known, and whether it arrived.
+    /// For each segment: when it was sent, when the sender learns of its delivery or loss, and
+    /// whether it arrived.
     in_flight: VecDeque<(Time, Time, bool)>,
     pub delivered_bytes: usize,
 }
