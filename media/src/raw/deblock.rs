@@ -1,5 +1,4 @@
 //! A deblocking and deringing post-filter for MPEG-4 and H.263, which have no filter of their own.
-//! filter here.
 //!
 //! Each pixel is pulled towards its eight neighbours within two pixels along its row and column. As
 //! in AV1's CDEF, a neighbour pulls less once it differs by more than quantization could explain,
