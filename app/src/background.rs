@@ -1,52 +1,101 @@
-//! Runs either end inside another program.
+//! Runs either end on a thread of its own, inside another program.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread::JoinHandle;
 
-use nowcam_host::spawn;
+use nowcam_host::{Mailbox, Queue, spawn};
 
-use crate::Stop;
-use crate::stop::runtime;
+use crate::failure::{Cause, Failure};
+use crate::stop::{Stop, runtime};
 
-/// An end that runs on a thread of its own, inside another program. Dropping it stops it.
+/// The events that are kept for a program that does not take them. The oldest go first.
+const MAX_EVENTS: usize = 256;
+
+/// A running end. Dropping it stops it, and waits for its recording to be complete.
 #[derive(Debug)]
-pub struct Background<E> {
-    stop: Stop,
-    thread: Option<JoinHandle<Result<(), E>>>,
+pub struct Background<E, S> {
+    name: &'static str,
+    pub outlets: Outlets<E, S>,
+    /// It gets the failure, if there is one, and is closed when the thread ends.
+    failure: Mailbox<Failure>,
+    thread: Option<JoinHandle<()>>,
 }
 
-impl<E: Send + 'static> Background<E> {
-    /// Returns once `run` has called the function that it is given, or has failed.
-    pub fn start(
-        name: &str,
-        run: impl AsyncFnOnce(Stop, Box<dyn FnOnce()>) -> Result<(), E> + Send + 'static,
-    ) -> Result<Self, E> {
-        let (stop, (started, start)) = (Stop::default(), std::sync::mpsc::channel());
-        let its_stop = stop.clone();
+/// What a running end shares with the program around it. `E` is its events, and `S` its stats.
+#[derive(Clone, Debug)]
+pub struct Outlets<E, S> {
+    pub stop: Stop,
+    pub events: Queue<E>,
+    pub stats: Mailbox<S>,
+    /// It gets an item once everything is open.
+    pub started: Mailbox<()>,
+}
+
+impl<E, S> Outlets<E, S> {
+    pub fn new(stop: Stop) -> Self {
+        let (stats, started) = (Mailbox::default(), Mailbox::default());
+        Self { stop, events: Queue::new(MAX_EVENTS), stats, started }
+    }
+}
+
+impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
+    /// Completes once `run` has started or failed. `on_end` runs when it has ended, for any reason.
+    /// The futures of this type work with any async runtime.
+    pub async fn start(
+        name: &'static str,
+        run: impl AsyncFnOnce(Outlets<E, S>) -> Result<(), Failure> + Send + 'static,
+        on_end: impl FnOnce() + Send + 'static,
+    ) -> Result<Self, Failure> {
+        let (outlets, failure) = (Outlets::new(Stop::default()), Mailbox::default());
+        let (its_outlets, its_failure) = (outlets.clone(), failure.clone());
         let thread = spawn(name, move || {
-            runtime().block_on(run(its_stop, Box::new(move || started.send(()).unwrap_or(()))))
+            let job = AssertUnwindSafe(|| runtime().block_on(run(its_outlets.clone())));
+            let crashed = || {
+                Failure::new(
+                    Cause::Crashed,
+                    format!("the {name} has crashed; please report the panic's message"),
+                )
+            };
+            if let Err(failure) = catch_unwind(job).unwrap_or_else(|_| Err(crashed())) {
+                its_failure.put(failure);
+            }
+            its_failure.close();
+            its_outlets.events.close();
+            its_outlets.started.close();
+            on_end();
         });
-        let mut background = Self { stop, thread: Some(thread) };
-        if start.recv().is_err() {
-            background.stop()?;
+        let background = Self { name, outlets, failure, thread: Some(thread) };
+        if background.outlets.started.next().await.is_none() {
+            background.close().await?;
         }
         Ok(background)
     }
 
-    pub fn has_ended(&self) -> bool {
-        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
+    /// Fails if it has ended.
+    pub fn check(&self) -> Result<(), Failure> {
+        if self.failure.is_closed() { Err(self.why_ended()) } else { Ok(()) }
     }
 
-    /// Stops it, and gives the reason if it had failed.
-    pub fn stop(&mut self) -> Result<(), E> {
-        self.stop.request();
-        let outcome = self.thread.take().map_or(Ok(Ok(())), JoinHandle::join);
-        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    /// The failure that ended it. That is given once, and [`Cause::Stopped`] after it.
+    pub fn why_ended(&self) -> Failure {
+        let stopped = || Failure::new(Cause::Stopped, format!("the {} has stopped", self.name));
+        self.failure.try_take().unwrap_or_else(stopped)
+    }
+
+    pub async fn next_event(&self) -> Result<E, Failure> {
+        self.outlets.events.next().await.ok_or_else(|| self.why_ended())
+    }
+
+    /// Stops it, and gives its failure if that has not been given yet.
+    pub async fn close(&self) -> Result<(), Failure> {
+        self.outlets.stop.request();
+        self.failure.next().await.map_or(Ok(()), Err)
     }
 }
 
-impl<E> Drop for Background<E> {
+impl<E, S> Drop for Background<E, S> {
     fn drop(&mut self) {
-        self.stop.request();
+        self.outlets.stop.request();
         drop(self.thread.take().map(JoinHandle::join));
     }
 }

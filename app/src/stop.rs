@@ -16,8 +16,8 @@ impl Stop {
     }
 
     /// Completes on a request, or when `limit` has passed.
-    pub fn wait(&self, limit: Option<Span>) -> impl Future<Output = ()> {
-        let end = limit.map_or(Time::NEVER, |limit| Time::now() + limit);
+    pub fn wait(&self, limit: Option<std::time::Duration>) -> impl Future<Output = ()> {
+        let end = limit.map_or(Time::NEVER, |limit| Time::now() + Span::from(limit));
         async move {
             while Time::now() < end {
                 tokio::select! {

@@ -2,8 +2,6 @@
 
 use std::fmt;
 
-use clap::ValueEnum;
-
 use crate::units::{Bitrate, Size, Span, Time};
 
 /// The RTP clock of all video, in Hz.
@@ -13,28 +11,37 @@ pub const USUAL_FPS: f64 = 30.0;
 /// Raw sound is mono at this rate everywhere but inside a codec.
 pub const SOUND_RATE: u32 = 48_000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+/// A video codec. None of them is used with B-frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum VideoCodec {
+    /// MPEG-4 Part 2, Simple Profile. It takes the least processor time.
     Mpeg4,
+    /// H.263+.
     H263,
+    /// H.264, encoded by x264. It gives the best picture for its bits.
     H264,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+/// A sound codec.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AudioCodec {
+    /// AAC Low Delay. Sending it needs the `aac-ld` feature.
     AacLd,
+    /// AAC-LC.
     Aac,
+    /// Opus, in frames of 10 ms.
     Opus,
+    /// GSM 06.10, at 13 kbit/s.
     Gsm,
+    /// G.723.1, at 6.3 kbit/s.
     G723,
-    /// G.711 is only received, from other programs.
-    #[value(skip)]
+    /// G.711 A-law. It is only received, from other programs.
     Pcma,
-    #[value(skip)]
+    /// G.711 µ-law. It is only received, from other programs.
     Pcmu,
 }
 
-/// The source's pictures. On a slow link the sender may send fewer and smaller ones.
+/// The format of the source's pictures. On a slow link the sender may send fewer and smaller ones.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct VideoFormat {
     pub codec: VideoCodec,
@@ -47,7 +54,9 @@ pub struct VideoFormat {
 /// from other matrices, and for an output that cannot name one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Matrix {
+    /// ITU-R BT.601, as in standard-definition video, JPEG and OpenCV.
     Bt601,
+    /// ITU-R BT.709, as in most HD video.
     Bt709,
 }
 
@@ -99,13 +108,13 @@ pub struct Level {
 }
 
 /// How lost video is repaired.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Recovery {
-    /// Parity, then retransmission, then a key frame
+    /// Forward error correction (FEC), then retransmission, then a key frame.
     Auto,
-    /// Only a lost key frame is repaired, by a new one
+    /// Only a lost key frame is repaired, by a new one.
     KeyFrame,
-    /// Nothing is repaired
+    /// Nothing is repaired.
     None,
 }
 
@@ -116,6 +125,20 @@ pub fn quantizers(codec: VideoCodec) -> Vec<f64> {
         _ => (2..=31).map(f64::from).collect(),
     }
 }
+
+crate::named!(VideoCodec { Mpeg4 = "mpeg4": "", H263 = "h263": "", H264 = "h264": "", });
+crate::named!(AudioCodec {
+    AacLd = "aac-ld": "",
+    Aac = "aac": "",
+    Opus = "opus": "",
+    Gsm = "gsm": "",
+    G723 = "g723": "",
+});
+crate::named!(Recovery {
+    Auto = "auto": "Forward error correction, then retransmission, then a key frame",
+    KeyFrame = "key-frame": "Only a lost key frame is repaired, by a new one",
+    None = "none": "Nothing is repaired",
+});
 
 /// A frame rate as frames in so many seconds. Television's rates, such as 29.97, come out exact.
 pub fn fps_ratio(fps: f64) -> (u32, u32) {
@@ -129,6 +152,7 @@ pub fn fps_ratio(fps: f64) -> (u32, u32) {
     }
 }
 
+#[doc(hidden)]
 impl VideoCodec {
     /// Both sides of a picture must be a multiple of this.
     pub fn size_step(self) -> usize {
@@ -149,6 +173,7 @@ impl VideoCodec {
     }
 }
 
+#[doc(hidden)]
 impl AudioCodec {
     /// The bitrate of a codec that has only one.
     pub fn fixed_bitrate(self) -> Option<Bitrate> {

@@ -5,6 +5,7 @@
 
 pub mod codec;
 pub mod limits;
+pub mod named;
 pub mod payload;
 pub mod playout;
 pub mod receive;

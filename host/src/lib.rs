@@ -2,12 +2,12 @@
 //!
 //! This crate is internal, and changes without notice.
 
+mod channels;
 mod clock;
 mod log_file;
-mod mailbox;
 mod threads;
 
-pub use clock::Clock;
+pub use channels::{Mailbox, Queue, lock};
+pub use clock::{Clock, ntp_origin};
 pub use log_file::{LogFile, LogFileError};
-pub use mailbox::{Mailbox, lock};
-pub use threads::{join_within, lower_priority, spawn};
+pub use threads::{block_on, block_on_within, join_within, lower_priority, spawn};

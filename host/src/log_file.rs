@@ -3,15 +3,15 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
 use nowcam_common::units::Span;
 use tracing::warn;
 
+use crate::Queue;
 use crate::{join_within, spawn};
 
-/// Entries that may wait: seconds of packets. Beyond this, new ones are left out.
+/// How many entries may wait for the disk, which is some seconds of packets. Later ones are dropped.
 const BACKLOG: usize = 4096;
 const CLOSING_TIME: Span = Span::secs(1);
 
@@ -20,7 +20,8 @@ const CLOSING_TIME: Span = Span::secs(1);
 pub struct LogFileError(pub PathBuf, pub io::Error);
 
 pub struct LogFile {
-    writer: Option<(SyncSender<Vec<u8>>, JoinHandle<()>)>,
+    entries: Queue<Vec<u8>>,
+    thread: Option<JoinHandle<()>>,
 }
 
 impl LogFile {
@@ -29,28 +30,28 @@ impl LogFile {
         Ok(Self::over(path.display().to_string(), file))
     }
 
+    /// Writes to any output. `name` is for the warning if that fails.
     pub fn over(name: String, mut output: impl Write + Send + 'static) -> Self {
-        let (sender, entries) = sync_channel::<Vec<u8>>(BACKLOG);
+        let entries = Queue::<Vec<u8>>::new(BACKLOG);
+        let waiting = entries.clone();
         let thread = spawn("log-file", move || {
-            if let Err(error) = entries.iter().try_for_each(|entry| output.write_all(&entry)) {
+            let mut all = std::iter::from_fn(|| waiting.take());
+            if let Err(error) = all.try_for_each(|entry| output.write_all(&entry)) {
+                waiting.close();
                 warn!("stopped writing {name}: {error}");
             }
         });
-        Self { writer: Some((sender, thread)) }
+        Self { entries, thread: Some(thread) }
     }
 
     pub fn write(&self, entry: Vec<u8>) {
-        if let Some((sender, _)) = &self.writer {
-            drop(sender.try_send(entry));
-        }
+        self.entries.push(entry);
     }
 }
 
 impl Drop for LogFile {
     fn drop(&mut self) {
-        if let Some((sender, thread)) = self.writer.take() {
-            drop(sender);
-            join_within(thread, CLOSING_TIME);
-        }
+        self.entries.close();
+        self.thread.take().map(|thread| join_within(thread, CLOSING_TIME));
     }
 }

@@ -1,6 +1,9 @@
-//! Starting and joining threads.
+//! Starts and joins threads, and lets a thread wait for a future.
 
-use std::thread::{self, JoinHandle};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::Duration;
 
 use nowcam_common::units::{Span, Time};
@@ -29,4 +32,34 @@ pub fn join_within<T>(thread: JoinHandle<T>, limit: Span) -> Option<T> {
         thread::sleep(Duration::from_millis(2));
     }
     thread.is_finished().then(|| thread.join().ok())?
+}
+
+/// Blocks until a future is done. The future must not need an async runtime.
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+    let mut future = pin!(future);
+    loop {
+        if let Some(output) = block_on_within(future.as_mut(), Span::secs(3600)) {
+            return output;
+        }
+    }
+}
+
+/// Like [`block_on`], but gives `None` after `limit`. The future can then be waited for again.
+pub fn block_on_within<T>(mut future: Pin<&mut impl Future<Output = T>>, limit: Span) -> Option<T> {
+    let (end, waker) = (Time::now() + limit, Waker::from(Arc::new(Unpark(thread::current()))));
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(output) => return Some(output),
+            Poll::Pending if Time::now() >= end => return None,
+            Poll::Pending => thread::park_timeout((end - Time::now()).duration()),
+        }
+    }
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser};
-use nowcam_app::print;
+use nowcam_app::cli::{choice, print};
 use nowcam_common::codec::{Recovery, VideoCodec};
 use nowcam_common::playout::Mode;
 use nowcam_common::send::rate::RateControl;
@@ -97,13 +97,13 @@ struct Stream {
     clip: Option<PathBuf>,
     #[arg(long, value_name = "WxH", default_value = "640x360")]
     size: Size,
-    #[arg(long, default_value = "mpeg4", requires = "clip")]
+    #[arg(long, default_value = "mpeg4", value_parser = choice::<VideoCodec>(), requires = "clip")]
     codec: VideoCodec,
     #[arg(long, value_name = "RATE", default_value = "2.5M")]
     max_bitrate: Bitrate,
-    #[arg(long, value_name = "MODE", default_value = "auto")]
+    #[arg(long, value_name = "MODE", default_value = "auto", value_parser = choice::<RateControl>())]
     rate_control: RateControl,
-    #[arg(long, value_name = "MODE", default_value = "auto")]
+    #[arg(long, value_name = "MODE", default_value = "auto", value_parser = choice::<Recovery>())]
     recovery: Recovery,
     /// The source's frame rate
     #[arg(long, value_name = "N", default_value_t = 30, value_parser = clap::value_parser!(u8).range(1..))]

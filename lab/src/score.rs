@@ -1,7 +1,6 @@
 //! Scores a run as `scripts/bench/bench.py` does.
 
 use nowcam_common::units::{Span, Time, rounded};
-use nowcam_media::Picture;
 use serde::Serialize;
 
 use crate::sim::{Flow, SPEAKER_BLOCK, Shown, Sound, at};
@@ -47,17 +46,6 @@ pub fn percentile(values: &[f64], share: f64) -> f64 {
 
 pub fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len().max(1) as f64
-}
-
-/// The luma PSNR in dB, capped at 60.
-pub fn psnr(source: &Picture, picture: &Picture) -> f64 {
-    let squares: u64 = source
-        .luma()
-        .iter()
-        .zip(picture.luma())
-        .map(|(a, b)| u64::from(a.abs_diff(*b)).pow(2))
-        .sum();
-    (10.0 * (255.0 * 255.0 * source.size().pixels() as f64 / squares as f64).log10()).min(60.0)
 }
 
 impl Flow {

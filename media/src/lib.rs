@@ -9,6 +9,7 @@ mod ffmpeg;
 mod pipeline;
 mod raw;
 pub mod record;
+pub mod speaker;
 
 pub use codecs::{
     AudioDecoder, AudioEncoder, CodedBlock, EncoderSettings, Muxer, MuxerPacket, VideoDecoder,
@@ -17,5 +18,6 @@ pub use codecs::{
 pub use ffmpeg::{Error, init};
 pub use pipeline::{Pipeline, quoted, sound_system};
 pub use raw::{
-    Converter, Geometry, Layout, Mixer, Picture, RawImage, Resampler, Straightener, Turn,
+    ChannelOrder, Converter, Geometry, Layout, Mixer, Picture, RawImage, Resampler, Straightener,
+    Turn,
 };

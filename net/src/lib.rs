@@ -1,4 +1,6 @@
-//! The sockets under the protocol logic: one sealed port, or plain RTP for other programs.
+//! The sockets under the protocol: one sealed UDP port, or plain RTP for other programs.
+//!
+//! This crate is internal, and changes without notice.
 
 mod address;
 mod pcap;
@@ -24,7 +26,7 @@ pub enum Event {
     Packet(Incoming),
     /// The peer has another address or another key.
     Changed(PeerId, Identity),
-    Closed(PeerId),
+    Closed(PeerId, Identity),
 }
 
 pub struct Incoming {

@@ -6,13 +6,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
 use nowcam_common::secure::{
     self, Endpoint, Identity, Key, KeyWatcher, Mode, PeerId, Role, key_file,
 };
 use nowcam_common::units::{Span, Time};
+use nowcam_host::Mailbox;
 use nowcam_host::{Clock, spawn};
 use tracing::{info, warn};
 
@@ -25,7 +25,7 @@ const RESOLVE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a dialler goes unanswered before it says what to check, and between repeats.
 const FIRST_HINT: Span = Span::secs(2);
 const LATER_HINTS: Span = Span::secs(30);
-/// Datagrams read before the caller gets its turn.
+/// The maximum of datagrams that are read before the caller gets its turn.
 pub(super) const BATCH: usize = 64;
 
 /// How the two ends meet.
@@ -40,7 +40,9 @@ pub struct SealedLink {
     endpoint: Endpoint,
     role: Role,
     target: Option<HostPort>,
-    updates: Receiver<Update>,
+    /// From the threads that watch the key file and ask the resolver.
+    new_keys: Mailbox<Vec<Key>>,
+    new_targets: Mailbox<Vec<SocketAddr>>,
     /// Tells the resolver's thread to look the name up again. The threads end when it is dropped.
     searching: Arc<AtomicBool>,
     batch_left: usize,
@@ -48,11 +50,6 @@ pub struct SealedLink {
     next_hint: Time,
     send_error: Option<io::Error>,
     has_address: bool,
-}
-
-enum Update {
-    Keys(Vec<Key>),
-    Targets(Vec<SocketAddr>),
 }
 
 impl SealedLink {
@@ -68,33 +65,20 @@ impl SealedLink {
         let has_address = !matches!(&mode, Mode::Dial(targets) if targets.is_empty());
         let socket = Socket::bind(address.0)?;
         let searching = Arc::new(AtomicBool::new(false));
-        let (sender, updates) = channel();
-        let repeat = |name, interval, mut job: Box<dyn FnMut(bool) -> Option<Update> + Send>| {
-            let (searching, sender) = (Arc::downgrade(&searching), sender.clone());
-            spawn(name, move || {
-                while let Some(searching) =
-                    searching.upgrade().map(|flag| flag.load(Ordering::Relaxed))
-                    && job(searching).is_none_or(|update| sender.send(update).is_ok())
-                {
-                    std::thread::sleep(interval);
-                }
-            });
-        };
         let mut watcher = KeyWatcher::new(key_path, keys.clone());
-        repeat("key-file", KEY_FILE_INTERVAL, Box::new(move |_| watcher.poll().map(Update::Keys)));
-        if let Some(target) = target.clone() {
-            let resolve = move |searching: bool| {
-                let found = searching.then(|| target.resolve().ok())??;
-                (!found.is_empty()).then_some(Update::Targets(found))
-            };
-            repeat("resolver", RESOLVE_INTERVAL, Box::new(resolve));
-        }
+        let new_keys = repeat("key-file", KEY_FILE_INTERVAL, &searching, move |_| watcher.poll());
+        let new_targets = target.clone().map_or_else(Mailbox::default, |target| {
+            repeat("resolver", RESOLVE_INTERVAL, &searching, move |searching| {
+                searching.then(|| target.resolve().ok())?.filter(|found| !found.is_empty())
+            })
+        });
         Ok(Self {
             socket,
             endpoint: Endpoint::new(role, mode, keys, rand::make_rng()),
             role,
             target,
-            updates,
+            new_keys,
+            new_targets,
             searching,
             batch_left: 0,
             arrived: Time::LONG_AGO,
@@ -158,14 +142,12 @@ impl SealedLink {
     }
 
     fn tick(&mut self, now: Time) {
-        for update in self.updates.try_iter() {
-            match update {
-                Update::Keys(keys) => self.endpoint.set_keys(now, keys),
-                Update::Targets(targets) => {
-                    self.has_address = true;
-                    self.endpoint.set_targets(targets);
-                }
-            }
+        if let Some(keys) = self.new_keys.try_take() {
+            self.endpoint.set_keys(now, keys);
+        }
+        if let Some(targets) = self.new_targets.try_take() {
+            self.has_address = true;
+            self.endpoint.set_targets(targets);
         }
         self.endpoint.tick(now);
         let searching = self.endpoint.is_searching(now);
@@ -223,7 +205,7 @@ impl SealedLink {
             }
             secure::Event::Closed(peer, identity, reason) => {
                 info!("{kind} {} is gone: {reason}. It had {}", peer.0, key(&identity));
-                Some(Event::Closed(peer))
+                Some(Event::Closed(peer, identity))
             }
             secure::Event::Refused => {
                 self.next_hint = Time::now() + FIRST_HINT;
@@ -243,4 +225,23 @@ impl SealedLink {
     fn peer_name(&self) -> &'static str {
         if self.role == Role::Receiver { "sender" } else { "receiver" }
     }
+}
+
+/// Runs a job that may block on a thread of its own, again and again, until `searching` is dropped.
+/// The job is given that flag's value.
+fn repeat<T: Send + 'static>(
+    name: &str,
+    interval: Duration,
+    searching: &Arc<AtomicBool>,
+    mut job: impl FnMut(bool) -> Option<T> + Send + 'static,
+) -> Mailbox<T> {
+    let (searching, results) = (Arc::downgrade(searching), Mailbox::default());
+    let outlet = results.clone();
+    spawn(name, move || {
+        while let Some(searching) = searching.upgrade().map(|flag| flag.load(Ordering::Relaxed)) {
+            job(searching).into_iter().for_each(|result| outlet.put(result));
+            std::thread::sleep(interval);
+        }
+    });
+    results
 }

@@ -6,54 +6,88 @@ use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::playout::quality::{mos, rating};
 use nowcam_common::receive::{Session, Status};
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
-use nowcam_host::lock;
 use serde::Serialize;
 
+use crate::decode::Totals;
 use crate::output::Outputs;
 
-#[derive(Default, Serialize)]
+/// A receiver's figures. Rates and percentages cover the last second, and counts run from the start
+/// of the connection. It serialises as a line of `--stats` does.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
 pub struct Stats {
-    connected: bool,
+    /// There is a sender.
+    pub connected: bool,
+    /// The name of the sender's key.
     pub key: Option<String>,
-    kbps: f64,
-    fps: f64,
-    width: Option<usize>,
-    height: Option<usize>,
-    rtt_ms: Option<f64>,
-    loss_pct: f64,
-    delay_ms: Option<f64>,
-    picture_age_ms: Option<f64>,
-    playout_delay_ms: Option<f64>,
-    late_loss_pct: Option<f64>,
-    mos: Option<f64>,
-    r: Option<f64>,
-    recovered_packets: u64,
-    resent_packets: u64,
-    damaged_frames: u64,
-    key_frame_requests: u64,
+    /// The RTP and RTCP received, without IP headers and encryption.
+    pub kbps: f64,
+    /// The pictures a second that were decoded.
+    pub fps: f64,
+    /// The last picture's width.
+    pub width: Option<usize>,
+    /// The last picture's height.
+    pub height: Option<usize>,
+    /// The smoothed round-trip time.
+    pub rtt_ms: Option<f64>,
+    /// The packets lost on the way, before repair.
+    pub loss_pct: f64,
+    /// The pictures' mean estimated time from capture to screen.
+    pub delay_ms: Option<f64>,
+    /// The age of the last picture.
+    pub picture_age_ms: Option<f64>,
+    /// The sound's one-way delay, with the jitter buffer and the sound card.
+    pub playout_delay_ms: Option<f64>,
+    /// The sound that came too late to be played.
+    pub late_loss_pct: Option<f64>,
+    /// The sound's estimated mean opinion score, from 1 to 5.
+    pub mos: Option<f64>,
+    /// The sound's E-model rating, from 0 to 100.
+    pub r: Option<f64>,
+    /// The packets that were rebuilt by forward error correction (FEC).
+    pub recovered_packets: u64,
+    /// The retransmissions that were of use.
+    pub resent_packets: u64,
+    /// The frames that were decoded with packets missing.
+    pub damaged_frames: u64,
+    /// The key-frame requests that were sent, repeats included.
+    pub key_frame_requests: u64,
+    /// Junk, forged, replayed and duplicated datagrams, since the receiver started.
     pub rejected_datagrams: u64,
+    /// The recording has stopped with an error.
     pub recording_failed: bool,
 }
 
-impl Stats {
-    /// `before` is the session's status at the last report, and is brought up to date.
-    pub fn take(
+/// Turns running totals into figures for the time since the last reading.
+#[derive(Default)]
+pub(crate) struct Meter {
+    session: Status,
+    shown: Totals,
+}
+
+impl Meter {
+    pub fn on_new_session(&mut self) {
+        self.session = Status::default();
+    }
+
+    pub fn read(
+        &mut self,
         now: Time,
         elapsed: Span,
         session: Option<&Session>,
-        before: &mut Status,
         outputs: &Outputs,
-    ) -> Self {
-        let status = session.map_or(*before, Session::status);
-        let before = std::mem::replace(before, status);
-        let (tally, ms) = (outputs.video.take_tally(), |span: Span| rounded(span.as_ms(), 1));
+    ) -> Stats {
+        let status = session.map_or(self.session, Session::status);
+        let before = std::mem::replace(&mut self.session, status);
+        let earlier = std::mem::replace(&mut self.shown, outputs.video.totals());
+        let (shown, ms) = (&self.shown, |span: Span| rounded(span.as_ms(), 1));
         let percent =
             |part: i64, whole: i64| (100.0 * part as f64 / whole.max(1) as f64).clamp(0.0, 100.0);
-        let size = tally.last.as_ref().map(|shown| shown.picture.size());
-        let mut stats = Self {
+        let size = shown.last.as_ref().map(|frame| frame.picture.size());
+        let mut stats = Stats {
             connected: session.is_some(),
             kbps: rounded(Bitrate::of((status.bytes - before.bytes) as f64, elapsed).as_kbps(), 1),
-            fps: rounded(f64::from(tally.pictures) / elapsed.as_secs(), 1),
+            fps: rounded((shown.pictures - earlier.pictures) as f64 / elapsed.as_secs(), 1),
             width: size.map(|size| size.width),
             height: size.map(|size| size.height),
             rtt_ms: status.rtt.filter(|_| session.is_some()).map(ms),
@@ -61,20 +95,18 @@ impl Stats {
                 percent(status.lost - before.lost, status.packets - before.packets),
                 2,
             ),
-            delay_ms: (tally.pictures > 0 && tally.delays != Span::ZERO)
-                .then(|| ms(tally.delays * f64::from(tally.pictures).recip())),
-            picture_age_ms: tally
-                .last
-                .as_ref()
-                .map(|shown| ms(now - shown.at + shown.delay.unwrap_or_default())),
+            delay_ms: (shown.timed > earlier.timed).then(|| {
+                ms((shown.delays - earlier.delays) * ((shown.timed - earlier.timed) as f64).recip())
+            }),
+            picture_age_ms: shown.last.as_ref().map(|frame| ms(frame.age_at(now))),
             recovered_packets: status.recovered,
             resent_packets: status.resent,
             damaged_frames: status.damaged_frames,
             key_frame_requests: status.key_frame_requests,
-            ..Self::default()
+            ..Stats::default()
         };
         if let Some((delay, codec)) =
-            session.zip(outputs.shared.sound_offset(now)).and_then(|(it, at)| it.playout_delay(at))
+            session.zip(outputs.sound.offset(now)).and_then(|(it, at)| it.playout_delay(at))
         {
             let (sound, earlier) = (status.sound, before.sound);
             let missing = sound.missing - earlier.missing;
@@ -86,11 +118,13 @@ impl Stats {
             stats.mos = Some(rounded(mos(loss, delay.as_ms()).max(1.0), 2));
             stats.r = Some(rounded(rating(codec, loss, delay.as_ms()).max(0.0), 1));
         }
-        *lock(&outputs.shared.figures) = stats.lines();
         stats
     }
+}
 
-    fn lines(&self) -> Vec<String> {
+impl Stats {
+    /// The figures in short lines, for the window and the status line.
+    pub(crate) fn lines(&self) -> Vec<String> {
         if !self.connected {
             return vec!["no sender".into()];
         }

@@ -4,26 +4,27 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
-use nowcam_common::codec::{AudioFormat, Streams, USUAL_FPS, VideoCodec, VideoFormat};
+use nowcam_app::{Cause, Failure};
+use nowcam_common::codec::{AudioFormat, Matrix, Streams, USUAL_FPS, VideoCodec, VideoFormat};
 use nowcam_common::send::session::SoundVersions;
-use nowcam_common::units::{Span, Time};
-use nowcam_host::{join_within, spawn};
+use nowcam_common::units::{Bitrate, Span, Time};
+use nowcam_host::{Mailbox, Queue, join_within, spawn};
 use nowcam_media::capture::{self, CaptureOptions, Health, Samples, Sources, Supervised};
 use nowcam_media::encode::SoundEncoder;
 use nowcam_media::{Converter, Picture, record};
-use tokio::sync::{mpsc, watch};
 use tracing::info;
 
-use crate::args::Args;
-use crate::error::Failure;
+use crate::config::Config;
+use crate::event::{Event, SourceKind};
 
-/// Sound frames that may wait for the network's thread.
-const SOUND_BACKLOG: usize = 32;
+/// The frames of sound that may wait for the network's thread, which is over a second's worth.
+const SOUND_BACKLOG: usize = 128;
+/// The least time between two capture times, so that each frame has an RTP timestamp of its own.
+const MIN_INTERVAL: Span = Span::micros(100);
 /// A source that reads standard input may never return, so it is waited for only this long.
 const STOPPING_TIME: Span = Span::ms(150);
 
 /// A picture in the size and at the rate that is sent.
-#[derive(Clone)]
 pub struct CapturedFrame {
     pub captured: Time,
     pub picture: Arc<Picture>,
@@ -31,7 +32,7 @@ pub struct CapturedFrame {
 }
 
 pub enum Item {
-    CapturedFrame(CapturedFrame),
+    Picture(CapturedFrame),
     Sound(SoundVersions),
     /// The picture's source has ended, or the sound's if there is no picture.
     End,
@@ -41,9 +42,9 @@ pub struct Feed {
     pub audio_format: Option<AudioFormat>,
     pub video_health: Option<Arc<Health>>,
     pub audio_health: Option<Arc<Health>>,
-    shots: watch::Receiver<Option<CapturedFrame>>,
-    sounds: mpsc::Receiver<SoundVersions>,
-    ends: mpsc::Receiver<Result<(), capture::Error>>,
+    pictures: Mailbox<CapturedFrame>,
+    sounds: Queue<SoundVersions>,
+    ends: Queue<Result<(), capture::Error>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -54,67 +55,65 @@ struct Shaper {
     format: Option<VideoFormat>,
     converter: Converter,
     next_due: Time,
+    last_captured: Time,
 }
 
 impl Feed {
+    /// `events` is told when a source is lost or back.
     pub fn start(
-        args: &Args,
-        sources: Sources,
+        config: &Config,
+        Sources { video, audio }: Sources,
         recording: Option<record::Input>,
+        events: &Queue<Event>,
     ) -> Result<Self, Failure> {
-        let Sources { video, audio } = sources;
-        let encoder = audio
-            .as_ref()
-            .map(|_| SoundEncoder::new(args.audio_codec, args.audio_bitrate))
-            .transpose()?;
-        let audio_format = encoder.as_ref().map(|encoder| encoder.format().clone());
-        if let Some(recording) = &recording {
-            recording.begin(Streams {
-                video: video.as_ref().map(|_| args.codec),
-                audio: audio_format.clone(),
-                ..Default::default()
-            });
+        if video.is_none() && audio.is_none() {
+            let mistake = "there is nothing to send, with --video none and no microphone; name one with --audio";
+            return Err(Failure::new(Cause::Source, mistake));
         }
-        let (shot_sender, shots) = watch::channel(None);
-        let (sound_sender, sounds) = mpsc::channel(SOUND_BACKLOG);
-        let (end_sender, ends) = mpsc::channel(2);
-        let video_health = video.as_ref().map(|source| Arc::clone(&source.health));
-        let audio_health = audio.as_ref().map(|source| Arc::clone(&source.health));
-        let mut threads = Vec::new();
+        let bitrate = Bitrate::bps(config.audio_bitrate.into());
+        let encoder =
+            audio.as_ref().map(|_| SoundEncoder::new(config.audio_codec, bitrate)).transpose()?;
+        let mut feed = Self {
+            audio_format: encoder.as_ref().map(|encoder| encoder.format().clone()),
+            video_health: video.as_ref().map(|source| Arc::clone(&source.health)),
+            audio_health: audio.as_ref().map(|source| Arc::clone(&source.health)),
+            pictures: Mailbox::default(),
+            sounds: Queue::new(SOUND_BACKLOG),
+            ends: Queue::new(2),
+            threads: Vec::new(),
+        };
+        let (codec, format) = (video.as_ref().map(|_| config.codec), feed.audio_format.clone());
+        let streams = Streams { video: codec, audio: format, ..Streams::default() };
+        let recording = recording.map(|recording| recording.begin(streams));
         if let Some((source, encoder)) = audio.zip(encoder) {
-            let (recording, ends, alone) = (recording.clone(), end_sender.clone(), video.is_none());
-            threads.push(spawn("sound", move || {
-                let outcome = run_sound(source, encoder, recording, &sound_sender);
+            let (sounds, ends, alone) = (feed.sounds.clone(), feed.ends.clone(), video.is_none());
+            let (recording, tell) = (recording.clone(), teller(events, SourceKind::Audio));
+            feed.threads.push(spawn("sound", move || {
+                let outcome = run_sound(source, tell, encoder, recording, &sounds);
                 if alone || outcome.is_err() {
-                    drop(ends.try_send(outcome));
+                    ends.push(outcome);
                 }
             }));
         }
         if let Some(source) = video {
-            let shaper = Shaper::new(args.codec, args.capture());
-            threads.push(spawn("capture", move || {
-                drop(end_sender.try_send(run_pictures(source, shaper, recording, &shot_sender)));
+            let (pictures, ends) = (feed.pictures.clone(), feed.ends.clone());
+            let (shaper, tell) =
+                (Shaper::new(config.codec, config.capture()), teller(events, SourceKind::Video));
+            feed.threads.push(spawn("capture", move || {
+                ends.push(run_pictures(source, tell, shaper, recording, &pictures));
             }));
         }
-        if threads.is_empty() {
-            return Err(Failure::NothingToSend);
-        }
-        Ok(Self { audio_format, video_health, audio_health, shots, sounds, ends, threads })
+        Ok(feed)
     }
 
     /// Safe to cancel.
-    pub async fn next(&mut self) -> Result<Item, Failure> {
+    pub async fn next(&self) -> Result<Item, Failure> {
         tokio::select! {
             biased;
-            Some(frame) = self.sounds.recv() => Ok(Item::Sound(frame)),
-            Ok(()) = self.shots.changed() => Ok(self.newest().map_or(Item::End, Item::CapturedFrame)),
-            Some(outcome) = self.ends.recv() => Ok(outcome.map(|()| Item::End)?),
-            else => std::future::pending().await,
+            Some(sound) = self.sounds.next() => Ok(Item::Sound(sound)),
+            Some(frame) = self.pictures.next() => Ok(Item::Picture(frame)),
+            Some(outcome) = self.ends.next() => Ok(outcome.map(|()| Item::End)?),
         }
-    }
-
-    pub fn newest(&self) -> Option<CapturedFrame> {
-        self.shots.borrow().clone()
     }
 }
 
@@ -137,13 +136,14 @@ impl Shaper {
             format: None,
             converter: Converter::default(),
             next_due: Time::LONG_AGO,
+            last_captured: Time::LONG_AGO,
         }
     }
 
     fn shape(
         &mut self,
         captured: Time,
-        picture: Picture,
+        mut picture: Picture,
         fps: Option<f64>,
     ) -> Result<Option<CapturedFrame>, capture::Error> {
         let format = *self.format.get_or_insert_with(|| {
@@ -166,27 +166,47 @@ impl Shaper {
             }
             self.next_due = self.next_due.max(captured - interval * 0.4) + interval;
         }
+        // A stream names one matrix. Receivers take BT.601 for none.
+        let matrix = format.matrix.unwrap_or(Matrix::Bt601);
+        if picture.matrix.is_some_and(|own| own != matrix) {
+            picture.convert_to(matrix);
+        }
+        self.last_captured = captured.max(self.last_captured + MIN_INTERVAL);
         Ok(Some(CapturedFrame {
-            captured,
+            captured: self.last_captured,
             picture: self.converter.resize(&Arc::new(picture), format.size)?,
             format,
         }))
     }
 }
 
+/// Turns a source's presence into events.
+fn teller(events: &Queue<Event>, kind: SourceKind) -> impl Fn(bool) + use<> {
+    let events = events.clone();
+    move |present| {
+        events.push_evicting(if present {
+            Event::SourceBack(kind)
+        } else {
+            Event::SourceLost(kind)
+        })
+    }
+}
+
 fn run_pictures(
     source: Supervised<Picture>,
+    on_presence: impl Fn(bool),
     mut shaper: Shaper,
     recording: Option<record::Input>,
-    shots: &watch::Sender<Option<CapturedFrame>>,
+    pictures: &Mailbox<CapturedFrame>,
 ) -> Result<(), capture::Error> {
-    source.run(|captured, picture, fps| {
-        if let Some(shot) = shaper.shape(captured, picture, fps)? {
-            let (picture, fps) = (Arc::clone(&shot.picture), Some(shot.format.fps));
-            shots.send_replace(Some(shot));
-            recording
-                .iter()
-                .for_each(|recording| recording.picture(captured, Arc::clone(&picture), fps, None));
+    source.run(on_presence, |captured, picture, fps| {
+        if let Some(frame) = shaper.shape(captured, picture, fps)? {
+            let (captured, picture, fps) =
+                (frame.captured, Arc::clone(&frame.picture), frame.format.fps);
+            pictures.put(frame);
+            if let Some(recording) = &recording {
+                recording.picture(captured, picture, Some(fps), None);
+            }
         }
         Ok(())
     })
@@ -194,14 +214,15 @@ fn run_pictures(
 
 fn run_sound(
     source: Supervised<Samples>,
+    on_presence: impl Fn(bool),
     mut encoder: SoundEncoder,
     recording: Option<record::Input>,
-    sounds: &mpsc::Sender<SoundVersions>,
+    sounds: &Queue<SoundVersions>,
 ) -> Result<(), capture::Error> {
-    source.run(|captured, samples, _| {
+    source.run(on_presence, |captured, samples, _| {
         for versions in encoder.encode(&samples, captured)? {
             recording.iter().for_each(|recording| recording.sound(versions[0].1.clone()));
-            drop(sounds.try_send(versions));
+            sounds.push(versions);
         }
         Ok(())
     })

@@ -1,73 +1,82 @@
-//! Wires the sources, the viewers and the link together.
+//! The network's thread. It wires the sources, the viewers and the link together.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 
-use nowcam_app::{Reporter, Stop};
+use nowcam_app::{Failure, Outlets, Peer, Recording, Reporter};
 use nowcam_common::codec::VideoFormat;
-use nowcam_common::secure::{Identity, PeerId};
-use nowcam_common::send::session::Config;
+use nowcam_common::secure::PeerId;
+use nowcam_common::send::streams::Numbering;
+use nowcam_common::send::viewers::{Task, Viewers};
 use nowcam_common::units::{Span, Time};
-use nowcam_host::Clock;
+use nowcam_host::{Clock, Queue, ntp_origin};
+use nowcam_media::Picture;
+use nowcam_media::capture::Pushed;
 use nowcam_media::encode::PictureEncoder;
 use nowcam_media::record::Recorder;
-use nowcam_net::{Event, Link};
-use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use nowcam_net::{self as net, Link};
 use tracing::info;
 
-use crate::args::Args;
-use crate::error::Failure;
+use crate::config::Config;
+use crate::encoder::{EncoderThread, Finished, Job};
+use crate::event::Event;
 use crate::feed::{Feed, Item};
 use crate::setup;
-use crate::stats::{Stats, ViewerStats};
-use crate::viewer::{Finished, Viewer};
+use crate::stats::{Meter, Stats};
 
 /// After the source has ended, the last frames have this long to be sent and repaired.
 const LINGER: Span = Span::ms(300);
 
 struct Running<'a> {
-    args: &'a Args,
+    config: &'a Config,
+    outlets: &'a Outlets<Event, Stats>,
     link: Link,
     rtp_to: Option<SocketAddr>,
-    reporter: Reporter,
     recorder: Option<&'a Recorder>,
     feed: Feed,
-    /// The first picture tells the format. Until then, peers wait as newcomers.
-    config: Option<Config>,
-    newcomers: BTreeMap<PeerId, Identity>,
-    viewers: BTreeMap<PeerId, Viewer>,
-    encoded: (UnboundedSender<Finished>, UnboundedReceiver<Finished>),
+    viewers: Viewers<Arc<Picture>>,
+    encoders: BTreeMap<PeerId, EncoderThread>,
+    encoded: Finished,
+    reporter: Reporter,
+    meter: Meter,
     end: Time,
 }
 
-/// Calls `started` once the link and the sources are open.
-pub async fn run(args: Args, stop: Stop, started: impl FnOnce()) -> Result<(), Failure> {
-    let mut stop = pin!(stop.wait(args.flags.duration));
+pub async fn run(
+    config: Config,
+    pushed: Pushed,
+    outlets: Outlets<Event, Stats>,
+) -> Result<(), Failure> {
+    let mut stop = pin!(outlets.stop.wait(config.duration));
     let open = async {
-        Ok::<_, Failure>((setup::open_sources(&args).await?, setup::open_link(&args).await?))
+        let sources = setup::open_sources(&config, pushed).await?;
+        Ok::<_, Failure>((sources, setup::open_link(&config).await?))
     };
     let (sources, (link, rtp_to)) = tokio::select! {
         opened = open => opened?,
         () = &mut stop => return Ok(()),
     };
     // The recording may refuse to replace a file, and then no other is touched.
-    let recorder = args.flags.recording().map(Recorder::start).transpose()?;
+    let recorder = config.files.record.as_ref().map(Recording::start).transpose()?;
     let outcome = async {
+        let recording = recorder.as_ref().map(Recorder::input);
         let mut running = Running {
-            args: &args,
-            link: link.dump_to(args.flags.dump_pcap.as_deref())?,
+            config: &config,
+            outlets: &outlets,
+            link: link.dump_to(config.files.dump_pcap.as_deref())?,
             rtp_to,
-            reporter: Reporter::new(args.flags.stats.as_deref())?,
+            reporter: Reporter::new(config.files.stats.as_deref())?,
+            meter: Meter::default(),
             recorder: recorder.as_ref(),
-            feed: Feed::start(&args, sources, recorder.as_ref().map(Recorder::input))?,
-            config: None,
-            newcomers: BTreeMap::new(),
-            viewers: BTreeMap::new(),
-            encoded: unbounded_channel(),
+            feed: Feed::start(&config, sources, recording, &outlets.events)?,
+            viewers: Viewers::default(),
+            encoders: BTreeMap::new(),
+            encoded: Queue::new(0),
             end: Time::NEVER,
         };
-        started();
+        outlets.started.put(());
         let outcome = running.serve(stop).await;
         running.say_goodbye();
         outcome
@@ -83,20 +92,16 @@ impl Running<'_> {
             self.configure(None)?;
         }
         while Time::now() < self.end {
-            let sessions = self.viewers.values().map(|viewer| viewer.session.deadline());
-            let deadline = sessions.fold(self.reporter.deadline().min(self.end), Time::min);
+            let deadline = self.viewers.deadline().min(self.reporter.deadline()).min(self.end);
             tokio::select! {
                 () = self.link.ready() => {}
                 () = deadline.wait() => {}
-                Some((peer, encoded)) = self.encoded.1.recv() => {
-                    if let Some(viewer) = self.viewers.get_mut(&peer) {
-                        viewer.on_encoded(Time::now(), encoded);
-                    }
-                }
+                Some((peer, frame)) = self.encoded.next() => self.viewers.on_encoded(Time::now(), peer, frame),
                 item = self.feed.next() => self.take(item?)?,
                 () = &mut stop => break,
             }
             self.receive();
+            self.admit();
             self.send();
             self.report();
         }
@@ -104,96 +109,93 @@ impl Running<'_> {
     }
 
     fn configure(&mut self, video: Option<VideoFormat>) -> Result<(), Failure> {
-        let config =
-            self.config.insert(self.args.session_config(video, self.feed.audio_format.clone()));
+        let session = self.config.session(video, self.feed.audio_format.clone());
         // An encoder that cannot work for anyone is an error now. Later, a fault is one viewer's.
-        video.map(|format| PictureEncoder::new(format, config)).transpose()?;
-        let sdp = self.args.sdp.as_ref().zip(self.rtp_to);
-        sdp.map_or(Ok(()), |(path, to)| setup::write_sdp(path, to, config))
+        video.map(|format| PictureEncoder::new(format, &session)).transpose()?;
+        if let Some((path, to)) =
+            self.config.rtp.as_ref().and_then(|rtp| rtp.sdp.as_ref()).zip(self.rtp_to)
+        {
+            setup::write_sdp(path, to, &session)?;
+        }
+        self.viewers.configure(session);
+        Ok(())
     }
 
     fn take(&mut self, item: Item) -> Result<(), Failure> {
-        let (now, viewers) = (Time::now(), self.viewers.values_mut());
         match item {
-            Item::CapturedFrame(shot) if self.config.is_none() => {
-                self.configure(Some(shot.format))?
+            Item::Picture(frame) => {
+                if self.viewers.config().is_none() {
+                    self.configure(Some(frame.format))?;
+                }
+                self.viewers.on_picture(frame.captured, frame.picture);
             }
-            Item::CapturedFrame(shot) => viewers.for_each(|viewer| viewer.offer(shot.clone())),
-            Item::Sound(frame) => viewers.for_each(|viewer| viewer.session.send_sound(now, &frame)),
+            Item::Sound(sound) => self.viewers.on_sound(Time::now(), &sound),
             Item::End => {
                 info!("the source has ended");
-                self.end = now + LINGER;
+                self.end = Time::now() + LINGER;
             }
         }
         Ok(())
     }
 
     fn receive(&mut self) {
+        let tell = |event: Option<Event>| event.map(|it| self.outlets.events.push_evicting(it));
         while let Some(event) = self.link.poll() {
             match event {
-                Event::Packet(packet) => {
-                    if let Some(viewer) = self.viewers.get_mut(&packet.peer) {
-                        viewer.session.receive(packet.arrived, &packet.bytes);
-                    }
+                net::Event::Packet(it) => self.viewers.on_packet(it.arrived, it.peer, &it.bytes),
+                net::Event::Connected(peer, identity) => {
+                    tell(Peer::of(peer, &identity).map(Event::ViewerJoined));
+                    self.viewers.on_peer(peer, identity);
                 }
-                Event::Connected(peer, identity) | Event::Changed(peer, identity) => {
-                    match self.viewers.get_mut(&peer) {
-                        Some(viewer) => viewer.identity = identity,
-                        None => drop(self.newcomers.insert(peer, identity)),
-                    }
-                }
-                Event::Closed(peer) => {
-                    drop((self.viewers.remove(&peer), self.newcomers.remove(&peer)))
+                net::Event::Changed(peer, identity) => self.viewers.on_peer(peer, identity),
+                net::Event::Closed(peer, identity) => {
+                    tell(Peer::of(peer, &identity).map(Event::ViewerLeft));
+                    self.viewers.on_closed(peer);
+                    self.encoders.remove(&peer);
                 }
             }
         }
-        while let Some(config) = &self.config
-            && let Some((peer, identity)) = self.newcomers.pop_first()
-        {
-            let viewer = Viewer::new(
-                peer,
-                identity,
-                config.clone(),
-                self.feed.newest(),
-                self.encoded.0.clone(),
-            );
-            self.viewers.insert(peer, viewer);
+    }
+
+    /// Gives each new viewer a session and an encoder.
+    fn admit(&mut self) {
+        let numbering = || Numbering::random(&mut rand::rng(), ntp_origin());
+        while let Some(peer) = self.viewers.admit(Time::now(), numbering) {
+            if let Some(config) = self.viewers.config()
+                && let Some(format) = config.video
+            {
+                let encoder =
+                    EncoderThread::start(peer, format, config.clone(), self.encoded.clone());
+                self.encoders.insert(peer, encoder);
+            }
         }
     }
 
     fn send(&mut self) {
-        for (peer, viewer) in &mut self.viewers {
-            let now = Time::now();
-            while let Some((kind, packet)) = viewer.session.poll(now) {
-                self.link.send(now, *peer, kind, &packet);
+        self.viewers.serve(Time::now, |now, peer, task| match task {
+            Task::Send(kind, packet) => self.link.send(now, peer, kind, &packet),
+            Task::Encode { captured, picture, plan } => {
+                self.encoders[&peer].encode(Job { captured, picture, plan })
             }
-            viewer.start_encoding_if_possible(now);
-        }
+        });
     }
 
     fn report(&mut self) {
         let now = Time::now();
-        self.reporter.report(now, |elapsed| {
-            let viewers = self
-                .viewers
-                .values_mut()
-                .map(|viewer| ViewerStats::take(viewer, now, elapsed))
-                .collect();
-            Stats::new(
-                elapsed,
-                &self.feed,
-                viewers,
-                self.recorder.is_some_and(Recorder::has_failed),
-                self.link.rejected(),
-            )
+        let stats = self.reporter.report(now, |elapsed| {
+            let mut stats = self.meter.read(now, elapsed, &self.feed, &mut self.viewers);
+            stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);
+            stats.rejected_datagrams = self.link.rejected();
+            stats
         });
+        stats.into_iter().for_each(|stats| self.outlets.stats.put(stats));
     }
 
     fn say_goodbye(mut self) {
         let now = Time::now();
-        for (peer, viewer) in &self.viewers {
+        for (peer, viewer) in self.viewers.iter_mut() {
             for (kind, packet) in viewer.session.goodbye(now) {
-                self.link.send(now, *peer, kind, &packet);
+                self.link.send(now, peer, kind, &packet);
             }
         }
         self.link.close();

@@ -3,46 +3,43 @@
 use std::net::SocketAddr;
 use std::path::Path;
 
-use nowcam_app::announce;
+use nowcam_app::{Cause, Failure, announce, parse_host};
 use nowcam_common::payload::audio::AacFraming;
 use nowcam_common::payload::{self, VideoPayload};
 use nowcam_common::secure::{Role, key_file};
-use nowcam_common::send::session::Config;
+use nowcam_common::send::session;
 use nowcam_common::transport::{MediaKind, Ports};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
-use nowcam_host::{Clock, spawn};
-use nowcam_media::capture::{Sources, VideoSpec};
+use nowcam_host::{Clock, Mailbox, spawn};
+use nowcam_media::capture::{Pushed, Sources};
 use nowcam_media::encode::encoder_settings;
 use nowcam_media::{Picture, VideoEncoder};
 use nowcam_net::{self as net, DEFAULT_PORT, HostPort, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
 
-use crate::args::Args;
-use crate::error::Failure;
+use crate::config::Config;
 
 /// On a thread of its own, so that a stop is obeyed while a pipe or a camera keeps us waiting.
-pub async fn open_sources(args: &Args) -> Result<Sources, Failure> {
-    let (video, audio, capture) = (args.video.clone(), args.audio.clone(), args.capture());
-    let (done, opened) = tokio::sync::oneshot::channel();
-    spawn("open", move || {
-        let video = video.unwrap_or(VideoSpec::FirstCamera);
-        drop(done.send(Sources::open(&video, audio.as_ref(), capture)));
-    });
-    Ok(opened.await.expect("opening the sources does not panic")?)
+pub async fn open_sources(config: &Config, pushed: Pushed) -> Result<Sources, Failure> {
+    let (video, audio, capture) = (config.video.clone(), config.audio.clone(), config.capture());
+    let opened = Mailbox::default();
+    let outlet = opened.clone();
+    spawn("open", move || outlet.put(Sources::open(&video, &audio, pushed, capture)));
+    Ok(opened.next().await.expect("the mailbox is never closed")?)
 }
 
 /// Returns the link, and where plain RTP goes.
-pub async fn open_link(args: &Args) -> Result<(Link, Option<SocketAddr>), Failure> {
-    Ok(match &args.rtp {
-        Some(target) => {
-            let to = wait_for_address(target).await?;
+pub async fn open_link(config: &Config) -> Result<(Link, Option<SocketAddr>), Failure> {
+    Ok(match &config.rtp {
+        Some(rtp) => {
+            let to = wait_for_address(&parse_host(&rtp.to)?).await?;
             warn!(
                 "sending unsealed RTP to {to}: anyone on the way can watch, listen and interfere"
             );
-            (Link::from(PlainLink::sender(to, args.rtcp_port.unwrap_or(0))?), Some(to))
+            (Link::from(PlainLink::sender(to, rtp.rtcp_port.unwrap_or(0))?), Some(to))
         }
-        None => (open_sealed(args)?.into(), None),
+        None => (open_sealed(config)?.into(), None),
     })
 }
 
@@ -58,7 +55,7 @@ pub fn add_key(path: &Path, name: &str) -> Result<(), Failure> {
     Ok(())
 }
 
-pub fn write_sdp(path: &Path, to: SocketAddr, config: &Config) -> Result<(), Failure> {
+pub fn write_sdp(path: &Path, to: SocketAddr, config: &session::Config) -> Result<(), Failure> {
     let mut session = sdp::Session::default();
     if let Some(format) = config.video {
         let mut encoder = VideoEncoder::new(encoder_settings(config, format))?;
@@ -80,21 +77,24 @@ pub fn write_sdp(path: &Path, to: SocketAddr, config: &Config) -> Result<(), Fai
         framing: AacFraming::HBR,
         levels: true,
     });
-    std::fs::write(path, session.to_string()).map_err(|error| Failure::Sdp(path.into(), error))?;
+    std::fs::write(path, session.to_string()).map_err(|error| {
+        let cure = "check that the folder exists and is writable";
+        Failure::new(Cause::Output, format!("cannot write {}: {error}; {cure}", path.display()))
+    })?;
     info!("wrote {}; play it with: ffplay -protocol_whitelist file,udp,rtp {0}", path.display());
     Ok(())
 }
 
-fn open_sealed(args: &Args) -> Result<SealedLink, Failure> {
-    let path = args.flags.key_path()?;
+fn open_sealed(config: &Config) -> Result<SealedLink, Failure> {
+    let path = config.link.key_path()?;
     // A named file in a folder that does not exist is more likely a slip than a wish.
     let folder_exists =
         path.parent().is_none_or(|folder| folder.as_os_str().is_empty() || folder.exists());
-    if !path.try_exists().unwrap_or(true) && (folder_exists || args.flags.key_file.is_none()) {
+    if !path.try_exists().unwrap_or(true) && (folder_exists || config.link.key_file.is_none()) {
         add_key(&path, "first")?;
     }
-    let link_mode = args.flags.link_mode(args.max_viewers.into());
-    let link = SealedLink::open(Role::Sender(args.suite()), link_mode.clone(), path.clone())?;
+    let link_mode = config.link.mode(config.max_viewers.into())?;
+    let link = SealedLink::open(Role::Sender(config.suite()), link_mode.clone(), path.clone())?;
     match link_mode {
         LinkMode::Dial(target) => info!("dialling {target}"),
         LinkMode::Listen { address, .. } => {

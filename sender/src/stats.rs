@@ -1,68 +1,109 @@
 //! The sender's figures for one second. The field names are a promise; `docs/flags.md` lists them.
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use nowcam_common::secure::PeerId;
+use nowcam_common::send::session::Status;
+use nowcam_common::send::viewers::{Viewer, Viewers};
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use serde::Serialize;
 
 use crate::feed::Feed;
-use crate::viewer::Viewer;
 
-#[derive(Serialize)]
+/// A sender's figures. Rates cover the last second. It serialises as a line of `--stats` does.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Stats {
-    source_fps: f64,
-    damaged_frames: u64,
-    camera_lost: bool,
-    microphone_lost: bool,
-    recording_failed: bool,
-    rejected_datagrams: u64,
+    /// The pictures a second that the source gave.
+    pub source_fps: f64,
+    /// The source's frames that could not be used, since the start.
+    pub damaged_frames: u64,
+    /// The video source has failed, and is not back yet.
+    pub camera_lost: bool,
+    /// The microphone has failed, and is not back yet.
+    pub microphone_lost: bool,
+    /// The recording has stopped with an error.
+    pub recording_failed: bool,
+    /// Junk, forged, replayed and duplicated datagrams, since the start.
+    pub rejected_datagrams: u64,
     /// The first viewer's figures stand at the top too, since most senders have one.
     #[serde(flatten)]
     first: Option<ViewerStats>,
-    viewers: Vec<ViewerStats>,
+    /// The viewers, in the order in which they connected.
+    pub viewers: Vec<ViewerStats>,
 }
 
-#[derive(Clone, Serialize)]
+/// One viewer's figures. Rates cover the last second, and counts run from when it connected.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct ViewerStats {
-    address: String,
-    key: Option<String>,
-    wire_kbps: f64,
-    video_kbps: f64,
-    target_kbps: f64,
-    parity_kbps: f64,
-    fps: f64,
-    width: Option<usize>,
-    height: Option<usize>,
-    rtt_ms: Option<f64>,
-    loss_pct: f64,
-    delay_ms: Option<f64>,
-    queue_ms: Option<f64>,
-    capacity_kbps: Option<f64>,
-    resent_packets: u64,
-    key_frames: u64,
-    forced_key_frames: u64,
+    /// Where its packets go.
+    pub address: SocketAddr,
+    /// The name of its key. `None` for plain RTP.
+    pub key: Option<String>,
+    /// All that was sent, with IP headers and encryption.
+    pub wire_kbps: f64,
+    /// The encoded video.
+    pub video_kbps: f64,
+    /// What rate control allows the encoder.
+    pub target_kbps: f64,
+    /// Forward error correction (FEC).
+    pub parity_kbps: f64,
+    /// The frames a second that were sent.
+    pub fps: f64,
+    /// The width that is sent, which falls on a slow link.
+    pub width: Option<usize>,
+    /// The height that is sent.
+    pub height: Option<usize>,
+    /// The smoothed round-trip time.
+    pub rtt_ms: Option<f64>,
+    /// The packets lost on the way, before repair.
+    pub loss_pct: f64,
+    /// The estimated time from capture to arrival.
+    pub delay_ms: Option<f64>,
+    /// The queueing delay at the bottleneck.
+    pub queue_ms: Option<f64>,
+    /// The bandwidth estimate.
+    pub capacity_kbps: Option<f64>,
+    /// The retransmissions that were sent.
+    pub resent_packets: u64,
+    /// All key frames.
+    pub key_frames: u64,
+    /// The key frames that were sent because of loss.
+    pub forced_key_frames: u64,
 }
 
-impl Stats {
-    pub fn new(
+/// Turns the sessions' running totals into figures for the time since the last reading.
+#[derive(Default)]
+pub(crate) struct Meter(BTreeMap<PeerId, Status>);
+
+impl Meter {
+    pub fn read<P: Clone>(
+        &mut self,
+        now: Time,
         elapsed: Span,
         feed: &Feed,
-        viewers: Vec<ViewerStats>,
-        recording_failed: bool,
-        rejected: u64,
-    ) -> Self {
+        viewers: &mut Viewers<P>,
+    ) -> Stats {
+        let last = std::mem::take(&mut self.0);
+        let read_viewer = |(peer, viewer): (PeerId, &mut Viewer<P>)| {
+            let status = viewer.session.status(now);
+            self.0.insert(peer, status);
+            ViewerStats::new(viewer, last.get(&peer).copied().unwrap_or_default(), status, elapsed)
+        };
+        let viewers: Vec<_> = viewers.iter_mut().map(read_viewer).collect();
         let (video, audio) = (feed.video_health.as_ref(), feed.audio_health.as_ref());
-        Self {
-            source_fps: rounded(
-                video.map_or(0, |it| it.captured.swap(0, Relaxed)) as f64 / elapsed.as_secs(),
-                1,
-            ),
+        let captured = video.map_or(0, |it| it.captured.swap(0, Relaxed));
+        Stats {
+            source_fps: rounded(captured as f64 / elapsed.as_secs(), 1),
             damaged_frames: video.map_or(0, |it| it.damaged.load(Relaxed)),
             camera_lost: video.is_some_and(|it| it.failed.load(Relaxed)),
             microphone_lost: audio.is_some_and(|it| it.failed.load(Relaxed)),
-            recording_failed,
-            rejected_datagrams: rejected,
+            recording_failed: false,
+            rejected_datagrams: 0,
             first: viewers.first().cloned(),
             viewers,
         }
@@ -70,14 +111,12 @@ impl Stats {
 }
 
 impl ViewerStats {
-    pub fn take(viewer: &mut Viewer, now: Time, elapsed: Span) -> Self {
-        let status = viewer.session.status(now);
-        let before = std::mem::replace(&mut viewer.reported, status);
+    fn new<P>(viewer: &Viewer<P>, before: Status, status: Status, elapsed: Span) -> Self {
         let kbps = |bytes: u64| rounded(Bitrate::of(bytes as f64, elapsed).as_kbps(), 1);
         let ms = |span: Span| rounded(span.as_ms(), 1);
         let reported = (status.reported_packets - before.reported_packets).max(1);
         Self {
-            address: viewer.identity.address.to_string(),
+            address: viewer.identity.address,
             key: viewer.identity.key.as_deref().map(String::from),
             wire_kbps: kbps(status.totals.wire_bytes - before.totals.wire_bytes),
             video_kbps: kbps(status.totals.video_bytes - before.totals.video_bytes),

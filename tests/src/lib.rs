@@ -139,7 +139,7 @@ fn root() -> &'static Path {
 fn built() -> &'static Path {
     static FOLDER: OnceLock<PathBuf> = OnceLock::new();
     FOLDER.get_or_init(|| {
-        let arguments = ["build", "--quiet", "--workspace", "--bins", "--examples"];
+        let arguments = ["build", "--quiet", "--bins", "--examples"];
         let mut cargo = Command::new(env!("CARGO"));
         // Build scripts watch the variables that Cargo set for this test, and would run again.
         for (name, _) in std::env::vars_os().filter(|(name, _)| {

@@ -56,6 +56,7 @@ impl Media<'_> {
             "ffmpeg -v quiet -i {} -an -vf '{filter}' -vsync passthrough -f rawvideo -",
             self.name
         ));
+        assert!(!raw.is_empty(), "{} has no picture", self.name);
         raw.as_chunks().0.to_vec()
     }
 

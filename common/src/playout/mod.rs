@@ -37,22 +37,33 @@ pub trait Algorithm: Send {
     fn playout_ms(&self) -> f64;
 }
 
-/// The value of `--playout`.
+/// How the delay of the jitter buffer is chosen. It parses from the values of `--playout`. In all
+/// modes but `Auto` and `None`, pictures wait for their sound.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
+    /// Pictures are shown at once, and sound follows as closely as the link allows.
     Auto,
+    /// The same as `Auto`.
     None,
-    /// A fixed buffer of this many milliseconds above the minimum transit time.
+    /// A fixed buffer of this many milliseconds above the minimum transit time, up to 5000.
     Fixed(f64),
+    /// An exponential average of the delay and its variation.
     ExpAvg,
+    /// The same, but quicker to rise.
     FastExpAvg,
+    /// An exponential average with spike detection.
     Spd,
+    /// A percentile of the recent delays.
     Window,
-    /// Loss-Control, which aims for this percentage of packets to arrive in time.
+    /// Loss-Control, which aims for this percentage of packets to arrive in time, from 50 to under 100.
     LossControl(f64),
+    /// The delay with the best estimated mean opinion score. Choose it for lip sync.
     EMos,
+    /// The delay with the best E-model rating.
     EModel,
+    /// The E-model's choice, looked up in its paper's table.
     EModelTable,
+    /// The mean delay plus a multiple of its deviation.
     Sd,
 }
 
@@ -71,6 +82,7 @@ const NAMES: [(&str, Mode); 10] = [
 
 impl Mode {
     /// The nine algorithms, Loss-Control with each of its paper's targets.
+    #[doc(hidden)]
     pub const COMPARED: [Self; 11] = [
         Self::ExpAvg,
         Self::FastExpAvg,
@@ -85,6 +97,21 @@ impl Mode {
         Self::Sd,
     ];
 
+    /// Fails if the mode's number is out of range.
+    #[doc(hidden)]
+    pub fn checked(self) -> Result<Self, String> {
+        match self {
+            Self::Fixed(ms) if !(0.0..=5000.0).contains(&ms) => {
+                Err("fixed:MS takes 0 to 5000 milliseconds".into())
+            }
+            Self::LossControl(percent) if !(50.0..100.0).contains(&percent) => {
+                Err("loss-control:PERCENT takes the share to be in time, from 50 to under 100"
+                    .into())
+            }
+            _ => Ok(self),
+        }
+    }
+
     /// Whether pictures are held back to stay in step with the sound.
     pub fn holds_pictures(self) -> bool {
         !matches!(self, Self::Auto | Self::None)
@@ -92,6 +119,7 @@ impl Mode {
 
     /// Creates the mode's algorithm. Audio always needs a jitter buffer, so `none` uses the
     /// algorithm of `auto`. `fixed` gets one too, but never consults it.
+    #[doc(hidden)]
     pub fn algorithm(self, codec: Impairment, tuning: Tuning) -> Box<dyn Algorithm> {
         match self {
             Self::ExpAvg => Box::new(averages::Exponential::exp_avg()),
@@ -114,18 +142,10 @@ impl FromStr for Mode {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let number = |text: &str, unit| text.trim_end_matches(unit).parse::<f64>().ok();
+        let number = |text: &str, unit| text.trim_end_matches(unit).parse().unwrap_or(f64::NAN);
         match text.split_once(':') {
-            Some(("fixed", ms)) => {
-                (number(ms, "ms").filter(|ms| (0.0..=5000.0).contains(ms)).map(Self::Fixed))
-                    .ok_or_else(|| "fixed:MS takes 0 to 5000 milliseconds".into())
-            }
-            Some(("loss-control", percent)) => (number(percent, "%")
-                .filter(|percent| (50.0..100.0).contains(percent))
-                .map(Self::LossControl))
-            .ok_or_else(|| {
-                "loss-control:PERCENT takes the share to be in time, from 50 to under 100".into()
-            }),
+            Some(("fixed", ms)) => Self::Fixed(number(ms, "ms")).checked(),
+            Some(("loss-control", percent)) => Self::LossControl(number(percent, "%")).checked(),
             _ => NAMES.iter().find(|(name, _)| *name == text).map(|(_, mode)| *mode).ok_or_else(
                 || {
                     format!(

@@ -10,3 +10,4 @@ mod sound_packer;
 mod sound_rate;
 pub mod streams;
 pub mod tuning;
+pub mod viewers;

@@ -18,7 +18,6 @@ use rand::rngs::StdRng;
 
 use super::Setup;
 use crate::Error;
-use crate::score::psnr;
 
 const CLIP_FRAMES: usize = 300;
 /// The stand-in models MPEG-4 on the Foreman clip. `FINEST` is the bits per pixel and the PSNR in
@@ -177,4 +176,15 @@ impl Decoder {
         let picture = converter.resize(&Arc::new(picture), source.size()).ok()?;
         Some((psnr(source, &picture), width))
     }
+}
+
+/// The luma PSNR in dB, capped at 60.
+pub fn psnr(source: &Picture, picture: &Picture) -> f64 {
+    let squares: u64 = source
+        .luma()
+        .iter()
+        .zip(picture.luma())
+        .map(|(a, b)| u64::from(a.abs_diff(*b)).pow(2))
+        .sum();
+    (10.0 * (255.0 * 255.0 * source.size().pixels() as f64 / squares as f64).log10()).min(60.0)
 }

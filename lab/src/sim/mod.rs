@@ -23,7 +23,7 @@ use nowcam_common::units::{Bitrate, Size, Span, Time};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-pub use media::Clip;
+pub use media::{Clip, psnr};
 pub use network::{Link, Network, Trace};
 pub use receiver::{ReceiverHost, SPEAKER_BLOCK, Shown};
 pub use sender::SenderHost;

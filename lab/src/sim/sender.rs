@@ -1,7 +1,8 @@
-//! The sender's host: the real endpoint and session, with a virtual camera and encoder thread.
+//! The sender's host: the real endpoint, viewers and session, with a virtual camera and encoder thread.
 
 use nowcam_common::secure::{Endpoint, Event, PeerId};
 use nowcam_common::send::session::{Encoded, Session};
+use nowcam_common::send::viewers::{Task, Viewers};
 use nowcam_common::units::Time;
 use rand::rngs::StdRng;
 
@@ -10,7 +11,12 @@ use super::{Filter, Setup, Sound};
 
 pub struct SenderHost {
     pub endpoint: Endpoint,
-    viewer: Option<Viewer>,
+    /// A picture is known by its number.
+    viewers: Viewers<i64>,
+    /// The one viewer's encoder.
+    encoder: Option<Encoder>,
+    /// The frame that the encoder is working on, and when it will be done.
+    encoding: Option<(Time, PeerId, Encoded)>,
     next_picture: i64,
     next_sound: i64,
     rng: StdRng,
@@ -18,21 +24,14 @@ pub struct SenderHost {
     pub frames: Vec<(Time, usize, bool)>,
 }
 
-struct Viewer {
-    peer: PeerId,
-    session: Session,
-    encoder: Encoder,
-    waiting: Option<i64>,
-    encoding: Option<(Time, Encoded)>,
-}
-
 impl SenderHost {
     pub(super) fn new(now: Time, setup: &Setup, endpoint: Endpoint, rng: StdRng) -> Self {
-        let next_picture = (now.as_secs() * setup.source_fps).ceil() as i64;
         Self {
             endpoint,
-            viewer: None,
-            next_picture,
+            viewers: Viewers::default(),
+            encoder: None,
+            encoding: None,
+            next_picture: (now.as_secs() * setup.source_fps).ceil() as i64,
             next_sound: Sound::number_at(now),
             rng,
             frames: Vec::new(),
@@ -40,66 +39,60 @@ impl SenderHost {
     }
 
     pub fn session(&mut self) -> Option<&mut Session> {
-        self.viewer.as_mut().map(|viewer| &mut viewer.session)
+        self.viewers.iter_mut().next().map(|(_, viewer)| &mut viewer.session)
     }
 
     /// Does what is due, and returns when to be called again.
     pub(super) fn step(&mut self, now: Time, setup: &Setup, drops: &mut Filter) -> Time {
+        self.receive(now, setup);
+        let next_capture = self.capture(now, setup);
+        if let Some((_, peer, encoded)) = self.encoding.take_if(|(done, ..)| now >= *done) {
+            self.frames.push((encoded.frame.captured, encoded.frame.data.len(), encoded.frame.key));
+            self.viewers.on_encoded(now, peer, Some(encoded));
+        }
+        let run = |now, peer, task: Task<i64>| match task {
+            Task::Send(_, packet) if drops(now, &packet) => {}
+            Task::Send(_, packet) => self.endpoint.send(now, peer, &packet),
+            Task::Encode { captured, picture, plan } => {
+                let encoder = self.encoder.get_or_insert_with(|| Encoder::new(setup));
+                let encoded = encoder.encode(picture, captured, plan, &mut self.rng);
+                self.encoding = Some((now + setup.encoding_time, peer, encoded));
+            }
+        };
+        self.viewers.serve(|| now, run);
+        let encoded = self.encoding.as_ref().map_or(Time::NEVER, |(done, ..)| *done);
+        next_capture.min(encoded).min(self.viewers.deadline()).min(self.endpoint.deadline())
+    }
+
+    fn receive(&mut self, now: Time, setup: &Setup) {
         self.endpoint.tick(now);
         while let Some(event) = self.endpoint.poll_event() {
             match event {
-                Event::Connected(peer, _) => {
-                    let session = Session::new(now, setup.config.clone(), setup.numbering);
-                    let encoder = Encoder::new(setup);
-                    self.viewer =
-                        Some(Viewer { peer, session, encoder, waiting: None, encoding: None });
+                Event::Connected(peer, identity) => {
+                    self.viewers.configure(setup.config.clone());
+                    self.viewers.on_peer(peer, identity);
+                    self.viewers.admit(now, || setup.numbering);
+                    self.encoder = None;
                 }
-                Event::Packet(_, packet) => {
-                    self.viewer.iter_mut().for_each(|viewer| viewer.session.receive(now, &packet))
-                }
-                Event::Closed(..) => self.viewer = None,
+                Event::Packet(peer, packet) => self.viewers.on_packet(now, peer, &packet),
+                Event::Closed(peer, ..) => self.viewers.on_closed(peer),
                 Event::Moved(..) | Event::KeyChanged(..) | Event::Refused => {}
             }
         }
+    }
+
+    /// Runs the camera and the microphone, and returns when either next has something.
+    fn capture(&mut self, now: Time, setup: &Setup) -> Time {
         if now >= setup.capture_time(self.next_picture) {
-            if let Some(viewer) = &mut self.viewer {
-                viewer.session.on_picture(now);
-                viewer.waiting = Some(self.next_picture);
-            }
+            self.viewers.on_picture(setup.capture_time(self.next_picture), self.next_picture);
             self.next_picture += 1;
         }
-        if let Some(sound) =
-            setup.sound.as_ref().filter(|_| now >= Sound::capture_time(self.next_sound + 1))
-        {
-            self.viewer
-                .iter_mut()
-                .for_each(|viewer| viewer.session.send_sound(now, &sound.frame(self.next_sound)));
+        let next_picture = setup.capture_time(self.next_picture);
+        let Some(sound) = &setup.sound else { return next_picture };
+        if now >= Sound::capture_time(self.next_sound + 1) {
+            self.viewers.on_sound(now, &sound.frame(self.next_sound));
             self.next_sound += 1;
         }
-        let next_sound =
-            setup.sound.as_ref().map_or(Time::NEVER, |_| Sound::capture_time(self.next_sound + 1));
-        let next_capture = setup.capture_time(self.next_picture).min(next_sound);
-        let Some(viewer) = &mut self.viewer else {
-            return next_capture.min(self.endpoint.deadline());
-        };
-
-        if let Some((_, encoded)) = viewer.encoding.take_if(|(done, _)| now >= *done) {
-            self.frames.push((encoded.frame.captured, encoded.frame.data.len(), encoded.frame.key));
-            viewer.session.send_frame(now, encoded);
-        }
-        while let Some((_, packet)) = viewer.session.poll(now) {
-            if !drops(now, &packet) {
-                self.endpoint.send(now, viewer.peer, &packet);
-            }
-        }
-        if let Some(number) = viewer.waiting.filter(|_| viewer.encoding.is_none())
-            && let Some(plan) = viewer.session.plan(now, setup.capture_time(number))
-        {
-            let encoded =
-                viewer.encoder.encode(number, setup.capture_time(number), plan, &mut self.rng);
-            (viewer.waiting, viewer.encoding) = (None, Some((now + setup.encoding_time, encoded)));
-        }
-        let encoded = viewer.encoding.as_ref().map_or(Time::NEVER, |(done, _)| *done);
-        next_capture.min(encoded).min(viewer.session.deadline()).min(self.endpoint.deadline())
+        next_picture.min(Sound::capture_time(self.next_sound + 1))
     }
 }

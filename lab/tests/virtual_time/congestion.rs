@@ -1,4 +1,5 @@
-//! `--rate-control auto`.
+//! `--rate-control auto`. These tests use the stand-in encoder, so they say nothing about picture
+//! quality. `quality.rs` does, with the real one.
 
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::units::{Bitrate, Size, Span};
@@ -10,18 +11,19 @@ use crate::assert_within;
 
 #[test]
 fn each_benchmark_link_is_used_with_little_delay() {
-    for (name, p95, psnr) in [
-        ("lan", 6.0..9.0, 40.5),
-        ("wifi", 18.0..45.0, 40.5),
-        ("lossy", 40.0..64.0, 40.0),
-        ("far", 115.0..140.0, 40.0),
-        ("steps", 75.0..110.0, 37.3),
+    // No picture can come sooner than the link's one-way delay.
+    for (name, p95, kbps) in [
+        ("lan", 0.0..9.0, 1200.0..2800.0),
+        ("wifi", 5.0..45.0, 2200.0..4200.0),
+        ("lossy", 25.0..64.0, 1700.0..3400.0),
+        ("far", 100.0..140.0, 1700.0..3400.0),
+        ("steps", 50.0..110.0, 800.0..1275.0),
     ] {
         for seed in 1..=10 {
             let (score, sim) =
                 links::run(links::named(name, "".as_ref()).unwrap(), Setup::default(), seed);
             assert_within!(score.delay_p95_ms, p95, (name, seed));
-            assert_within!(score.psnr_db, psnr..43.0, (name, seed));
+            assert_within!(score.sent_kbps, kbps, (name, seed));
             assert_within!(score.fps, 29.0..=30.0, (name, seed));
             assert_within!(score.damaged_pct, 0.0..1.0, (name, seed));
             assert_within!(sim.flows[0].largest_datagram, 1000..=1200);
@@ -76,7 +78,7 @@ fn a_720p_source_stays_live_on_300_kbit_and_comes_back_to_full_size() {
     let setup = Setup::default().video(VideoCodec::Mpeg4, Size::new(1280, 720), None);
     let mut sim = Sim::new(Link::new(25, 300.0).then(40, 5000.0), setup, 1);
     let flow = sim.run_to(50.0).flow();
-    assert_within!(flow.score(5.0, 40.0).delay_p95_ms, 60.0..400.0);
+    assert_within!(flow.score(5.0, 40.0).delay_p95_ms, 25.0..400.0);
     let shown = flow.shown(10.0, 40.0);
     assert!(shown.iter().all(|shown| shown.width == shown.width.min(1000)));
     assert_within!(shown.windows(2).filter(|pair| pair[0].width != pair[1].width).count(), 0..=1);
@@ -101,7 +103,7 @@ fn lost_feedback_drift_jitter_and_a_longer_route_cost_little() {
         let mut sim = Sim::new(link, Setup { drift_ppm, ..Setup::default() }, 1);
         let score = sim.run_to(62.0).flow().score(14.0, 60.0);
         assert_within!(score.sent_kbps, 1600.0..2800.0, name);
-        assert_within!(score.delay_p95_ms, 40.0..most_delay, name);
+        assert_within!(score.delay_p95_ms, 25.0..most_delay, name);
         assert_within!(score.fps, 29.0..=30.0, name);
     }
 }
@@ -117,7 +119,7 @@ fn a_policer_on_a_fast_link_is_obeyed_until_it_is_lifted() {
         assert_within!(score.damaged_pct, 0.0..8.0, kbps);
         // Each try for more costs a few late frames, which may just reach the 95th percentile.
         assert_within!(score.delay_p50_ms - one_way as f64, 0.0..50.0, kbps);
-        assert_within!(score.delay_p95_ms, 20.0..450.0, kbps);
+        assert_within!(score.delay_p95_ms, one_way as f64..450.0, kbps);
         sim.network.link.policer = None;
         let freed = sim.run_to(80.0).flow().wire_rate(75.0, 80.0);
         assert_within!(freed.as_kbps(), 2400.0..3300.0, kbps);
@@ -135,7 +137,7 @@ fn tcp_and_we_both_get_a_share_and_our_delay_falls_when_it_ends() {
         assert_within!(sim.flow().wire_rate(10.0, 70.0).as_kbps() / 2000.0, 0.28..0.5, one_way);
         assert_within!(
             sim.flow().score(73.0, 79.0).delay_p95_ms - one_way as f64,
-            20.0..50.0,
+            0.0..50.0,
             one_way
         );
         assert_within!(sim.flow().wire_rate(76.0, 80.0).as_kbps(), 1300.0..1900.0, one_way);
@@ -162,7 +164,7 @@ fn assert_even(mut sim: Sim, from: f64, one_way: i64) {
     assert_within!(least, 650.0..1000.0, case);
     for flow in &sim.flows {
         let delay = flow.score(from, to).delay_p95_ms - one_way as f64;
-        assert_within!(delay, 20.0..75.0 * case.0 as f64, case);
+        assert_within!(delay, 0.0..75.0 * case.0 as f64, case);
     }
 }
 

@@ -4,8 +4,8 @@ use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
 use nowcam_common::send::planner::{Budget, Plan};
 use nowcam_common::send::rate::RateControl;
 use nowcam_common::units::{Bitrate, Size, Time};
-use nowcam_lab::score::{mean, psnr};
-use nowcam_lab::sim::{Clip, Link, Setup, Sim, at};
+use nowcam_lab::score::mean;
+use nowcam_lab::sim::{Clip, Link, Setup, Sim, at, psnr};
 use nowcam_media::encode::PictureEncoder;
 use nowcam_media::{EncoderSettings, VideoDecoder, VideoEncoder};
 

@@ -10,6 +10,7 @@ mod endurance;
 mod growth;
 mod hostile;
 mod payloads;
+mod quality;
 mod repair;
 mod sound;
 mod thesis;

@@ -50,7 +50,8 @@ fn a_lost_head_tail_or_whole_frame_is_resent_within_a_round_trip_and_a_frame() {
     {
         let mut sim = losing(5.0..5.02, drops);
         let score = sim.flow().score(4.0, 7.0);
-        assert_within!(score.delay_max_ms - score.delay_p50_ms, 95.0..145.0);
+        // A retransmission cannot arrive sooner than three crossings of the link.
+        assert_within!(score.delay_max_ms, 150.0..score.delay_p50_ms + 145.0);
         assert_eq!(
             (score.fps, score.damaged_pct, status(&mut sim).forced_key_frames),
             (30.0, 0.0, 0)
@@ -65,7 +66,7 @@ fn when_resending_fails_too_one_key_frame_mends_it() {
             || it.timestamp == 450_000u32.wrapping_add(u32::MAX - 700_000)
     });
     let score = sim.flow().score(4.0, 7.0);
-    assert_within!(score.delay_max_ms - score.delay_p50_ms, 150.0..310.0);
+    assert_within!(score.delay_max_ms, 150.0..score.delay_p50_ms + 310.0);
     assert_eq!(sim.flow().score(5.3, 7.0).damaged_pct, 0.0);
     assert_eq!(status(&mut sim).forced_key_frames, 1);
 }

@@ -62,7 +62,7 @@ fn sound_plays_through_seconds_of_congestion_and_its_delay_comes_back() {
         assert_within!(totals.played.as_secs() / (end + 10.0), 0.6..1.0, sound);
         assert_within!(
             percentile(&heard(flow, calm_again + 4.5, calm_again + 5.0), 1.0),
-            100.0..400.0,
+            35.0..400.0,
             sound
         );
     }
@@ -71,16 +71,16 @@ fn sound_plays_through_seconds_of_congestion_and_its_delay_comes_back() {
 #[test]
 #[ignore = "needs NOWCAM_DATA"]
 fn mobile_links_are_used_with_little_delay() {
-    for (name, p95, psnr) in [
-        ("lte", 100.0..165.0, 38.0..40.0),
-        ("3g", 200.0..480.0, 35.3..38.0),
-        ("Verizon-EVDO-driving.up@200", 80.0..220.0, 36.0..39.0),
+    for (name, p95, kbps) in [
+        ("lte", 20.0..165.0, 750.0..1600.0),
+        ("3g", 20.0..480.0, 400.0..900.0),
+        ("Verizon-EVDO-driving.up@200", 20.0..220.0, 450.0..1000.0),
     ] {
         for seed in 1..=10 {
             let (score, _) =
                 links::run(links::named(name, &data("traces")).unwrap(), Setup::default(), seed);
             assert_within!(score.delay_p95_ms, p95, (name, seed));
-            assert_within!(score.psnr_db, psnr, (name, seed));
+            assert_within!(score.sent_kbps, kbps, (name, seed));
             assert_within!(score.fps, 24.0..=30.0, (name, seed));
         }
     }

@@ -8,6 +8,7 @@ mod microphone;
 mod paced;
 mod pattern;
 mod pulse;
+mod pushed;
 mod sources;
 mod stream;
 mod stream_clock;
@@ -17,14 +18,14 @@ mod y4m;
 use std::io;
 use std::path::PathBuf;
 
-use nowcam_common::units::{Span, Time};
+use nowcam_common::units::{Size, Span, Time};
 
 pub use file::FileSource;
-pub use sources::{AudioSpec, CaptureOptions, Sources, VideoSpec};
+pub use pushed::{Pushed, PushedSound};
+pub use sources::{AudioSource, Sources, VideoSource};
+pub use stream::Url;
 pub use supervisor::{Health, Supervised};
 pub use y4m::Y4m;
-
-use crate::Picture;
 
 /// The longest that [`Source::next`] waits before it gives [`Capture::Nothing`].
 const WAIT: Span = Span::ms(100);
@@ -32,11 +33,21 @@ const WAIT: Span = Span::ms(100);
 /// The patience with a source that may be far away, or give a picture only every few seconds.
 const LONG_PATIENCE: Span = Span::secs(15);
 
-/// A source that claims another rate is not believed.
+/// A frame rate outside this range is a fault in the source, and is ignored.
 const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.01..=1000.0;
 
 /// Mono samples at [`nowcam_common::codec::SOUND_RATE`].
 pub type Samples = Vec<f32>;
+
+/// The picture size, frame rate and format that the user asked for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CaptureOptions {
+    pub size: Option<Size>,
+    pub fps: Option<f64>,
+    pub repeat: bool,
+    /// The only camera format to use, as its four-character code.
+    pub format: Option<[u8; 4]>,
+}
 
 pub enum Capture<T> {
     /// With when it, or its first sample, was captured.
@@ -50,7 +61,7 @@ pub enum Capture<T> {
 pub trait Source<T>: Send {
     fn next(&mut self) -> Result<Capture<T>, Error>;
 
-    /// The pictures a second that it promises, once it has given one.
+    /// The frame rate that the source names, once that is known.
     fn fps(&self) -> Option<f64> {
         None
     }
@@ -120,11 +131,9 @@ pub fn list_devices() -> String {
     )
 }
 
-/// Pictures that the program around the library hands in.
-impl Source<Picture> for nowcam_host::Mailbox<(Time, Picture)> {
-    fn next(&mut self) -> Result<Capture<Picture>, Error> {
-        Ok(self
-            .take_within(WAIT)
-            .map_or(Capture::Nothing, |(at, picture)| Capture::Got(at, picture)))
+/// Sound that a stream's decoder hands in from its own thread.
+impl Source<Samples> for nowcam_host::Queue<(Time, Samples)> {
+    fn next(&mut self) -> Result<Capture<Samples>, Error> {
+        Ok(self.take_within(WAIT).map_or(Capture::Nothing, |(at, sound)| Capture::Got(at, sound)))
     }
 }

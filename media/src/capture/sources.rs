@@ -4,10 +4,8 @@ use std::convert::Infallible;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
-use std::sync::mpsc::sync_channel;
 
-use nowcam_common::units::{Size, Time};
-use nowcam_host::Mailbox;
+use nowcam_host::Queue;
 use tracing::{info, warn};
 
 use super::camera::Finder;
@@ -16,43 +14,54 @@ use super::gst::GstCamera;
 use super::microphone::{self, Microphone};
 use super::paced::{Paced, Start};
 use super::pattern::{Pattern, Tone};
-use super::stream::{Address, LiveStream};
-use super::{Error, Samples, Supervised, Y4m};
+use super::pushed::{Pushed, PushedSoundSource};
+use super::stream::{Address, LiveStream, Url};
+use super::{CaptureOptions, Error, Samples, Supervised, Y4m};
 use crate::Picture;
 
 /// Blocks of a stream's sound that may wait for the sound's thread.
 const STREAM_SOUND_BACKLOG: usize = 64;
 
+/// Where a sender's pictures come from. It parses from the values of `--video`.
 #[derive(Clone, Debug)]
-pub enum VideoSpec {
+#[non_exhaustive]
+pub enum VideoSource {
+    /// The program pushes them.
+    Pushed,
+    /// The first V4L2 camera.
     FirstCamera,
-    /// A device, a pipe or a media file.
+    /// A V4L2 device, a pipe or a media file.
     Path(PathBuf),
-    Stream(Address),
+    /// An IP camera or a media server.
+    Url(Url),
+    /// Live Y4M on standard input.
     Stdin,
+    /// A moving test pattern.
     Test,
+    /// A GStreamer pipeline that ends in raw video.
     Gst(String),
-    Pushed(Mailbox<(Time, Picture)>),
+    /// There is only sound.
     None,
 }
 
+/// Where a sender's sound comes from. It parses from the values of `--audio`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum AudioSpec {
+#[non_exhaustive]
+pub enum AudioSource {
+    /// The program pushes it.
+    Pushed,
+    /// The video's own sound, or else a microphone if there is one.
+    Auto,
+    /// An ALSA device, such as `hw:1,0`.
     Alsa(String),
+    /// A source of PulseAudio or PipeWire.
     Pulse(String),
+    /// A media file.
     File(PathBuf),
+    /// A test tone.
     Test,
+    /// There are only pictures.
     None,
-}
-
-/// What the user asked of the source.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct CaptureOptions {
-    pub size: Option<Size>,
-    pub fps: Option<f64>,
-    pub repeat: bool,
-    /// The only camera format to use, as its four-character code.
-    pub format: Option<[u8; 4]>,
 }
 
 pub struct Sources {
@@ -60,17 +69,20 @@ pub struct Sources {
     pub audio: Option<Supervised<Samples>>,
 }
 
-impl VideoSpec {
+impl VideoSource {
+    /// The file or device that it names, if any.
     pub fn path(&self) -> Option<&Path> {
         if let Self::Path(path) = self { Some(path) } else { None }
     }
 }
 
-impl AudioSpec {
+impl AudioSource {
+    /// Whether the text that it was parsed from is a URL, which only `--video` takes.
     pub fn is_url(&self) -> bool {
         self.path().and_then(Path::to_str).and_then(as_url).is_some()
     }
 
+    /// The file that it names, if any.
     pub fn path(&self) -> Option<&Path> {
         if let Self::File(path) = self { Some(path) } else { None }
     }
@@ -78,8 +90,9 @@ impl AudioSpec {
 
 impl Sources {
     pub fn open(
-        video: &VideoSpec,
-        audio: Option<&AudioSpec>,
+        video: &VideoSource,
+        audio: &AudioSource,
+        pushed: Pushed,
         options: CaptureOptions,
     ) -> Result<Self, Error> {
         let start = Start::default();
@@ -91,52 +104,51 @@ impl Sources {
         };
         let video_file = video.path().filter(|path| !is_device(path) && !is_pipe(path));
         // The sound of this host's microphone is not that of a camera somewhere else.
-        let wants_microphone = !matches!(video, VideoSpec::Stream(_));
+        let wants_microphone = !matches!(video, VideoSource::Url(_));
         let mut stream_sound = None;
         let mut stream = |address| {
-            let (video, sound) = live_stream(address, audio.is_none(), options.repeat)?;
+            let (video, sound) = live_stream(address, *audio == AudioSource::Auto, options.repeat)?;
             stream_sound = sound;
             Ok::<_, Error>(Some(video))
         };
         let video = match video.clone() {
-            VideoSpec::Stream(address) => stream(address)?,
-            VideoSpec::Path(path) if is_pipe(&path) => stream(Address::Pipe(path))?,
-            VideoSpec::Path(path) if video_file.is_some() => Some(Supervised::once(Paced::new(
+            VideoSource::Url(url) => stream(Address::Url(url))?,
+            VideoSource::Path(path) if is_pipe(&path) => stream(Address::Pipe(path))?,
+            VideoSource::Path(path) if video_file.is_some() => Some(Supervised::once(Paced::new(
                 FileSource::pictures(&path, options.repeat)?,
                 start.clone(),
             ))),
-            VideoSpec::Path(path) => Some(camera(Some(path), options)?),
-            VideoSpec::FirstCamera => Some(camera(None, options)?),
-            VideoSpec::Stdin => Some(Supervised::once(Y4m::stdin()?)),
-            VideoSpec::Test => {
+            VideoSource::Path(path) => Some(camera(Some(path), options)?),
+            VideoSource::FirstCamera => Some(camera(None, options)?),
+            VideoSource::Stdin => Some(Supervised::once(Y4m::stdin()?)),
+            VideoSource::Test => {
                 Some(Supervised::once(Paced::new(Pattern::new(options), start.clone())))
             }
-            VideoSpec::Gst(text) => {
+            VideoSource::Gst(text) => {
                 Some(Supervised::device("pipeline", move || GstCamera::open(&text))?)
             }
-            VideoSpec::Pushed(mailbox) => Some(Supervised::once(mailbox)),
-            VideoSpec::None => None,
+            VideoSource::Pushed => Some(Supervised::once(pushed.pictures)),
+            VideoSource::None => None,
         };
         let audio = match audio {
-            Some(AudioSpec::Alsa(device)) => {
+            AudioSource::Alsa(device) => {
                 let device = microphone::by_card_name(device);
                 Some(Supervised::device("microphone", move || {
                     Microphone::open("alsa", &device, None)
                 })?)
             }
-            Some(AudioSpec::Pulse(device)) => {
+            AudioSource::Pulse(device) => {
                 let device = device.clone();
                 Some(Supervised::device("microphone", move || {
                     Microphone::open("pulse", &device, None)
                 })?)
             }
-            Some(AudioSpec::File(path)) => Some(play(path)?),
-            Some(AudioSpec::Test) => {
-                Some(Supervised::once(Paced::new(Tone::default(), start.clone())))
-            }
-            Some(AudioSpec::None) => None,
-            None if stream_sound.is_some() || !wants_microphone => stream_sound,
-            None => match video_file.map(play) {
+            AudioSource::File(path) => Some(play(path)?),
+            AudioSource::Test => Some(Supervised::once(Paced::new(Tone::default(), start.clone()))),
+            AudioSource::None => None,
+            AudioSource::Pushed => Some(Supervised::once(PushedSoundSource::new(pushed.sound))),
+            AudioSource::Auto if stream_sound.is_some() || !wants_microphone => stream_sound,
+            AudioSource::Auto => match video_file.map(play) {
                 Some(Ok(sound)) => Some(sound),
                 None | Some(Err(Error::NoTrack(..))) => {
                     Supervised::device("microphone", Microphone::any)
@@ -166,7 +178,8 @@ fn live_stream(
     repeat: bool,
 ) -> Result<(Supervised<Picture>, Option<Supervised<Samples>>), Error> {
     info!("opening {address}");
-    let (outlet, sounds) = sync_channel(STREAM_SOUND_BACKLOG);
+    let sounds = Queue::new(STREAM_SOUND_BACKLOG);
+    let outlet = sounds.clone();
     let open = move || LiveStream::open(&address, with_sound.then(|| outlet.clone()), repeat);
     let first = open()?;
     let sound = first.has_sound().then(|| Supervised::once(sounds));
@@ -189,7 +202,7 @@ fn is_device(path: &Path) -> bool {
     path.metadata().map_or(path.starts_with("/dev"), |found| found.file_type().is_char_device())
 }
 
-impl FromStr for VideoSpec {
+impl FromStr for VideoSource {
     type Err = Infallible;
 
     fn from_str(text: &str) -> Result<Self, Infallible> {
@@ -198,14 +211,12 @@ impl FromStr for VideoSpec {
             ("-", _) => Self::Stdin,
             ("test", _) => Self::Test,
             ("none", _) => Self::None,
-            (path, _) => {
-                as_url(path).map_or(Self::Path(path.into()), |it| Self::Stream(Address::Url(it)))
-            }
+            (path, _) => as_url(path).map_or(Self::Path(path.into()), |it| Self::Url(it.into())),
         })
     }
 }
 
-impl FromStr for AudioSpec {
+impl FromStr for AudioSource {
     type Err = Infallible;
 
     fn from_str(text: &str) -> Result<Self, Infallible> {

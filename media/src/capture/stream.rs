@@ -4,8 +4,6 @@ use std::fmt;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
-use std::sync::{Arc, Mutex};
 
 use ffmpeg_next::format::context::Input;
 use ffmpeg_next::media::Type;
@@ -13,7 +11,8 @@ use ffmpeg_next::{Dictionary, Packet, format, frame};
 use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::text::public_part;
 use nowcam_common::units::{Span, Time};
-use nowcam_host::{Clock, lock};
+use nowcam_host::Clock;
+use nowcam_host::{Mailbox, Queue};
 use tracing::warn;
 
 use super::demux::TrackDecoder;
@@ -30,12 +29,15 @@ const PROBE_TIME: Span = Span::ms(500);
 /// A recording whose timestamps leave the clock by more than this has jumped.
 const MAX_PACING_GAP: Span = Span::secs(5);
 
-pub type SoundOutlet = SyncSender<(Time, Samples)>;
+pub type SoundOutlet = Queue<(Time, Samples)>;
 
-/// It prints without a URL's password, path and query.
+/// A stream's URL. It prints without its password, path and query.
+#[derive(Clone)]
+pub struct Url(String);
+
 #[derive(Clone)]
 pub enum Address {
-    Url(String),
+    Url(Url),
     Pipe(PathBuf),
 }
 
@@ -44,7 +46,8 @@ pub struct LiveStream {
     input: Input,
     /// FFmpeg reads this by its descriptor.
     _pipe: Option<File>,
-    deadline: Arc<Mutex<Time>>,
+    /// When FFmpeg is to give up a read.
+    deadline: Mailbox<Time>,
     video: TrackDecoder,
     sound: Option<(TrackDecoder, Resampler, SoundOutlet)>,
     clock: StreamClock,
@@ -59,15 +62,21 @@ pub struct LiveStream {
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Url(url) => f.write_str(&public_part(url)),
+            Self::Url(url) => write!(f, "{url:?}"),
             Self::Pipe(path) => path.display().fmt(f),
         }
     }
 }
 
-impl fmt::Debug for Address {
+impl From<String> for Url {
+    fn from(url: String) -> Self {
+        Self(url)
+    }
+}
+
+impl fmt::Debug for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
+        f.write_str(&public_part(&self.0))
     }
 }
 
@@ -101,12 +110,12 @@ impl LiveStream {
         crate::init();
         let mut options = Dictionary::new();
         options.set("analyzeduration", &PROBE_TIME.ticks(1_000_000).to_string());
-        let (url, pipe, deadline) = match address {
+        let (url, pipe, give_up) = match address {
             Address::Url(url) => {
                 options.set("protocol_whitelist", NETWORK_PROTOCOLS);
                 // Over UDP, a lost packet would damage the picture until the camera's next key frame.
                 options.set("rtsp_flags", "prefer_tcp");
-                (url.clone(), None, Time::now() + LONG_PATIENCE)
+                (url.0.clone(), None, Time::now() + LONG_PATIENCE)
             }
             Address::Pipe(path) => {
                 options.set("protocol_whitelist", "pipe");
@@ -115,9 +124,10 @@ impl LiveStream {
                 (format!("pipe:{}", pipe.as_raw_fd()), Some(pipe), Time::NEVER)
             }
         };
-        let (began, deadline) = (Time::now(), Arc::new(Mutex::new(deadline)));
-        let its_deadline = Arc::clone(&deadline);
-        let is_late = move || Time::now() >= *lock(&its_deadline);
+        let (began, deadline) = (Time::now(), Mailbox::default());
+        deadline.put(give_up);
+        let its_deadline = deadline.clone();
+        let is_late = move || its_deadline.peek().is_some_and(|deadline| Time::now() >= deadline);
         let input = format::input_with_interrupt_and_dictionary(&url, is_late, options)
             .map_err(|error| address.fault(error))?;
         let open = |kind| {
@@ -184,7 +194,7 @@ impl LiveStream {
             let samples = resampler.frame(&mut frame).unwrap_or_default();
             let length = Span::from_ticks(samples.len() as i64, SOUND_RATE);
             let captured = self.clock.captured(Time::now(), Kind::Sound, stamp, length);
-            drop(outlet.try_send((captured, samples)));
+            outlet.push((captured, samples));
         }
     }
 }
@@ -228,17 +238,6 @@ impl Source<Picture> for LiveStream {
     }
 
     fn set_deadline(&mut self, deadline: Time) {
-        *lock(&self.deadline) = deadline;
-    }
-}
-
-/// A stream's sound, which the thread of its pictures decodes.
-impl Source<Samples> for Receiver<(Time, Samples)> {
-    fn next(&mut self) -> Result<Capture<Samples>, Error> {
-        Ok(match self.recv_timeout(WAIT.duration()) {
-            Ok((captured, samples)) => Capture::Got(captured, samples),
-            Err(RecvTimeoutError::Timeout) => Capture::Nothing,
-            Err(RecvTimeoutError::Disconnected) => Capture::End,
-        })
+        self.deadline.put(deadline);
     }
 }

@@ -72,8 +72,10 @@ impl<T> Supervised<T> {
     }
 
     /// Hands on what is captured, with the source's frame rate, until it ends or is stopped.
+    /// `on_presence` is called with `false` when a device is lost, and with `true` when it is back.
     pub fn run(
         mut self,
+        on_presence: impl Fn(bool),
         mut take: impl FnMut(Time, T, Option<f64>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut watch = Watch::new(Time::now(), Span::ZERO);
@@ -93,6 +95,7 @@ impl<T> Supervised<T> {
                         self.reopen.as_ref().filter(|_| self.health.failed.swap(false, Relaxed))
                     {
                         info!("the {name} is back");
+                        on_presence(true);
                     }
                     self.health.captured.fetch_add(1, Relaxed);
                     take(at, item, source.fps())?;
@@ -117,6 +120,7 @@ impl<T> Supervised<T> {
             if let Some(error) = silent.then_some(Error::Silent).or(failure) {
                 if !self.health.failed.swap(true, Relaxed) {
                     warn!("lost the {name}: {error}; waiting for it to come back");
+                    on_presence(false);
                 }
                 if silent {
                     watch.on_silence(Time::now());

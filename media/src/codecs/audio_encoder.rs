@@ -9,7 +9,7 @@ use crate::Error;
 use crate::raw::resample::FLOAT;
 
 const SHORT: Sample = Sample::I16(sample::Type::Packed);
-/// The AudioSpecificConfig for AAC-LC at 48 kHz, mono.
+/// The AudioSourceificConfig for AAC-LC at 48 kHz, mono.
 const AAC_CONFIG: [u8; 2] = [0x11, 0x88];
 /// G.723.1's look-ahead in samples (7.5 ms), which FFmpeg leaves out of its timestamps.
 const G723_LOOKAHEAD: i64 = 60;

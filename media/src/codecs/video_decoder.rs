@@ -93,7 +93,8 @@ impl VideoDecoder {
             let captured =
                 frame.pts().map_or(captured, |pts| Time::ZERO + Span::from_ticks(pts, MICROS));
             let mut picture = self.converter.frame(&frame)?;
-            self.faithful &= !frame.has_decode_errors();
+            let converted = crate::raw::matrix::rare(frame.color_space()).is_some();
+            self.faithful &= !frame.has_decode_errors() && !converted;
             if let Some((straightener, geometry)) = &mut self.straightener {
                 *geometry = Geometry::of(&frame, Geometry { pixel_shape: None, ..*geometry });
                 self.faithful &= geometry.changes_nothing();

@@ -10,7 +10,7 @@ use fdk_aac_sys as fdk;
 use nowcam_common::codec::{AudioCodec, AudioFormat, SOUND_RATE};
 use nowcam_common::units::Bitrate;
 
-use super::sound::Codec;
+use super::Codec;
 use crate::{CodedBlock, Error};
 
 /// The maximum size of a mono frame in bytes. AAC allows 6144 bits for each channel.

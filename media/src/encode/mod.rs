@@ -8,3 +8,14 @@ mod voice;
 
 pub use sound::SoundEncoder;
 pub use video::{PictureEncoder, encoder_settings};
+
+use nowcam_common::codec::AudioFormat;
+
+use crate::{CodedBlock, Error};
+
+/// A sound encoder, from FFmpeg or from the FDK.
+trait Codec: Send {
+    fn format(&self) -> &AudioFormat;
+    fn frame_samples(&self) -> usize;
+    fn encode(&mut self, samples: &[f32]) -> Result<Vec<CodedBlock>, Error>;
+}

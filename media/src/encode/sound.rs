@@ -8,6 +8,7 @@ use nowcam_common::codec::{AudioCodec, AudioFormat, Level, SOUND_RATE, SoundFram
 use nowcam_common::send::session::SoundVersions;
 use nowcam_common::units::{Bitrate, Span, Time};
 
+use super::Codec;
 use super::voice::VoiceDetector;
 use crate::{AudioEncoder, CodedBlock, Error, Resampler};
 
@@ -23,12 +24,6 @@ pub struct SoundEncoder {
     pending: Vec<f32>,
     /// The number of input samples so far, at [`SOUND_RATE`].
     taken: i64,
-}
-
-pub(super) trait Codec: Send {
-    fn format(&self) -> &AudioFormat;
-    fn frame_samples(&self) -> usize;
-    fn encode(&mut self, samples: &[f32]) -> Result<Vec<CodedBlock>, Error>;
 }
 
 impl SoundEncoder {

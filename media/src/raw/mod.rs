@@ -9,9 +9,11 @@ mod geometry;
 pub(crate) mod matrix;
 mod picture;
 pub(crate) mod resample;
+mod rgb;
 
 pub use channels::Mixer;
 pub use convert::{Converter, Layout, RawImage};
 pub use geometry::{Geometry, Straightener, Turn};
 pub use picture::Picture;
 pub use resample::Resampler;
+pub use rgb::ChannelOrder;

@@ -4,15 +4,13 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::mem::replace;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Sender, channel};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use nowcam_common::codec::AudioFormat;
 use nowcam_common::units::{Span, Time};
-use nowcam_host::{Clock, lock, spawn};
+use nowcam_host::{Clock, spawn};
+use nowcam_host::{Mailbox, Queue};
 use tracing::{info, warn};
 
 use super::{Destination, Error, RecordCodec, Shared, has_extension};
@@ -21,7 +19,7 @@ use crate::{Muxer, MuxerPacket, VideoTrack};
 /// Encoded media that may wait for a stalled disk: over a minute at 5 Mbit/s.
 const BACKLOG_BYTES: usize = 48 << 20;
 const STALL: Span = Span::secs(2);
-/// What a power cut loses, beyond the unfinished fragment.
+/// The file is synced to the disk this often. A power cut loses this much, and the open fragment.
 const SYNC_INTERVAL: Span = Span::ms(200);
 
 pub enum Step {
@@ -30,16 +28,11 @@ pub enum Step {
 }
 
 pub struct Disk {
-    steps: Sender<Step>,
-    progress: Arc<Progress>,
+    steps: Queue<Step>,
+    /// When the thread began the step that it is working on.
+    busy_since: Mailbox<Time>,
     shared: Arc<Shared>,
     thread: JoinHandle<()>,
-}
-
-#[derive(Default)]
-struct Progress {
-    backlog: AtomicUsize,
-    busy_since: Mutex<Option<Time>>,
 }
 
 struct Files {
@@ -64,39 +57,34 @@ impl Disk {
     pub(super) fn start(destination: Destination, shared: Arc<Shared>) -> Result<Self, Error> {
         let mut files = Files { destination, number: 0, claimed: None, open: None, hinted: false };
         files.claimed = Some(files.claim()?);
-        let (steps, queue) = channel::<Step>();
-        let progress = Arc::<Progress>::default();
-        let (its_progress, its_shared) = (Arc::clone(&progress), Arc::clone(&shared));
+        let (steps, busy_since) = (Queue::new(BACKLOG_BYTES), Mailbox::default());
+        let (queue, busy, its_shared) = (steps.clone(), busy_since.clone(), Arc::clone(&shared));
         let thread = spawn("disk", move || {
-            let outcome = queue.iter().try_for_each(|step| {
-                its_progress.backlog.fetch_sub(step.bytes(), Relaxed);
-                *lock(&its_progress.busy_since) = Some(Time::now());
+            let outcome = std::iter::from_fn(|| queue.take()).try_for_each(|step| {
+                busy.put(Time::now());
                 let outcome = files.apply(step);
-                *lock(&its_progress.busy_since) = None;
+                busy.try_take();
                 outcome
             });
             if let Err(error) = outcome.and_then(|()| files.finish()) {
                 its_shared.fail(error);
             }
         });
-        Ok(Self { steps, progress, shared, thread })
+        Ok(Self { steps, busy_since, shared, thread })
     }
 
     pub fn send(&self, step: Step) {
-        if lock(&self.progress.busy_since).is_some_and(|since| Time::now() - since > STALL) {
+        if self.busy_since.peek().is_some_and(|since| Time::now() - since > STALL) {
             warn!("the disk has stalled; the recording waits in memory");
         }
-        if self.progress.backlog.load(Relaxed) > BACKLOG_BYTES {
+        let bytes = step.bytes();
+        if self.shared.failure.get().is_none() && !self.steps.push_weighing(step, bytes) {
             self.shared.fail(Error::Stalled);
-        }
-        if self.shared.failure.get().is_none() {
-            self.progress.backlog.fetch_add(step.bytes(), Relaxed);
-            drop(self.steps.send(step));
         }
     }
 
     pub fn finish(self) {
-        drop(self.steps);
+        self.steps.close();
         drop(self.thread.join());
     }
 }

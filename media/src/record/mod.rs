@@ -9,14 +9,13 @@ mod video_track;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::mpsc::{Sender, channel};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
-use clap::ValueEnum;
 use nowcam_common::codec::{SoundFrame, Streams, VideoFrame};
 use nowcam_common::units::{Span, Time};
+use nowcam_host::Queue;
 use nowcam_host::{Clock, join_within, lower_priority, spawn};
 use tracing::{error, warn};
 
@@ -26,7 +25,7 @@ use recording::Recordings;
 
 /// Raw pictures that may wait for the recording's encoder. Beyond this they are skipped.
 const PICTURE_BACKLOG_BYTES: usize = 24 << 20;
-/// Sound has room beyond that, so that it is the last to be skipped.
+/// The queue's limit. It leaves room beyond the pictures, so that sound is the last to be skipped.
 const SOUND_BACKLOG_BYTES: usize = 2 * PICTURE_BACKLOG_BYTES + (8 << 20);
 const FINISHING_TIME: Span = Span::secs(5);
 
@@ -38,13 +37,19 @@ pub struct Destination {
     pub codec: RecordCodec,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+/// The codecs of a recording.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordCodec {
-    /// The stream's own codecs, which costs the least processor time
+    /// The stream's own codecs, which costs the least processor time.
     Same,
-    /// H.264 and AAC-LC, which browsers, phones and chats play
+    /// H.264 and AAC-LC, which browsers, phones and chats play.
     H264,
 }
+
+nowcam_common::named!(RecordCodec {
+    Same = "same": "The stream's own codecs, which costs the least processor time",
+    H264 = "h264": "H.264 and AAC-LC, which browsers, phones and chats play",
+});
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -76,13 +81,15 @@ pub struct Recorder {
 /// Feeds a [`Recorder`] from any thread, and never waits.
 #[derive(Clone)]
 pub struct Input {
-    items: Sender<(Time, Item)>,
+    items: Queue<(Time, u64, Item)>,
+    /// Which call of [`Self::begin`] this input belongs to.
+    generation: u64,
     shared: Arc<Shared>,
 }
 
 #[derive(Default)]
 struct Shared {
-    backlog: AtomicUsize,
+    generations: AtomicU64,
     skipped: AtomicBool,
     failure: OnceLock<Error>,
 }
@@ -94,11 +101,9 @@ enum Item {
     End,
 }
 
-/// For the command line: the extension chooses the container.
-pub fn parse_path(text: &str) -> Result<PathBuf, String> {
-    let path = PathBuf::from(text);
-    let known = has_extension(&path, "mp4") || has_extension(&path, "mkv");
-    known.then_some(path).ok_or_else(|| "the name must end in .mp4 or .mkv".into())
+/// Whether the file's extension names a container that recordings can have.
+pub fn has_known_extension(path: &Path) -> bool {
+    has_extension(path, "mp4") || has_extension(path, "mkv")
 }
 
 impl Recorder {
@@ -107,15 +112,19 @@ impl Recorder {
         let shared = Arc::<Shared>::default();
         let Destination { segment, codec, .. } = destination;
         let disk = Disk::start(destination, Arc::clone(&shared))?;
-        let (items, queue) = channel();
-        let input = Input { items, shared: Arc::clone(&shared) };
+        let queue = Queue::new(SOUND_BACKLOG_BYTES);
+        let input = Input { items: queue.clone(), generation: 0, shared: Arc::clone(&shared) };
         let thread = spawn("record", move || {
             // Encoding for the recording gives way to the live stream.
             lower_priority();
             let mut recordings = Recordings::new(segment, codec);
-            for (now, item) in queue {
-                shared.backlog.fetch_sub(item.bytes(), Relaxed);
+            let mut current = 0;
+            while let Some((now, generation, item)) = queue.take() {
                 let last = matches!(item, Item::End);
+                current = current.max(generation);
+                if generation < current && !last {
+                    continue;
+                }
                 match recordings.add(now, item) {
                     Ok(steps) => steps.into_iter().for_each(|step| disk.send(step)),
                     Err(error) => shared.fail(Error::Encode(error.into())),
@@ -124,6 +133,7 @@ impl Recorder {
                     break;
                 }
             }
+            queue.close();
             disk.finish();
         });
         Ok(Self { input, thread })
@@ -146,9 +156,14 @@ impl Recorder {
 }
 
 impl Input {
-    /// Announces the streams, and that capture times start afresh.
-    pub fn begin(&self, streams: Streams) {
-        self.send(Item::Streams(streams));
+    /// Announces the streams, and that capture times start afresh. Their media goes to the input
+    /// that this returns, and whatever other threads still give to older inputs is left out.
+    #[must_use]
+    pub fn begin(&self, streams: Streams) -> Self {
+        let generation = self.shared.generations.fetch_add(1, Relaxed) + 1;
+        let input = Self { generation, ..self.clone() };
+        input.send(Item::Streams(streams));
+        input
     }
 
     /// `fps` is the source's frame rate, where it names one.
@@ -165,7 +180,7 @@ impl Input {
         if self.shared.failure.get().is_some() {
             return;
         }
-        let full = self.shared.backlog.load(Relaxed) > PICTURE_BACKLOG_BYTES;
+        let full = self.items.weight() > PICTURE_BACKLOG_BYTES;
         let after_gap = self.shared.skipped.swap(full, Relaxed);
         if full {
             warn!("the recording skips pictures, as this processor cannot encode them all");
@@ -181,27 +196,25 @@ impl Input {
 
     /// Frames may come out of order, twice, or not at all.
     pub fn sound(&self, frame: SoundFrame) {
-        if self.shared.failure.get().is_none()
-            && self.shared.backlog.load(Relaxed) < SOUND_BACKLOG_BYTES
-        {
+        if self.shared.failure.get().is_none() {
             self.send(Item::Sound(frame));
         }
     }
 
     fn send(&self, item: Item) {
-        self.shared.backlog.fetch_add(item.bytes(), Relaxed);
-        drop(self.items.send((Time::now(), item)));
+        let bytes = item.bytes();
+        self.items.push_weighing((Time::now(), self.generation, item), bytes);
     }
 }
 
 impl Item {
+    /// Its weight in the queue. The messages without media must never be dropped.
     fn bytes(&self) -> usize {
-        size_of::<Self>()
-            + match self {
-                Self::Picture { picture, .. } => picture.data().len(),
-                Self::Sound(frame) => frame.data.len(),
-                Self::Streams(_) | Self::End => 0,
-            }
+        match self {
+            Self::Picture { picture, .. } => picture.data().len(),
+            Self::Sound(frame) => size_of::<Self>() + frame.data.len(),
+            Self::Streams(_) | Self::End => 0,
+        }
     }
 }
 

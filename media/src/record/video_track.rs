@@ -36,14 +36,14 @@ pub struct VideoTrack {
 }
 
 impl VideoTrack {
-    pub fn new(source: VideoFormat, wish: RecordCodec) -> Self {
-        let codec = match (wish, source.codec) {
+    pub fn new(source: VideoFormat, wanted: RecordCodec) -> Self {
+        let codec = match (wanted, source.codec) {
             (RecordCodec::H264, _) => VideoCodec::H264,
             // FFmpeg's MP4 muxer refuses H.263.
             (RecordCodec::Same, VideoCodec::H263) => VideoCodec::Mpeg4,
             (RecordCodec::Same, codec) => codec,
         };
-        let for_sharing = wish == RecordCodec::H264;
+        let for_sharing = wanted == RecordCodec::H264;
         // Browsers assume BT.709 for HD video that signals no matrix, but we displayed it as
         // BT.601.
         let matrix = source.matrix.or(for_sharing.then_some(Matrix::Bt601));

@@ -1,137 +1,171 @@
-//! Where pictures and sound go. Each output has a thread, so that a slow one holds up no other.
+//! Starts the outputs that the settings ask for, feeds them, and stops them. Each output has a
+//! thread, so that a slow one holds up no other.
 
-mod card_buffer;
-mod outputs;
 mod overlay;
 mod pipe;
-mod speaker;
-mod video;
+mod sink;
 mod wav;
 mod window;
 mod x11;
 mod y4m;
 
-use std::fs::File;
-use std::io;
-use std::os::fd::AsFd;
-use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::thread::JoinHandle;
 
-use nowcam_app::Stop;
-use nowcam_common::playout::sound::Player;
-use nowcam_common::units::{Size, Span, Time};
-use nowcam_host::{Mailbox, lock};
-use nowcam_media::{AudioDecoder, Picture};
+use nowcam_app::{Failure, Stop};
+use nowcam_common::codec::Streams;
+use nowcam_common::receive::Event;
+use nowcam_common::units::Span;
+use nowcam_host::{Mailbox, Queue, join_within, spawn};
+use nowcam_media::speaker::{self, HeardSound, PlayoutHandle, SoundPlayout};
+use nowcam_media::{AudioDecoder, VideoDecoder, record};
+use tracing::{info, warn};
 
-pub use outputs::Outputs;
-pub use speaker::Settings as SpeakerSettings;
+use crate::config::Config;
+use crate::decode::{DecodeThread, Timing};
+use crate::frame::Frame;
+use sink::Sink;
+use window::Window;
 
-use crate::error::Failure;
+/// A pipe that nobody reads never lets its thread go.
+const STOPPING_TIME: Span = Span::ms(500);
+/// The blocks of sound that wait for the library's user, which is 2 s.
+const TAPPED_BLOCKS: usize = 500;
 
-/// A picture that is due on the screen.
-#[derive(Clone, Debug)]
-pub struct Shown {
-    pub picture: Arc<Picture>,
-    /// The source's size and frame rate, where they are known.
-    pub nominal: (Option<Size>, Option<f64>),
-    pub at: Time,
-    /// Since its capture, where that can be told.
-    pub delay: Option<Span>,
-}
-
-pub type Pictures = Mailbox<Shown>;
-
-/// What the outputs' threads share with the network's.
-#[derive(Default)]
-pub struct Shared {
-    pub player: Mutex<Option<Player<AudioDecoder>>>,
-    pub timing: Mutex<Timing>,
-    pub muted: AtomicBool,
-    pub finished: AtomicBool,
+pub struct Outputs {
+    pub video: DecodeThread,
+    pub sound: PlayoutHandle,
+    pub timing: Mailbox<Timing>,
     /// The lines of the window's overlay.
-    pub figures: Mutex<Vec<String>>,
-    pub stop: Stop,
-    pub failure: OnceLock<(PathBuf, io::Error)>,
+    pub figures: Mailbox<Vec<String>>,
+    recording: Option<record::Input>,
+    /// The speaker is opened with the first sound, so a stream without any never needs one.
+    speaker: Option<(speaker::Settings, SoundPlayout)>,
+    mailboxes: Vec<Mailbox<Frame>>,
+    threads: Vec<JoinHandle<Result<(), Failure>>>,
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct Timing {
-    pub follow_sound: bool,
-    /// For pictures while there is no sound.
-    pub picture_offset: Option<Span>,
-    /// From the player to the ear.
-    pub speaker_delay: Span,
-    pub skew: Option<Span>,
+/// The outputs that go to the program around the library.
+#[derive(Clone, Debug)]
+pub struct Taps {
+    pub frames: Mailbox<Frame>,
+    pub sound: Queue<HeardSound>,
+    pub timing: Mailbox<Timing>,
 }
 
-/// A file that is opened at once, so that a mistake shows at once. Only a named pipe, whose
-/// opening waits for a reader, is left to the writer's thread.
-struct Sink {
-    path: PathBuf,
-    file: Option<File>,
-}
-
-impl Shared {
-    /// How long after its capture sound is heard.
-    pub fn sound_offset(&self, now: Time) -> Option<Span> {
-        let offset = lock(&self.player).as_ref()?.offset(now)?;
-        Some(offset + lock(&self.timing).speaker_delay)
-    }
-
-    fn picture_offset(&self, now: Time) -> Option<Span> {
-        let timing = *lock(&self.timing);
-        self.sound_offset(now).filter(|_| timing.follow_sound).or(timing.picture_offset)
-    }
-
-    /// Fills `block` with the sound that starts at `at`.
-    fn pull_sound(&self, at: Time, block: &mut [f32]) {
-        block.fill(0.0);
-        lock(&self.player).iter_mut().for_each(|player| player.pull(at, block));
-        if self.muted.load(Relaxed) {
-            block.fill(0.0);
+impl Outputs {
+    pub fn start(
+        config: &Config,
+        stop: &Stop,
+        recording: Option<record::Input>,
+        taps: Option<Taps>,
+    ) -> Result<Self, Failure> {
+        let video_out = config.video_out.as_deref().map(Sink::open).transpose()?;
+        let audio_out = config.audio_out.as_deref().map(Sink::open).transpose()?;
+        let window = config.window.then(Window::open).and_then(|opened| {
+            opened.inspect_err(|cause| info!("no window ({cause}); going on without one")).ok()
+        });
+        // An output that fails stops the receiver, unless there is something else to keep up.
+        let keeps_media = recording.is_some() || taps.is_some();
+        let stop_if_vital = (window.is_none() && !keeps_media).then(|| stop.clone());
+        let playout = SoundPlayout::new(config.mute, taps.as_ref().map(|taps| taps.sound.clone()));
+        let (sound, figures) = (playout.handle(), Mailbox::default());
+        let (mut mailboxes, mut threads) = (Vec::new(), Vec::new());
+        if let Some(window) = window {
+            let (frames, stop) = (Mailbox::default(), stop.clone());
+            let controls = window::Controls {
+                frames: frames.clone(),
+                figures: figures.clone(),
+                sound: sound.clone(),
+            };
+            let vital = !keeps_media && video_out.is_none() && audio_out.is_none();
+            mailboxes.push(frames);
+            threads.push(spawn("window", move || {
+                if window.run(&controls).is_ok() || vital {
+                    stop.request();
+                }
+                Ok(())
+            }));
         }
+        if let Some(sink) = video_out {
+            let (frames, stop) = (Mailbox::default(), stop_if_vital.clone());
+            mailboxes.push(frames.clone());
+            threads.push(spawn("video-out", move || {
+                sink.write_with(stop, |file| y4m::write(file, &frames))
+            }));
+        }
+        let mut speaker = None;
+        match audio_out {
+            Some(sink) => threads.push(spawn("audio-out", move || {
+                sink.write_with(stop_if_vital, |file| wav::write(file, playout))
+            })),
+            None => speaker = Some((config.speaker_settings(), playout)),
+        }
+        // The deblocking filter is fitted to our own encoder.
+        let open = match config.rtp {
+            Some(_) => VideoDecoder::foreign,
+            None if config.deblock => VideoDecoder::deblocking,
+            None => VideoDecoder::new,
+        };
+        let timing = taps.as_ref().map(|taps| taps.timing.clone()).unwrap_or_default();
+        let outputs = taps.map(|taps| taps.frames).into_iter().chain(mailboxes.clone()).collect();
+        let video = DecodeThread::start(open, timing.clone(), sound.clone(), outputs);
+        Ok(Self { video, sound, timing, figures, recording, speaker, mailboxes, threads })
     }
 
-    fn is_finished(&self) -> bool {
-        self.finished.load(Relaxed)
-    }
-}
-
-impl Sink {
-    fn open(path: &Path) -> Result<Self, Failure> {
-        let file = match path {
-            _ if path == Path::new("-") => {
-                Some(io::stdout().as_fd().try_clone_to_owned().map(File::from))
+    pub fn take(&mut self, event: Event) {
+        match event {
+            Event::Streams(streams, fps) => {
+                let decoder = streams.audio.as_ref().map(AudioDecoder::new).and_then(|opened| {
+                    opened
+                        .inspect_err(|error| {
+                            warn!("going on without sound, which cannot be decoded: {error}")
+                        })
+                        .ok()
+                });
+                let streams =
+                    Streams { audio: streams.audio.filter(|_| decoder.is_some()), ..streams };
+                self.recording = self.recording.as_ref().map(|input| input.begin(streams.clone()));
+                self.sound.begin(decoder);
+                self.video.begin(streams, fps, self.recording.clone());
             }
-            _ if path.metadata().is_ok_and(|found| found.file_type().is_fifo()) => None,
-            _ => Some(File::create(path)),
-        };
-        Ok(Self {
-            path: path.into(),
-            file: file
-                .transpose()
-                .map_err(|error| Failure::Output(path.into(), error.to_string()))?,
-        })
+            Event::Frame(frame) => self.video.push(frame),
+            Event::Sound(sound) => {
+                if let Some((settings, playout)) = self.speaker.take() {
+                    self.threads.push(spawn("speaker", move || {
+                        speaker::run(&settings, playout);
+                        Ok(())
+                    }));
+                }
+                self.recording.iter().for_each(|recording| recording.sound(sound.frame.clone()));
+                self.sound.push(sound);
+            }
+            Event::SoundRestarted => self.sound.restart(),
+        }
     }
 
-    /// Runs `write`. A reader that goes away ends the program cleanly, and any other fault ends it
-    /// with an error; but neither does so while there is a window or a recording to keep up.
-    fn write_with(self, shared: &Shared, vital: bool, write: impl FnOnce(File) -> io::Result<()>) {
-        let Err(error) = self.file.map_or_else(|| File::create(&self.path), Ok).and_then(write)
-        else {
-            return;
-        };
-        if !vital {
-            tracing::warn!("stopped writing {}: {error}", self.path.display());
-        }
-        if error.kind() != io::ErrorKind::BrokenPipe {
-            drop(shared.failure.set((self.path, error)));
-        }
-        if vital {
-            shared.stop.request();
+    pub fn finish(self) -> Result<(), Failure> {
+        self.video.finish();
+        self.sound.finish();
+        self.mailboxes.iter().for_each(Mailbox::close);
+        let ended =
+            self.threads.into_iter().filter_map(|thread| join_within(thread, STOPPING_TIME));
+        ended.collect::<Vec<_>>().into_iter().collect()
+    }
+}
+
+impl Taps {
+    pub fn close(&self) {
+        self.frames.close();
+        self.sound.close();
+    }
+}
+
+impl Default for Taps {
+    fn default() -> Self {
+        Self {
+            frames: Mailbox::default(),
+            sound: Queue::new(TAPPED_BLOCKS),
+            timing: Mailbox::default(),
         }
     }
 }

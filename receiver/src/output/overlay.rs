@@ -4,7 +4,7 @@ use nowcam_common::codec::USUAL_FPS;
 use nowcam_common::units::{Span, Time};
 use nowcam_media::Picture;
 
-use super::Shown;
+use crate::frame::Frame;
 
 /// Nobody may steer by a picture that only looks live.
 const FROZEN: Span = Span::ms(500);
@@ -21,14 +21,14 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    pub fn new(now: Time, shown: Option<&Shown>, mut notes: Vec<String>) -> Self {
+    pub fn new(now: Time, shown: Option<&Frame>, mut notes: Vec<String>) -> Self {
         let Some(shown) = shown else {
             notes.push("waiting for a picture".into());
             return Self { notes, ..Self::default() };
         };
         // A source of two pictures a second, or fewer, is allowed its usual gap.
         let usual_gap = Span::from_secs(1.2 / shown.nominal.1.unwrap_or(USUAL_FPS));
-        let (still, delay) = (now - shown.at, shown.delay.unwrap_or_default());
+        let (still, delay) = (now - shown.shown, shown.delay.unwrap_or_default());
         let frozen = still >= FROZEN.max(usual_gap);
         let alarm = match () {
             () if frozen => Some(format!("NOT LIVE: {:.1} s old", (still + delay).as_secs())),
@@ -72,10 +72,13 @@ mod tests {
     #[test]
     fn half_a_second_without_a_picture_raises_the_alarm_with_its_age() {
         let picture = Picture::black(Size::new(64, 64)).into();
-        let shown = Shown {
+        let shown = Frame {
             picture,
             nominal: (None, Some(30.0)),
-            at: Time::ZERO,
+            shown: Time::ZERO,
+            number: 0,
+            timestamp: Span::ZERO,
+            damaged: false,
             delay: Some(Span::ms(100)),
         };
         let alarm = |ms| Overlay::new(Time::ZERO + Span::ms(ms), Some(&shown), Vec::new()).alarm;

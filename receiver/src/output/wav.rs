@@ -5,18 +5,16 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 
 use nowcam_common::codec::SOUND_RATE;
-
-use super::Shared;
-use super::speaker::play_by_timer;
+use nowcam_media::speaker::{SoundPlayout, play_by_timer};
 
 const HEADER_BYTES: u32 = 44;
 
-pub fn write(mut file: File, shared: &Shared) -> io::Result<()> {
+pub fn write(mut file: File, mut playout: SoundPlayout) -> io::Result<()> {
     // Readers take the greatest length for "until the end", which serves a pipe, a file whose
     // writer was killed, and one beyond 4 GiB.
     file.write_all(&header(u32::MAX))?;
     let mut length = 0u32;
-    play_by_timer(shared, |block| {
+    play_by_timer(&mut playout, |_, block| {
         let bytes: Vec<u8> = block
             .iter()
             .flat_map(|sample| ((sample * 32_767.0).round() as i16).to_le_bytes())

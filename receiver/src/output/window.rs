@@ -1,16 +1,16 @@
 //! The window: the newest picture, the overlay, and the keys.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_common::units::{Size, Span, Time};
-use nowcam_host::{Clock, lock};
+use nowcam_host::{Clock, Mailbox};
+use nowcam_media::speaker::PlayoutHandle;
 use nowcam_media::{Converter, Picture};
 use tracing::warn;
 
 use super::overlay::Overlay;
 use super::x11::{Input, Surface};
-use super::{Pictures, Shared, Shown};
+use crate::frame::Frame;
 
 const EMPTY_SIZE: Size = Size::new(640, 360);
 /// Keys and the overlay are seen to this often when no pictures come.
@@ -21,6 +21,13 @@ pub struct Window {
     scaler: Converter,
     to_screen: Converter,
     shows_figures: bool,
+}
+
+/// What the window shows and controls.
+pub struct Controls {
+    pub frames: Mailbox<Frame>,
+    pub figures: Mailbox<Vec<String>>,
+    pub sound: PlayoutHandle,
 }
 
 impl Window {
@@ -34,21 +41,14 @@ impl Window {
         })
     }
 
-    /// Closing the window ends the program. So does losing the display, if the window is `vital`.
-    pub fn run(mut self, pictures: &Pictures, shared: &Shared, vital: bool) {
-        let outcome =
-            self.serve(pictures, shared).inspect_err(|error| warn!("lost the window: {error}"));
-        if outcome.is_ok() || vital {
-            shared.stop.request();
-        }
+    /// Returns when the window is closed, and fails if the display is lost.
+    pub fn run(mut self, controls: &Controls) -> Result<(), Box<dyn std::error::Error>> {
+        self.serve(controls).inspect_err(|error| warn!("lost the window: {error}"))
     }
 
-    fn serve(
-        &mut self,
-        pictures: &Pictures,
-        shared: &Shared,
-    ) -> Result<(), Box<dyn std::error::Error>> {
-        let (mut current, mut drawn): (Option<Shown>, _) = (None, Overlay::default());
+    fn serve(&mut self, controls: &Controls) -> Result<(), Box<dyn std::error::Error>> {
+        let Controls { frames: pictures, figures, sound } = controls;
+        let (mut current, mut drawn): (Option<Frame>, _) = (None, Overlay::default());
         while !pictures.is_closed() {
             let fresh = pictures.take_within(IDLE_INTERVAL);
             let mut changed = fresh.is_some();
@@ -61,14 +61,13 @@ impl Window {
                     Input::Key('q') | Input::Closed => return Ok(()),
                     Input::Key('f') => self.surface.toggle_full_screen()?,
                     Input::Key('s') => self.shows_figures ^= true,
-                    Input::Key('m') => drop(shared.muted.fetch_xor(true, Relaxed)),
+                    Input::Key('m') => sound.toggle_mute(),
                     Input::Key(_) => {}
                     Input::Damaged => changed = true,
                 }
             }
-            let mut notes =
-                if self.shows_figures { lock(&shared.figures).clone() } else { Vec::new() };
-            notes.extend(shared.muted.load(Relaxed).then(|| "muted".into()));
+            let mut notes = figures.peek().filter(|_| self.shows_figures).unwrap_or_default();
+            notes.extend(sound.is_muted().then(|| "muted".into()));
             let overlay = Overlay::new(Time::now(), current.as_ref(), notes);
             if changed || overlay != drawn {
                 self.draw(current.as_ref(), &overlay)?;
@@ -80,7 +79,7 @@ impl Window {
 
     fn draw(
         &mut self,
-        shown: Option<&Shown>,
+        shown: Option<&Frame>,
         overlay: &Overlay,
     ) -> Result<(), Box<dyn std::error::Error>> {
         let mut picture = shown.map_or_else(

@@ -5,21 +5,21 @@ use std::io::{self, IoSlice, Write};
 use std::sync::Arc;
 
 use nowcam_common::codec::{Matrix, USUAL_FPS, fps_ratio};
-use nowcam_common::units::Span;
+use nowcam_host::Mailbox;
 use nowcam_media::Converter;
 
-use super::Pictures;
 use super::pipe::Backlog;
+use crate::frame::Frame;
 
 const FRAME: &[u8] = b"FRAME\n";
 
 /// While the reader is busy, each picture replaces the one before it. A pipe would hold many small
 /// frames, so the next is written only when the reader has taken the last.
-pub fn write(mut file: File, pictures: &Pictures) -> io::Result<()> {
+pub fn write(mut file: File, pictures: &Mailbox<Frame>) -> io::Result<()> {
     let (mut converter, mut size, backlog) = (Converter::default(), None, Backlog::of(&file)?);
     while let Some(mut shown) = pictures.take() {
         while !backlog.is_read_within_a_moment(&file) && !pictures.is_closed() {}
-        shown = pictures.take_within(Span::ZERO).unwrap_or(shown);
+        shown = pictures.try_take().unwrap_or(shown);
         if size.is_none() {
             let first = *size.insert(shown.nominal.0.unwrap_or(shown.picture.size()));
             let (frames, seconds) = fps_ratio(shown.nominal.1.unwrap_or(USUAL_FPS));

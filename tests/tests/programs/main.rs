@@ -3,6 +3,7 @@
 mod camera;
 mod connection;
 mod errors;
+mod libraries;
 mod microphone;
 mod other_programs;
 mod pictures;

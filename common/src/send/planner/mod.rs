@@ -1,32 +1,37 @@
-//! Decides, before the encoder, whether a picture is sent, and how.
+//! Turns the link's budget into a plan for each picture: whether it is sent, at what size, with how
+//! many bytes, and whether as a key frame. Pictures are skipped here, before the encoder, where that
+//! breaks no prediction.
 
 mod budget;
 mod effort;
 mod key_frames;
 mod ladder;
 pub mod quantizer;
+#[cfg(test)]
+mod tests;
 
 pub use budget::Budget;
 pub use key_frames::KeyFrames;
 
+use super::rate::LinkBudget;
 use super::tuning::Tuning;
 use crate::codec::{VideoFormat, VideoFrame};
 use crate::units::{Bitrate, Size, Span, Time};
 use effort::{Conditions, Effort, EffortChoice};
 use ladder::Ladder;
 
-/// A key frame gets the bytes of at least the first and at most the second number of ordinary
-/// frames. More would break the rate over 2 s.
+/// The minimum and maximum size of a key frame, in ordinary frames. A larger one would push the
+/// rate over its target for 2 s.
 const KEY_FRAME_BUDGETS: (f64, f64) = (2.0, 3.5);
 /// A key frame does not get easier to encode at a higher frame rate. So for its budget, an
 /// ordinary frame counts as lasting at least this long.
 const MIN_KEY_FRAME_UNIT: Span = Span::ms(33);
-/// Making a good picture better may always cost this much delay, and never more than the second.
+/// The minimum and maximum delay that may be spent on making a good picture better.
 const QUICK_TIME: (Span, Span) = (Span::micros(700), Span::ms(13));
 /// The quantizer of a good picture on a link that does not stall. It gives about 42 dB.
 const GOOD_QUANTIZER: f64 = 4.0;
-/// Motion hides errors. So a frame that takes more than this counts as good with a quantizer that is
-/// up to so many steps coarser.
+/// Motion hides errors. So a frame that needs more bytes a pixel than this counts as good with a
+/// quantizer that is up to `BUSY_STEPS` coarser.
 const BUSY_BYTES_A_PIXEL: f64 = 0.22 / 8.0;
 const BUSY_STEPS: f64 = 2.0;
 
@@ -34,25 +39,14 @@ const BUSY_STEPS: f64 = 2.0;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Plan {
     pub size: Size,
+    /// The target size of the frame.
     pub bytes: f64,
-    /// What the link carries in a moment. No more is spent on a quantizer finer than the good one.
+    /// The bytes that the link carries in a few milliseconds. A quantizer finer than
+    /// `good_quantizer` is used only if the frame stays within them.
     pub quick_bytes: f64,
     pub good_quantizer: f64,
     pub key: bool,
     pub effort: Effort,
-}
-
-/// What the link allows at the moment.
-#[derive(Clone, Copy, Debug)]
-pub struct Allowance {
-    pub video_rate: Bitrate,
-    /// Picture bytes that fit under the cap on bytes in flight, where there is one.
-    pub room: Option<f64>,
-    pub capacity: Option<Bitrate>,
-    pub burstiness: f64,
-    pub min_rtt: Option<Span>,
-    /// The link, and not `--max-bitrate`, sets the rate.
-    pub scarce: bool,
 }
 
 impl Plan {
@@ -77,7 +71,7 @@ pub struct Planner {
 }
 
 impl Planner {
-    /// Only if it `adapts` does it lower the frame rate and the size.
+    /// `adapts` allows it to lower the frame rate and the picture size on a slow link.
     pub fn new(format: VideoFormat, keys: KeyFrames, adapts: bool, tuning: Tuning) -> Self {
         let (budget, ladder) = (Budget::new(format.fps), Ladder::default());
         Self {
@@ -106,7 +100,7 @@ impl Planner {
         self.ladder.size(self.format)
     }
 
-    pub fn plan(&mut self, now: Time, captured: Time, allowance: Allowance) -> Option<Plan> {
+    pub fn plan(&mut self, now: Time, captured: Time, link: LinkBudget) -> Option<Plan> {
         let (gap, size, interval) = (self.gap(), self.size(), self.budget.interval());
         if gap > interval
             && self.last.is_some_and(|(last, _)| captured - last < gap - interval * 0.5)
@@ -116,44 +110,42 @@ impl Planner {
         let key = self.keys.is_due(captured, gap)
             || self.last.is_some_and(|(_, last)| last != size)
             || self.adapts && self.effort.wants_key_frame(now);
-        let mut bytes = self.budget.bytes(captured, gap, allowance.video_rate)?;
-        let usual = allowance.video_rate.bytes_in(gap);
-        if let Some(room) = allowance.room {
+        let mut bytes = self.budget.bytes(captured, gap, link.video_rate)?;
+        let usual = link.video_rate.bytes_in(gap);
+        if let Some(room) = link.room {
             // A picture waits while the congestion window is full.
             if room < 0.0 {
                 return None;
             }
             bytes = bytes.min(room.max(usual * self.tuning.min_frame));
         }
-        let carried =
-            |time| allowance.capacity.map_or(f64::MAX, |capacity| capacity.bytes_in(time));
+        let carried = |time| link.capacity.map_or(f64::MAX, |capacity| capacity.bytes_in(time));
 
         bytes = bytes.min(carried(self.tuning.catch_up_time).max(usual));
         if key {
             let (least, most) = KEY_FRAME_BUDGETS;
-            let unit = allowance.video_rate.bytes_in(gap.max(MIN_KEY_FRAME_UNIT));
+            let unit = link.video_rate.bytes_in(gap.max(MIN_KEY_FRAME_UNIT));
             bytes = carried(self.tuning.key_frame_time).clamp(unit * least, unit * most);
         }
-        (self.last, self.rate) = (Some((captured, size)), allowance.video_rate);
+        (self.last, self.rate) = (Some((captured, size)), link.video_rate);
         let (least, most) = QUICK_TIME;
         let most = (gap * self.tuning.quick_frame_share).clamp(least, most);
-        let quick_time = allowance
-            .min_rtt
-            .map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
+        let quick_time =
+            link.min_rtt.map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
         let quick_bytes = if key { bytes } else { carried(quick_time).min(bytes) };
         let (wire, bursty) = (GOOD_QUANTIZER, self.tuning.stalling_quantizer);
         Some(Plan {
             size,
             bytes,
             quick_bytes,
-            good_quantizer: (wire + (bursty - wire) * allowance.burstiness).round(),
+            good_quantizer: (wire + (bursty - wire) * link.burstiness).round(),
             key,
             effort: self.effort.choose(
                 now,
                 Conditions {
                     format: VideoFormat { size, ..self.format },
-                    scarce: allowance.scarce,
-                    min_rtt: allowance.min_rtt,
+                    scarce: link.scarce,
+                    min_rtt: link.min_rtt,
                 },
                 key,
             ),
@@ -163,8 +155,8 @@ impl Planner {
     pub fn on_encoded(&mut self, now: Time, frame: &VideoFrame, coarseness: f64) {
         let (captured, bytes, key) = (frame.captured, frame.data.len(), frame.key);
         self.effort.on_encoded(now, self.gap());
-        // Half of a key frame's excess is paid back, so neither the 2 s with it nor the 2 s after it
-        // are far off the rate.
+        // Later frames make up for only half of a key frame's extra bytes. Then neither the 2 s with
+        // the key frame nor the 2 s after it are far off the target rate.
         let excess = if key {
             (bytes as f64 - self.rate.bytes_in(self.gap()))
                 .clamp(0.0, self.rate.bytes_in(self.gap()) * KEY_FRAME_BUDGETS.1)

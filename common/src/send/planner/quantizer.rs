@@ -110,3 +110,61 @@ impl Quantizer {
             + refinement
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SCENE: Content = Content { pixels: 640 * 360, change: 4.0, detail: 8.0 };
+
+    /// Encodes 40 frames with a codec whose sizes follow another law than the model's. Returns the
+    /// model, and the last frame's size as a share of its budget.
+    fn settled(codec: VideoCodec, budget: f64) -> (Quantizer, f64) {
+        let (mut model, mut bytes) = (Quantizer::new(codec), 0.0);
+        for _ in 0..40 {
+            let quantizer = model.choose(SCENE, false, budget, false);
+            bytes = 60_000.0 / quantizer;
+            model.learn(SCENE, false, quantizer, bytes as usize);
+        }
+        (model, bytes / budget)
+    }
+
+    #[test]
+    fn the_model_learns_to_meet_a_budget() {
+        for codec in [VideoCodec::Mpeg4, VideoCodec::H264] {
+            for budget in [2500.0, 5000.0, 10_000.0] {
+                let (_, share) = settled(codec, budget);
+                assert!((0.88..1.12).contains(&share), "{codec} {budget}: {share}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_budget_out_of_reach_gets_the_finest_or_the_coarsest_quantizer() {
+        let model = Quantizer::new(VideoCodec::Mpeg4);
+        assert_eq!([1e9, 1.0].map(|bytes| model.choose(SCENE, false, bytes, false)), [2.0, 31.0]);
+        assert_eq!(model.coarseness(31.0), 1.0);
+    }
+
+    #[test]
+    fn sudden_motion_is_met_in_its_first_frame() {
+        let (model, _) = settled(VideoCodec::Mpeg4, 6000.0);
+        let choose = |change| model.choose(Content { change, ..SCENE }, false, 6000.0, false);
+        assert!(choose(1.0) < choose(4.0) && choose(4.0) * 1.3 < choose(16.0));
+    }
+
+    #[test]
+    fn one_key_frame_is_enough_to_learn_from() {
+        let mut model = Quantizer::new(VideoCodec::Mpeg4);
+        model.learn(SCENE, true, 10.0, 20_000);
+        assert_eq!(model.choose(SCENE, true, 20_000.0, false), 10.0);
+    }
+
+    #[test]
+    fn a_repeated_picture_does_not_make_the_next_frame_huge() {
+        let (mut model, _) = settled(VideoCodec::Mpeg4, 6000.0);
+        let before = model.choose(SCENE, false, 6000.0, false);
+        model.learn(SCENE, false, before, 20);
+        assert!(model.choose(SCENE, false, 6000.0, false) >= before * 0.75);
+    }
+}

@@ -81,3 +81,45 @@ impl CompetingFlow {
         self.last_on = self.last_long.or(self.last_on);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Runs for `seconds`, with the queue in ms, our share and the loss that `at` gives for each time.
+    fn is_on_after(seconds: f64, at: impl Fn(f64) -> (f64, f64, f64)) -> bool {
+        let mut flow = CompetingFlow::default();
+        for step in 0..(seconds * 50.0) as i64 {
+            let now = Time::ZERO + Span::ms(20 * step);
+            let (queue_ms, share, loss) = at(now.as_secs());
+            let (queue, long) = (Span::from_ms(queue_ms), queue_ms > 30.0);
+            flow.observe(now, QueueSignals { queue, long, share, loss });
+        }
+        flow.is_on()
+    }
+
+    #[test]
+    fn a_queue_that_outlasts_our_retreat_is_another_flows() {
+        assert!(!is_on_after(1.0, |_| (200.0, 0.1, 0.0)));
+        assert!(is_on_after(1.5, |_| (200.0, 0.1, 0.0)));
+    }
+
+    #[test]
+    fn a_queue_that_we_fill_or_that_drains_is_our_own() {
+        assert!(!is_on_after(5.0, |_| (200.0, 0.8, 0.0)));
+        assert!(!is_on_after(4.0, |second| (900.0 - 200.0 * second, 0.1, 0.0)));
+    }
+
+    #[test]
+    fn the_other_flow_is_gone_after_a_second_of_short_queue() {
+        let ends_at_3 = |second| (if second < 3.0 { 200.0 } else { 5.0 }, 0.1, 0.0);
+        assert_eq!([3.9, 4.1].map(|seconds| is_on_after(seconds, ends_at_3)), [true, false]);
+    }
+
+    #[test]
+    fn flows_that_do_not_back_off_from_loss_are_not_tcp() {
+        let with_loss = |loss| move |second| (200.0, if second < 2.0 { 0.1 } else { SHARE }, loss);
+        assert!(is_on_after(8.0, with_loss(0.02)));
+        assert!(!is_on_after(8.0, with_loss(0.2)));
+    }
+}

@@ -97,3 +97,46 @@ impl Policer {
         };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::send::history::Purpose;
+
+    /// Sends 1000 kbit/s for 3.5 s, as 100 packets a second. `passes` says which of them arrive.
+    fn after(long_queue: bool, passes: impl Fn(i64) -> bool) -> Policer {
+        let mut policer = Policer::default();
+        for number in 0..350 {
+            let sent = Time::ZERO + Span::ms(10 * number);
+            let status =
+                if passes(number) { PacketStatus::Arrived(sent) } else { PacketStatus::Lost };
+            let outcome =
+                PacketOutcome { purpose: Purpose::Video(number), sent, bytes: 1250, status };
+            policer.observe(&outcome, long_queue);
+        }
+        policer
+    }
+
+    fn limit_kbps(policer: &Policer, second: i64) -> Option<f64> {
+        policer.limit(Time::ZERO + Span::secs(second)).map(|limit| limit.as_kbps().round())
+    }
+
+    #[test]
+    fn steady_loss_with_no_queue_sets_a_limit_that_holds_then_doubles_and_is_forgotten() {
+        let policer = after(false, |number| number % 5 < 2);
+        let limits = [4, 13, 18, 33].map(|second| limit_kbps(&policer, second));
+        assert_eq!(limits, [Some(340.0), Some(340.0), Some(680.0), None]);
+    }
+
+    #[test]
+    fn a_full_queue_light_loss_an_outage_or_an_unsteady_rate_is_no_policer() {
+        for policer in [
+            after(true, |number| number % 5 < 2),
+            after(false, |number| number % 10 != 0),
+            after(false, |number| number % 100 < 50),
+            after(false, |number| number % 10 < [7, 2][number as usize / 100 % 2]),
+        ] {
+            assert_eq!(limit_kbps(&policer, 4), None);
+        }
+    }
+}

@@ -28,7 +28,6 @@ pub struct Totals {
     pub parity_bytes: u64,
     pub resent_packets: u64,
     pub frames: u64,
-    pub pictures: u64,
 }
 
 impl Usage {

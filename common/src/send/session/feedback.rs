@@ -1,17 +1,16 @@
-//! What the session does about the RTCP that it receives.
+//! Handles the RTCP from the receiver: reports, per-packet feedback, NACK, PLI and FIR.
 
 use super::Session;
 use crate::codec::Recovery;
 use crate::repair::retransmission_of;
 use crate::rtcp::{self, Arrivals, Message, Reception};
 use crate::send::history::Purpose;
-use crate::send::rate::Context;
 use crate::units::{Span, Time};
 use crate::wrap::unwrap16;
 
-/// Loss under a queue this long is taken for overflow.
+/// Loss at a queueing delay above this counts as queue overflow, which FEC would only make worse.
 const OVERFLOW_QUEUE: Span = Span::ms(80);
-/// NACKs are ignored while this much waits to be sent.
+/// NACKs are ignored while this many bytes wait in the pacer.
 const MAX_BACKLOG: usize = 256 << 10;
 
 impl Session {
@@ -21,7 +20,7 @@ impl Session {
             match message {
                 Message::Reception(blocks) => self.on_reception(now, from, &blocks),
                 Message::Arrivals(arrivals) => self.on_arrivals(now, &arrivals),
-                // Even with no recovery, a decoder that has lost its place needs one.
+                // Even with `--recovery none`, a decoder that has lost its place needs a key frame.
                 Message::KeyFrameRequest { media, number } if media == video => {
                     self.want_key_frame(Some(number))
                 }
@@ -48,8 +47,7 @@ impl Session {
         if let Some(block) = blocks.iter().find(|block| block.ssrc == stream.ssrc)
             && let Some(report) = self.reception.read(now, self.streams.ntp(now), from, block)
         {
-            let context = self.context(now);
-            self.controller.on_report(context, report);
+            self.rate.on_report(now, report);
         }
     }
 
@@ -59,12 +57,11 @@ impl Session {
         if let Some(rtt) = rtt {
             self.reception.add_rtt(now, rtt);
         }
-        let context = self.context(now);
-        self.controller.on_outcomes(context, &outcomes, rtt);
+        self.rate.on_outcomes(now, &outcomes, rtt);
         if self.config.recovery != Recovery::Auto {
             return;
         }
-        let overflow = self.controller.queue().is_some_and(|queue| queue > OVERFLOW_QUEUE);
+        let overflow = self.rate.queue().is_some_and(|queue| queue > OVERFLOW_QUEUE);
         let actions =
             self.repair.on_outcomes(now, &outcomes, self.reception.rtt_or_assumed(), overflow);
         for (sequence, packet) in actions.resend {
@@ -90,16 +87,6 @@ impl Session {
     fn want_key_frame(&mut self, after: Option<u32>) {
         if let Some(planner) = &mut self.planner {
             planner.keys.request_after(after.unwrap_or(planner.keys.number()));
-        }
-    }
-
-    pub(super) fn context(&mut self, now: Time) -> Context {
-        Context {
-            now,
-            sending: self.usage.sending(now),
-            floor: self.usage.wire_rate(now, self.config.min_bitrate),
-            // The margin keeps the video at its greatest rate while the overhead varies.
-            ceiling: self.usage.wire_rate(now, self.config.max_bitrate) * 1.1,
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The stream to one receiver, with no socket, clock, thread or codec of its own.
+//! The video and sound for one receiver. The session wires rate control, the planner, repair and the
+//! pacer together. It has no socket, clock, thread or codec of its own.
 
 mod feedback;
 mod reception;
@@ -12,8 +13,8 @@ pub use sound::SoundVersions;
 
 use super::history::{History, Purpose};
 use super::pacer::Pacer;
-use super::planner::{Allowance, KeyFrames, Plan, Planner};
-use super::rate::{Controller, RateControl, Totals, Usage};
+use super::planner::{KeyFrames, Plan, Planner};
+use super::rate::{self, RateControl, RateController, Totals};
 use super::repair::Repair;
 use super::sound_packer::SoundPacker;
 use super::sound_rate::SoundRate;
@@ -27,20 +28,17 @@ use crate::units::{Bitrate, Size, Span, Time};
 use reception::ReceptionLog;
 use reporters::Reporters;
 
-/// Where SQRT and AIMD begin between our two ends. Another program may never report, so plain RTP
-/// begins at its greatest rate.
+/// The first rate of SQRT and AIMD between our two ends. Another program may never send a report, so
+/// plain RTP starts at its maximum rate instead.
 const SLOW_START: Bitrate = Bitrate::kbps(500.0);
-/// While packets are unaccounted for and nothing else is sent, a tiny one asks for feedback.
+/// While packets are in flight and nothing else is being sent, an empty probe asks for feedback at
+/// this interval.
 const PROBE_INTERVAL: Span = Span::ms(80);
 /// With no feedback for this long the link is down, and sound would only pile up in its queue.
 const STALL: Span = Span::secs(1);
-/// Pictures are skipped while the pacer is further behind, as when one frame is seconds of the rate.
+/// Pictures are skipped while the pacer's queue is longer than this, as after a frame that takes
+/// seconds to send.
 const MAX_PACER_DELAY: Span = Span::ms(100);
-/// The pace while no capacity is known, as a multiple of the rate. It lets a key frame leave within
-/// half the time to the next frame.
-const BLIND_PACE: f64 = 10.0;
-/// Below this share of `--max-bitrate`, it is the link that sets the rate.
-const SCARCE_SHARE: f64 = 0.9;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -48,7 +46,7 @@ pub struct Config {
     pub audio: Option<AudioFormat>,
     pub rate_control: RateControl,
     pub recovery: Recovery,
-    /// Of the encoded video.
+    /// The limits of the encoded video's rate.
     pub min_bitrate: Bitrate,
     pub max_bitrate: Bitrate,
     pub key_interval: Span,
@@ -64,7 +62,7 @@ pub struct Config {
 #[derive(Clone, Debug)]
 pub struct Encoded {
     pub frame: VideoFrame,
-    /// Its quantizer as a share of the coarsest.
+    /// The frame's quantizer as a share of the codec's coarsest.
     pub coarseness: f64,
 }
 
@@ -91,15 +89,14 @@ pub struct Session {
     planner: Option<Planner>,
     sound: Option<SoundPacker>,
     sound_rate: SoundRate,
-    controller: Box<dyn Controller>,
+    rate: RateController,
     repair: Repair,
     pacer: Pacer,
     history: History,
     reception: ReceptionLog,
-    usage: Usage,
     rtcp: VecDeque<(MediaKind, Vec<u8>)>,
     next_report: Time,
-    /// A report follows each key frame, so that the loss of all of it shows at once.
+    /// A sender report follows each key frame, so the receiver notices at once if it lost the frame.
     report_when_idle: bool,
     announced_key: Option<u32>,
     full_intra_requests: Reporters<u8>,
@@ -108,7 +105,7 @@ pub struct Session {
 }
 
 impl Config {
-    /// The most picture bytes in one packet.
+    /// The maximum bytes of encoded video in one packet.
     pub fn payload_bytes(&self) -> usize {
         let packet = self
             .seal
@@ -142,12 +139,18 @@ impl Session {
                 SoundPacker::new(format, config.payload_bytes(), sends_pauses)
             }),
             sound_rate: SoundRate::new(config.wire_bytes(&[0; rtp::VIDEO_HEADER_BYTES])),
-            controller: config.rate_control.controller(start, config.mtu, config.tuning),
+            rate: RateController::new(rate::Settings {
+                mode: config.rate_control,
+                start,
+                min_bitrate: config.min_bitrate,
+                max_bitrate: config.max_bitrate,
+                mtu: config.mtu,
+                tuning: config.tuning,
+            }),
             repair: Repair::new(),
             pacer: Pacer::new(),
             history: History::new(),
             reception: ReceptionLog::new(),
-            usage: Usage::new(),
             rtcp: VecDeque::new(),
             next_report: now,
             report_when_idle: false,
@@ -161,35 +164,25 @@ impl Session {
 
     /// Notes each picture that the source gives, whether or not the encoder is free.
     pub fn on_picture(&mut self, captured: Time) {
-        self.usage.totals.pictures += 1;
         self.planner.iter_mut().for_each(|planner| planner.on_picture(captured));
     }
 
     /// How to encode the newest picture, or `None` if the link has no room for it yet. A plan
     /// is to be followed by [`Self::send_frame`] before the next.
     pub fn plan(&mut self, now: Time, captured: Time) -> Option<Plan> {
-        if self.pace().time_for(self.pacer.queued_bytes() as f64) > MAX_PACER_DELAY {
+        if self.rate.pace().time_for(self.pacer.queued_bytes() as f64) > MAX_PACER_DELAY {
             return None;
         }
-        let backlog = (self.history.in_flight() + self.pacer.queued_bytes()) as f64;
-        let window = self.controller.window(self.planner.as_ref()?.gap());
-        let room = window.map(|window| (window - backlog) * self.usage.efficiency());
-        let (video_rate, capacity) = (self.video_rate(now), self.controller.capacity());
-        let allowance = Allowance {
-            video_rate,
-            room,
-            capacity,
-            burstiness: self.controller.burstiness(now),
-            min_rtt: self.reception.min_rtt(),
-            scarce: video_rate < self.config.max_bitrate * SCARCE_SHARE,
-        };
-        self.planner.as_mut()?.plan(now, captured, allowance)
+        let (planner, backlog) =
+            (self.planner.as_mut()?, self.history.in_flight() + self.pacer.queued_bytes());
+        let budget = self.rate.budget(now, backlog, planner.gap(), self.reception.min_rtt());
+        planner.plan(now, captured, budget)
     }
 
     pub fn send_frame(&mut self, now: Time, Encoded { frame, coarseness }: Encoded) {
         let Some(planner) = &mut self.planner else { return };
         planner.on_encoded(now, &frame, coarseness);
-        self.usage.on_frame(frame.data.len());
+        self.rate.on_frame(frame.data.len());
         self.report_when_idle |= frame.key && self.config.seal.is_some();
         let (codec, limit) = (planner.format.codec, self.config.payload_bytes());
         let (first, packets) =
@@ -206,7 +199,7 @@ impl Session {
             self.queue_reports(now);
         }
         if let Some((kind, packet)) = self.rtcp.pop_front() {
-            self.usage.on_packet(now, None, self.config.wire_bytes(&packet));
+            self.rate.on_packet(now, None, self.config.wire_bytes(&packet));
             return Some((kind, packet));
         }
         while let Some(packet) = self.sound.as_mut().and_then(|packer| packer.pop(now)) {
@@ -218,7 +211,7 @@ impl Session {
             self.pacer
                 .push(Purpose::Probe, Packet { payload_type, timestamp, ..Packet::default() });
         }
-        let (purpose, mut packet) = self.pacer.pop(now, self.pace())?;
+        let (purpose, mut packet) = self.pacer.pop(now, self.rate.pace())?;
         if self.config.seal.is_some() && !matches!(purpose, Purpose::Sound | Purpose::Video(_)) {
             packet = self.streams.repair.number(packet);
         }
@@ -230,7 +223,7 @@ impl Session {
         }
         let bytes = packet.to_bytes();
         let wire_bytes = self.config.wire_bytes(&bytes);
-        self.usage.on_packet(now, Some(purpose), wire_bytes);
+        self.rate.on_packet(now, Some(purpose), wire_bytes);
         if self.config.wants_arrivals() {
             self.history.record(now, packet.ssrc, packet.sequence, purpose, wire_bytes);
         }
@@ -245,31 +238,19 @@ impl Session {
 
     pub fn status(&mut self, now: Time) -> Status {
         Status {
-            totals: self.usage.totals,
+            totals: self.rate.totals(),
             key_frames: self.planner.as_ref().map_or(0, |planner| planner.keys.sent),
             forced_key_frames: self.planner.as_ref().map_or(0, |planner| planner.keys.forced),
             reported_packets: self.reception.packets,
             lost_packets: self.reception.lost,
-            video_rate: self.video_rate(now),
+            video_rate: self.rate.video_rate(now),
             size: self.planner.as_ref().map(Planner::size),
             rtt: self.reception.rtt(),
             min_rtt: self.reception.min_rtt(),
-            queue: self.controller.queue(),
-            capacity: self.controller.capacity(),
+            queue: self.rate.queue(),
+            capacity: self.rate.capacity(),
             held_packets: self.history.len() + self.repair.kept_packets(),
         }
-    }
-
-    fn video_rate(&mut self, now: Time) -> Bitrate {
-        let rate = self.usage.video_rate(now, self.controller.rate());
-        rate.min(self.config.max_bitrate).max(self.config.min_bitrate)
-    }
-
-    /// Faster than the bottleneck, so that pacing adds no delay and trains still measure it.
-    fn pace(&self) -> Bitrate {
-        let rate = self.controller.rate().min(self.config.max_bitrate * 2.0);
-        let paced = |capacity| capacity * self.config.tuning.pace_of_capacity;
-        self.controller.capacity().map_or(rate * BLIND_PACE, paced)
     }
 
     fn probe_deadline(&self) -> Time {

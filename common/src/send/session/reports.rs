@@ -6,7 +6,8 @@ use crate::send::rate::RateControl;
 use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 
-/// Until the receiver has answered one, since it can play nothing without the description.
+/// The report interval until the receiver has answered one. It can play nothing without the stream
+/// description that the reports carry.
 const FIRST_INTERVAL: Span = Span::ms(50);
 /// Reports take about this share of the rate, within these intervals.
 const RATE_SHARE: f64 = 0.02;
@@ -26,7 +27,7 @@ impl Session {
 
     pub(super) fn queue_reports(&mut self, now: Time) {
         let unanswered = self.config.seal.is_some() && self.reception.rtt().is_none();
-        let interval = (self.controller.rate() * RATE_SHARE).time_for(REPORT_WIRE_BYTES);
+        let interval = (self.rate.wire_rate() * RATE_SHARE).time_for(REPORT_WIRE_BYTES);
         self.next_report = now
             + match () {
                 () if self.is_stalled(now) => INTERVALS.1,

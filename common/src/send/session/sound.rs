@@ -5,9 +5,6 @@ use crate::codec::SoundFrame;
 use crate::send::sound_rate::{SoundAllowance, SoundPlan};
 use crate::units::{Bitrate, Time};
 
-/// With no video, sound may take this share of the link.
-const SHARE_WITHOUT_VIDEO: f64 = 0.3;
-
 /// One frame of sound, encoded at each of a few bitrates, the highest first. Every viewer takes
 /// the version that its link has room for.
 pub type SoundVersions = Vec<(Bitrate, SoundFrame)>;
@@ -18,7 +15,8 @@ impl Session {
         // Another program gets the plainest stream: one frame in each packet, at one bitrate.
         let plan = if self.config.seal.is_some() {
             let bitrates: Vec<_> = versions.iter().map(|(bitrate, _)| *bitrate).collect();
-            let allowance = self.sound_allowance(now);
+            let rate = self.rate.sound_rate(now, self.planner.is_some());
+            let allowance = SoundAllowance { rate, copies: self.repair.sound_copies(now) };
             self.sound_rate.plan(&bitrates, best.duration, allowance)
         } else {
             SoundPlan::default()
@@ -34,21 +32,5 @@ impl Session {
         if !stalled {
             packer.push(now, timestamp, &versions[plan.version].1, plan);
         }
-    }
-
-    fn sound_allowance(&mut self, now: Time) -> SoundAllowance {
-        let (rate, context) = (self.controller.rate(), self.context(now));
-        // Where `--max-bitrate` holds the rate down, the link may carry much more.
-        let link = match self.controller.capacity() {
-            _ if rate < context.ceiling * super::SCARCE_SHARE => rate,
-            Some(capacity) => capacity.max(rate),
-            None => Bitrate::bps(f64::MAX),
-        };
-        let share = if self.planner.is_some() {
-            self.config.tuning.sound_share
-        } else {
-            SHARE_WITHOUT_VIDEO
-        };
-        SoundAllowance { rate: link * share, copies: self.repair.sound_copies(now) }
     }
 }

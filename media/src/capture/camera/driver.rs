@@ -15,7 +15,8 @@ use v4l::v4l_sys::*;
 use v4l::v4l2::{self, vidioc};
 use v4l::{Device, FourCC};
 
-/// One is being read, one filled, and two are spare. Only the newest is used, so they add no delay.
+/// One buffer is being read, one is being filled, and two are spare.
+/// Only the newest is used, so they add no delay.
 const BUFFERS: u32 = 4;
 const MAX_PLANES: usize = VIDEO_MAX_PLANES as usize;
 const SINGLE: u32 = v4l2_buf_type_V4L2_BUF_TYPE_VIDEO_CAPTURE;
@@ -69,22 +70,60 @@ struct Slot {
     planes: Vec<v4l2_plane>,
 }
 
-/// The kernel's plain structs, for which all zeros is a valid value.
-trait Plain: Sized {
+/// One of the kernel's plain structs.
+///
+/// # Safety
+///
+/// All zeros must be a valid value of the type.
+unsafe trait Plain: Sized {
     fn zeroed() -> Self {
-        // SAFETY: the implementors hold only integers, raw pointers, and unions of those.
+        // SAFETY: the trait's contract allows it.
         unsafe { mem::zeroed() }
     }
 }
 
-impl Plain for v4l2_capability {}
-impl Plain for v4l2_fmtdesc {}
-impl Plain for v4l2_format {}
-impl Plain for v4l2_streamparm {}
-impl Plain for v4l2_requestbuffers {}
-impl Plain for v4l2_buffer {}
-impl Plain for v4l2_plane {}
-impl Plain for u32 {}
+// SAFETY: this struct holds only integers, pointers, and unions of those.
+unsafe impl Plain for v4l2_buffer {}
+// SAFETY: the same holds for this one.
+unsafe impl Plain for v4l2_plane {}
+
+/// The argument of one ioctl. Tying the two together keeps safe code from mismatching them.
+///
+/// # Safety
+///
+/// `REQUEST` must take exactly this type, and the kernel must follow no pointer in it.
+unsafe trait Argument: Plain {
+    const REQUEST: vidioc::_IOC_TYPE;
+}
+
+macro_rules! arguments {
+    ($($type:ty => $request:ident,)*) => {$(
+        // SAFETY: each type holds only integers, pointers, and unions of those.
+        unsafe impl Plain for $type {}
+        // SAFETY: these are the pairs of `videodev2.h`. Only the overlay variant of `v4l2_format`
+        // holds pointers, and the driver's buffer type is always a capture type.
+        unsafe impl Argument for $type {
+            const REQUEST: vidioc::_IOC_TYPE = vidioc::$request;
+        }
+    )*};
+}
+
+arguments! {
+    v4l2_capability => VIDIOC_QUERYCAP,
+    v4l2_fmtdesc => VIDIOC_ENUM_FMT,
+    v4l2_format => VIDIOC_S_FMT,
+    v4l2_streamparm => VIDIOC_S_PARM,
+    v4l2_requestbuffers => VIDIOC_REQBUFS,
+    u32 => VIDIOC_STREAMON,
+}
+
+/// The ioctls that take a `v4l2_buffer`.
+#[derive(Clone, Copy)]
+enum BufferRequest {
+    Query,
+    Enqueue,
+    Dequeue,
+}
 
 // SAFETY: a mapping belongs to the process, not to a thread.
 unsafe impl Send for Mapping {}
@@ -94,7 +133,7 @@ impl Driver {
     pub fn open(path: &Path) -> io::Result<Self> {
         let identity = Identity::default();
         let mut driver = Self { device: Device::with_path(path)?, identity, buffer_type: SINGLE };
-        let found = driver.call(vidioc::VIDIOC_QUERYCAP, v4l2_capability::zeroed())?;
+        let found = driver.call(v4l2_capability::zeroed())?;
         let can = if found.capabilities & V4L2_CAP_DEVICE_CAPS != 0 {
             found.device_caps
         } else {
@@ -118,12 +157,8 @@ impl Driver {
     }
 
     pub fn formats(&self) -> Vec<FourCC> {
-        let describe = |index| {
-            self.call(
-                vidioc::VIDIOC_ENUM_FMT,
-                v4l2_fmtdesc { index, type_: self.buffer_type, ..Plain::zeroed() },
-            )
-        };
+        let describe =
+            |index| self.call(v4l2_fmtdesc { index, type_: self.buffer_type, ..Plain::zeroed() });
         (0..256)
             .map_while(|index| describe(index).ok())
             .map(|found| found.pixelformat.into())
@@ -137,7 +172,7 @@ impl Driver {
         (format.fmt.pix.width, format.fmt.pix.height) = (width, height);
         (format.fmt.pix.pixelformat, format.fmt.pix.field) =
             (pixelformat, v4l2_field_V4L2_FIELD_NONE);
-        let granted = self.call(vidioc::VIDIOC_S_FMT, format)?.fmt;
+        let granted = self.call(format)?.fmt;
         // SAFETY: both variants are plain integers, and each is used only for its buffer type.
         let (single, multi) = unsafe { (granted.pix, granted.pix_mp) };
         let (strides, colorspace, quantization) = if self.buffer_type == SINGLE {
@@ -170,7 +205,7 @@ impl Driver {
         let mut parameters = v4l2_streamparm { type_: self.buffer_type, ..Plain::zeroed() };
         parameters.parm.capture.timeperframe =
             v4l2_fract { numerator: 1000, denominator: (fps * 1000.0).round() as u32 };
-        let granted = self.call(vidioc::VIDIOC_S_PARM, parameters).ok()?;
+        let granted = self.call(parameters).ok()?;
         // SAFETY: a capture device fills the capture variant, which is plain integers.
         let interval = unsafe { granted.parm.capture.timeperframe };
         Some(f64::from(interval.denominator) / f64::from(interval.numerator))
@@ -181,12 +216,12 @@ impl Driver {
         let (type_, memory) = (self.buffer_type, v4l2_memory_V4L2_MEMORY_MMAP);
         let request = v4l2_requestbuffers { count: BUFFERS, type_, memory, ..Plain::zeroed() };
         let mut buffers = Vec::new();
-        for index in 0..self.call(vidioc::VIDIOC_REQBUFS, request)?.count {
-            let planes = self.slot(vidioc::VIDIOC_QUERYBUF, index)?.planes;
+        for index in 0..self.call(request)?.count {
+            let planes = self.slot(BufferRequest::Query, index)?.planes;
             buffers.push(planes.iter().map(|plane| self.map(plane)).collect::<io::Result<_>>()?);
-            self.slot(vidioc::VIDIOC_QBUF, index)?;
+            self.slot(BufferRequest::Enqueue, index)?;
         }
-        self.call(vidioc::VIDIOC_STREAMON, type_)?;
+        self.call(type_)?;
         Ok(Stream { buffers, driver: self })
     }
 
@@ -207,7 +242,7 @@ impl Driver {
         Ok(Mapping { start, length })
     }
 
-    fn slot(&self, request: vidioc::_IOC_TYPE, index: u32) -> io::Result<Slot> {
+    fn slot(&self, request: BufferRequest, index: u32) -> io::Result<Slot> {
         let mut planes = [v4l2_plane::zeroed(); MAX_PLANES];
         let mut buffer = v4l2_buffer {
             index,
@@ -218,7 +253,14 @@ impl Driver {
         if self.buffer_type == MULTI {
             (buffer.length, buffer.m.planes) = (MAX_PLANES as u32, planes.as_mut_ptr());
         }
-        let buffer = self.call(request, buffer)?;
+        let request = match request {
+            BufferRequest::Query => vidioc::VIDIOC_QUERYBUF,
+            BufferRequest::Enqueue => vidioc::VIDIOC_QBUF,
+            BufferRequest::Dequeue => vidioc::VIDIOC_DQBUF,
+        };
+        // SAFETY: all three requests take a `v4l2_buffer`. Its only pointer is to `planes`, which
+        // outlives the call and is as long as `length` says.
+        unsafe { v4l2::ioctl(self.device.handle().fd(), request, (&raw mut buffer).cast())? };
         if self.buffer_type == MULTI {
             return Ok(Slot {
                 buffer,
@@ -232,9 +274,9 @@ impl Driver {
         Ok(Slot { buffer, planes: vec![plane] })
     }
 
-    fn call<T: Plain>(&self, request: vidioc::_IOC_TYPE, mut argument: T) -> io::Result<T> {
-        // SAFETY: each caller pairs the request with its struct, and keeps what that points to alive.
-        unsafe { v4l2::ioctl(self.device.handle().fd(), request, (&raw mut argument).cast())? };
+    fn call<T: Argument>(&self, mut argument: T) -> io::Result<T> {
+        // SAFETY: `Argument` guarantees that the request takes this type and follows no pointer.
+        unsafe { v4l2::ioctl(self.device.handle().fd(), T::REQUEST, (&raw mut argument).cast())? };
         Ok(argument)
     }
 }
@@ -253,12 +295,12 @@ impl Stream {
         let mut newest: Option<Slot> = None;
         for _ in 0..self.buffers.len() {
             // The device is non-blocking. One that has failed says why here.
-            let slot = match self.driver.slot(vidioc::VIDIOC_DQBUF, 0) {
+            let slot = match self.driver.slot(BufferRequest::Dequeue, 0) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 other => other?,
             };
             if let Some(older) = newest.replace(slot) {
-                self.driver.slot(vidioc::VIDIOC_QBUF, older.buffer.index)?;
+                self.driver.slot(BufferRequest::Enqueue, older.buffer.index)?;
             }
         }
         let Some(Slot { buffer, planes }) = newest else { return Ok(None) };
@@ -277,7 +319,7 @@ impl Stream {
             captured: captured(&buffer),
             corrupt: buffer.flags & V4L2_BUF_FLAG_ERROR != 0,
         });
-        self.driver.slot(vidioc::VIDIOC_QBUF, buffer.index)?;
+        self.driver.slot(BufferRequest::Enqueue, buffer.index)?;
         Ok(Some(outcome))
     }
 }

@@ -7,7 +7,7 @@ use nowcam_common::units::{Span, Time, rounded};
 use nowcam_host::{Clock, LogFile, LogFileError};
 use serde::Serialize;
 
-use crate::show_status;
+use crate::console::show_status;
 
 const INTERVAL: Span = Span::secs(1);
 
@@ -37,9 +37,13 @@ impl Reporter {
     }
 
     /// If a report is due, makes it from what `gather` says of the span since the last.
-    pub fn report<S: Serialize + Display>(&mut self, now: Time, gather: impl FnOnce(Span) -> S) {
+    pub fn report<S: Serialize + Display>(
+        &mut self,
+        now: Time,
+        gather: impl FnOnce(Span) -> S,
+    ) -> Option<S> {
         if now < self.next {
-            return;
+            return None;
         }
         let stats = gather(now - self.last);
         self.last = now;
@@ -49,5 +53,6 @@ impl Reporter {
         if let (Some(file), Ok(json)) = (&self.file, serde_json::to_string(&line)) {
             file.write((json + "\n").into());
         }
+        Some(stats)
     }
 }

@@ -1,17 +1,18 @@
-//! The command line.
+//! The command line, and how it becomes a [`Config`].
 
+use std::ffi::OsString;
 use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
 
-use clap::error::ErrorKind;
-use clap::{ArgGroup, CommandFactory, Parser};
-use nowcam_app::Flags;
+use clap::{ArgGroup, Parser};
+use nowcam_app::cli::{self, Flags};
+use nowcam_app::{Failure, Outlets};
 use nowcam_common::playout::Mode;
-use nowcam_common::receive::Config;
-use nowcam_common::sdp;
-use nowcam_common::units::Span;
 use nowcam_net::HostPort;
 
-use crate::output::SpeakerSettings;
+use crate::config::{Config, PlainRtp};
+use crate::run::run;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -28,73 +29,95 @@ Keys in the window: f full screen, s figures, m mute, q quit";
 #[derive(Clone, Debug, Parser)]
 #[command(name = "nowcam-receiver", version, args_override_self = true, before_help = EXAMPLES, arg_required_else_help = true)]
 #[command(group(ArgGroup::new("source").required(true).args(["target", "listen", "sdp"])))]
-pub struct Args {
+struct Args {
     #[command(flatten)]
-    pub flags: Flags,
+    flags: Flags,
 
     /// Stop when the sender does, and do not wait for it to return
     #[arg(long, conflicts_with = "sdp")]
-    pub once: bool,
+    once: bool,
 
     /// auto, none, fixed:MS, e-mos, loss-control:PERCENT, exp-avg, f-exp-avg, spd, window, e-model,
     /// e-model-table or sd
     #[arg(long, value_name = "MODE", default_value = "auto", help_heading = "Output")]
-    pub playout: Mode,
+    playout: Mode,
 
     /// Open no window
     #[arg(long, help_heading = "Output")]
-    pub no_window: bool,
+    no_window: bool,
 
     /// Show MPEG-4 and H.263 exactly as decoded, without smoothing their blocks
     #[arg(long, help_heading = "Output")]
-    pub no_deblock: bool,
+    no_deblock: bool,
 
     /// Play no sound. The recording keeps it
     #[arg(long, help_heading = "Output")]
-    pub mute: bool,
+    mute: bool,
 
     /// Write each picture as Y4M when it is due; - is standard output
     #[arg(long, value_name = "FILE", help_heading = "Output")]
-    pub video_out: Option<PathBuf>,
+    video_out: Option<PathBuf>,
 
     /// Write what the speaker would play as WAV, in its place; - is standard output
     #[arg(long, value_name = "FILE", help_heading = "Output")]
-    pub audio_out: Option<PathBuf>,
+    audio_out: Option<PathBuf>,
 
     /// Play through this ALSA device [default: the system's]
     #[arg(long, value_name = "alsa:DEVICE", conflicts_with = "audio_out", help_heading = "Output")]
-    pub speaker: Option<String>,
+    speaker: Option<String>,
 
     /// The sound card's buffer [default: small, and larger if the card runs dry]
-    #[arg(long, value_name = "MS", help_heading = "Output",
-          value_parser = clap::value_parser!(u16).range(10..=400))]
-    pub speaker_buffer: Option<u16>,
+    #[arg(long, value_name = "MS", help_heading = "Output")]
+    speaker_buffer: Option<u16>,
 
-    /// Play the plain, unsealed RTP that this file describes
+    /// Play the plain, unencrypted RTP that this file describes
     #[arg(long, value_name = "FILE", help_heading = "Other senders")]
-    pub sdp: Option<PathBuf>,
+    sdp: Option<PathBuf>,
 
     /// Send the first stream's RTCP here, and the second's two ports above [default: back to its source]
     #[arg(long, value_name = "HOST:PORT", requires = "sdp", help_heading = "Other senders")]
-    pub rtcp_to: Option<HostPort>,
+    rtcp_to: Option<HostPort>,
+}
+
+/// Runs `nowcam-receiver`.
+pub fn main() -> ExitCode {
+    cli::main(async |args: Args, stop| run(args.config()?, None, Outlets::new(stop)).await)
+}
+
+impl Config {
+    /// Reads the flags of `nowcam-receiver`, without the program's name. As in the program, there is
+    /// a window and sound unless the flags say otherwise.
+    ///
+    /// ```
+    /// let config = nowcam_receiver::Config::from_flags(["robot.local", "--no-window"])?;
+    /// assert!(!config.window && !config.mute);
+    /// # Ok::<(), nowcam_receiver::Failure>(())
+    /// ```
+    pub fn from_flags(
+        flags: impl IntoIterator<Item = impl Into<OsString>>,
+    ) -> Result<Self, Failure> {
+        cli::parse_flags::<Args>(flags)?.config()
+    }
 }
 
 impl Args {
-    /// Finds the mistakes that involve more than one flag.
-    pub fn checked(self) -> Result<Self, clap::Error> {
-        let mistake = self.flags.clash(&[&self.video_out, &self.audio_out], &[self.sdp.as_deref()]);
-        mistake.map_or(Ok(self), |mistake| {
-            Err(Self::command().error(ErrorKind::ArgumentConflict, mistake))
-        })
-    }
-
-    pub fn session_config(&self, sdp: Option<sdp::Session>) -> Config {
-        Config::new(rand::random(), self.playout, self.flags.mtu.into(), sdp)
-    }
-
-    pub fn speaker_settings(&self) -> SpeakerSettings {
-        let device =
-            self.speaker.as_deref().map(|name| name.strip_prefix("alsa:").unwrap_or(name).into());
-        SpeakerSettings { device, buffer: self.speaker_buffer.map(|ms| Span::ms(ms.into())) }
+    fn config(self) -> Result<Config, Failure> {
+        let rtcp_to = self.rtcp_to.map(|to| to.to_string());
+        let config = Config {
+            link: self.flags.link(),
+            files: self.flags.files(),
+            duration: self.flags.duration(),
+            once: self.once,
+            playout: self.playout,
+            window: !self.no_window,
+            deblock: !self.no_deblock,
+            mute: self.mute,
+            video_out: self.video_out,
+            audio_out: self.audio_out,
+            speaker: self.speaker,
+            speaker_buffer: self.speaker_buffer.map(|ms| Duration::from_millis(ms.into())),
+            rtp: self.sdp.map(|sdp| PlainRtp { sdp, rtcp_to }),
+        };
+        config.check().map(|()| config)
     }
 }

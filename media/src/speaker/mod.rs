@@ -1,6 +1,8 @@
 //! Plays the sound through GStreamer, at the sound card's pace.
 
-use std::sync::atomic::Ordering::Relaxed;
+mod card_buffer;
+mod playout;
+
 use std::sync::{Arc, Mutex};
 
 use gstreamer::Buffer;
@@ -8,11 +10,13 @@ use gstreamer_app::{AppSrc, AppSrcCallbacks};
 use nowcam_common::codec::{Level, SOUND_RATE};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, lock};
-use nowcam_media::{Pipeline, quoted, sound_system};
 use tracing::info;
 
-use super::Shared;
-use super::card_buffer::{CardBuffer, CardClock};
+use crate::{Pipeline, quoted, sound_system};
+
+pub use playout::{HeardSound, PlayoutHandle, SoundPlayout};
+
+use card_buffer::{CardBuffer, CardClock};
 
 const BLOCK: Span = Span::ms(4);
 const BLOCK_SAMPLES: usize = SOUND_RATE as usize * 4 / 1000;
@@ -39,6 +43,7 @@ pub struct Settings {
 
 /// Hands blocks to an open card, on GStreamer's thread.
 struct Feeder {
+    source: SoundPlayout,
     buffer: CardBuffer,
     /// Of the card's present opening.
     clock: Option<(Time, CardClock)>,
@@ -48,13 +53,14 @@ struct Feeder {
 
 /// Plays until the end. With no card, or while muted from the start, the sound is still drawn from
 /// the player, so that the figures go on; a card that returns is taken up again.
-pub fn run(settings: &Settings, shared: &Arc<Shared>) {
+pub fn run(settings: &Settings, source: SoundPlayout) {
     let buffer = CardBuffer::new(settings.buffer);
-    let feeder = Feeder { buffer, clock: None, measured: false, last_block: Time::LONG_AGO };
+    let feeder =
+        Feeder { source, buffer, clock: None, measured: false, last_block: Time::LONG_AGO };
     let (feeder, mut complained) = (Arc::new(Mutex::new(feeder)), Time::LONG_AGO);
-    while !shared.is_finished() {
-        if !shared.muted.load(Relaxed) {
-            let Err(cause) = play(settings, shared, &feeder) else { continue };
+    while !lock(&feeder).source.is_finished() {
+        if !lock(&feeder).source.is_muted() {
+            let Err(cause) = play(settings, &feeder) else { continue };
             // A fault is said once, and again only after the card has played in between.
             if complained == Time::LONG_AGO || lock(&feeder).last_block > complained + STUCK {
                 info!("no sound ({cause}); going on without it");
@@ -62,37 +68,35 @@ pub fn run(settings: &Settings, shared: &Arc<Shared>) {
             complained = Time::now();
         }
         let retry = Time::now() + RETRY_INTERVAL;
-        let _ = play_by_timer(shared, |_| if Time::now() < retry { Ok(()) } else { Err(()) });
+        let _ = play_by_timer(&mut lock(&feeder).source, |source, _| {
+            if source.is_muted() || Time::now() < retry { Ok(()) } else { Err(()) }
+        });
     }
 }
 
-/// Draws the sound by our own clock, and hands each block to `take`.
-pub(super) fn play_by_timer<E>(
-    shared: &Shared,
-    mut take: impl FnMut(&[f32]) -> Result<(), E>,
+/// Draws the sound by our own clock, and hands each block to `take`, until that fails.
+pub fn play_by_timer<E>(
+    source: &mut SoundPlayout,
+    mut take: impl FnMut(&SoundPlayout, &[f32]) -> Result<(), E>,
 ) -> Result<(), E> {
     let (mut at, mut block) = (Time::now(), [0.0; BLOCK_SAMPLES]);
-    lock(&shared.timing).speaker_delay = Span::ZERO;
-    while !shared.is_finished() {
+    source.set_output_delay(Span::ZERO);
+    while !source.is_finished() {
         at.sleep();
         // After a stall, the time that was missed is silence, as it would be in a speaker.
         if Time::now() - at < STALL {
-            shared.pull_sound(at, &mut block)
+            source.pull(at, &mut block)
         } else {
             block.fill(0.0)
         }
-        take(&block)?;
+        take(source, &block)?;
         at += BLOCK;
     }
     Ok(())
 }
 
 /// Opens the card, and returns at the end or when its buffer is to change.
-fn play(
-    settings: &Settings,
-    shared: &Arc<Shared>,
-    feeder: &Arc<Mutex<Feeder>>,
-) -> Result<(), String> {
+fn play(settings: &Settings, feeder: &Arc<Mutex<Feeder>>) -> Result<(), String> {
     let sink = match &settings.device {
         Some(device) => format!("alsasink device={}", quoted(device)),
         None => format!("{}sink", sound_system().ok_or("there is no sound card")?),
@@ -105,9 +109,9 @@ fn play(
         micros / 6
     ))?;
     // Each block is made when the card asks for it, so that none waits in a queue.
-    let (its_feeder, its_shared) = (Arc::clone(feeder), Arc::clone(shared));
+    let its_feeder = Arc::clone(feeder);
     let need_data = move |source: &AppSrc, _| {
-        let (block, not_before) = lock(&its_feeder).next_block(&its_shared);
+        let (block, not_before) = lock(&its_feeder).next_block();
         let bytes: Vec<u8> = block.iter().flat_map(|sample| sample.to_le_bytes()).collect();
         not_before.sleep();
         // It fails only while the pipeline is being stopped.
@@ -117,7 +121,8 @@ fn play(
     source.set_callbacks(AppSrcCallbacks::builder().need_data(need_data).build());
     pipeline.play()?;
     let opened = Time::now();
-    while !shared.is_finished() && lock(feeder).buffer.size() == size {
+    let goes_on = |feeder: &Feeder| !feeder.source.is_finished() && feeder.buffer.size() == size;
+    while goes_on(&lock(feeder)) {
         (Time::now() + CHECK_INTERVAL).sleep();
         pipeline.check()?;
         if Time::now() - lock(feeder).last_block.max(opened) > STUCK {
@@ -139,7 +144,7 @@ impl Feeder {
     }
 
     /// The next block, and the time before which a device that takes any amount must not get it.
-    fn next_block(&mut self, shared: &Shared) -> ([f32; BLOCK_SAMPLES], Time) {
+    fn next_block(&mut self) -> ([f32; BLOCK_SAMPLES], Time) {
         let (now, size) = (Time::now(), self.buffer.size());
         self.last_block = now;
         let (began, clock) = self.clock.get_or_insert_with(|| (now, CardClock::new(now)));
@@ -149,9 +154,9 @@ impl Feeder {
         }
         let (written, mut block) = (clock.written, [0.0; BLOCK_SAMPLES]);
         let due = clock.next_block(now, BLOCK, size);
-        shared.pull_sound(due, &mut block);
+        self.source.pull(due, &mut block);
         if !self.measured && now - *began >= SETTLED + size * 10.0 {
-            lock(&shared.timing).speaker_delay = (written - (due - *began)).clamp(size, MAX_AHEAD);
+            self.source.set_output_delay((written - (due - *began)).clamp(size, MAX_AHEAD));
             self.measured = true;
         }
         let quiet = Level::attenuation_of(&block) >= Level::INAUDIBLE.into();

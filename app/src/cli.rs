@@ -1,0 +1,161 @@
+//! What both command lines share: their common flags, and the frame of `main`.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::error::ErrorKind;
+use clap::{Args, Parser};
+use nowcam_common::named::Named;
+use nowcam_common::transport::DEFAULT_MTU;
+use nowcam_common::units::Span;
+use nowcam_media::record::RecordCodec;
+use nowcam_net::{HostPort, ListenAddress};
+
+use crate::config::{Connect, Files, LinkConfig, Recording};
+use crate::console;
+use crate::failure::{Cause, Failure};
+use crate::stop::{self, Stop};
+
+#[derive(Args, Clone, Debug)]
+pub struct Flags {
+    /// Dial the other end. The port is 5004 unless given
+    #[arg(value_name = "HOST[:PORT]")]
+    pub target: Option<HostPort>,
+
+    /// Wait for the other end to dial
+    #[arg(long, value_name = "[ADDR:]PORT", conflicts_with = "target")]
+    pub listen: Option<ListenAddress>,
+
+    /// The keys that both ends share [default: $XDG_CONFIG_HOME/nowcam/key]
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+
+    /// Record to an .mp4 or .mkv file
+    #[arg(long, value_name = "FILE")]
+    pub record: Option<PathBuf>,
+
+    /// The recording's codecs
+    #[arg(
+        long,
+        value_name = "CODEC",
+        default_value = "same",
+        ignore_case = true,
+        value_parser = choice::<RecordCodec>(),
+        requires = "record"
+    )]
+    pub record_codec: RecordCodec,
+
+    /// Cut the recording into numbered files of this length, such as 600 or 10m
+    #[arg(long, value_name = "DURATION", requires = "record")]
+    pub segment: Option<Span>,
+
+    /// Let the recording replace a file that exists
+    #[arg(long)]
+    pub overwrite: bool,
+
+    /// Write one JSON object of figures a second
+    #[arg(long, value_name = "FILE")]
+    pub stats: Option<PathBuf>,
+
+    /// Write the RTP and RTCP of both directions, unsealed, for Wireshark
+    #[arg(long, value_name = "FILE")]
+    pub dump_pcap: Option<PathBuf>,
+
+    /// Stop cleanly after this long
+    #[arg(long, value_name = "SECONDS")]
+    pub duration: Option<Span>,
+
+    /// The largest datagram that this end sends
+    #[arg(long, value_name = "BYTES", default_value_t = DEFAULT_MTU)]
+    pub mtu: u16,
+}
+
+impl Flags {
+    pub fn link(&self) -> LinkConfig {
+        let dial = self.target.as_ref().map(|target| Connect::Dial(target.to_string()));
+        let connect = dial.or(self.listen.map(|address| Connect::Listen(address.0)));
+        LinkConfig {
+            connect: connect.unwrap_or(LinkConfig::default().connect),
+            key_file: self.key_file.clone(),
+            mtu: self.mtu,
+        }
+    }
+
+    pub fn files(&self) -> Files {
+        let record = self.record.clone().map(|path| Recording {
+            path,
+            codec: self.record_codec,
+            segment: self.segment.map(Span::duration),
+            overwrite: self.overwrite,
+        });
+        Files { record, stats: self.stats.clone(), dump_pcap: self.dump_pcap.clone() }
+    }
+
+    pub fn duration(&self) -> Option<Duration> {
+        self.duration.map(Span::duration)
+    }
+}
+
+/// Parses a flag whose value is one of a few names, and lists those in the help.
+pub fn choice<T: Named + Send + Sync>() -> impl TypedValueParser<Value = T> {
+    let values = T::NAMES.iter().map(|(_, name, help)| {
+        let value = PossibleValue::new(name);
+        if help.is_empty() { value } else { value.help(help) }
+    });
+    PossibleValuesParser::new(values).try_map(|text| {
+        let found = T::NAMES.iter().find(|(_, name, _)| name.eq_ignore_ascii_case(&text));
+        found.map(|(value, ..)| *value).ok_or("there is no such choice")
+    })
+}
+
+/// Reads a program's flags as a library is given them: without the program's name.
+pub fn parse_flags<A: Parser>(
+    flags: impl IntoIterator<Item = impl Into<OsString>>,
+) -> Result<A, Failure> {
+    let name = OsString::from(A::command().get_name());
+    A::try_parse_from([name].into_iter().chain(flags.into_iter().map(Into::into)))
+        .map_err(|error| Failure::new(Cause::InvalidConfig, error))
+}
+
+/// Parses the command line and runs a program until it ends or gets a signal to.
+pub fn main<A: Parser>(run: impl AsyncFnOnce(A, Stop) -> Result<(), Failure>) -> ExitCode {
+    if let Some(kind) = std::env::var_os("NOWCAM_GENERATE") {
+        return generate(A::command(), &kind.to_string_lossy());
+    }
+    let args = A::parse();
+    console::install(A::command().get_name());
+    let outcome = stop::runtime().block_on(run(args, stop::on_signals()));
+    if let Err(failure) = &outcome {
+        if failure.cause() == Cause::InvalidConfig {
+            console::finish();
+            A::command().error(ErrorKind::ValueValidation, failure).exit();
+        }
+        console::fatal(failure);
+    }
+    console::finish();
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// Writes to standard output, for a flag that prints and exits. A closed pipe is no fault.
+pub fn print(text: &str) {
+    drop(io::stdout().write_all(text.as_bytes()));
+}
+
+/// Writes the manual page or a shell's completions, for packages.
+fn generate(mut command: clap::Command, kind: &str) -> ExitCode {
+    let mut text = Vec::new();
+    let name = command.get_name().to_owned();
+    let made = match kind.parse::<clap_complete::Shell>() {
+        Ok(shell) => {
+            clap_complete::generate(shell, &mut command, name, &mut text);
+            Ok(())
+        }
+        Err(_) => clap_mangen::Man::new(command).render(&mut text),
+    };
+    made.and_then(|()| io::stdout().write_all(&text))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,166 @@
+//! The settings that both ends have.
+
+use std::fmt::Display;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nowcam_common::secure::key_file;
+use nowcam_common::transport::DEFAULT_MTU;
+use nowcam_media::record::{self, Destination, RecordCodec};
+use nowcam_net::{DEFAULT_PORT, HostPort, LinkMode, ListenAddress};
+
+use crate::failure::{Cause, Failure};
+
+/// How this end meets the other. Either end may dial, and either may start first.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Connect {
+    /// Dials `HOST` or `HOST:PORT`. The port is 5004 unless given.
+    Dial(String),
+    /// Waits to be dialled at this address.
+    Listen(SocketAddr),
+}
+
+/// The connection's settings.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LinkConfig {
+    /// By default this end listens on port 5004.
+    pub connect: Connect,
+    /// The keys that both ends share. The default is `$XDG_CONFIG_HOME/nowcam/key`. A sender creates
+    /// the file if it is missing.
+    pub key_file: Option<PathBuf>,
+    /// The largest datagram that this end sends, from 300 to 9000 bytes. The default is 1200.
+    pub mtu: u16,
+}
+
+/// The files that an end writes. By default there are none.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Files {
+    /// A recording of the stream.
+    pub record: Option<Recording>,
+    /// The stats, as one JSON object a second.
+    pub stats: Option<PathBuf>,
+    /// The RTP and RTCP of both directions, unencrypted, for Wireshark.
+    pub dump_pcap: Option<PathBuf>,
+}
+
+/// Where and how to record.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Recording {
+    /// It must end in `.mp4` or `.mkv`.
+    pub path: PathBuf,
+    /// By default the recording has the stream's own codecs.
+    pub codec: RecordCodec,
+    /// Cuts the recording into numbered files of this length, which is at least 0.5 s.
+    pub segment: Option<Duration>,
+    /// Lets the recording replace a file that exists.
+    pub overwrite: bool,
+}
+
+impl Connect {
+    /// Dials `HOST` or `HOST:PORT`.
+    pub fn dial(host: impl Into<String>) -> Self {
+        Self::Dial(host.into())
+    }
+
+    /// Listens on this port of every IPv4 and IPv6 address.
+    pub fn listen(port: u16) -> Self {
+        Self::Listen(ListenAddress::any(port).0)
+    }
+}
+
+impl Default for LinkConfig {
+    fn default() -> Self {
+        Self { connect: Connect::listen(DEFAULT_PORT), key_file: None, mtu: DEFAULT_MTU }
+    }
+}
+
+#[doc(hidden)]
+impl LinkConfig {
+    pub fn check(&self) -> Result<(), Failure> {
+        require((300..=9000).contains(&self.mtu), "--mtu must be from 300 to 9000")?;
+        self.mode(1).map(drop)
+    }
+
+    pub fn key_path(&self) -> Result<PathBuf, Failure> {
+        Ok(self.key_file.clone().map_or_else(key_file::default_path, Ok)?)
+    }
+
+    /// A listener takes up to `capacity` peers.
+    pub fn mode(&self, capacity: usize) -> Result<LinkMode, Failure> {
+        Ok(match &self.connect {
+            Connect::Dial(host) => LinkMode::Dial(parse_host(host)?),
+            Connect::Listen(address) => {
+                LinkMode::Listen { address: ListenAddress(*address), capacity }
+            }
+        })
+    }
+}
+
+impl Recording {
+    /// A recording in one file, which must not exist yet.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), codec: RecordCodec::Same, segment: None, overwrite: false }
+    }
+
+    /// Claims the first file, and starts the recorder's threads.
+    #[doc(hidden)]
+    pub fn start(&self) -> Result<record::Recorder, Failure> {
+        let Self { path, codec, segment, overwrite } = self.clone();
+        let segment = segment.map(Into::into);
+        Ok(record::Recorder::start(Destination { path, segment, overwrite, codec })?)
+    }
+
+    fn check(&self) -> Result<(), Failure> {
+        let (known, path) = (record::has_known_extension(&self.path), self.path.display());
+        require(known, format!("cannot record to {path}: the name must end in .mp4 or .mkv"))?;
+        let long_enough = self.segment.is_none_or(|length| length >= Duration::from_millis(500));
+        require(long_enough, "--segment must be at least 0.5 s")
+    }
+}
+
+/// Fails with [`Cause::InvalidConfig`] unless a condition holds.
+pub fn require(holds: bool, mistake: impl Display) -> Result<(), Failure> {
+    if holds { Ok(()) } else { Err(Failure::new(Cause::InvalidConfig, mistake)) }
+}
+
+pub fn parse_host(text: &str) -> Result<HostPort, Failure> {
+    text.parse().map_err(|error| {
+        Failure::new(Cause::InvalidConfig, format!("bad address {text:?}: {error}"))
+    })
+}
+
+/// Checks the recording's settings, and that no output would replace another, an input or the keys.
+pub fn check_files(
+    link: &LinkConfig,
+    files: &Files,
+    outputs: &[Option<&Path>],
+    inputs: &[Option<&Path>],
+) -> Result<(), Failure> {
+    files.record.as_ref().map(Recording::check).transpose()?;
+    let key = link.key_path().ok();
+    let mut taken: Vec<_> =
+        inputs.iter().copied().chain([key.as_deref()]).flatten().map(resolved).collect();
+    let record = files.record.as_ref().map(|recording| recording.path.as_path());
+    let ours = [record, files.stats.as_deref(), files.dump_pcap.as_deref()];
+    for path in ours.iter().chain(outputs).flatten().filter(|it| **it != Path::new("/dev/null")) {
+        let mistake = "is named twice, and would be overwritten; give each flag its own file";
+        require(!taken.contains(&resolved(path)), format!("{} {mistake}", path.display()))?;
+        taken.push(resolved(path));
+    }
+    Ok(())
+}
+
+/// One spelling for each file, whether or not it exists yet. Streams keep their own.
+fn resolved(path: &Path) -> PathBuf {
+    let in_its_folder = || {
+        let folder = std::path::absolute(path).ok()?.parent()?.canonicalize().ok()?;
+        Some(folder.join(path.file_name()?))
+    };
+    let found = path.canonicalize().ok().filter(|found| found.is_file());
+    found.or_else(in_its_folder).unwrap_or_else(|| path.into())
+}

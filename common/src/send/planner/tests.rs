@@ -1,0 +1,107 @@
+use super::*;
+use crate::codec::VideoCodec;
+
+const SIZE: Size = Size::new(640, 360);
+/// A frame's share of `LINK`, at 25 frames a second.
+const USUAL_BYTES: f64 = 5000.0;
+const LINK: LinkBudget = LinkBudget {
+    video_rate: Bitrate::kbps(1000.0),
+    room: None,
+    capacity: Some(Bitrate::kbps(1500.0)),
+    burstiness: 0.0,
+    min_rtt: Some(Span::ms(40)),
+    scarce: false,
+};
+
+struct Camera {
+    planner: Planner,
+    now: Time,
+}
+
+impl Camera {
+    /// Two seconds into a stream whose frames have all met their plans.
+    fn running() -> Self {
+        let mut camera = Self::new();
+        camera.run(50, 0.5);
+        camera
+    }
+
+    fn new() -> Self {
+        let format = VideoFormat::new(VideoCodec::Mpeg4, SIZE, 25.0);
+        let keys = KeyFrames::new(Span::secs(10), 0);
+        Self { planner: Planner::new(format, keys, true, Tuning::default()), now: Time::ZERO }
+    }
+
+    /// Offers the next picture. If it is planned, its frame takes `overshoot` times its bytes.
+    fn picture(&mut self, link: LinkBudget, overshoot: f64, coarseness: f64) -> Option<Plan> {
+        self.now += Span::ms(40);
+        self.planner.on_picture(self.now);
+        let plan = self.planner.plan(self.now, self.now, link)?;
+        let data = vec![0; (plan.bytes * overshoot) as usize];
+        let frame = VideoFrame { captured: self.now, key: plan.key, data };
+        self.planner.on_encoded(self.now, &frame, coarseness);
+        Some(plan)
+    }
+
+    fn run(&mut self, pictures: usize, coarseness: f64) -> Vec<Plan> {
+        (0..pictures).filter_map(|_| self.picture(LINK, 1.0, coarseness)).collect()
+    }
+}
+
+#[test]
+fn the_frames_add_up_to_the_rate_and_a_key_frame_gets_a_few_frames_bytes() {
+    let plans = Camera::new().run(300, 0.5);
+    let keys: Vec<_> = (0..plans.len()).filter(|index| plans[*index].key).collect();
+    assert_eq!((plans.len(), keys), (300, vec![0, 250]));
+    assert!((2.0..=3.5).contains(&(plans[0].bytes / USUAL_BYTES)));
+    let mean = plans.iter().map(|plan| plan.bytes).sum::<f64>() / 300.0;
+    assert!((mean / USUAL_BYTES - 1.0).abs() < 0.01, "{mean}");
+}
+
+#[test]
+fn a_full_congestion_window_holds_the_picture_and_a_nearly_full_one_shrinks_it() {
+    let bytes = |room| {
+        let plan = Camera::running().picture(LinkBudget { room: Some(room), ..LINK }, 1.0, 0.5);
+        plan.map(|plan| plan.bytes.round())
+    };
+    assert_eq!(
+        [-1.0, 100.0, 4500.0, 1e6].map(bytes),
+        [None, Some(4000.0), Some(4500.0), Some(5000.0)]
+    );
+}
+
+#[test]
+fn a_large_overshoot_is_paid_for_by_skipped_and_smaller_frames() {
+    let mut camera = Camera::running();
+    camera.picture(LINK, 10.0, 0.5);
+    let plans = camera.run(50, 0.5);
+    assert!((45..49).contains(&plans.len()) && plans[0].bytes < 0.6 * USUAL_BYTES);
+    let frames = plans.iter().map(|plan| plan.bytes / USUAL_BYTES).sum::<f64>();
+    assert!((frames - 41.0).abs() < 0.5, "{frames}");
+}
+
+#[test]
+fn a_starved_encoder_loses_frame_rate_then_size_and_gets_both_back() {
+    let mut camera = Camera::running();
+    camera.run(30, 1.0);
+    assert_eq!((camera.planner.gap(), camera.planner.size()), (Span::ms(80), SIZE));
+    let plans = camera.run(30, 1.0);
+    let smaller = plans.iter().find(|plan| plan.size != SIZE).unwrap();
+    assert!(smaller.key && smaller.size == Size::new(448, 252), "{smaller:?}");
+    camera.run(50, 0.1);
+    assert_eq!((camera.planner.gap(), camera.planner.size()), (Span::ms(40), SIZE));
+}
+
+#[test]
+fn a_good_picture_is_made_better_only_where_that_costs_little_delay() {
+    // On this scene, quantizer 2 fills a usual frame.
+    let quantizer = |kbps, burstiness| {
+        let link = LinkBudget { capacity: Some(Bitrate::kbps(kbps)), burstiness, ..LINK };
+        let plan = Camera::running().picture(link, 1.0, 0.5).unwrap();
+        plan.quantizer(|bytes| 2.0 * USUAL_BYTES / bytes).round()
+    };
+    assert_eq!(
+        [quantizer(50_000.0, 0.0), quantizer(800.0, 0.0), quantizer(800.0, 1.0)],
+        [2.0, 4.0, 7.0]
+    );
+}

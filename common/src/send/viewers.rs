@@ -1,0 +1,148 @@
+//! The viewers of one source. Decides which of them is served next, and which picture each one's
+//! encoder gets. The programs and the lab both run this code.
+
+use std::collections::BTreeMap;
+
+use super::planner::Plan;
+use super::session::{Config, Encoded, Session, SoundVersions};
+use super::streams::Numbering;
+use crate::secure::{Identity, PeerId};
+use crate::transport::MediaKind;
+use crate::units::{Span, Time};
+
+/// A new viewer starts with the newest picture, unless that is older than this.
+const MAX_FIRST_PICTURE_AGE: Span = Span::ms(200);
+
+/// `P` is whatever the caller knows a picture by.
+pub struct Viewers<P> {
+    /// The first picture tells the format. Until then, peers wait as newcomers.
+    config: Option<Config>,
+    newcomers: BTreeMap<PeerId, Identity>,
+    viewers: BTreeMap<PeerId, Viewer<P>>,
+    newest: Option<(Time, P)>,
+}
+
+pub struct Viewer<P> {
+    pub session: Session,
+    pub identity: Identity,
+    /// The time from capture to the end of encoding, for the last frame.
+    pub encoding_delay: Span,
+    encoding: bool,
+    /// The newest picture, until the encoder is free and the link has room.
+    waiting: Option<(Time, P)>,
+}
+
+/// What the caller is to do for a viewer.
+pub enum Task<P> {
+    Send(MediaKind, Vec<u8>),
+    /// Encode this picture, and then call [`Viewers::on_encoded`].
+    Encode {
+        captured: Time,
+        picture: P,
+        plan: Plan,
+    },
+}
+
+impl<P> Default for Viewers<P> {
+    fn default() -> Self {
+        Self { config: None, newcomers: BTreeMap::new(), viewers: BTreeMap::new(), newest: None }
+    }
+}
+
+impl<P: Clone> Viewers<P> {
+    pub fn config(&self) -> Option<&Config> {
+        self.config.as_ref()
+    }
+
+    pub fn configure(&mut self, config: Config) {
+        self.config = Some(config);
+    }
+
+    /// A peer has connected, or has a new address or key.
+    pub fn on_peer(&mut self, peer: PeerId, identity: Identity) {
+        match self.viewers.get_mut(&peer) {
+            Some(viewer) => viewer.identity = identity,
+            None => drop(self.newcomers.insert(peer, identity)),
+        }
+    }
+
+    pub fn on_closed(&mut self, peer: PeerId) {
+        drop((self.viewers.remove(&peer), self.newcomers.remove(&peer)));
+    }
+
+    /// Starts the session of one peer that waits for it, and returns that peer.
+    pub fn admit(&mut self, now: Time, numbering: impl FnOnce() -> Numbering) -> Option<PeerId> {
+        let config = self.config.as_ref()?;
+        let (peer, identity) = self.newcomers.pop_first()?;
+        let viewer = Viewer {
+            session: Session::new(now, config.clone(), numbering()),
+            identity,
+            encoding_delay: Span::ZERO,
+            encoding: false,
+            waiting: self
+                .newest
+                .clone()
+                .filter(|(captured, _)| now - *captured < MAX_FIRST_PICTURE_AGE),
+        };
+        self.viewers.insert(peer, viewer);
+        Some(peer)
+    }
+
+    /// Takes RTCP from a viewer.
+    pub fn on_packet(&mut self, arrived: Time, peer: PeerId, packet: &[u8]) {
+        if let Some(viewer) = self.viewers.get_mut(&peer) {
+            viewer.session.receive(arrived, packet);
+        }
+    }
+
+    /// A picture replaces any older one that still waits for a viewer's encoder.
+    pub fn on_picture(&mut self, captured: Time, picture: P) {
+        for viewer in self.viewers.values_mut() {
+            viewer.session.on_picture(captured);
+            viewer.waiting = Some((captured, picture.clone()));
+        }
+        self.newest = Some((captured, picture));
+    }
+
+    pub fn on_sound(&mut self, now: Time, sound: &SoundVersions) {
+        self.viewers.values_mut().for_each(|viewer| viewer.session.send_sound(now, sound));
+    }
+
+    /// `encoded` is `None` if the encoder failed.
+    pub fn on_encoded(&mut self, now: Time, peer: PeerId, encoded: Option<Encoded>) {
+        let Some(viewer) = self.viewers.get_mut(&peer) else { return };
+        viewer.encoding = false;
+        if let Some(encoded) = encoded {
+            viewer.encoding_delay = now - encoded.frame.captured;
+            viewer.session.send_frame(now, encoded);
+        }
+    }
+
+    /// Hands out all that is due, for the longest-connected viewer first. Sending takes time, so the
+    /// clock is read again for each viewer.
+    pub fn serve(&mut self, clock: impl Fn() -> Time, mut run: impl FnMut(Time, PeerId, Task<P>)) {
+        for (&peer, viewer) in &mut self.viewers {
+            let now = clock();
+            while let Some((kind, packet)) = viewer.session.poll(now) {
+                run(now, peer, Task::Send(kind, packet));
+            }
+            if !viewer.encoding
+                && let Some((captured, _)) = viewer.waiting
+                && let Some(plan) = viewer.session.plan(now, captured)
+                && let Some((_, picture)) = viewer.waiting.take()
+            {
+                viewer.encoding = true;
+                run(now, peer, Task::Encode { captured, picture, plan });
+            }
+        }
+    }
+
+    /// When [`Self::serve`] must be called again at the latest.
+    pub fn deadline(&self) -> Time {
+        self.viewers.values().map(|viewer| viewer.session.deadline()).fold(Time::NEVER, Time::min)
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (PeerId, &mut Viewer<P>)> {
+        self.viewers.iter_mut().map(|(peer, viewer)| (*peer, viewer))
+    }
+}

@@ -1,0 +1,30 @@
+"""Live camera video and sound across bad networks, with little delay.
+
+    with nowcam.Receiver("robot.local") as camera:
+        for frame in camera:
+            cv2.imshow("robot", frame.bgr())
+
+    with nowcam.Sender(listen=5004) as out:
+        out.push(bgr)
+
+Messages go to the logger "nowcam".
+"""
+
+from nowcam._end import Event, Peer
+from nowcam._errors import Error, InvalidArgument, Stopped
+from nowcam._native import Frame, __version__
+from nowcam._receiver import Receiver, Sound
+from nowcam._sender import Sender
+
+__all__ = [
+    "Error",
+    "Event",
+    "Frame",
+    "InvalidArgument",
+    "Peer",
+    "Receiver",
+    "Sender",
+    "Sound",
+    "Stopped",
+    "__version__",
+]

@@ -1,0 +1,63 @@
+"""What a sender and a receiver have in common."""
+
+from __future__ import annotations
+
+import json
+import weakref
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from nowcam import _native
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+@dataclass(frozen=True)
+class Peer:
+    """The other end: its connection's number, its address, and the name of its key."""
+
+    id: int
+    address: str
+    key: str
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that has happened.
+
+    A receiver's kinds are "connected" and "lost". A sender's are "viewer_joined" and "viewer_left",
+    and, with no peer, "video_lost", "video_back", "audio_lost" and "audio_back".
+    """
+
+    kind: str
+    peer: Peer | None
+
+
+class End:
+    def __init__(self, native: _native.Sender | _native.Receiver) -> None:
+        self._end = native
+        # A recording is completed even if the program never calls `close`.
+        weakref.finalize(self, native.close)
+
+    def event(self, timeout: float | None = None) -> Event | None:
+        """Waits for the next event. Returns None if none comes within `timeout` seconds."""
+        if (fields := self._end.event(timeout)) is None:
+            return None
+        kind, peer = fields
+        return Event(kind, None if peer is None else Peer(*peer))
+
+    def stats(self) -> dict[str, Any] | None:
+        """The last second's figures, with the fields of `--stats`. None during the first second."""
+        text = self._end.stats()
+        return None if text is None else dict(json.loads(text))
+
+    def close(self) -> None:
+        """Finishes the recording, tells the other end, and ends the waits of other threads."""
+        self._end.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

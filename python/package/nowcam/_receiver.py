@@ -1,0 +1,64 @@
+"""The receiver."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nowcam import _native
+from nowcam._end import End
+from nowcam._errors import Stopped
+from nowcam._settings import ReceiverSettings, as_flags
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+@dataclass(frozen=True)
+class Sound:
+    """Mono samples from -1 to 1, and when the first was captured, by `time.monotonic()`."""
+
+    samples: NDArray[np.float32]
+    captured: float | None
+    rate: int = 48_000
+
+
+class Receiver(End):
+    """Gets the pictures and sound of the sender at `host`, which is HOST or HOST:PORT.
+
+    Without a host it listens, on port 5004 unless `listen` names another. It connects in the
+    background, and again whenever the sender returns. The keywords are the flags of
+    nowcam-receiver, except that `no_window` and `mute` are True by default.
+    """
+
+    def __init__(self, host: str | None = None, **settings: Unpack[ReceiverSettings]) -> None:
+        settings.setdefault("no_window", True)
+        settings.setdefault("mute", not settings.get("speaker") and not settings.get("audio_out"))
+        if host is None and settings.get("listen") is None and settings.get("sdp") is None:
+            settings["listen"] = 5004
+        flags = as_flags(host, settings, ReceiverSettings.__optional_keys__)
+        self._receiver = _native.Receiver(flags)
+        super().__init__(self._receiver)
+
+    def frame(self, timeout: float | None = None) -> _native.Frame | None:
+        """Waits for the next picture. Returns None if none comes within `timeout` seconds.
+
+        A slow caller gets the newest picture, and misses the others.
+        """
+        return self._receiver.frame(timeout)
+
+    def sound(self, timeout: float | None = None) -> Sound | None:
+        """Returns all the sound since the last call, up to the newest 2 s, or waits for some."""
+        fields = self._receiver.sound(timeout)
+        return None if fields is None else Sound(*fields)
+
+    def __iter__(self) -> Iterator[_native.Frame]:
+        """Yields pictures until the receiver stops. While the sender is away, it waits."""
+        with contextlib.suppress(Stopped):
+            while frame := self.frame():
+                yield frame

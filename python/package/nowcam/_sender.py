@@ -1,0 +1,84 @@
+"""The sender."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nowcam import _native
+from nowcam._end import End
+from nowcam._errors import InvalidArgument
+from nowcam._settings import SenderSettings, as_flags
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class Sender(End):
+    """Sends pictures and sound to the receivers that dial it, or to the one at `host`.
+
+    The keywords are the flags of nowcam-sender. Without `video`, the pictures come from `push`.
+    Without `audio` there is no sound, and with `audio="pushed"` it comes from `push_sound`.
+    """
+
+    def __init__(self, host: str | None = None, **settings: Unpack[SenderSettings]) -> None:
+        pushed_sound = settings.get("audio") == "pushed"
+        if settings.get("video") == "pushed":
+            del settings["video"]
+        flags = as_flags(host, settings, SenderSettings.__optional_keys__)
+        self._sender = _native.Sender(flags, pushed_sound)
+        super().__init__(self._sender)
+
+    def push(
+        self,
+        image: NDArray[Any],
+        format: Literal["bgr", "rgb", "i420", "nv12"] = "bgr",
+        *,
+        captured: float | None = None,
+        matrix: Literal["bt601", "bt709"] = "bt601",
+    ) -> None:
+        """Sends a picture, without waiting for the link. The array is free again afterwards.
+
+        BGR and RGB are height x width x 3 bytes. I420 and NV12 are 1.5 x height rows of width
+        bytes, in the colour `matrix` given. `captured` is a time from `time.monotonic()`.
+        """
+        pixels = np.ascontiguousarray(image)
+        shape = pixels.shape
+        if pixels.dtype != np.uint8:
+            raise InvalidArgument(f"a picture must be an array of uint8, not of {pixels.dtype}")
+        if matrix not in ("bt601", "bt709"):
+            raise InvalidArgument(f'the matrix must be "bt601" or "bt709", not {matrix!r}')
+        if format in ("bgr", "rgb"):
+            if len(shape) != 3 or shape[2] != 3:
+                raise InvalidArgument(f"{format} needs the shape (height, width, 3), not {shape}")
+            size = shape[1], shape[0]
+        elif format in ("i420", "nv12"):
+            if len(shape) != 2 or shape[0] % 3 or shape[1] % 2:
+                raise InvalidArgument(
+                    f"{format} needs the shape (1.5 * height, width) with even sides, not {shape}"
+                )
+            size = shape[1], shape[0] * 2 // 3
+        else:
+            raise InvalidArgument(f"the format must be bgr, rgb, i420 or nv12, not {format!r}")
+        self._sender.push(pixels, format, size, matrix == "bt709", captured)
+
+    def push_sound(
+        self, samples: NDArray[Any], rate: int = 48_000, *, captured: float | None = None
+    ) -> None:
+        """Sends up to a second of sound. Push each block as it is captured.
+
+        Samples are floats from -1 to 1, or int16. An array of samples x channels is mixed to mono.
+        `captured` is the first sample's time, from `time.monotonic()`.
+        """
+        sound = np.asarray(samples)
+        if sound.dtype == np.int16:
+            sound = sound / 32768
+        if sound.dtype.kind != "f" or sound.ndim not in (1, 2):
+            raise InvalidArgument(
+                "sound must be floats or int16, in the shape (samples,) or (samples, channels),"
+                f" not {sound.dtype} in {sound.shape}"
+            )
+        mono = sound.mean(axis=1) if sound.ndim == 2 else sound
+        self._sender.push_sound(np.ascontiguousarray(mono, np.float32), rate, captured)

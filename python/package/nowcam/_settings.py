@@ -1,0 +1,76 @@
+"""The keywords of Sender and Receiver. Each is a flag of the programs, with _ in place of -."""
+
+import os
+from collections.abc import Mapping
+from typing import Literal, TypedDict
+
+Path = str | os.PathLike[str]
+# Bits a second, or text such as "2.5M".
+Rate = int | float | str
+
+
+class SharedSettings(TypedDict, total=False):
+    listen: int | str | None
+    key_file: Path | None
+    record: Path | None
+    record_codec: Literal["same", "h264"]
+    segment: float | str | None
+    overwrite: bool
+    stats: Path | None
+    dump_pcap: Path | None
+    duration: float | str | None
+    mtu: int
+    sdp: Path | None
+
+
+class SenderSettings(SharedSettings, total=False):
+    video: Path | None
+    audio: Path | None
+    loop: bool
+    size: tuple[int, int] | str | None
+    fps: float | None
+    camera_format: str | None
+    codec: Literal["mpeg4", "h263", "h264"]
+    audio_codec: Literal["aac-ld", "aac", "opus", "gsm", "g723"]
+    audio_bitrate: Rate
+    send_silence: bool
+    max_bitrate: Rate | None
+    min_bitrate: Rate | None
+    rate_control: Literal["auto", "sqrt", "aimd", "fixed"]
+    recovery: Literal["auto", "key-frame", "none"]
+    max_viewers: int
+    aes: Literal[128, 192, 256]
+    short_tag: bool
+    rtp: str | None
+    rtcp_port: int | None
+
+
+class ReceiverSettings(SharedSettings, total=False):
+    once: bool
+    playout: str
+    no_window: bool
+    no_deblock: bool
+    mute: bool
+    video_out: Path | None
+    audio_out: Path | None
+    speaker: str | None
+    speaker_buffer: int | None
+    rtcp_to: str | None
+
+
+def as_flags(host: str | None, settings: Mapping[str, object], known: frozenset[str]) -> list[str]:
+    """Writes the settings as flags, so that they get the programs' own parsing and checks."""
+    flags = []
+    for name, value in settings.items():
+        if name not in known:
+            raise TypeError(f"there is no setting {name!r}; there are {', '.join(sorted(known))}")
+        flag = "--" + name.replace("_", "-")
+        if isinstance(value, os.PathLike):
+            value = os.fspath(value)
+        elif isinstance(value, tuple | list):
+            value = "x".join(map(str, value))
+        if value is True:
+            flags.append(flag)
+        elif value is not None and value is not False:
+            flags.append(f"{flag}={value}")
+    return flags if host is None else [*flags, "--", host]

@@ -1,0 +1,16 @@
+//! The native part of the Python package. The classes that users see wrap these, in `package/nowcam`.
+
+mod receiver;
+mod sender;
+mod waiting;
+
+use pyo3::prelude::*;
+
+#[pymodule]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    waiting::collect_messages();
+    module.add_class::<receiver::Receiver>()?;
+    module.add_class::<receiver::Frame>()?;
+    module.add_class::<sender::Sender>()?;
+    module.add("__version__", env!("CARGO_PKG_VERSION"))
+}

@@ -1,0 +1,88 @@
+//! The sender.
+
+use std::ffi::OsString;
+
+use nowcam_sender::{AudioSource, Config, Event, Image, Matrix, PixelFormat, Sound, SourceKind};
+use numpy::PyReadonlyArrayDyn;
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::waiting::{
+    EventFields, exception, instant, log_messages, peer_event, wait, wait_for_ever,
+};
+
+#[pyclass(frozen, module = "nowcam._native")]
+pub struct Sender(nowcam_sender::Sender);
+
+#[pymethods]
+impl Sender {
+    #[new]
+    fn new(py: Python<'_>, flags: Vec<OsString>, pushed_sound: bool) -> PyResult<Self> {
+        let open = async {
+            // To the flags' parser, `--audio=pushed` is the name of a file.
+            let mut config = Config::from_flags(flags)?;
+            if pushed_sound {
+                config.audio = AudioSource::Pushed;
+            }
+            nowcam_sender::Sender::open_async(config).await
+        };
+        wait_for_ever(py, open).map(Self)
+    }
+
+    fn push(
+        &self,
+        py: Python<'_>,
+        pixels: PyReadonlyArrayDyn<'_, u8>,
+        format: &str,
+        size: (usize, usize),
+        bt709: bool,
+        captured: Option<f64>,
+    ) -> PyResult<()> {
+        let format = match format {
+            "bgr" => PixelFormat::Bgr,
+            "rgb" => PixelFormat::Rgb,
+            "i420" => PixelFormat::I420,
+            "nv12" => PixelFormat::Nv12,
+            _ => return Err(PyValueError::new_err("unknown pixel format")),
+        };
+        let matrix = if bt709 { Matrix::Bt709 } else { Matrix::Bt601 };
+        let image = Image::new(format, size.0, size.1, pixels.as_slice()?).matrix(matrix);
+        let image = captured.map_or(image, |at| image.captured(instant(at)));
+        py.detach(|| self.0.push_image(image)).map_err(|failure| exception(py, &failure))?;
+        log_messages(py)
+    }
+
+    fn push_sound(
+        &self,
+        py: Python<'_>,
+        samples: PyReadonlyArrayDyn<'_, f32>,
+        rate: u32,
+        captured: Option<f64>,
+    ) -> PyResult<()> {
+        let sound = Sound::new(samples.as_slice()?, rate);
+        let sound = captured.map_or(sound, |at| sound.captured(instant(at)));
+        self.0.push_sound(sound).map_err(|failure| exception(py, &failure))?;
+        log_messages(py)
+    }
+
+    fn event(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<EventFields>> {
+        Ok(wait(py, timeout, self.0.event_async())?.map(|event| match event {
+            Event::ViewerJoined(peer) => peer_event("viewer_joined", peer),
+            Event::ViewerLeft(peer) => peer_event("viewer_left", peer),
+            Event::SourceLost(SourceKind::Video) => ("video_lost", None),
+            Event::SourceLost(SourceKind::Audio) => ("audio_lost", None),
+            Event::SourceBack(SourceKind::Video) => ("video_back", None),
+            Event::SourceBack(SourceKind::Audio) => ("audio_back", None),
+            _ => ("other", None),
+        }))
+    }
+
+    /// As JSON.
+    fn stats(&self) -> Option<String> {
+        serde_json::to_string(&self.0.stats()?).ok()
+    }
+
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        wait_for_ever(py, self.0.close_async())
+    }
+}

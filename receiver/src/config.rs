@@ -1,0 +1,120 @@
+//! The receiver's settings, their checks, and each part's share of them.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nowcam_app::{Cause, Connect, Failure, Files, LinkConfig, check_files, parse_host, require};
+use nowcam_common::playout::Mode;
+use nowcam_media::speaker;
+
+/// A receiver's settings. Each field has the name and meaning of a flag of `nowcam-receiver`.
+///
+/// The default listens on UDP port 5004. Unlike the program, it opens no window and plays no sound.
+///
+/// ```
+/// use nowcam_receiver::{Config, Playout, Recording};
+///
+/// let mut config = Config::dial("robot.local");
+/// config.playout = Playout::EMos;
+/// config.mute = false;
+/// config.files.record = Some(Recording::new("seen.mp4"));
+/// assert!(config.check().is_ok());
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// How to reach the sender.
+    pub link: LinkConfig,
+    /// The recording and other files to write.
+    pub files: Files,
+    /// Stops the receiver after this long.
+    pub duration: Option<Duration>,
+    /// Stops the receiver when the sender stops.
+    pub once: bool,
+    /// How the jitter buffer's delay is chosen, and whether pictures wait for their sound.
+    pub playout: Mode,
+    /// Shows the pictures in a window. The flag is `--no-window`.
+    pub window: bool,
+    /// Smooths the blocks of MPEG-4 and H.263, which is the default. The flag is `--no-deblock`.
+    pub deblock: bool,
+    /// Plays no sound. The recording and [`Receiver::sound`](crate::Receiver::sound) still get it.
+    pub mute: bool,
+    /// Writes each picture to this file as Y4M.
+    pub video_out: Option<PathBuf>,
+    /// Writes what the speaker would play to this file as WAV, in its place.
+    pub audio_out: Option<PathBuf>,
+    /// The ALSA device to play through, such as `alsa:hw:1`. The default is the system's.
+    pub speaker: Option<String>,
+    /// The sound card's buffer, from 10 to 400 ms. By default it starts small, and grows as needed.
+    pub speaker_buffer: Option<Duration>,
+    /// Plays another program's plain, unencrypted RTP, in place of a connection.
+    pub rtp: Option<PlainRtp>,
+}
+
+/// Where plain RTP comes from.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PlainRtp {
+    /// The SDP file that describes the streams.
+    pub sdp: PathBuf,
+    /// The `HOST:PORT` for the first stream's RTCP. The second's goes two ports above. By default
+    /// RTCP goes back to where the stream comes from.
+    pub rtcp_to: Option<String>,
+}
+
+impl PlainRtp {
+    /// Plays what this SDP file describes.
+    pub fn new(sdp: impl Into<PathBuf>) -> Self {
+        Self { sdp: sdp.into(), rtcp_to: None }
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            link: LinkConfig::default(),
+            files: Files::default(),
+            duration: None,
+            once: false,
+            playout: Mode::Auto,
+            window: false,
+            deblock: true,
+            mute: true,
+            video_out: None,
+            audio_out: None,
+            speaker: None,
+            speaker_buffer: None,
+            rtp: None,
+        }
+    }
+}
+
+impl Config {
+    /// The default settings, but dialling the sender at `HOST` or `HOST:PORT`.
+    pub fn dial(host: impl Into<String>) -> Self {
+        let mut config = Self::default();
+        config.link.connect = Connect::dial(host);
+        config
+    }
+
+    /// Finds a setting that is out of range or contradicts another, and fails with
+    /// [`Cause::InvalidConfig`]. [`Receiver::open`](crate::Receiver::open) does this too.
+    pub fn check(&self) -> Result<(), Failure> {
+        self.link.check()?;
+        let outputs = [self.video_out.as_deref(), self.audio_out.as_deref()];
+        let sdp = self.rtp.as_ref().map(|rtp| rtp.sdp.as_path());
+        check_files(&self.link, &self.files, &outputs, &[sdp])?;
+        self.rtp.as_ref().and_then(|rtp| rtp.rtcp_to.as_deref()).map(parse_host).transpose()?;
+        self.playout.checked().map_err(|mistake| Failure::new(Cause::InvalidConfig, mistake))?;
+        require(
+            self.speaker_buffer.is_none_or(|buffer| (10..=400).contains(&buffer.as_millis())),
+            "--speaker-buffer must be from 10 to 400 ms",
+        )
+    }
+
+    pub(crate) fn speaker_settings(&self) -> speaker::Settings {
+        let device =
+            self.speaker.as_deref().map(|name| name.strip_prefix("alsa:").unwrap_or(name).into());
+        speaker::Settings { device, buffer: self.speaker_buffer.map(Into::into) }
+    }
+}

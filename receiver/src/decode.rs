@@ -1,0 +1,246 @@
+//! The thread that decodes frames, and hands each picture to the outputs when it is due.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use nowcam_common::codec::{Streams, VideoCodec};
+use nowcam_common::limits::MAX_FRAME_BYTES;
+use nowcam_common::playout::schedule::{self, Schedule, due};
+use nowcam_common::units::{Span, Time};
+use nowcam_host::{Clock, Mailbox, Queue, join_within, spawn};
+use nowcam_media::speaker::PlayoutHandle;
+use nowcam_media::{self as media, Picture, VideoDecoder, record};
+use tracing::warn;
+
+use crate::frame::Frame;
+
+/// The sound's offset moves, so a wait for it is checked this often.
+const RECHECK: Span = Span::ms(20);
+const FINISHING_TIME: Span = Span::secs(1);
+/// The encoded bytes that may wait while the thread is busy with one frame.
+const MAX_WAITING_BYTES: usize = 4 * MAX_FRAME_BYTES;
+
+pub type OpenDecoder = fn(VideoCodec) -> Result<VideoDecoder, media::Error>;
+
+pub struct DecodeThread {
+    channels: Channels,
+    thread: JoinHandle<()>,
+}
+
+/// What the session knows about when to show pictures.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Timing {
+    pub follow_sound: bool,
+    /// How long after capture to show pictures while there is no sound. `None` is at once.
+    pub picture_offset: Option<Span>,
+    /// The offset to add to a sender's capture time to get our own clock's time.
+    pub skew: Option<Span>,
+}
+
+/// What has been shown since the start.
+#[derive(Clone, Default)]
+pub struct Totals {
+    pub pictures: u64,
+    /// The number of pictures whose delay is known, and the sum of those delays.
+    pub timed: u64,
+    pub delays: Span,
+    pub last: Option<Frame>,
+}
+
+#[derive(Clone)]
+struct Channels {
+    input: Queue<Input>,
+    key_frame_wanted: Mailbox<()>,
+    totals: Mailbox<Totals>,
+}
+
+enum Input {
+    Begin(Box<Stream>),
+    Frame(schedule::Frame),
+}
+
+/// The state that lasts as long as one sender's stream.
+#[derive(Default)]
+struct Stream {
+    formats: Streams,
+    fps: Option<f64>,
+    recording: Option<record::Input>,
+    schedule: Schedule,
+    first_captured: Option<Time>,
+    /// The last frame gave its own picture, so the recording has what the next depends on.
+    in_step: bool,
+}
+
+struct Decoding {
+    channels: Channels,
+    timing: Mailbox<Timing>,
+    sound: PlayoutHandle,
+    outputs: Vec<Mailbox<Frame>>,
+    open: OpenDecoder,
+    decoder: Option<VideoDecoder>,
+    stream: Stream,
+    totals: Totals,
+}
+
+impl DecodeThread {
+    pub fn start(
+        open: OpenDecoder,
+        timing: Mailbox<Timing>,
+        sound: PlayoutHandle,
+        outputs: Vec<Mailbox<Frame>>,
+    ) -> Self {
+        let channels = Channels {
+            input: Queue::new(MAX_WAITING_BYTES),
+            key_frame_wanted: Mailbox::default(),
+            totals: Mailbox::default(),
+        };
+        let (stream, totals) = (Stream::default(), Totals::default());
+        let decoding = Decoding {
+            channels: channels.clone(),
+            timing,
+            sound,
+            outputs,
+            open,
+            decoder: None,
+            stream,
+            totals,
+        };
+        Self { channels, thread: spawn("decode", move || decoding.run()) }
+    }
+
+    /// Starts a new stream. Frames of the last one that still wait are dropped.
+    pub fn begin(&self, formats: Streams, fps: Option<f64>, recording: Option<record::Input>) {
+        self.channels.input.clear();
+        let stream = Stream { formats, fps, recording, ..Stream::default() };
+        self.channels.input.push(Input::Begin(stream.into()));
+    }
+
+    pub fn push(&self, frame: schedule::Frame) {
+        let bytes = size_of::<Input>() + frame.frame.data.len();
+        if !self.channels.input.push_weighing(Input::Frame(frame), bytes) {
+            self.channels.key_frame_wanted.put(());
+        }
+    }
+
+    /// Whether the decoder has lost its place since this was last asked.
+    pub fn wants_key_frame(&self) -> bool {
+        self.channels.key_frame_wanted.try_take().is_some()
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.channels.totals.peek().unwrap_or_default()
+    }
+
+    /// Frames that wait still reach the recording.
+    pub fn finish(self) {
+        self.channels.input.close();
+        join_within(self.thread, FINISHING_TIME);
+    }
+}
+
+impl Decoding {
+    fn run(mut self) {
+        let mut wait = Span::ZERO;
+        loop {
+            let finishing = self.channels.input.is_closed();
+            self.take_input(wait);
+            let now = Time::now();
+            let offset = self.picture_offset(now);
+            let schedule = &mut self.stream.schedule;
+            wait = match schedule.pop(now, offset) {
+                Some(frame) => {
+                    self.decode(&frame);
+                    Span::ZERO
+                }
+                None if schedule.waiting_frames() > 0 => {
+                    (schedule.deadline(offset) - now).min(RECHECK)
+                }
+                None if finishing => return,
+                None => Span::secs(60),
+            };
+        }
+    }
+
+    /// Takes all that has come, waiting up to `wait` for the first item.
+    fn take_input(&mut self, mut wait: Span) {
+        while let Some(input) = self.channels.input.take_within(std::mem::take(&mut wait)) {
+            match input {
+                Input::Begin(stream) => (self.stream, self.decoder) = (*stream, None),
+                Input::Frame(frame) => self.stream.schedule.push(frame),
+            }
+        }
+        if self.stream.schedule.wants_key_frame() {
+            self.channels.key_frame_wanted.put(());
+        }
+    }
+
+    /// How long after capture to show pictures. `None` is at once, as when the receiver is stopping.
+    fn picture_offset(&self, now: Time) -> Option<Span> {
+        let timing = self.timing.peek().filter(|_| !self.channels.input.is_closed())?;
+        self.sound.offset(now).filter(|_| timing.follow_sound).or(timing.picture_offset)
+    }
+
+    fn decode(&mut self, frame: &schedule::Frame) {
+        let (stream, encoded) = (&mut self.stream, &frame.frame);
+        let Some(codec) = stream.formats.video else { return };
+        let (mut faithful, mut fps) = (false, stream.fps);
+        let decoded =
+            self.decoder.take().map_or_else(|| (self.open)(codec), Ok).and_then(|decoder| {
+                let decoder = self.decoder.insert(decoder);
+                let pictures = decoder.decode(&encoded.data, encoded.captured)?;
+                (faithful, fps) = (decoder.was_faithful(), fps.or(decoder.fps()));
+                stream.schedule.on_decoded(encoded.captured, pictures.last().map(|(at, _)| *at));
+                Ok(pictures)
+            });
+        let pictures = decoded.unwrap_or_else(|error| {
+            if frame.intact {
+                warn!("cannot decode the video: {error}; asking for a key frame");
+                self.channels.key_frame_wanted.put(());
+            }
+            Vec::new()
+        });
+        let own_picture = matches!(pictures[..], [(captured, _)] if captured == encoded.captured);
+        stream.in_step = own_picture && faithful && frame.intact && (encoded.key || stream.in_step);
+        for (captured, picture) in pictures {
+            let now = Time::now();
+            due(frame, captured, self.picture_offset(now)).min(now + RECHECK).sleep();
+            let picture = self.show(captured, picture, fps, !frame.intact);
+            if let Some(recording) = &self.stream.recording {
+                recording.picture(
+                    captured,
+                    picture,
+                    fps,
+                    self.stream.in_step.then(|| encoded.clone()),
+                );
+            }
+        }
+    }
+
+    fn show(
+        &mut self,
+        captured: Time,
+        mut picture: Picture,
+        fps: Option<f64>,
+        damaged: bool,
+    ) -> Arc<Picture> {
+        picture.matrix = self.stream.formats.matrix.or(picture.matrix);
+        let (picture, shown) = (Arc::new(picture), Time::now());
+        let skew = self.timing.peek().and_then(|timing| timing.skew);
+        let frame = Frame {
+            picture: Arc::clone(&picture),
+            nominal: (self.stream.formats.size, fps),
+            shown,
+            delay: skew.map(|skew| shown - captured - skew),
+            number: self.totals.pictures,
+            timestamp: captured - *self.stream.first_captured.get_or_insert(captured),
+            damaged,
+        };
+        self.outputs.iter().for_each(|output| output.put(frame.clone()));
+        self.totals.pictures += 1;
+        self.totals.timed += u64::from(frame.delay.is_some());
+        self.totals.delays += frame.delay.unwrap_or_default();
+        self.totals.last = Some(frame);
+        self.channels.totals.put(self.totals.clone());
+        picture
+    }
+}

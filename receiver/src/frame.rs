@@ -1,0 +1,123 @@
+//! The decoded pictures and sound that the outputs and the library's user get.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nowcam_common::codec::{Matrix, SOUND_RATE};
+use nowcam_common::units::{Size, Span, Time};
+use nowcam_host::Clock;
+use nowcam_media::{ChannelOrder, Picture};
+
+/// A decoded picture. On a slow link it may be smaller than the one before. Cloning it is cheap.
+///
+/// ```no_run
+/// # let receiver = nowcam_receiver::Receiver::open(Default::default())?;
+/// use std::time::Duration;
+///
+/// let is_fresh = |age| age < Duration::from_millis(200);
+/// if let Some(frame) = receiver.frame(Duration::from_millis(100))?
+///     && !frame.is_damaged()
+///     && frame.known_age().is_some_and(is_fresh)
+/// {
+///     assert_eq!(frame.bgr().len(), 3 * frame.width() * frame.height());
+/// }
+/// # Ok::<(), nowcam_receiver::Failure>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Frame {
+    pub(crate) picture: Arc<Picture>,
+    /// The source's size and frame rate, where they are known.
+    pub(crate) nominal: (Option<Size>, Option<f64>),
+    /// When it was due on the screen.
+    pub(crate) shown: Time,
+    /// The time from its capture until then, where that is known.
+    pub(crate) delay: Option<Span>,
+    pub(crate) number: u64,
+    pub(crate) timestamp: Span,
+    pub(crate) damaged: bool,
+}
+
+/// Sound as it would come out of the speaker: lost packets are concealed, and pauses are filled.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Sound {
+    /// Mono samples from -1 to 1, at [`Self::RATE`].
+    pub samples: Vec<f32>,
+    /// When the first sample was captured, if that is known. See [`Frame::captured`].
+    pub captured: Option<Instant>,
+}
+
+impl Sound {
+    /// Samples a second.
+    pub const RATE: u32 = SOUND_RATE;
+}
+
+impl Frame {
+    /// In pixels.
+    pub fn width(&self) -> usize {
+        self.picture.size().width
+    }
+
+    /// In pixels.
+    pub fn height(&self) -> usize {
+        self.picture.size().height
+    }
+
+    /// Planar YUV 4:2:0 with limited range and no padding.
+    pub fn i420(&self) -> &[u8] {
+        self.picture.data()
+    }
+
+    /// The colour matrix of [`Self::i420`]. It is BT.601 if the source names none.
+    pub fn matrix(&self) -> Matrix {
+        self.picture.matrix.unwrap_or(Matrix::Bt601)
+    }
+
+    /// Converts the picture to three bytes a pixel, red first, with no padding.
+    pub fn rgb(&self) -> Vec<u8> {
+        self.picture.to_packed(ChannelOrder::Rgb)
+    }
+
+    /// Like [`Self::rgb`], but blue first, as OpenCV wants it.
+    pub fn bgr(&self) -> Vec<u8> {
+        self.picture.to_packed(ChannelOrder::Bgr)
+    }
+
+    /// Counts this receiver's decoded pictures from 0. A gap shows pictures that you did not take in time.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// Whether packets of this frame, or of one that it is predicted from, were lost for good. Parts
+    /// of the picture are then guessed, and may be old.
+    pub fn is_damaged(&self) -> bool {
+        self.damaged
+    }
+
+    /// The capture time by the sender's clock, counted from the first picture of this connection.
+    /// The differences between timestamps are exact, whatever the network does.
+    pub fn timestamp(&self) -> Duration {
+        self.timestamp.duration()
+    }
+
+    /// When the picture was captured, by this host's clock. This is an estimate, which takes the two
+    /// directions of the link to be equally long. It is `None` until the sender has reported its
+    /// clock, which some other programs never do.
+    pub fn captured(&self) -> Option<Instant> {
+        self.delay.map(|delay| (self.shown - delay).to_instant())
+    }
+
+    /// The time since [`Self::captured`].
+    pub fn known_age(&self) -> Option<Duration> {
+        self.delay.map(|_| self.age())
+    }
+
+    /// Like [`Self::known_age`], but where the capture time is unknown it counts from decoding.
+    pub fn age(&self) -> Duration {
+        self.age_at(Time::now()).duration()
+    }
+
+    pub(crate) fn age_at(&self, now: Time) -> Span {
+        now - self.shown + self.delay.unwrap_or_default()
+    }
+}

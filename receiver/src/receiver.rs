@@ -1,0 +1,143 @@
+//! The typed interface to a running receiver.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use nowcam_app::{Background, Failure};
+use nowcam_host::{Clock, block_on, block_on_within};
+
+use crate::output::Taps;
+use crate::run::run;
+use crate::{Config, Event, Frame, Sound, Stats};
+
+/// A running receiver, with threads of its own. Dropping it stops it.
+///
+/// Threads may share it. Each function that waits has an `_async` twin, which works with any async
+/// runtime and loses nothing when it is cancelled. Once the receiver has ended, the next call gives
+/// the reason, and later ones give [`Cause::Stopped`](crate::Cause::Stopped).
+#[derive(Debug)]
+pub struct Receiver {
+    taps: Taps,
+    running: Background<Event, Stats>,
+}
+
+impl Receiver {
+    /// Starts a receiver, and returns once its port and its outputs are open. It does not wait for
+    /// the sender.
+    ///
+    /// ```no_run
+    /// use nowcam_receiver::{Cause, Config, Receiver};
+    ///
+    /// match Receiver::open(Config::dial("robot.local")) {
+    ///     Ok(receiver) => println!("{:?}", receiver.event(std::time::Duration::from_secs(5))),
+    ///     Err(failure) if failure.cause() == Cause::KeyFileMissing => println!("not paired yet"),
+    ///     Err(failure) => eprintln!("{failure}"),
+    /// }
+    /// ```
+    pub fn open(config: Config) -> Result<Self, Failure> {
+        block_on(Self::open_async(config))
+    }
+
+    /// [`Self::open`] for async code.
+    ///
+    /// ```no_run
+    /// # use nowcam_receiver::{Config, Failure, Receiver};
+    /// # async fn example() -> Result<(), Failure> {
+    /// let receiver = Receiver::open_async(Config::dial("robot.local")).await?;
+    /// loop {
+    ///     tokio::select! {
+    ///         frame = receiver.frame_async() => println!("frame {}", frame?.number()),
+    ///         event = receiver.event_async() => println!("{:?}", event?),
+    ///     }
+    /// }
+    /// # }
+    /// ```
+    pub async fn open_async(config: Config) -> Result<Self, Failure> {
+        config.check()?;
+        let taps = Taps::default();
+        let (its_taps, to_close) = (taps.clone(), taps.clone());
+        let job = async move |outlets| run(config, Some(its_taps), outlets).await;
+        let running = Background::start("receiver", job, move || to_close.close()).await?;
+        Ok(Self { taps, running })
+    }
+
+    /// Waits for the next picture, and gives `None` if none comes in time. A caller that is slow
+    /// gets the newest and misses the others. [`Frame`] has an example.
+    pub fn frame(&self, timeout: Duration) -> Result<Option<Frame>, Failure> {
+        block_on_within(pin!(self.frame_async()), timeout.into()).transpose()
+    }
+
+    /// [`Self::frame`] for async code, with no time limit.
+    pub async fn frame_async(&self) -> Result<Frame, Failure> {
+        self.taps.frames.next().await.ok_or_else(|| self.running.why_ended())
+    }
+
+    /// Gives all the sound since the last call, up to the newest 2 s. If there is none, it waits for
+    /// the next 4 ms, and gives `None` if those do not come in time.
+    ///
+    /// ```no_run
+    /// # let receiver = nowcam_receiver::Receiver::open(Default::default())?;
+    /// while let Some(sound) = receiver.sound(std::time::Duration::from_secs(1))? {
+    ///     println!("peak {}", sound.samples.iter().fold(0.0, |peak, it| it.abs().max(peak)));
+    /// }
+    /// # Ok::<(), nowcam_receiver::Failure>(())
+    /// ```
+    pub fn sound(&self, timeout: Duration) -> Result<Option<Sound>, Failure> {
+        block_on_within(pin!(self.sound_async()), timeout.into()).transpose()
+    }
+
+    /// [`Self::sound`] for async code, with no time limit.
+    pub async fn sound_async(&self) -> Result<Sound, Failure> {
+        let mut first = self.taps.sound.next().await.ok_or_else(|| self.running.why_ended())?;
+        while let Some(block) = self.taps.sound.try_take() {
+            first.samples.extend(block.samples);
+        }
+        let skew = self.taps.timing.peek().and_then(|timing| timing.skew);
+        let captured =
+            first.captured.zip(skew).map(|(captured, skew)| (captured + skew).to_instant());
+        Ok(Sound { samples: first.samples, captured })
+    }
+
+    /// Waits for the next event, and gives `None` if none comes in time. The newest 256 are kept.
+    ///
+    /// ```no_run
+    /// # use nowcam_receiver::{Event, Receiver};
+    /// # let receiver = Receiver::open(Default::default())?;
+    /// if let Some(Event::Lost(sender)) = receiver.event(std::time::Duration::ZERO)? {
+    ///     println!("{} has gone", sender.address);
+    /// }
+    /// # Ok::<(), nowcam_receiver::Failure>(())
+    /// ```
+    pub fn event(&self, timeout: Duration) -> Result<Option<Event>, Failure> {
+        block_on_within(pin!(self.event_async()), timeout.into()).transpose()
+    }
+
+    /// [`Self::event`] for async code, with no time limit.
+    pub async fn event_async(&self) -> Result<Event, Failure> {
+        self.running.next_event().await
+    }
+
+    /// The figures of the last whole second. `None` during the first.
+    ///
+    /// ```no_run
+    /// # let receiver = nowcam_receiver::Receiver::open(Default::default())?;
+    /// if let Some(stats) = receiver.stats() {
+    ///     println!("{} fps, {} % loss", stats.fps, stats.loss_pct);
+    /// }
+    /// # Ok::<(), nowcam_receiver::Failure>(())
+    /// ```
+    pub fn stats(&self) -> Option<Stats> {
+        self.running.outlets.stats.peek()
+    }
+
+    /// Finishes the recording and tells the sender. Unlike dropping the receiver, this reports a
+    /// recording that has failed. It also ends the waits of other threads.
+    pub fn close(&self) -> Result<(), Failure> {
+        block_on(self.close_async())
+    }
+
+    /// [`Self::close`] for async code.
+    pub async fn close_async(&self) -> Result<(), Failure> {
+        self.running.close().await
+    }
+}

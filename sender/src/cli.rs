@@ -1,0 +1,208 @@
+//! The command line, and how it becomes a [`Config`].
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use nowcam_app::cli::{self, Flags, choice};
+use nowcam_app::{Failure, Outlets, require};
+use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
+use nowcam_common::send::rate::RateControl;
+use nowcam_common::units::{Bitrate, Size};
+use nowcam_media::capture::{self, AudioSource, Pushed, VideoSource};
+use nowcam_net::HostPort;
+
+use crate::config::{CAMERA_FORMATS, Config, PlainRtp};
+use crate::{run, setup};
+
+const EXAMPLES: &str = "\
+Examples:
+  nowcam-sender                              first camera and microphone; waits on UDP 5004
+  nowcam-sender home.example:5004            dials a receiver, from behind a NAT
+  nowcam-sender --video rtsp://camera/main   an IP camera, with its sound
+  nowcam-sender --video test --audio test    a test pattern and a tone
+  nowcam-sender --size 1280x720 --max-bitrate 2.5M --record run.mp4
+  nowcam-sender --rtp 10.0.0.2:5004 --sdp cam.sdp    unencrypted RTP for other players";
+
+/// Sends live camera video and sound across bad networks, with little delay
+#[derive(Clone, Debug, Parser)]
+#[command(name = "nowcam-sender", version, args_override_self = true, before_help = EXAMPLES)]
+struct Args {
+    #[command(flatten)]
+    flags: Flags,
+
+    /// A device, a URL (rtsp, rtsps, srt, http), a media file, a pipe, - (live Y4M), test, gst:PIPELINE or none [default: the first camera]
+    #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
+    video: Option<VideoSource>,
+
+    /// alsa:DEVICE, pulse:SOURCE, a media file, test or none [default: the video's own sound, else the microphone]
+    #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
+    audio: Option<AudioSource>,
+
+    /// Repeat media files
+    #[arg(long = "loop", help_heading = "Sources")]
+    repeat: bool,
+
+    /// The picture size [default: the source's; a camera's nearest to 1280x720]
+    #[arg(long, value_name = "WxH", help_heading = "Sources")]
+    size: Option<Size>,
+
+    /// The most pictures a second [default: the source's; a camera's nearest to 30]
+    #[arg(long, value_name = "N", help_heading = "Sources")]
+    fps: Option<f64>,
+
+    /// Use only this of the camera's formats
+    #[arg(long, value_name = "FORMAT", ignore_case = true, help_heading = "Sources",
+          value_parser = CAMERA_FORMATS)]
+    camera_format: Option<String>,
+
+    /// Show cameras, their modes, and microphones
+    #[arg(long, help_heading = "Sources")]
+    list_devices: bool,
+
+    /// The video codec
+    #[arg(long, default_value = "mpeg4", value_parser = choice::<VideoCodec>(), help_heading = "Encoding")]
+    codec: VideoCodec,
+
+    /// The sound codec
+    #[arg(long, value_name = "CODEC", value_parser = choice::<AudioCodec>(), help_heading = "Encoding",
+          default_value = if cfg!(feature = "aac-ld") { "aac-ld" } else { "opus" })]
+    audio_codec: AudioCodec,
+
+    /// For AAC and Opus, from 12k to 256k. A narrow link gets less
+    #[arg(long, value_name = "RATE", default_value = "48k", help_heading = "Encoding")]
+    audio_bitrate: Bitrate,
+
+    /// Keep sending through pauses in the sound, so that no quiet sound is left out
+    #[arg(long, help_heading = "Encoding")]
+    send_silence: bool,
+
+    /// Of the encoded video: 2500000, 2500k or 2.5M [default: 1M to 10M, by size and frame rate]
+    #[arg(long, value_name = "RATE", help_heading = "Encoding")]
+    max_bitrate: Option<Bitrate>,
+
+    /// Of the encoded video [default: 16k]
+    #[arg(long, value_name = "RATE", help_heading = "Encoding")]
+    min_bitrate: Option<Bitrate>,
+
+    /// How the rate follows the link
+    #[arg(long, value_name = "MODE", default_value = "auto", help_heading = "Link", value_parser = choice::<RateControl>())]
+    rate_control: RateControl,
+
+    /// How lost video is repaired
+    #[arg(long, value_name = "MODE", default_value = "auto", help_heading = "Link", value_parser = choice::<Recovery>())]
+    recovery: Recovery,
+
+    /// How many receivers may watch at once, each with its own encoder
+    #[arg(long, value_name = "N", default_value_t = 4, help_heading = "Link")]
+    max_viewers: u8,
+
+    /// Add a key to the key file, show how to hand it over, and exit
+    #[arg(long, value_name = "NAME", help_heading = "Link")]
+    new_key: Option<String>,
+
+    /// The AES key length
+    #[arg(long, value_name = "BITS", default_value = "128", help_heading = "Link",
+          value_parser = PossibleValuesParser::new(["128", "192", "256"]).try_map(|bits| bits.parse::<u16>()))]
+    aes: u16,
+
+    /// Cut each packet's authentication tag from 20 bytes to 10, for slow links
+    #[arg(long, help_heading = "Link")]
+    short_tag: bool,
+
+    /// Send plain, UNENCRYPTED RTP: video to this port, sound two above, and RTCP one above each
+    #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["target", "listen"], help_heading = "Other players")]
+    rtp: Option<HostPort>,
+
+    /// Write the description that other players open
+    #[arg(long, value_name = "FILE", requires = "rtp", help_heading = "Other players")]
+    sdp: Option<PathBuf>,
+
+    /// Send from this port, and take RTCP feedback on it [default: any]
+    #[arg(long, value_name = "PORT", requires = "rtp", help_heading = "Other players")]
+    rtcp_port: Option<u16>,
+}
+
+/// Runs `nowcam-sender`.
+pub fn main() -> ExitCode {
+    cli::main(async |args: Args, stop| {
+        let config = args.config(VideoSource::FirstCamera, AudioSource::Auto)?;
+        if args.list_devices {
+            cli::print(&(capture::list_devices() + "\n"));
+            Ok(())
+        } else if let Some(name) = &args.new_key {
+            setup::add_key(&config.link.key_path()?, name)
+        } else {
+            run::run(config, Pushed::default(), Outlets::new(stop)).await
+        }
+    })
+}
+
+impl Config {
+    /// Reads the flags of `nowcam-sender`, without the program's name. Without `--video` and
+    /// `--audio`, the pictures are pushed and there is no sound.
+    ///
+    /// ```
+    /// let config = nowcam_sender::Config::from_flags(["--max-bitrate", "2.5M"])?;
+    /// assert_eq!(config.max_bitrate, Some(2_500_000));
+    /// # Ok::<(), nowcam_sender::Failure>(())
+    /// ```
+    pub fn from_flags(
+        flags: impl IntoIterator<Item = impl Into<OsString>>,
+    ) -> Result<Self, Failure> {
+        let args: Args = cli::parse_flags(flags)?;
+        require(
+            !args.list_devices && args.new_key.is_none(),
+            "--list-devices and --new-key start no sender; run nowcam-sender for them",
+        )?;
+        args.config(VideoSource::Pushed, AudioSource::None)
+    }
+}
+
+impl Args {
+    /// `video` and `audio` are the sources for flags that name none.
+    fn config(&self, video: VideoSource, audio: AudioSource) -> Result<Config, Failure> {
+        let bps = |rate: Bitrate| rate.as_bps().round() as u32;
+        let config = Config {
+            link: self.flags.link(),
+            files: self.flags.files(),
+            duration: self.flags.duration(),
+            video: self.video.clone().unwrap_or(video),
+            audio: self.audio.clone().unwrap_or(audio),
+            repeat: self.repeat,
+            size: self.size.map(|size| (size.width, size.height)),
+            fps: self.fps,
+            camera_format: self.camera_format.clone(),
+            codec: self.codec,
+            audio_codec: self.audio_codec,
+            audio_bitrate: bps(self.audio_bitrate),
+            send_silence: self.send_silence,
+            max_bitrate: self.max_bitrate.map(bps),
+            min_bitrate: self.min_bitrate.map(bps),
+            rate_control: self.rate_control,
+            recovery: self.recovery,
+            max_viewers: self.max_viewers,
+            aes: self.aes,
+            short_tag: self.short_tag,
+            rtp: self.rtp.as_ref().map(|to| PlainRtp {
+                to: to.to_string(),
+                sdp: self.sdp.clone(),
+                rtcp_port: self.rtcp_port,
+            }),
+        };
+        config.check().map(|()| config)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_flags_give_the_default_config() {
+        let config = Config::from_flags([""; 0]).unwrap();
+        assert_eq!(format!("{config:?}"), format!("{:?}", Config::default()));
+    }
+}

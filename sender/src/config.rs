@@ -1,0 +1,243 @@
+//! The sender's settings, their checks, and each part's share of them.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nowcam_app::{Cause, Failure, Files, LinkConfig, check_files, parse_host, require};
+use nowcam_common::codec::{AudioCodec, AudioFormat, Recovery, VideoCodec, VideoFormat};
+use nowcam_common::secure::Suite;
+use nowcam_common::send::rate::RateControl;
+use nowcam_common::send::session;
+use nowcam_common::send::tuning::Tuning;
+use nowcam_common::units::{Bitrate, Size, Span, check_size};
+use nowcam_media::capture::{AudioSource, CaptureOptions, VideoSource};
+
+/// The default `max_bitrate`, in bits a pixel: about 42 dB on a busy scene. It is kept within
+/// rates that small pictures need and that Wi-Fi carries.
+const BITS_A_PIXEL: f64 = 0.36;
+const DEFAULT_MAX_RANGE: (Bitrate, Bitrate) = (Bitrate::kbps(1000.0), Bitrate::kbps(10_000.0));
+const DEFAULT_MIN: Bitrate = Bitrate::kbps(16.0);
+pub(crate) const CAMERA_FORMATS: [&str; 8] =
+    ["YUYV", "UYVY", "NV12", "NM12", "YU12", "YM12", "MJPG", "JPEG"];
+
+/// A sender's settings. Each field has the name and meaning of a flag of `nowcam-sender`.
+///
+/// The default listens on UDP port 5004, and sends pushed pictures with no sound.
+///
+/// ```
+/// use nowcam_sender::{AudioSource, Config, Connect, Recording, VideoSource};
+///
+/// let mut config = Config::default();
+/// config.link.connect = Connect::dial("home.example");
+/// config.video = VideoSource::FirstCamera;
+/// config.audio = AudioSource::Auto;
+/// config.files.record = Some(Recording::new("run.mp4"));
+/// assert!(config.check().is_ok());
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// How to reach the receivers.
+    pub link: LinkConfig,
+    /// The recording and other files to write.
+    pub files: Files,
+    /// Stops the sender after this long.
+    pub duration: Option<Duration>,
+    /// Where the pictures come from.
+    pub video: VideoSource,
+    /// Where the sound comes from.
+    pub audio: AudioSource,
+    /// Repeats media files. The flag is `--loop`.
+    pub repeat: bool,
+    /// The width and height to send. The default is the first picture's, or a camera's mode nearest
+    /// to 1280x720.
+    pub size: Option<(usize, usize)>,
+    /// The most pictures a second, from 0.2 to 240. The default is the source's rate.
+    pub fps: Option<f64>,
+    /// The only camera format to use, such as `"MJPG"`.
+    pub camera_format: Option<String>,
+    /// The default is MPEG-4.
+    pub codec: VideoCodec,
+    /// The default is AAC-LD, or Opus without the `aac-ld` feature.
+    pub audio_codec: AudioCodec,
+    /// In bits a second, from 12,000 to 256,000. The default is 48,000, and a narrow link gets less.
+    pub audio_bitrate: u32,
+    /// Keeps sending through pauses in the sound.
+    pub send_silence: bool,
+    /// The encoded video's highest rate, in bits a second. The default follows the size and frame
+    /// rate, and is 1 to 10 Mbit/s.
+    pub max_bitrate: Option<u32>,
+    /// The encoded video's lowest rate, in bits a second. The default is 16,000.
+    pub min_bitrate: Option<u32>,
+    /// How the rate follows the link.
+    pub rate_control: RateControl,
+    /// How lost video is repaired.
+    pub recovery: Recovery,
+    /// How many receivers may watch at once, from 1 to 64. The default is 4.
+    pub max_viewers: u8,
+    /// The AES key length: 128 (the default), 192 or 256 bits.
+    pub aes: u16,
+    /// Cuts each packet's authentication tag from 20 bytes to 10.
+    pub short_tag: bool,
+    /// Sends plain, unencrypted RTP to another program, in place of a connection.
+    pub rtp: Option<PlainRtp>,
+}
+
+/// Where plain RTP goes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PlainRtp {
+    /// `HOST:PORT`. Video goes to this port, sound two above, and RTCP one above each.
+    pub to: String,
+    /// Writes the SDP file that the other program opens.
+    pub sdp: Option<PathBuf>,
+    /// The port to send from, at which RTCP feedback arrives. The default is any free one.
+    pub rtcp_port: Option<u16>,
+}
+
+impl PlainRtp {
+    /// Sends to `HOST:PORT`, and writes no SDP file.
+    pub fn new(to: impl Into<String>) -> Self {
+        Self { to: to.into(), sdp: None, rtcp_port: None }
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            link: LinkConfig::default(),
+            files: Files::default(),
+            duration: None,
+            video: VideoSource::Pushed,
+            audio: AudioSource::None,
+            repeat: false,
+            size: None,
+            fps: None,
+            camera_format: None,
+            codec: VideoCodec::Mpeg4,
+            audio_codec: if cfg!(feature = "aac-ld") {
+                AudioCodec::AacLd
+            } else {
+                AudioCodec::Opus
+            },
+            audio_bitrate: 48_000,
+            send_silence: false,
+            max_bitrate: None,
+            min_bitrate: None,
+            rate_control: RateControl::Auto,
+            recovery: Recovery::Auto,
+            max_viewers: 4,
+            aes: 128,
+            short_tag: false,
+            rtp: None,
+        }
+    }
+}
+
+impl Config {
+    /// Finds a setting that is out of range or contradicts another, and fails with
+    /// [`Cause::InvalidConfig`]. [`Sender::open`](crate::Sender::open) does this too.
+    pub fn check(&self) -> Result<(), Failure> {
+        self.link.check()?;
+        let sdp = self.rtp.as_ref().and_then(|rtp| rtp.sdp.as_deref());
+        check_files(&self.link, &self.files, &[sdp], &[self.video.path(), self.audio.path()])?;
+        self.check_sources()?;
+        self.check_encoding()?;
+        require((1..=64).contains(&self.max_viewers), "--max-viewers must be from 1 to 64")?;
+        require([128, 192, 256].contains(&self.aes), "--aes must be 128, 192 or 256")?;
+        let Some(rtp) = &self.rtp else { return Ok(()) };
+        let fits = parse_host(&rtp.to)?.port <= u16::MAX - 3;
+        require(fits, "--rtp needs four ports in a row; choose a lower one")
+    }
+
+    fn check_sources(&self) -> Result<(), Failure> {
+        let fps_fits = self.fps.is_none_or(|fps| (0.2..=240.0).contains(&fps));
+        require(fps_fits, "--fps must be from 0.2 to 240")?;
+        let known = |name: &String| CAMERA_FORMATS.iter().any(|it| it.eq_ignore_ascii_case(name));
+        require(
+            self.camera_format.as_ref().is_none_or(known),
+            format!("--camera-format must be one of {}", CAMERA_FORMATS.join(", ")),
+        )?;
+        require(
+            !self.audio.is_url(),
+            "--audio takes no URL; give it to --video, and its sound comes with it",
+        )?;
+        require(
+            !matches!((&self.video, &self.audio), (VideoSource::None, AudioSource::None)),
+            "with --video none and --audio none there is nothing to send",
+        )
+    }
+
+    fn check_encoding(&self) -> Result<(), Failure> {
+        if let Some(size) = self.capture().size {
+            check_size(size).map_err(|error| Failure::new(Cause::InvalidConfig, error))?;
+            let (codec, fit) = (self.codec, self.codec.fit(size));
+            let needs = format!("multiples of {}, up to {}", codec.size_step(), codec.largest());
+            let mistake =
+                format!("{codec} cannot take the size {size}: it needs {needs}; try --size {fit}");
+            require(size == fit, mistake)?;
+        }
+        let mut limits = self.min_bitrate.iter().chain(&self.max_bitrate);
+        require(
+            limits.all(|rate| (1000..=1_000_000_000).contains(rate)),
+            "--min-bitrate and --max-bitrate must be from 1k to 1000M",
+        )?;
+        require(
+            self.min_bitrate.zip(self.max_bitrate).is_none_or(|(min, max)| min <= max),
+            "--min-bitrate is above --max-bitrate; lower it",
+        )?;
+        let audio_fits = (12_000..=256_000).contains(&self.audio_bitrate);
+        require(audio_fits, "--audio-bitrate must be from 12k to 256k")?;
+        require(
+            !matches!(self.audio_codec, AudioCodec::Pcma | AudioCodec::Pcmu),
+            "G.711 can only be received; choose another --audio-codec",
+        )?;
+        require(
+            self.audio_codec != AudioCodec::AacLd || cfg!(feature = "aac-ld"),
+            "this build has no AAC-LD encoder; use --audio-codec opus, or build with the aac-ld feature",
+        )
+    }
+
+    pub(crate) fn capture(&self) -> CaptureOptions {
+        let format = self.camera_format.as_ref();
+        CaptureOptions {
+            size: self.size.map(|(width, height)| Size::new(width, height)),
+            fps: self.fps,
+            repeat: self.repeat,
+            format: format.and_then(|name| name.to_uppercase().as_bytes().try_into().ok()),
+        }
+    }
+
+    pub(crate) fn suite(&self) -> Suite {
+        Suite::new((self.aes / 8) as u8, if self.short_tag { 10 } else { 20 }).unwrap_or_default()
+    }
+
+    /// The settings of each viewer's session, once the sources' formats are known.
+    pub(crate) fn session(
+        &self,
+        video: Option<VideoFormat>,
+        audio: Option<AudioFormat>,
+    ) -> session::Config {
+        let [min, max] =
+            [self.min_bitrate, self.max_bitrate].map(|rate| Some(Bitrate::bps(rate?.into())));
+        let by_size = Bitrate::bps(
+            video.map_or(0.0, |video| video.size.pixels() as f64 * video.fps * BITS_A_PIXEL),
+        );
+        let default_max = by_size.max(DEFAULT_MAX_RANGE.0).min(DEFAULT_MAX_RANGE.1);
+        let max_bitrate = max.unwrap_or(default_max.max(min.unwrap_or_default()));
+        session::Config {
+            video,
+            audio,
+            rate_control: self.rate_control,
+            recovery: self.recovery,
+            min_bitrate: min.unwrap_or(DEFAULT_MIN.min(max_bitrate)),
+            max_bitrate,
+            // Other players join at any time, and cannot all ask for a key frame.
+            key_interval: Span::secs(if self.rtp.is_some() { 1 } else { 10 }),
+            mtu: self.link.mtu.into(),
+            seal: self.rtp.is_none().then(|| self.suite()),
+            send_silence: self.send_silence,
+            tuning: Tuning::default(),
+        }
+    }
+}

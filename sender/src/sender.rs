@@ -1,0 +1,165 @@
+//! The typed interface to a running sender.
+
+use std::fmt;
+use std::pin::pin;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use nowcam_app::{Background, Cause, Failure};
+use nowcam_host::{block_on, block_on_within, lock};
+use nowcam_media::Converter;
+use nowcam_media::capture::{AudioSource, Pushed, VideoSource};
+
+use crate::run::run;
+use crate::{Config, Event, Image, Sound, Stats};
+
+/// A running sender, with threads of its own. Dropping it stops it.
+///
+/// Threads may share it. Each function that waits has an `_async` twin, which works with any async
+/// runtime and loses nothing when it is cancelled. Once the sender has ended, the next call gives
+/// the reason, and later ones give [`Cause::Stopped`].
+pub struct Sender {
+    pushed: Pushed,
+    takes_pictures: bool,
+    takes_sound: bool,
+    /// Only the threads that push pictures use this.
+    converter: Mutex<Converter>,
+    running: Background<Event, Stats>,
+}
+
+impl Sender {
+    /// Starts a sender, and returns once its sources and its port are open. It does not wait for a
+    /// receiver.
+    ///
+    /// ```no_run
+    /// use nowcam_sender::{Cause, Config, Sender, VideoSource};
+    ///
+    /// let mut config = Config::default();
+    /// config.video = VideoSource::FirstCamera;
+    /// match Sender::open(config) {
+    ///     Ok(sender) => println!("{:?}", sender.event(std::time::Duration::from_secs(60))),
+    ///     Err(failure) if failure.cause() == Cause::DeviceBusy => println!("trying again later"),
+    ///     Err(failure) => eprintln!("{failure}"),
+    /// }
+    /// ```
+    pub fn open(config: Config) -> Result<Self, Failure> {
+        block_on(Self::open_async(config))
+    }
+
+    /// [`Self::open`] for async code.
+    ///
+    /// ```no_run
+    /// # use nowcam_sender::{Config, Failure, Sender};
+    /// # async fn example() -> Result<(), Failure> {
+    /// let sender = Sender::open_async(Config::default()).await?;
+    /// println!("{:?}", sender.event_async().await?);
+    /// sender.close_async().await
+    /// # }
+    /// ```
+    pub async fn open_async(config: Config) -> Result<Self, Failure> {
+        config.check()?;
+        let takes_pictures = matches!(config.video, VideoSource::Pushed);
+        let (takes_sound, pushed) = (config.audio == AudioSource::Pushed, Pushed::default());
+        let its_pushed = pushed.clone();
+        let job = async move |outlets| run(config, its_pushed, outlets).await;
+        let running = Background::start("sender", job, || ()).await?;
+        Ok(Self { pushed, takes_pictures, takes_sound, converter: Mutex::default(), running })
+    }
+
+    /// Sends a picture. It never waits for the link: a picture that there is no room for gives way
+    /// to the next. The first picture sets the stream's size, and later ones are scaled to that.
+    ///
+    /// ```no_run
+    /// # use nowcam_sender::{Config, Image, PixelFormat, Sender};
+    /// # let sender = Sender::open(Config::default())?;
+    /// let bgr = vec![0; 3 * 640 * 480];
+    /// sender.push_image(Image::new(PixelFormat::Bgr, 640, 480, &bgr))?;
+    /// # Ok::<(), nowcam_sender::Failure>(())
+    /// ```
+    pub fn push_image(&self, image: Image<'_>) -> Result<(), Failure> {
+        self.check_pushed(self.takes_pictures, "video")?;
+        self.pushed.pictures.put(image.to_picture(&mut lock(&self.converter))?);
+        Ok(())
+    }
+
+    /// Sends a block of sound, without waiting. Push each block as it is captured.
+    ///
+    /// ```no_run
+    /// # use nowcam_sender::{AudioSource, Config, Sender, Sound};
+    /// let mut config = Config::default();
+    /// config.audio = AudioSource::Pushed;
+    /// let sender = Sender::open(config)?;
+    /// sender.push_sound(Sound::new(&[0.0; 480], 48_000))?;
+    /// # Ok::<(), nowcam_sender::Failure>(())
+    /// ```
+    pub fn push_sound(&self, sound: Sound<'_>) -> Result<(), Failure> {
+        self.check_pushed(self.takes_sound, "audio")?;
+        let block = sound.to_pushed()?;
+        let samples = block.samples.len();
+        if samples > 0 && !self.pushed.sound.push_weighing(block, samples) {
+            let mistake = "sound is pushed faster than it plays; push each block as it is captured";
+            return Err(Failure::new(Cause::InvalidInput, mistake));
+        }
+        Ok(())
+    }
+
+    /// Waits for the next event, and gives `None` if none comes in time. The newest 256 are kept.
+    ///
+    /// ```no_run
+    /// # use nowcam_sender::{Config, Event, Sender};
+    /// # let sender = Sender::open(Config::default())?;
+    /// while let Some(event) = sender.event(std::time::Duration::ZERO)? {
+    ///     if let Event::ViewerJoined(viewer) = event {
+    ///         println!("{} is watching", viewer.key);
+    ///     }
+    /// }
+    /// # Ok::<(), nowcam_sender::Failure>(())
+    /// ```
+    pub fn event(&self, timeout: Duration) -> Result<Option<Event>, Failure> {
+        block_on_within(pin!(self.event_async()), timeout.into()).transpose()
+    }
+
+    /// [`Self::event`] for async code, with no time limit.
+    pub async fn event_async(&self) -> Result<Event, Failure> {
+        self.running.next_event().await
+    }
+
+    /// The figures of the last whole second. `None` during the first.
+    ///
+    /// ```no_run
+    /// # let sender = nowcam_sender::Sender::open(Default::default())?;
+    /// for viewer in sender.stats().iter().flat_map(|stats| &stats.viewers) {
+    ///     println!("{} gets {} kbit/s", viewer.address, viewer.wire_kbps);
+    /// }
+    /// # Ok::<(), nowcam_sender::Failure>(())
+    /// ```
+    pub fn stats(&self) -> Option<Stats> {
+        self.running.outlets.stats.peek()
+    }
+
+    /// Finishes the recording and tells the receivers. Unlike dropping the sender, this reports a
+    /// recording that has failed. It also ends the waits of other threads.
+    pub fn close(&self) -> Result<(), Failure> {
+        block_on(self.close_async())
+    }
+
+    /// [`Self::close`] for async code.
+    pub async fn close_async(&self) -> Result<(), Failure> {
+        self.running.close().await
+    }
+
+    fn check_pushed(&self, is_pushed: bool, setting: &str) -> Result<(), Failure> {
+        if !is_pushed {
+            let mistake =
+                format!("this sender takes no pushed {setting}; set its `{setting}` to pushed");
+            return Err(Failure::new(Cause::InvalidInput, mistake));
+        }
+        self.running.check()
+    }
+}
+
+impl fmt::Debug for Sender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sender").finish_non_exhaustive()
+    }
+}
