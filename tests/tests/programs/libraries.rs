@@ -76,7 +76,7 @@ fn the_age_is_unknown_while_the_sender_reports_no_clock() {
     let mut config = receiver::Config::default();
     config.rtp = Some(receiver::PlainRtp::new(scene.path("in.sdp")));
     let receiver = Receiver::open(config).unwrap();
-    let _camera = scene.start("gst-launch-1.0 -q videotestsrc is-live=true ! avenc_mpeg4 ! rtpmp4vpay config-interval=1 ! udpsink host=127.0.0.1 port=$P0");
+    let _camera = scene.start("gst-launch-1.0 -q videotestsrc is-live=true ! avenc_mpeg4 ! rtpmp4vpay config-interval=1 ! udpsink host=127.0.0.1 port=$P0 sync=false");
     let frame = await_frame(&receiver, || (), |_| true);
     assert_eq!((frame.known_age(), frame.captured()), (None, None));
 }
@@ -131,9 +131,14 @@ async fn async_code_gets_frames_events_and_the_end() {
 fn a_source_that_ends_and_returns_gives_events() {
     let scene = Scene::default();
     let (mut config, _) = configs(&scene);
-    config.video = VideoSource::Gst("videotestsrc is-live=true num-buffers=5".into());
+    config.video = VideoSource::Path(scene.path("fifo"));
+    scene.text("mkfifo fifo");
+    let write = || scene.start("ffmpeg -v error -y -re -f lavfi -i color=s=64x48:d=1 -f nut fifo");
+    let _first = write();
     let sender = Sender::open(config).unwrap();
-    let events = [(); 2].map(|()| sender.event(PATIENCE).unwrap().unwrap());
+    let lost = sender.event(PATIENCE).unwrap().unwrap();
+    let _second = write();
+    let events = [lost, sender.event(PATIENCE).unwrap().unwrap()];
     let kind = SourceKind::Video;
     assert_eq!(events, [sender::Event::SourceLost(kind), sender::Event::SourceBack(kind)]);
 }

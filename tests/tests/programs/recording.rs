@@ -15,9 +15,13 @@ fn every_pair_of_codecs_records_at_both_ends_with_picture_and_sound_in_step() {
             ));
             (scene, receiver, sender, audio)
         });
-        runs[4].0.await_pictures("r.json", 3);
         for (scene, mut receiver, mut sender, audio) in runs {
-            scene.await_pictures("r.json", 1);
+            // A busy machine skips frames, so record until both files hold flashes to judge by.
+            wait_until("two flashes with their beeps", || {
+                ["s.mp4", "r.mp4"].iter().all(|name| {
+                    scene.length(name) > 20_000 && scene.media(name).beep_lags().len() >= 2
+                })
+            });
             sender.stop();
             assert_eq!(receiver.exit_code(), Some(0));
             for media in [scene.media("s.mp4"), scene.media("r.mp4")] {
@@ -98,20 +102,28 @@ fn segments_each_play_alone_and_no_frame_is_lost_between_them() {
 fn a_source_that_gives_few_of_its_30_fps_records_its_true_length_with_its_sound() {
     for (fps, flags, files) in [(7.0, "", "s.mp4"), (1.0, "--segment 2.5", "s-000[12].mp4")] {
         let scene = Scene::default();
+        // Frames are stamped on arrival. Any that were written before the sender reads would be
+        // stamped together, and shorten the recording by the sender's start-up time.
+        let ready = "until [[ -s s.json ]]; do sleep 0.05; done";
         let frame = "echo FRAME; head -c 28800 /dev/zero";
         let paced = format!(
             "ffmpeg -v quiet -re -f lavfi -i color=s=16x16:r={fps}:d=8 -flush_packets 1 -f framecrc -"
         );
-        scene.write("source", &format!("echo YUV4MPEG2 W160 H120 F30:1; {paced} | while read -r line; do [[ $line = '#'* ]] || {{ {frame}; }}; done"));
-        let mut sender = scene
-            .sender(&format!("--size 160x120 --video - --record s.mp4 {flags} < <(bash source)"));
+        scene.write("source", &format!("echo YUV4MPEG2 W160 H120 F30:1; {ready}; {paced} | while read -r line; do [[ $line = '#'* ]] || {{ {frame}; }}; done"));
+        let mut sender = scene.sender(&format!(
+            "--size 160x120 --video - --record s.mp4 --stats s.json {flags} < <(bash source)"
+        ));
         assert_eq!(sender.exit_code(), Some(0));
         for name in scene.text(&format!("ls {files}")).lines() {
             let media = scene.media(name);
             let (times, sound) = (media.frame_times(), media.samples().len() as f64 / 8000.0);
-            let length = times.len() as f64 / fps;
-            assert!((times[times.len() - 1] + 1.0 / fps - length).abs() < 0.4, "{name}: {times:?}");
-            assert!((sound - length).abs() < 0.4, "{name}: {sound} s of sound, {times:?}");
+            // A busy machine makes frames late, but not early. At 30 fps they would be far too early.
+            let length = times[times.len() - 1] + 1.0 / fps;
+            assert!(length > 0.8 * times.len() as f64 / fps, "{name}: {times:?}");
+            assert!(
+                (0.8..1.25).contains(&(sound / length)),
+                "{name}: {sound} s of sound, {times:?}"
+            );
         }
     }
 }

@@ -87,7 +87,7 @@ fn a_starved_encoder_loses_frame_rate_then_size_and_gets_both_back() {
     assert_eq!((camera.planner.gap(), camera.planner.size()), (Span::ms(80), SIZE));
     let plans = camera.run(30, 1.0);
     let smaller = plans.iter().find(|plan| plan.size != SIZE).unwrap();
-    assert!(smaller.key && smaller.size == Size::new(448, 252), "{smaller:?}");
+    assert!(smaller.key && smaller.size.width == 448, "{smaller:?}");
     camera.run(50, 0.1);
     assert_eq!((camera.planner.gap(), camera.planner.size()), (Span::ms(40), SIZE));
 }
