@@ -3,13 +3,18 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread::JoinHandle;
 
-use nowcam_host::{Mailbox, Queue, spawn};
+use nowcam_common::units::Time;
+use nowcam_host::{Clock, Mailbox, Queue, spawn};
 
+use crate::data::{Message, Outbox};
 use crate::failure::{Cause, Failure};
 use crate::stop::{Stop, runtime};
 
 /// The events that are kept for a program that does not take them. The oldest go first.
 const MAX_EVENTS: usize = 256;
+
+/// The same for messages.
+const MAX_MESSAGES: usize = 1024;
 
 /// A running end. Dropping it stops it, and waits for its recording to be complete.
 #[derive(Debug)]
@@ -27,6 +32,9 @@ pub struct Outlets<E, S> {
     pub stop: Stop,
     pub events: Queue<E>,
     pub stats: Mailbox<S>,
+    pub outbox: Outbox,
+    /// `None` in the programs, which give messages only to ports.
+    pub inbox: Option<Queue<Message>>,
     /// It gets an item once everything is open.
     pub started: Mailbox<()>,
 }
@@ -34,7 +42,14 @@ pub struct Outlets<E, S> {
 impl<E, S> Outlets<E, S> {
     pub fn new(stop: Stop) -> Self {
         let (stats, started) = (Mailbox::default(), Mailbox::default());
-        Self { stop, events: Queue::new(MAX_EVENTS), stats, started }
+        Self {
+            stop,
+            events: Queue::new(MAX_EVENTS),
+            stats,
+            outbox: Outbox::default(),
+            inbox: None,
+            started,
+        }
     }
 }
 
@@ -46,7 +61,9 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
         run: impl AsyncFnOnce(Outlets<E, S>) -> Result<(), Failure> + Send + 'static,
         on_end: impl FnOnce() + Send + 'static,
     ) -> Result<Self, Failure> {
-        let (outlets, failure) = (Outlets::new(Stop::default()), Mailbox::default());
+        let inbox = Some(Queue::new(MAX_MESSAGES));
+        let (outlets, failure) =
+            (Outlets { inbox, ..Outlets::new(Stop::default()) }, Mailbox::default());
         let (its_outlets, its_failure) = (outlets.clone(), failure.clone());
         let thread = spawn(name, move || {
             let job = AssertUnwindSafe(|| runtime().block_on(run(its_outlets.clone())));
@@ -61,6 +78,7 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
             }
             its_failure.close();
             its_outlets.events.close();
+            its_outlets.inbox.iter().for_each(Queue::close);
             its_outlets.started.close();
             on_end();
         });
@@ -84,6 +102,23 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
 
     pub async fn next_event(&self) -> Result<E, Failure> {
         self.outlets.events.next().await.ok_or_else(|| self.why_ended())
+    }
+
+    pub fn send_message(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
+        self.check()?;
+        self.outlets.outbox.send(channel, data)
+    }
+
+    /// Passes over the messages that have expired while they waited for the caller.
+    pub async fn next_message(&self) -> Result<Message, Failure> {
+        while let Some(inbox) = &self.outlets.inbox
+            && let Some(message) = inbox.next().await
+        {
+            if Time::now() <= message.expires {
+                return Ok(message);
+            }
+        }
+        Err(self.why_ended())
     }
 
     /// Stops it, and gives its failure if that has not been given yet.

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -17,6 +18,7 @@ use nowcam_net::{HostPort, ListenAddress};
 
 use crate::config::{Connect, Files, LinkConfig, Recording};
 use crate::console;
+use crate::data_config::DataConfig;
 use crate::failure::{Cause, Failure};
 use crate::stop::{self, Stop};
 
@@ -72,6 +74,22 @@ pub struct Flags {
     /// The largest datagram that this end sends
     #[arg(long, value_name = "BYTES", default_value_t = DEFAULT_MTU)]
     pub mtu: u16,
+
+    /// Send datagrams that come to this local port on the channel NAME, and give the peer's to whoever last sent here; repeats
+    #[arg(long, value_name = "NAME=[ADDR:]PORT", value_parser = parse_data_port, help_heading = "Data and talk-back")]
+    pub data_port: Vec<(String, SocketAddr)>,
+
+    /// Give the peer's messages on the channel NAME to this address, and send its replies back; repeats
+    #[arg(long, value_name = "NAME=HOST:PORT", value_parser = parse_data_target, help_heading = "Data and talk-back")]
+    pub data_to: Vec<(String, String)>,
+
+    /// How late a message from this end may be, beyond the link's least delay; repeats [default: 250]
+    #[arg(long, value_name = "[NAME=]MS", value_parser = parse_expiry, help_heading = "Data and talk-back")]
+    pub data_expiry: Vec<(Option<String>, Duration)>,
+
+    /// Do not remove the speaker's echo from the microphone's sound
+    #[arg(long, help_heading = "Data and talk-back")]
+    pub no_echo_cancel: bool,
 }
 
 impl Flags {
@@ -93,6 +111,18 @@ impl Flags {
             overwrite: self.overwrite,
         });
         Files { record, stats: self.stats.clone(), dump_pcap: self.dump_pcap.clone() }
+    }
+
+    pub fn data(&self) -> DataConfig {
+        let (ports, targets) = (self.data_port.clone(), self.data_to.clone());
+        let mut config = DataConfig { ports, targets, ..DataConfig::default() };
+        for (channel, expiry) in self.data_expiry.iter().cloned() {
+            match channel {
+                Some(channel) => _ = config.expiries.insert(channel, expiry),
+                None => config.expiry = expiry,
+            }
+        }
+        config
     }
 
     pub fn duration(&self) -> Option<Duration> {
@@ -158,4 +188,31 @@ fn generate(mut command: clap::Command, kind: &str) -> ExitCode {
     };
     made.and_then(|()| io::stdout().write_all(&text))
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// A port by itself is on the loopback address.
+fn parse_data_port(text: &str) -> Result<(String, SocketAddr), String> {
+    let (name, address) = text.split_once('=').ok_or("expected NAME=PORT, such as motors=9000")?;
+    let ListenAddress(mut parsed) = address.parse()?;
+    if address.trim_start_matches(':').bytes().all(|byte| byte.is_ascii_digit()) {
+        parsed = (Ipv4Addr::LOCALHOST, parsed.port()).into();
+    }
+    Ok((name.into(), parsed))
+}
+
+fn parse_data_target(text: &str) -> Result<(String, String), String> {
+    let has_port =
+        |target: &str| target.rsplit_once(':').is_some_and(|(_, it)| it.parse::<u16>().is_ok());
+    let (name, target) = (text.split_once('=').filter(|(_, target)| has_port(target)))
+        .ok_or("expected NAME=HOST:PORT, such as motors=127.0.0.1:9000")?;
+    Ok((name.into(), target.into()))
+}
+
+fn parse_expiry(text: &str) -> Result<(Option<String>, Duration), String> {
+    let (name, ms) = text.split_once('=').map_or((None, text), |(name, ms)| (Some(name), ms));
+    let ms = ms
+        .trim_end_matches("ms")
+        .parse()
+        .map_err(|_| "expected milliseconds, such as 100 or motors=100")?;
+    Ok((name.map(String::from), Duration::from_millis(ms)))
 }

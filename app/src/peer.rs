@@ -21,6 +21,6 @@ impl Peer {
     #[doc(hidden)]
     pub fn of(peer: PeerId, identity: &Identity) -> Option<Self> {
         let key = identity.key.as_deref()?.into();
-        Some(Self { id: peer.0.into(), address: identity.address, key })
+        Some(Self { id: peer.0, address: identity.address, key })
     }
 }

@@ -4,6 +4,8 @@
 //! This crate is internal, and changes without notice.
 
 pub mod codec;
+pub mod data;
+pub mod ends;
 pub mod limits;
 pub mod named;
 pub mod payload;

@@ -2,6 +2,8 @@
 //! a panic, a hang or unbounded memory growth.
 
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
+use nowcam_common::data::{DEFAULT_EXPIRY, MAX_MESSAGE_BYTES, Message};
+use nowcam_common::ends::{FromViewer, Task, Viewers, WayBack};
 use nowcam_common::limits::MAX_BUFFERED_PACKETS;
 use nowcam_common::payload::audio::{self, AacFraming};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
@@ -10,7 +12,7 @@ use nowcam_common::playout::schedule::Schedule;
 use nowcam_common::playout::sound::Player;
 use nowcam_common::receive::{self as receiver, Event};
 use nowcam_common::repair::{Parity, original_of};
-use nowcam_common::secure::key_file;
+use nowcam_common::secure::{Capabilities, Identity, PeerId, Rights, key_file};
 use nowcam_common::send::rate::RateControl;
 use nowcam_common::send::session as sender;
 use nowcam_common::transport::MediaKind;
@@ -152,6 +154,35 @@ pub fn sender(input: &[u8]) {
         session.receive(now, packet);
         while session.poll(now).is_some() {}
         assert!(session.deadline() > now && session.status(now).video_rate <= Bitrate::kbps(500.0));
+    }
+}
+
+/// Fuzzes a sender's data channels and talk-back, while it sends messages of its own.
+pub fn way_back(input: &[u8]) {
+    let (mode, packets) = unpack(input);
+    let (peer, setup) = (PeerId(1), Setup::default());
+    let rights = Rights { drive: mode & 1 == 0, talk: mode & 2 == 0, line: 1 };
+    let mut viewers = Viewers::<()>::new(WayBack::new(setup.data_settings(), true));
+    let address = ([10, 0, 0, 2], 5004).into();
+    viewers
+        .on_peer(peer, Identity { address, key: None, rights, capabilities: Capabilities::OURS });
+    for (now, packet) in packets {
+        let (channel, data) = ("a".parse().expect("it is a name"), packet.repeat(3).into());
+        viewers.way_back.send(now, &Message { channel, data, expires: now + DEFAULT_EXPIRY });
+        viewers.on_packet((now, now), peer, packet);
+        while let Some(event) = viewers.way_back.poll_event(now) {
+            match event {
+                FromViewer::Message(_, it) => {
+                    assert!(rights.drive && it.data.len() <= MAX_MESSAGE_BYTES)
+                }
+                FromViewer::Talk(..) | FromViewer::TalkEnded(_) => assert!(rights.talk),
+            }
+        }
+        viewers.serve(
+            || now,
+            |_, _, task| assert!(matches!(task, Task::Send(_, it) if it.len() <= 1143)),
+        );
+        assert!(viewers.deadline() > now);
     }
 }
 

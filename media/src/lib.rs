@@ -4,11 +4,13 @@
 
 pub mod capture;
 mod codecs;
+pub mod echo;
 pub mod encode;
 mod ffmpeg;
 mod pipeline;
 mod raw;
 pub mod record;
+pub mod sound_thread;
 pub mod speaker;
 
 pub use codecs::{

@@ -5,6 +5,7 @@
 mod address;
 mod pcap;
 mod plain;
+mod ports;
 mod sealed;
 mod socket;
 
@@ -19,6 +20,7 @@ use nowcam_host::LogFile;
 
 pub use address::{DEFAULT_PORT, HostPort, ListenAddress};
 pub use plain::PlainLink;
+pub use ports::DataPorts;
 pub use sealed::{LinkMode, SealedLink};
 
 pub enum Event {

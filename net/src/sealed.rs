@@ -200,7 +200,14 @@ impl SealedLink {
                 Some(Event::Changed(peer, identity))
             }
             secure::Event::KeyChanged(peer, identity) => {
-                info!("{kind} {} now has {}", peer.0, key(&identity));
+                let may = match (self.role, identity.rights.drive, identity.rights.talk) {
+                    (Role::Receiver, ..) => "",
+                    (_, false, false) => ", and may only watch",
+                    (_, true, false) => ", and may drive",
+                    (_, false, true) => ", and may talk",
+                    (_, true, true) => ", and may drive and talk",
+                };
+                info!("{kind} {} now has {}{may}", peer.0, key(&identity));
                 Some(Event::Changed(peer, identity))
             }
             secure::Event::Closed(peer, identity, reason) => {

@@ -27,7 +27,7 @@ use crate::Error;
 const BUFFER_BYTES: usize = 4 << 20;
 /// If a datagram's kernel timestamp is older than this, we assume that the wall clock has jumped,
 /// and ignore the timestamp.
-const MAX_WAIT: Duration = Duration::from_millis(200);
+const MAX_WAIT: Span = Span::ms(200);
 
 pub struct Socket {
     socket: UdpSocket,
@@ -41,6 +41,9 @@ pub struct Datagram<'a> {
     pub path: Path,
     /// When the kernel got it, so that a busy processor does not look like a queue on the link.
     pub arrived: Time,
+    /// The same, however long ago that seems. After a jump of the wall clock it is wrong for the
+    /// datagrams that were waiting.
+    pub stamped: Time,
     pub bytes: &'a [u8],
 }
 
@@ -75,7 +78,7 @@ impl Socket {
         };
         let (length, from, notes) = self.socket.try_io(Interest::READABLE, read).ok()?;
         let mut path = Path { remote: standard_address(&from?)?, local: None };
-        let mut arrived = Time::now();
+        let (now, mut age) = (Time::now(), Span::ZERO);
         for note in notes {
             match note {
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
@@ -84,12 +87,17 @@ impl Socket {
                 ControlMessageOwned::Ipv6PacketInfo(info) => {
                     path.local = Some(IpAddr::from(info.ipi6_addr.s6_addr));
                 }
-                ControlMessageOwned::ScmTimestampns(stamp) => arrived = arrived - age_of(stamp),
+                ControlMessageOwned::ScmTimestampns(stamp) => age = age_of(stamp),
                 _ => {}
             }
         }
-        self.last_arrival = self.last_arrival.max(arrived);
-        Some(Datagram { path, arrived: self.last_arrival, bytes: &self.buffer[..length] })
+        self.last_arrival = self.last_arrival.max(if age < MAX_WAIT { now - age } else { now });
+        Some(Datagram {
+            path,
+            arrived: self.last_arrival,
+            stamped: now - age,
+            bytes: &self.buffer[..length],
+        })
     }
 
     pub fn send(&self, path: Path, bytes: &[u8]) -> io::Result<()> {
@@ -158,6 +166,5 @@ fn standard_address(address: &SockaddrStorage) -> Option<SocketAddr> {
 
 /// How long ago the kernel received a datagram. The kernel's timestamps use the wall clock.
 fn age_of(stamp: TimeSpec) -> Span {
-    let age = (SystemTime::UNIX_EPOCH + Duration::from(stamp)).elapsed().unwrap_or_default();
-    if age < MAX_WAIT { age.into() } else { Span::ZERO }
+    (SystemTime::UNIX_EPOCH + Duration::from(stamp)).elapsed().unwrap_or_default().into()
 }

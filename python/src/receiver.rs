@@ -6,7 +6,10 @@ use nowcam_receiver::{Config, Event, Matrix};
 use numpy::{IntoPyArray, PyArray1, PyArray3, PyArrayDyn, PyArrayMethods};
 use pyo3::prelude::*;
 
-use crate::waiting::{EventFields, monotonic_seconds, peer_event, wait, wait_for_ever};
+use crate::waiting::{
+    EventFields, MessageFields, exception, log_messages, message_fields, monotonic_seconds,
+    peer_event, wait, wait_for_ever,
+};
 
 /// Samples, and the capture time of the first.
 type SoundFields<'py> = (Bound<'py, PyArray1<f32>>, Option<f64>);
@@ -46,6 +49,15 @@ impl Receiver {
             Event::Lost(peer) => peer_event("lost", peer),
             _ => ("other", None),
         }))
+    }
+
+    fn send(&self, py: Python<'_>, channel: &str, data: &[u8]) -> PyResult<()> {
+        self.0.send_message(channel, data).map_err(|failure| exception(py, &failure))?;
+        log_messages(py)
+    }
+
+    fn message(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<MessageFields>> {
+        Ok(wait(py, timeout, self.0.message_async())?.map(message_fields))
     }
 
     /// As JSON.

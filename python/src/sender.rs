@@ -8,7 +8,8 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::waiting::{
-    EventFields, exception, instant, log_messages, peer_event, wait, wait_for_ever,
+    EventFields, MessageFields, exception, instant, log_messages, message_fields, peer_event, wait,
+    wait_for_ever,
 };
 
 #[pyclass(frozen, module = "nowcam._native")]
@@ -75,6 +76,15 @@ impl Sender {
             Event::SourceBack(SourceKind::Audio) => ("audio_back", None),
             _ => ("other", None),
         }))
+    }
+
+    fn send(&self, py: Python<'_>, channel: &str, data: &[u8]) -> PyResult<()> {
+        self.0.send_message(channel, data).map_err(|failure| exception(py, &failure))?;
+        log_messages(py)
+    }
+
+    fn message(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<MessageFields>> {
+        Ok(wait(py, timeout, self.0.message_async())?.map(message_fields))
     }
 
     /// As JSON.

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::Instant;
 
 use nowcam_app::messages::{self, Level};
-use nowcam_app::{Failure, Peer};
+use nowcam_app::{Failure, Message, Peer};
 use nowcam_common::text::escape;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Queue, block_on_within};
@@ -18,8 +18,12 @@ const MAX_MESSAGES: usize = 256;
 /// Our threads never take the GIL, so their messages wait here for a call from Python.
 static MESSAGES: LazyLock<Queue<(Level, String)>> = LazyLock::new(|| Queue::new(MAX_MESSAGES));
 
-/// An event's kind, and its peer's number, address and key.
-pub type EventFields = (&'static str, Option<(u64, String, String)>);
+/// A peer's number, address and key.
+type PeerFields = (u64, String, String);
+/// An event's kind and peer.
+pub type EventFields = (&'static str, Option<PeerFields>);
+/// A message's channel, bytes and sender.
+pub type MessageFields = (String, Vec<u8>, Option<PeerFields>);
 
 pub fn collect_messages() {
     messages::install(|level, text| MESSAGES.push_evicting((level, escape(text))));
@@ -74,7 +78,15 @@ pub fn exception(py: Python<'_>, failure: &Failure) -> PyErr {
 }
 
 pub fn peer_event(kind: &'static str, peer: Peer) -> EventFields {
-    (kind, Some((peer.id, peer.address.to_string(), peer.key)))
+    (kind, Some(peer_fields(peer)))
+}
+
+pub fn message_fields(message: Message) -> MessageFields {
+    (message.channel, message.data, message.peer.map(peer_fields))
+}
+
+fn peer_fields(peer: Peer) -> PeerFields {
+    (peer.id, peer.address.to_string(), peer.key)
 }
 
 /// Python's `time.monotonic` reads the same clock as [`Time`].

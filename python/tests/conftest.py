@@ -12,7 +12,7 @@ def home(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "nowcam").mkdir()
     (tmp_path / "nowcam/key").touch(0o600)
-    (tmp_path / "nowcam/key").write_text("5a" * 32 + " robot\n")
+    (tmp_path / "nowcam/key").write_text("5a" * 32 + " robot +drive\n")
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ use clap::{ArgGroup, Parser};
 use nowcam_app::cli::{self, Flags};
 use nowcam_app::{Failure, Outlets};
 use nowcam_common::playout::Mode;
+use nowcam_media::capture::AudioSource;
 use nowcam_net::HostPort;
 
 use crate::config::{Config, PlainRtp};
@@ -19,11 +20,14 @@ Examples:
   nowcam-receiver robot.local                     window and sound
   nowcam-receiver --listen 5004                   waits for a sender behind a NAT
   nowcam-receiver robot.local --playout e-mos     pictures wait for sound, for lip sync
+  nowcam-receiver robot.local --drive --talk      steers, and talks back
+  nowcam-receiver robot.local --data-port motors=9000
   nowcam-receiver robot.local --record run.mp4
   nowcam-receiver robot.local --no-window --video-out - | ffplay -
   nowcam-receiver --sdp stream.sdp                plays another program's RTP
 
-Keys in the window: f full screen, s figures, m mute, q quit";
+Keys in the window: f full screen, s figures, m mute, t microphone, q quit.
+With --drive the letters steer, so use F11, F2, F3, F4 and F10 for these.";
 
 /// Shows, plays and records what nowcam-sender sends
 #[derive(Clone, Debug, Parser)]
@@ -62,13 +66,25 @@ struct Args {
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     audio_out: Option<PathBuf>,
 
-    /// Play through this ALSA device [default: the system's]
-    #[arg(long, value_name = "alsa:DEVICE", conflicts_with = "audio_out", help_heading = "Output")]
+    /// Play through alsa:DEVICE or pulse:SINK [default: the system's]
+    #[arg(long, value_name = "DEVICE", conflicts_with = "audio_out", help_heading = "Output")]
     speaker: Option<String>,
 
     /// The sound card's buffer [default: small, and larger if the card runs dry]
     #[arg(long, value_name = "MS", help_heading = "Output")]
     speaker_buffer: Option<u16>,
+
+    /// Send the keyboard's and any gamepad's state as JSON on the channel `input`
+    #[arg(long, help_heading = "Data and talk-back")]
+    drive: bool,
+
+    /// Send the microphone to the sender's speaker
+    #[arg(long, help_heading = "Data and talk-back")]
+    talk: bool,
+
+    /// The sound for --talk: alsa:DEVICE, pulse:SOURCE, a media file or test [default: the microphone]
+    #[arg(long, value_name = "SOURCE", requires = "talk", help_heading = "Data and talk-back")]
+    audio: Option<AudioSource>,
 
     /// Play the plain, unencrypted RTP that this file describes
     #[arg(long, value_name = "FILE", help_heading = "Other senders")]
@@ -116,6 +132,10 @@ impl Args {
             audio_out: self.audio_out,
             speaker: self.speaker,
             speaker_buffer: self.speaker_buffer.map(|ms| Duration::from_millis(ms.into())),
+            data: self.flags.data(),
+            drive: self.drive,
+            talk: self.talk.then(|| self.audio.unwrap_or(AudioSource::Auto)),
+            echo_cancel: !self.flags.no_echo_cancel,
             rtp: self.sdp.map(|sdp| PlainRtp { sdp, rtcp_to }),
         };
         config.check().map(|()| config)

@@ -3,8 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use nowcam_app::{Cause, Connect, Failure, Files, LinkConfig, check_files, parse_host, require};
+use nowcam_app::{
+    Cause, Connect, DataConfig, Failure, Files, LinkConfig, check_files, parse_host, require,
+};
 use nowcam_common::playout::Mode;
+use nowcam_media::capture::AudioSource;
 use nowcam_media::speaker;
 
 /// A receiver's settings. Each field has the name and meaning of a flag of `nowcam-receiver`.
@@ -43,10 +46,19 @@ pub struct Config {
     pub video_out: Option<PathBuf>,
     /// Writes what the speaker would play to this file as WAV, in its place.
     pub audio_out: Option<PathBuf>,
-    /// The ALSA device to play through, such as `alsa:hw:1`. The default is the system's.
+    /// The device to play through: `alsa:DEVICE` or `pulse:SINK`. The default is the system's.
     pub speaker: Option<String>,
     /// The sound card's buffer, from 10 to 400 ms. By default it starts small, and grows as needed.
     pub speaker_buffer: Option<Duration>,
+    /// The data channels' ports and expiries.
+    pub data: DataConfig,
+    /// Sends the state of the window's keyboard and of any gamepad on the channel `input`.
+    pub drive: bool,
+    /// Sends this sound to the sender's speaker. The flags are `--talk` and `--audio`.
+    pub talk: Option<AudioSource>,
+    /// Removes the speaker's echo from that sound, which is the default. The flag is
+    /// `--no-echo-cancel`.
+    pub echo_cancel: bool,
     /// Plays another program's plain, unencrypted RTP, in place of a connection.
     pub rtp: Option<PlainRtp>,
 }
@@ -84,6 +96,10 @@ impl Default for Config {
             audio_out: None,
             speaker: None,
             speaker_buffer: None,
+            data: DataConfig::default(),
+            drive: false,
+            talk: None,
+            echo_cancel: true,
             rtp: None,
         }
     }
@@ -103,9 +119,27 @@ impl Config {
         self.link.check()?;
         let outputs = [self.video_out.as_deref(), self.audio_out.as_deref()];
         let sdp = self.rtp.as_ref().map(|rtp| rtp.sdp.as_path());
-        check_files(&self.link, &self.files, &outputs, &[sdp])?;
+        check_files(
+            &self.link,
+            &self.files,
+            &outputs,
+            &[sdp, self.talk.as_ref().and_then(AudioSource::path)],
+        )?;
         self.rtp.as_ref().and_then(|rtp| rtp.rtcp_to.as_deref()).map(parse_host).transpose()?;
         self.playout.checked().map_err(|mistake| Failure::new(Cause::InvalidConfig, mistake))?;
+        self.data.check(self.rtp.is_some())?;
+        require(
+            self.window || !self.drive,
+            "--drive takes its keys from the window; leave out --no-window",
+        )?;
+        require(
+            self.rtp.is_none() || !self.drive && self.talk.is_none(),
+            "plain RTP has no way back; leave out --drive and --talk",
+        )?;
+        require(
+            !matches!(self.talk, Some(AudioSource::None | AudioSource::Pushed)),
+            "--talk needs a microphone, a media file or the test tone; name one with --audio",
+        )?;
         require(
             self.speaker_buffer.is_none_or(|buffer| (10..=400).contains(&buffer.as_millis())),
             "--speaker-buffer must be from 10 to 400 ms",
@@ -113,8 +147,7 @@ impl Config {
     }
 
     pub(crate) fn speaker_settings(&self) -> speaker::Settings {
-        let device =
-            self.speaker.as_deref().map(|name| name.strip_prefix("alsa:").unwrap_or(name).into());
+        let device = self.speaker.clone();
         speaker::Settings { device, buffer: self.speaker_buffer.map(Into::into) }
     }
 }

@@ -18,10 +18,15 @@ mod output;
 mod receiver;
 mod run;
 mod stats;
+mod talk;
+mod window;
 
-pub use nowcam_app::{Cause, Connect, Failure, Files, LinkConfig, Peer, Recording};
+pub use nowcam_app::{
+    Cause, ChannelStats, Connect, DataConfig, Failure, Files, LinkConfig, Message, Peer, Recording,
+};
 pub use nowcam_common::codec::Matrix;
 pub use nowcam_common::playout::Mode as Playout;
+pub use nowcam_media::capture::AudioSource;
 pub use nowcam_media::record::RecordCodec;
 
 pub use config::{Config, PlainRtp};

@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use nowcam_app::{Background, Failure};
+use nowcam_app::{Background, Failure, Message};
 use nowcam_host::{Clock, block_on, block_on_within};
 
 use crate::output::Taps;
@@ -96,6 +96,34 @@ impl Receiver {
         let captured =
             first.captured.zip(skew).map(|(captured, skew)| (captured + skew).to_instant());
         Ok(Sound { samples: first.samples, captured })
+    }
+
+    /// Sends a message of up to 60,000 bytes to the sender, without waiting. It arrives in time or
+    /// not at all, and never after a newer one of its channel.
+    ///
+    /// ```no_run
+    /// # let receiver = nowcam_receiver::Receiver::open(Default::default())?;
+    /// receiver.send_message("ping", b"hello")?;
+    /// if let Some(message) = receiver.message(std::time::Duration::from_secs(1))? {
+    ///     println!("{} bytes on {}", message.data.len(), message.channel);
+    /// }
+    /// # Ok::<(), nowcam_receiver::Failure>(())
+    /// ```
+    pub fn send_message(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
+        self.running.send_message(channel, data)
+    }
+
+    /// Waits for the next message of any channel that has no port, and gives `None` if none comes in
+    /// time.
+    ///
+    /// A message that expires while it waits for you is left out.
+    pub fn message(&self, timeout: Duration) -> Result<Option<Message>, Failure> {
+        block_on_within(pin!(self.message_async()), timeout.into()).transpose()
+    }
+
+    /// [`Self::message`] for async code, with no time limit.
+    pub async fn message_async(&self) -> Result<Message, Failure> {
+        self.running.next_message().await
     }
 
     /// Waits for the next event, and gives `None` if none comes in time. The newest 256 are kept.

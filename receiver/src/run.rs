@@ -1,14 +1,20 @@
 //! The network's thread. It wires the link, the session and the outputs together.
 
 use std::pin::pin;
+use std::sync::Arc;
 
-use nowcam_app::{Failure, Outlets, Peer, Recording, Reporter, parse_host};
-use nowcam_common::receive::{self, Session};
+use nowcam_app::{
+    Failure, Outlets, Peer, Recording, Reporter, Switchboard, channel_stats, parse_host,
+};
+use nowcam_common::data::Ledger;
+use nowcam_common::ends::{DataSettings, INPUT_CHANNEL, Watcher};
+use nowcam_common::receive;
 use nowcam_common::sdp;
-use nowcam_common::secure::{KeyName, PeerId, Role};
+use nowcam_common::secure::{Identity, PeerId, Role};
 use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Clock;
+use nowcam_media::echo::EchoCanceller;
 use nowcam_media::record::Recorder;
 use nowcam_net::{self as net, Link, LinkMode, PlainLink, SealedLink};
 use tracing::info;
@@ -16,8 +22,10 @@ use tracing::info;
 use crate::config::Config;
 use crate::decode::Timing;
 use crate::event::Event;
-use crate::output::{Outputs, Taps};
+use crate::output::{Inputs, Outputs, Taps};
 use crate::stats::{Meter, Stats};
+use crate::talk::Microphone;
+use crate::window::WayBackState;
 
 /// With `--once`, what is buffered has this long to play after the sender has gone.
 const PLAY_OUT: Span = Span::ms(400);
@@ -30,9 +38,11 @@ struct Running<'a> {
     recorder: Option<&'a Recorder>,
     outputs: Outputs,
     config: receive::Config,
-    sender: Option<(PeerId, Session)>,
-    /// The name of the sender's key.
-    key: Option<KeyName>,
+    data_settings: DataSettings,
+    switchboard: Switchboard,
+    ledger: Ledger,
+    microphone: Option<Microphone>,
+    sender: Option<(PeerId, Identity, Watcher)>,
     sender_left: Option<Time>,
 }
 
@@ -44,6 +54,17 @@ pub async fn run(
     let stopped = outlets.stop.wait(config.duration);
     let sdp = config.rtp.as_ref().map(|rtp| sdp::load(&rtp.sdp)).transpose()?;
     let link = open_link(&config, sdp.as_ref())?;
+    let switchboard =
+        Switchboard::open(&config.data, outlets.outbox.clone(), outlets.inbox.clone())?;
+    let echo = (config.talk.is_some() && config.echo_cancel).then(EchoCanceller::default);
+    let reference = echo.as_ref().map(EchoCanceller::reference);
+    let microphone =
+        config.talk.as_ref().map(|source| Microphone::open(source, echo)).transpose()?;
+    let inputs = Inputs {
+        outbox: outlets.outbox.clone(),
+        microphone_muted: microphone.as_ref().map(|it| Arc::clone(&it.muted)),
+        echo: reference,
+    };
     // The recording may refuse to replace a file, and then no other is touched.
     let recorder = config.files.record.as_ref().map(Recording::start).transpose()?;
     let outcome = async {
@@ -53,7 +74,7 @@ pub async fn run(
             link: link.dump_to(config.files.dump_pcap.as_deref())?,
             reporter: Reporter::new(config.files.stats.as_deref())?,
             meter: Meter::default(),
-            outputs: Outputs::start(&config, &outlets.stop, recording, taps)?,
+            outputs: Outputs::start(&config, &outlets.stop, recording, taps, inputs)?,
             recorder: recorder.as_ref(),
             config: receive::Config::new(
                 rand::random(),
@@ -62,11 +83,16 @@ pub async fn run(
                 sdp,
             ),
             sender: None,
-            key: None,
+            data_settings: switchboard.settings(config.link.mtu),
+            switchboard,
+            ledger: Ledger::default(),
+            microphone,
             sender_left: None,
         };
         outlets.started.put(());
         running.serve(config.once, stopped).await;
+        // The window may have left a last, neutral state.
+        running.send(Time::now());
         running.link.close();
         running.outputs.finish()
     }
@@ -107,15 +133,20 @@ impl Running<'_> {
         let mut stopped = pin!(stopped);
         loop {
             let end = self.sender_left.filter(|_| once).map_or(Time::NEVER, |left| left + PLAY_OUT);
-            let session = self.sender.as_ref().map_or(Time::NEVER, |(_, it)| it.deadline());
-            let deadline = session.min(self.reporter.deadline()).min(end);
+            let watcher = self.sender.as_ref().map_or(Time::NEVER, |(.., it)| it.deadline());
+            let deadline = watcher.min(self.reporter.deadline()).min(end);
             tokio::select! {
-            () = self.link.ready() => {}
-            () = deadline.wait() => if Time::now() >= end { break },
-            () = &mut stopped => break,
+                () = self.link.ready() => {}
+                () = self.switchboard.ready() => {}
+                Some(sound) = async { self.microphone.as_ref()?.next().await } => {
+                    self.sender.iter_mut().for_each(|(.., it)| it.send_sound(Time::now(), &sound));
+                }
+                () = deadline.wait() => if Time::now() >= end { break },
+                () = &mut stopped => break,
             }
             self.receive();
             self.pass_on(Time::now());
+            self.send(Time::now());
             self.report(Time::now());
         }
     }
@@ -127,53 +158,77 @@ impl Running<'_> {
             match (event, &mut self.sender) {
                 (net::Event::Connected(peer, identity), sender) => {
                     tell(Peer::of(peer, &identity).map(Event::Connected));
-                    *sender = Some((peer, Session::new(self.config.clone())));
-                    (self.key, self.sender_left) = (identity.key, None);
+                    let (config, data) = (self.config.clone(), self.data_settings.clone());
+                    let talk = self.microphone.as_ref().map(Microphone::stream);
+                    let watcher = Watcher::new(Time::now(), &identity, config, data, talk);
+                    (*sender, self.sender_left) = (Some((peer, identity, watcher)), None);
                     self.meter.on_new_session();
                 }
-                (net::Event::Packet(packet), Some((_, session))) => {
-                    session.receive(packet.arrived, packet.media_kind, &packet.bytes)
+                (net::Event::Packet(it), Some((peer, identity, watcher))) => {
+                    let times = (it.arrived, Time::now());
+                    for message in
+                        watcher.receive(times, it.media_kind, &it.bytes, &mut self.ledger)
+                    {
+                        self.switchboard.deliver(message, || Peer::of(*peer, identity));
+                    }
                 }
-                (net::Event::Packet(_), None) => {}
-                (net::Event::Changed(_, identity), _) => self.key = identity.key,
+                (net::Event::Changed(_, new), Some((_, identity, _))) => *identity = new,
                 (net::Event::Closed(peer, identity), _) => {
                     tell(Peer::of(peer, &identity).map(Event::Lost));
                     self.pass_on(Time::now());
                     (self.sender, self.sender_left) = (None, Some(Time::now()));
+                    self.outputs.panel.way_back.try_take();
                 }
+                (net::Event::Packet(_) | net::Event::Changed(..), None) => {}
             }
         }
     }
 
+    /// Hands the session's frames and sound to the outputs.
     fn pass_on(&mut self, now: Time) {
-        let Some((peer, session)) = &mut self.sender else { return };
+        let Some((peer, _, watcher)) = &mut self.sender else { return };
+        self.outputs.panel.way_back.put(WayBackState {
+            drive: watcher.refusal(now, INPUT_CHANNEL.parse().ok()),
+            talk: watcher.refusal(now, None),
+            microphone_works: self.microphone.as_ref().is_some_and(Microphone::works),
+        });
+        let session = &mut watcher.session;
         self.outputs.timing.put(Timing {
             follow_sound: session.pictures_follow_sound(),
             picture_offset: session.picture_offset(now),
             skew: session.skew(),
         });
         while let Some(event) = session.poll_event(now) {
-            self.outputs.take(event);
+            self.outputs.take(*peer, event);
         }
         if self.outputs.video.wants_key_frame() {
             session.want_key_frame(now);
         }
-        while let Some((kind, packet)) = session.poll_rtcp(now) {
+    }
+
+    fn send(&mut self, now: Time) {
+        self.switchboard.read(|message| match &mut self.sender {
+            Some((.., watcher)) => watcher.send(now, message, &mut self.ledger),
+            None => self.ledger.of(&message.channel).dropped += 1,
+        });
+        let Some((peer, _, watcher)) = &mut self.sender else { return };
+        while let Some((kind, packet)) = watcher.poll(now, &mut self.ledger) {
             self.link.send(now, *peer, kind, &packet);
         }
     }
 
     fn report(&mut self, now: Time) {
         let stats = self.reporter.report(now, |elapsed| {
-            let session = self.sender.as_ref().map(|(_, session)| session);
+            let session = self.sender.as_ref().map(|(.., watcher)| &watcher.session);
             let mut stats = self.meter.read(now, elapsed, session, &self.outputs);
-            stats.key = session.and(self.key.as_deref()).map(String::from);
+            stats.key = self.sender.as_ref().and_then(|(_, it, _)| Some(it.key.as_deref()?.into()));
             stats.rejected_datagrams = self.link.rejected();
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);
+            stats.channels = channel_stats(&self.ledger);
             stats
         });
         if let Some(stats) = stats {
-            self.outputs.figures.put(stats.lines());
+            self.outputs.panel.figures.put(stats.lines());
             self.outlets.stats.put(stats);
         }
     }

@@ -1,7 +1,9 @@
 //! The receiver's figures for one second. The field names are a promise; `docs/flags.md` lists them.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
+use nowcam_app::ChannelStats;
 use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::playout::quality::{mos, rating};
 use nowcam_common::receive::{Session, Status};
@@ -34,6 +36,8 @@ pub struct Stats {
     pub loss_pct: f64,
     /// The pictures' mean estimated time from capture to screen.
     pub delay_ms: Option<f64>,
+    /// The part of that which the window takes to present a decoded picture.
+    pub present_ms: Option<f64>,
     /// The age of the last picture.
     pub picture_age_ms: Option<f64>,
     /// The sound's one-way delay, with the jitter buffer and the sound card.
@@ -56,6 +60,8 @@ pub struct Stats {
     pub rejected_datagrams: u64,
     /// The recording has stopped with an error.
     pub recording_failed: bool,
+    /// The data channels, by their names.
+    pub channels: BTreeMap<String, ChannelStats>,
 }
 
 /// Turns running totals into figures for the time since the last reading.
@@ -63,6 +69,7 @@ pub struct Stats {
 pub(crate) struct Meter {
     session: Status,
     shown: Totals,
+    presented: (u64, Span),
 }
 
 impl Meter {
@@ -81,6 +88,9 @@ impl Meter {
         let before = std::mem::replace(&mut self.session, status);
         let earlier = std::mem::replace(&mut self.shown, outputs.video.totals());
         let (shown, ms) = (&self.shown, |span: Span| rounded(span.as_ms(), 1));
+        let presented = outputs.panel.presented.peek().unwrap_or_default();
+        let present = mean_since(std::mem::replace(&mut self.presented, presented), presented);
+        let decoded = mean_since((earlier.timed, earlier.delays), (shown.timed, shown.delays));
         let percent =
             |part: i64, whole: i64| (100.0 * part as f64 / whole.max(1) as f64).clamp(0.0, 100.0);
         let size = shown.last.as_ref().map(|frame| frame.picture.size());
@@ -95,9 +105,8 @@ impl Meter {
                 percent(status.lost - before.lost, status.packets - before.packets),
                 2,
             ),
-            delay_ms: (shown.timed > earlier.timed).then(|| {
-                ms((shown.delays - earlier.delays) * ((shown.timed - earlier.timed) as f64).recip())
-            }),
+            delay_ms: decoded.map(|delay| ms(delay + present.unwrap_or_default())),
+            present_ms: present.map(ms),
             picture_age_ms: shown.last.as_ref().map(|frame| ms(frame.age_at(now))),
             recovered_packets: status.recovered,
             resent_packets: status.resent,
@@ -120,6 +129,11 @@ impl Meter {
         }
         stats
     }
+}
+
+/// The mean of the spans that were added between two readings of a count and a sum.
+fn mean_since(before: (u64, Span), after: (u64, Span)) -> Option<Span> {
+    (after.0 > before.0).then(|| (after.1 - before.1) * ((after.0 - before.0) as f64).recip())
 }
 
 impl Stats {

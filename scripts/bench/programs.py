@@ -38,7 +38,7 @@ class Run(contextlib.ExitStack):
         self.folder = Path(self.enter_context(scratch))
         (self.folder / "nowcam").mkdir()
         (self.folder / "nowcam/key").touch(0o600)
-        (self.folder / "nowcam/key").write_text(secrets.token_hex(32))
+        (self.folder / "nowcam/key").write_text(secrets.token_hex(32) + " bench +drive +talk")
 
     def start(self, command: str, pipe: bool = False) -> Process:
         return self.enter_context(self._running(command, pipe))

@@ -9,6 +9,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use nowcam_app::cli::{self, Flags, choice};
 use nowcam_app::{Failure, Outlets, require};
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
+use nowcam_common::secure::Rights;
 use nowcam_common::send::rate::RateControl;
 use nowcam_common::units::{Bitrate, Size};
 use nowcam_media::capture::{self, AudioSource, Pushed, VideoSource};
@@ -24,6 +25,7 @@ Examples:
   nowcam-sender --video rtsp://camera/main   an IP camera, with its sound
   nowcam-sender --video test --audio test    a test pattern and a tone
   nowcam-sender --size 1280x720 --max-bitrate 2.5M --record run.mp4
+  nowcam-sender --data-to motors=127.0.0.1:9000      commands from the receiver
   nowcam-sender --rtp 10.0.0.2:5004 --sdp cam.sdp    unencrypted RTP for other players";
 
 /// Sends live camera video and sound across bad networks, with little delay
@@ -103,6 +105,16 @@ struct Args {
     #[arg(long, value_name = "NAME", help_heading = "Link")]
     new_key: Option<String>,
 
+    /// What the new key's holder may do besides watching
+    #[arg(long, value_name = "RIGHTS", requires = "new_key", value_delimiter = ',', ignore_case = true,
+          value_parser = ["drive", "talk"], help_heading = "Link")]
+    allow: Vec<String>,
+
+    /// Play the viewers' talk-back here: default, alsa:DEVICE, pulse:SINK or none
+    #[arg(long, value_name = "DEVICE", default_value = "default", default_missing_value = "default",
+          num_args = 0..=1, help_heading = "Data and talk-back")]
+    speaker: String,
+
     /// The AES key length
     #[arg(long, value_name = "BITS", default_value = "128", help_heading = "Link",
           value_parser = PossibleValuesParser::new(["128", "192", "256"]).try_map(|bits| bits.parse::<u16>()))]
@@ -133,7 +145,9 @@ pub fn main() -> ExitCode {
             cli::print(&(capture::list_devices() + "\n"));
             Ok(())
         } else if let Some(name) = &args.new_key {
-            setup::add_key(&config.link.key_path()?, name)
+            let has = |right| args.allow.iter().any(|it| it.eq_ignore_ascii_case(right));
+            let rights = Rights { drive: has("drive"), talk: has("talk"), ..Rights::default() };
+            setup::add_key(&config.link.key_path()?, name, rights)
         } else {
             run::run(config, Pushed::default(), Outlets::new(stop)).await
         }
@@ -186,6 +200,9 @@ impl Args {
             max_viewers: self.max_viewers,
             aes: self.aes,
             short_tag: self.short_tag,
+            data: self.flags.data(),
+            speaker: self.speaker.clone(),
+            echo_cancel: !self.flags.no_echo_cancel,
             rtp: self.rtp.as_ref().map(|to| PlainRtp {
                 to: to.to_string(),
                 sdp: self.sdp.clone(),

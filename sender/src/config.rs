@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use nowcam_app::{Cause, Failure, Files, LinkConfig, check_files, parse_host, require};
+use nowcam_app::{Cause, DataConfig, Failure, Files, LinkConfig, check_files, parse_host, require};
 use nowcam_common::codec::{AudioCodec, AudioFormat, Recovery, VideoCodec, VideoFormat};
 use nowcam_common::secure::Suite;
 use nowcam_common::send::rate::RateControl;
@@ -79,6 +79,14 @@ pub struct Config {
     pub aes: u16,
     /// Cuts each packet's authentication tag from 20 bytes to 10.
     pub short_tag: bool,
+    /// The data channels' ports and expiries.
+    pub data: DataConfig,
+    /// Where the viewers' talk-back is played: `"default"`, `"alsa:DEVICE"`, `"pulse:SINK"` or
+    /// `"none"`. The speaker is opened only when a viewer whose key has `+talk` talks.
+    pub speaker: String,
+    /// Removes that sound's echo from the microphone, which is the default. The flag is
+    /// `--no-echo-cancel`.
+    pub echo_cancel: bool,
     /// Sends plain, unencrypted RTP to another program, in place of a connection.
     pub rtp: Option<PlainRtp>,
 }
@@ -129,6 +137,9 @@ impl Default for Config {
             max_viewers: 4,
             aes: 128,
             short_tag: false,
+            data: DataConfig::default(),
+            speaker: "default".into(),
+            echo_cancel: true,
             rtp: None,
         }
     }
@@ -141,6 +152,7 @@ impl Config {
         self.link.check()?;
         let sdp = self.rtp.as_ref().and_then(|rtp| rtp.sdp.as_deref());
         check_files(&self.link, &self.files, &[sdp], &[self.video.path(), self.audio.path()])?;
+        self.data.check(self.rtp.is_some())?;
         self.check_sources()?;
         self.check_encoding()?;
         require((1..=64).contains(&self.max_viewers), "--max-viewers must be from 1 to 64")?;

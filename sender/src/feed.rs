@@ -9,16 +9,16 @@ use nowcam_common::codec::{AudioFormat, Matrix, Streams, USUAL_FPS, VideoCodec, 
 use nowcam_common::send::session::SoundVersions;
 use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_host::{Mailbox, Queue, join_within, spawn};
-use nowcam_media::capture::{self, CaptureOptions, Health, Samples, Sources, Supervised};
+use nowcam_media::capture::{self, CaptureOptions, Health, Sources, Supervised};
+use nowcam_media::echo::EchoCanceller;
 use nowcam_media::encode::SoundEncoder;
+use nowcam_media::sound_thread::SoundThread;
 use nowcam_media::{Converter, Picture, record};
 use tracing::info;
 
 use crate::config::Config;
 use crate::event::{Event, SourceKind};
 
-/// The frames of sound that may wait for the network's thread, which is over a second's worth.
-const SOUND_BACKLOG: usize = 128;
 /// The least time between two capture times, so that each frame has an RTP timestamp of its own.
 const MIN_INTERVAL: Span = Span::micros(100);
 /// A source that reads standard input may never return, so it is waited for only this long.
@@ -64,6 +64,7 @@ impl Feed {
         config: &Config,
         Sources { video, audio }: Sources,
         recording: Option<record::Input>,
+        echo: Option<EchoCanceller>,
         events: &Queue<Event>,
     ) -> Result<Self, Failure> {
         if video.is_none() && audio.is_none() {
@@ -78,7 +79,7 @@ impl Feed {
             video_health: video.as_ref().map(|source| Arc::clone(&source.health)),
             audio_health: audio.as_ref().map(|source| Arc::clone(&source.health)),
             pictures: Mailbox::default(),
-            sounds: Queue::new(SOUND_BACKLOG),
+            sounds: Queue::new(0),
             ends: Queue::new(2),
             threads: Vec::new(),
         };
@@ -86,10 +87,13 @@ impl Feed {
         let streams = Streams { video: codec, audio: format, ..Streams::default() };
         let recording = recording.map(|recording| recording.begin(streams));
         if let Some((source, encoder)) = audio.zip(encoder) {
-            let (sounds, ends, alone) = (feed.sounds.clone(), feed.ends.clone(), video.is_none());
-            let (recording, tell) = (recording.clone(), teller(events, SourceKind::Audio));
+            let mut thread = SoundThread::new(source, encoder);
+            (thread.echo, thread.recording) = (echo, recording.clone());
+            feed.sounds = thread.frames.clone();
+            let (ends, alone) = (feed.ends.clone(), video.is_none());
+            let tell = teller(events, SourceKind::Audio);
             feed.threads.push(spawn("sound", move || {
-                let outcome = run_sound(source, tell, encoder, recording, &sounds);
+                let outcome = thread.run(tell);
                 if alone || outcome.is_err() {
                     ends.push(outcome);
                 }
@@ -207,22 +211,6 @@ fn run_pictures(
             if let Some(recording) = &recording {
                 recording.picture(captured, picture, Some(fps), None);
             }
-        }
-        Ok(())
-    })
-}
-
-fn run_sound(
-    source: Supervised<Samples>,
-    on_presence: impl Fn(bool),
-    mut encoder: SoundEncoder,
-    recording: Option<record::Input>,
-    sounds: &Queue<SoundVersions>,
-) -> Result<(), capture::Error> {
-    source.run(on_presence, |captured, samples, _| {
-        for versions in encoder.encode(&samples, captured)? {
-            recording.iter().for_each(|recording| recording.sound(versions[0].1.clone()));
-            sounds.push(versions);
         }
         Ok(())
     })

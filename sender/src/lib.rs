@@ -20,8 +20,11 @@ mod run;
 mod sender;
 mod setup;
 mod stats;
+mod talk_back;
 
-pub use nowcam_app::{Cause, Connect, Failure, Files, LinkConfig, Peer, Recording};
+pub use nowcam_app::{
+    Cause, ChannelStats, Connect, DataConfig, Failure, Files, LinkConfig, Message, Peer, Recording,
+};
 pub use nowcam_common::codec::{AudioCodec, Matrix, Recovery, VideoCodec};
 pub use nowcam_common::send::rate::RateControl;
 pub use nowcam_media::capture::{AudioSource, Url, VideoSource};

@@ -5,15 +5,16 @@ use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 
-use nowcam_app::{Failure, Outlets, Peer, Recording, Reporter};
+use nowcam_app::{Failure, Outlets, Peer, Recording, Reporter, Switchboard};
 use nowcam_common::codec::VideoFormat;
+use nowcam_common::ends::{FromViewer, Task, Viewers, WayBack};
 use nowcam_common::secure::PeerId;
 use nowcam_common::send::streams::Numbering;
-use nowcam_common::send::viewers::{Task, Viewers};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Queue, ntp_origin};
 use nowcam_media::Picture;
 use nowcam_media::capture::Pushed;
+use nowcam_media::echo::EchoCanceller;
 use nowcam_media::encode::PictureEncoder;
 use nowcam_media::record::Recorder;
 use nowcam_net::{self as net, Link};
@@ -25,6 +26,7 @@ use crate::event::Event;
 use crate::feed::{Feed, Item};
 use crate::setup;
 use crate::stats::{Meter, Stats};
+use crate::talk_back::TalkBack;
 
 /// After the source has ended, the last frames have this long to be sent and repaired.
 const LINGER: Span = Span::ms(300);
@@ -39,6 +41,8 @@ struct Running<'a> {
     viewers: Viewers<Arc<Picture>>,
     encoders: BTreeMap<PeerId, EncoderThread>,
     encoded: Finished,
+    switchboard: Switchboard,
+    talk_back: TalkBack,
     reporter: Reporter,
     meter: Meter,
     end: Time,
@@ -58,10 +62,15 @@ pub async fn run(
         opened = open => opened?,
         () = &mut stop => return Ok(()),
     };
+    let switchboard =
+        Switchboard::open(&config.data, outlets.outbox.clone(), outlets.inbox.clone())?;
     // The recording may refuse to replace a file, and then no other is touched.
     let recorder = config.files.record.as_ref().map(Recording::start).transpose()?;
     let outcome = async {
         let recording = recorder.as_ref().map(Recorder::input);
+        let echo = config.echo_cancel.then(EchoCanceller::default);
+        let way_back =
+            WayBack::new(switchboard.settings(config.link.mtu), config.speaker != "none");
         let mut running = Running {
             config: &config,
             outlets: &outlets,
@@ -70,8 +79,10 @@ pub async fn run(
             reporter: Reporter::new(config.files.stats.as_deref())?,
             meter: Meter::default(),
             recorder: recorder.as_ref(),
-            feed: Feed::start(&config, sources, recording, &outlets.events)?,
-            viewers: Viewers::default(),
+            talk_back: TalkBack::new(&config.speaker, echo.as_ref().map(EchoCanceller::reference)),
+            feed: Feed::start(&config, sources, recording, echo, &outlets.events)?,
+            viewers: Viewers::new(way_back),
+            switchboard,
             encoders: BTreeMap::new(),
             encoded: Queue::new(0),
             end: Time::NEVER,
@@ -95,12 +106,14 @@ impl Running<'_> {
             let deadline = self.viewers.deadline().min(self.reporter.deadline()).min(self.end);
             tokio::select! {
                 () = self.link.ready() => {}
+                () = self.switchboard.ready() => {}
                 () = deadline.wait() => {}
                 Some((peer, frame)) = self.encoded.next() => self.viewers.on_encoded(Time::now(), peer, frame),
                 item = self.feed.next() => self.take(item?)?,
                 () = &mut stop => break,
             }
             self.receive();
+            self.deliver();
             self.admit();
             self.send();
             self.report();
@@ -142,7 +155,9 @@ impl Running<'_> {
         let tell = |event: Option<Event>| event.map(|it| self.outlets.events.push_evicting(it));
         while let Some(event) = self.link.poll() {
             match event {
-                net::Event::Packet(it) => self.viewers.on_packet(it.arrived, it.peer, &it.bytes),
+                net::Event::Packet(it) => {
+                    self.viewers.on_packet((it.arrived, Time::now()), it.peer, &it.bytes)
+                }
                 net::Event::Connected(peer, identity) => {
                     tell(Peer::of(peer, &identity).map(Event::ViewerJoined));
                     self.viewers.on_peer(peer, identity);
@@ -153,6 +168,19 @@ impl Running<'_> {
                     self.viewers.on_closed(peer);
                     self.encoders.remove(&peer);
                 }
+            }
+        }
+    }
+
+    /// Hands on the viewers' messages and sound.
+    fn deliver(&mut self) {
+        while let Some(event) = self.viewers.way_back.poll_event(Time::now()) {
+            match event {
+                FromViewer::Message(peer, message) => self
+                    .switchboard
+                    .deliver(message, || Peer::of(peer?, self.viewers.identity(peer?)?)),
+                FromViewer::Talk(peer, event) => self.talk_back.take(peer, event),
+                FromViewer::TalkEnded(peer) => self.talk_back.end(peer),
             }
         }
     }
@@ -172,6 +200,7 @@ impl Running<'_> {
     }
 
     fn send(&mut self) {
+        self.switchboard.read(|message| self.viewers.way_back.send(Time::now(), &message));
         self.viewers.serve(Time::now, |now, peer, task| match task {
             Task::Send(kind, packet) => self.link.send(now, peer, kind, &packet),
             Task::Encode { captured, picture, plan } => {
@@ -192,6 +221,8 @@ impl Running<'_> {
     }
 
     fn say_goodbye(mut self) {
+        self.viewers.way_back.close();
+        self.deliver();
         let now = Time::now();
         for (peer, viewer) in self.viewers.iter_mut() {
             for (kind, packet) in viewer.session.goodbye(now) {

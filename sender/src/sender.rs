@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use nowcam_app::{Background, Cause, Failure};
+use nowcam_app::{Background, Cause, Failure, Message};
 use nowcam_host::{block_on, block_on_within, lock};
 use nowcam_media::Converter;
 use nowcam_media::capture::{AudioSource, Pushed, VideoSource};
@@ -101,6 +101,35 @@ impl Sender {
             return Err(Failure::new(Cause::InvalidInput, mistake));
         }
         Ok(())
+    }
+
+    /// Sends a message of up to 60,000 bytes to every viewer, without waiting. It arrives in time or
+    /// not at all, and never after a newer one of its channel.
+    ///
+    /// ```no_run
+    /// # let sender = nowcam_sender::Sender::open(Default::default())?;
+    /// sender.send_message("ping", b"hello")?;
+    /// if let Some(message) = sender.message(std::time::Duration::from_secs(1))? {
+    ///     println!("{} bytes on {}", message.data.len(), message.channel);
+    /// }
+    /// # Ok::<(), nowcam_sender::Failure>(())
+    /// ```
+    pub fn send_message(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
+        self.running.send_message(channel, data)
+    }
+
+    /// Waits for the next message of any channel that has no port, and gives `None` if none comes in
+    /// time.
+    ///
+    /// Only a viewer whose key has `+drive` can send, and only one at a time. When the driver's messages on
+    /// the channel `input` stop for 250 ms, a neutral state comes in their place.
+    pub fn message(&self, timeout: Duration) -> Result<Option<Message>, Failure> {
+        block_on_within(pin!(self.message_async()), timeout.into()).transpose()
+    }
+
+    /// [`Self::message`] for async code, with no time limit.
+    pub async fn message_async(&self) -> Result<Message, Failure> {
+        self.running.next_message().await
     }
 
     /// Waits for the next event, and gives `None` if none comes in time. The newest 256 are kept.

@@ -6,7 +6,7 @@ use std::path::Path;
 use nowcam_app::{Cause, Failure, announce, parse_host};
 use nowcam_common::payload::audio::AacFraming;
 use nowcam_common::payload::{self, VideoPayload};
-use nowcam_common::secure::{Role, key_file};
+use nowcam_common::secure::{Rights, Role, key_file};
 use nowcam_common::send::session;
 use nowcam_common::transport::{MediaKind, Ports};
 use nowcam_common::units::{Span, Time};
@@ -44,8 +44,8 @@ pub async fn open_link(config: &Config) -> Result<(Link, Option<SocketAddr>), Fa
 }
 
 /// Adds a key, and shows a command that copies it, so that the key itself is never shown.
-pub fn add_key(path: &Path, name: &str) -> Result<(), Failure> {
-    let line = key_file::add(path, name)?;
+pub fn add_key(path: &Path, name: &str, rights: Rights) -> Result<(), Failure> {
+    let line = key_file::add(path, name, rights)?;
     let quoted = path.display().to_string().replace('\'', r"'\''");
     announce(&format!(
         "Added the key \"{name}\" to {}. To hand it over to the other host:\n  \
@@ -91,7 +91,7 @@ fn open_sealed(config: &Config) -> Result<SealedLink, Failure> {
     let folder_exists =
         path.parent().is_none_or(|folder| folder.as_os_str().is_empty() || folder.exists());
     if !path.try_exists().unwrap_or(true) && (folder_exists || config.link.key_file.is_none()) {
-        add_key(&path, "first")?;
+        add_key(&path, "first", Rights { drive: true, talk: true, ..Rights::default() })?;
     }
     let link_mode = config.link.mode(config.max_viewers.into())?;
     let link = SealedLink::open(Role::Sender(config.suite()), link_mode.clone(), path.clone())?;

@@ -5,9 +5,10 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use nowcam_app::{ChannelStats, channel_stats};
+use nowcam_common::ends::{Viewer, Viewers};
 use nowcam_common::secure::PeerId;
 use nowcam_common::send::session::Status;
-use nowcam_common::send::viewers::{Viewer, Viewers};
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use serde::Serialize;
 
@@ -29,6 +30,8 @@ pub struct Stats {
     pub recording_failed: bool,
     /// Junk, forged, replayed and duplicated datagrams, since the start.
     pub rejected_datagrams: u64,
+    /// The data channels, by their names.
+    pub channels: BTreeMap<String, ChannelStats>,
     /// The first viewer's figures stand at the top too, since most senders have one.
     #[serde(flatten)]
     first: Option<ViewerStats>,
@@ -88,7 +91,8 @@ impl Meter {
         feed: &Feed,
         viewers: &mut Viewers<P>,
     ) -> Stats {
-        let last = std::mem::take(&mut self.0);
+        let (last, channels) =
+            (std::mem::take(&mut self.0), channel_stats(&viewers.way_back.ledger));
         let read_viewer = |(peer, viewer): (PeerId, &mut Viewer<P>)| {
             let status = viewer.session.status(now);
             self.0.insert(peer, status);
@@ -104,6 +108,7 @@ impl Meter {
             microphone_lost: audio.is_some_and(|it| it.failed.load(Relaxed)),
             recording_failed: false,
             rejected_datagrams: 0,
+            channels,
             first: viewers.first().cloned(),
             viewers,
         }

@@ -4,6 +4,7 @@
 //! slower. All traffic stays on loopback.
 
 mod media;
+mod port;
 mod program;
 mod relay;
 
@@ -17,6 +18,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 pub use media::{Media, amplitude};
+pub use port::Port;
 pub use program::Program;
 pub use relay::Relay;
 
@@ -116,6 +118,7 @@ impl Scene {
         // No test may reach the user's screen or speaker.
         shell
             .env_remove("DISPLAY")
+            .env_remove("WAYLAND_DISPLAY")
             .env_remove("XDG_RUNTIME_DIR")
             .env("PULSE_SERVER", "unix:/nonexistent");
         shell.envs((0..10).map(|index| (format!("P{index}"), (self.port + index).to_string())));

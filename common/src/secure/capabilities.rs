@@ -11,8 +11,13 @@ impl Capabilities {
     /// A connection switches to another pre-shared key only through a hello that was first
     /// announced on that connection.
     pub const KEY_HANDOVER: Self = Self(2);
+    /// The peer has data channels.
+    pub const DATA: Self = Self(4);
+    /// The receiver may send sound to the sender.
+    pub const TALK: Self = Self(8);
     /// All that this version supports.
-    pub const OURS: Self = Self(Self::SKIPS_UNKNOWN.0 | Self::KEY_HANDOVER.0);
+    pub const OURS: Self =
+        Self(Self::SKIPS_UNKNOWN.0 | Self::KEY_HANDOVER.0 | Self::DATA.0 | Self::TALK.0);
 
     pub fn has(self, feature: Self) -> bool {
         self.0 & feature.0 == feature.0

@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use super::control::{CloseReason, Control};
 use super::handshake::Channel;
 use super::seal::{Opened, Opener, Sealer};
-use super::{Capabilities, Key, KeyName};
+use super::{Capabilities, Key, KeyName, Rights};
 use crate::units::{Span, Time};
 
 /// An idle end pings this often, so that a changed NAT port is noticed well within 0.5 s.
@@ -45,6 +45,7 @@ pub struct Identity {
     pub address: SocketAddr,
     /// The name of the peer's key in our key file. `None` for plain RTP.
     pub key: Option<KeyName>,
+    pub rights: Rights,
     /// What both ends support.
     pub capabilities: Capabilities,
 }
@@ -52,10 +53,10 @@ pub struct Identity {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     Connected(PeerId, Identity),
-    /// An RTP or RTCP packet.
+    /// An RTP, RTCP or data packet.
     Packet(PeerId, Vec<u8>),
     Moved(PeerId, Identity),
-    /// The peer has changed to another key, or its key has a new name.
+    /// The peer has changed to another key, or its key has a new name or new rights.
     KeyChanged(PeerId, Identity),
     Closed(PeerId, Identity, CloseReason),
     /// The listener has no room. The dialler keeps trying.
@@ -130,7 +131,7 @@ impl Connection {
 
     pub fn identity(&self) -> Identity {
         let (address, key) = (self.path.remote, Some(self.key.name.clone()));
-        Identity { address, key, capabilities: self.capabilities }
+        Identity { address, key, rights: self.key.rights, capabilities: self.capabilities }
     }
 
     pub fn closed(&self, reason: CloseReason) -> Event {
@@ -226,7 +227,7 @@ impl Connection {
 
     fn set_key(&mut self, key: Key, out: &mut Outbox) {
         let old = std::mem::replace(&mut self.key, key);
-        if old != self.key || old.name != self.key.name {
+        if old != self.key || old.name != self.key.name || old.rights != self.key.rights {
             out.events.push_back(Event::KeyChanged(self.peer, self.identity()));
         }
     }

@@ -11,6 +11,18 @@ use zeroize::Zeroizing;
 pub struct Key {
     secret: Arc<Zeroizing<[u8; 32]>>,
     pub name: KeyName,
+    pub rights: Rights,
+}
+
+/// What the holder of a key may do besides watching. Only a sender's key file gives rights.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Rights {
+    /// It may send data.
+    pub drive: bool,
+    /// It may send sound.
+    pub talk: bool,
+    /// The line of the key file that says so.
+    pub line: usize,
 }
 
 /// A key's name, which is safe to print.
@@ -18,7 +30,11 @@ pub type KeyName = Arc<str>;
 
 impl Key {
     pub fn new(secret: [u8; 32], name: &str) -> Self {
-        Self { secret: Arc::new(Zeroizing::new(secret)), name: name.into() }
+        Self {
+            secret: Arc::new(Zeroizing::new(secret)),
+            name: name.into(),
+            rights: Rights::default(),
+        }
     }
 
     pub(super) fn secret(&self) -> &[u8; 32] {

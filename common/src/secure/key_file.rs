@@ -1,4 +1,4 @@
-//! Key files: one key a line, as 64 hex digits and an optional name.
+//! Key files: one key a line, as 64 hex digits, an optional name, and optional rights.
 
 use std::env;
 use std::fs::{self, DirBuilder, OpenOptions};
@@ -10,7 +10,7 @@ use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use tracing::warn;
 use zeroize::Zeroizing;
 
-use super::Key;
+use super::{Key, Rights};
 use crate::limits::{MAX_KEYS, MAX_TEXT_FILE_BYTES};
 use crate::text;
 
@@ -90,9 +90,10 @@ impl Contents {
             }
             let cell = cells.remove(column.unwrap_or(0).min(cells.len() - 1));
             let (word, rest) = cell.split_once(char::is_whitespace).unwrap_or((cell, ""));
-            let name = name_in(&format!("{rest} {}", cells.join(" ")));
-            let name = name.unwrap_or_else(|| format!("line {number}"));
-            contents.keys.push(Key::new(secret_in(word, number)?, &name));
+            let (name, rights) = name_and_rights(&format!("{rest} {}", cells.join(" ")), number);
+            let mut key = Key::new(secret_in(word, number)?, &name);
+            key.rights = rights;
+            contents.keys.push(key);
         }
         if contents.keys.len() > MAX_KEYS { Err(SyntaxError::TooMany) } else { Ok(contents) }
     }
@@ -135,14 +136,18 @@ pub fn load(path: &Path) -> Result<Vec<Key>, Error> {
 }
 
 /// Appends a fresh key, creating the file if need be. Returns the number of the key's line.
-pub fn add(path: &Path, name: &str) -> Result<usize, Error> {
+pub fn add(path: &Path, name: &str, rights: Rights) -> Result<usize, Error> {
     let old = match read_text(path) {
         Err(Error::Missing(_)) => String::new(),
         other => other?,
     };
     let key = HEXLOWER.encode(&rand::random::<[u8; 32]>());
     let separator = if old.is_empty() || old.ends_with('\n') { "" } else { "\n" };
-    let addition = format!("{separator}{key} {}\n", text::escape(name));
+    // The name must neither give a right nor hide one in a comment.
+    let name = text::escape(name).replace(['+', '#'], "_");
+    let drive = if rights.drive { " +drive" } else { "" };
+    let talk = if rights.talk { " +talk" } else { "" };
+    let addition = format!("{separator}{key} {name}{drive}{talk}\n");
     let new = old + &addition;
     parse(&new).map_err(|error| Error::Syntax(path.into(), error))?;
     append(path, &addition).map_err(|error| Error::Write(path.into(), error))?;
@@ -172,9 +177,23 @@ fn append(path: &Path, addition: &str) -> io::Result<()> {
     file.sync_all()
 }
 
-fn name_in(text: &str) -> Option<String> {
-    let name = text.split_whitespace().collect::<Vec<_>>().join(" ");
-    (!name.is_empty() && longest_hex_run(&name) < SUSPECT_DIGITS).then(|| text::excerpt(&name))
+/// Reads what follows a key. Words such as `+drive` are rights, and the rest is the name.
+fn name_and_rights(text: &str, line: usize) -> (String, Rights) {
+    let (mut name, mut rights) = (Vec::new(), Rights { line, ..Rights::default() });
+    for word in text.split_whitespace() {
+        let lower = word.to_ascii_lowercase();
+        let named: Vec<_> = lower.split('+').collect();
+        match &named[..] {
+            ["", named @ ..] if named.iter().all(|it| matches!(*it, "drive" | "talk")) => {
+                rights.drive |= named.contains(&"drive");
+                rights.talk |= named.contains(&"talk");
+            }
+            _ => name.push(word),
+        }
+    }
+    let name = name.join(" ");
+    let usable = !name.is_empty() && longest_hex_run(&name) < SUSPECT_DIGITS;
+    (if usable { text::excerpt(&name) } else { format!("line {line}") }, rights)
 }
 
 pub(super) fn warn_if_exposed(path: &Path) {
@@ -223,6 +242,34 @@ mod tests {
     }
 
     #[test]
+    fn rights_follow_a_key_in_any_form_and_are_no_part_of_its_name() {
+        let read = |rest: &str| {
+            let key = parse(&format!("\n{}{rest}", "ab".repeat(32))).unwrap().remove(0);
+            (key.name.to_string(), key.rights.drive, key.rights.talk, key.rights.line)
+        };
+        for both in [
+            " rover +drive +talk",
+            "\t+Talk  rover +DRIVE",
+            ",rover,+drive,+talk",
+            " rover +drive+talk",
+        ] {
+            assert_eq!(read(both), ("rover".into(), true, true, 2), "{both}");
+        }
+        assert_eq!(read(" +talk"), ("line 2".into(), false, true, 2));
+        for none in ["", " drive talk", " test+drive", " a # +drive", " +driver"] {
+            assert!(matches!(read(none), (_, false, false, _)), "{none}");
+        }
+    }
+
+    #[test]
+    fn a_new_keys_name_cannot_change_its_rights() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("key");
+        add(&path, "a +drive #", Rights { talk: true, ..Rights::default() }).unwrap();
+        assert_eq!(load(&path).unwrap()[0].rights, Rights { drive: false, talk: true, line: 1 });
+    }
+
+    #[test]
     fn a_key_with_anything_before_it_is_not_taken() {
         for start in ["revoked ", "// ", ";", "'", "-", "old,"] {
             assert!(parse(&format!("{start}{}", "ab".repeat(32))).is_err(), "{start}");
@@ -244,7 +291,7 @@ mod tests {
         let old = format!("\u{feff}{} old", "01".repeat(32));
         fs::write(&path, old.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())
             .unwrap();
-        assert_eq!(add(&path, "two\nlines").unwrap(), 2);
+        assert_eq!(add(&path, "two\nlines", Rights::default()).unwrap(), 2);
         let keys = load(&path).unwrap();
         assert_eq!((keys.len(), &keys[0]), (2, &Key::new([1; 32], "")));
     }

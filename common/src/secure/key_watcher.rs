@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use tracing::{info, warn};
 
 use super::key_file::{self, Contents, Error, warn_if_exposed};
-use super::{Key, KeyName};
+use super::{Key, KeyName, Rights};
 
 /// A change is accepted after this many identical reads in a row, so that an editor's half-written
 /// file is not acted on. Many editors empty or remove the file first, so an empty file needs more
@@ -14,8 +14,8 @@ use super::{Key, KeyName};
 const STEADY_READINGS: usize = 2;
 const STEADY_EMPTY_READINGS: usize = 4;
 
-/// The keys with their names, or what is wrong with the file.
-type Reading = Result<Vec<(Key, KeyName)>, String>;
+/// The keys with their names and rights, or what is wrong with the file.
+type Reading = Result<Vec<(Key, KeyName, Rights)>, String>;
 
 pub struct KeyWatcher {
     path: PathBuf,
@@ -57,7 +57,7 @@ impl KeyWatcher {
             ),
             Ok(keys) => info!("{path} changed; keys in it now: {}", keys.len()),
         }
-        let keys = self.last.as_ref().ok()?.iter().map(|(key, _)| key.clone()).collect();
+        let keys = self.last.as_ref().ok()?.iter().map(|(key, ..)| key.clone()).collect();
         warn_if_exposed(&self.path);
         self.in_use = self.last.clone();
         Some(keys)
@@ -79,8 +79,8 @@ impl KeyWatcher {
     }
 }
 
-fn named(keys: Vec<Key>) -> Vec<(Key, KeyName)> {
-    keys.into_iter().map(|key| (key.clone(), key.name)).collect()
+fn named(keys: Vec<Key>) -> Vec<(Key, KeyName, Rights)> {
+    keys.into_iter().map(|key| (key.clone(), key.name, key.rights)).collect()
 }
 
 #[cfg(test)]
@@ -92,7 +92,7 @@ mod tests {
     fn polls(states: &[Option<&str>]) -> Vec<Option<usize>> {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("key");
-        let mut watcher = KeyWatcher::new(path.clone(), vec![Key::new([1; 32], "line 1")]);
+        let mut watcher = KeyWatcher::new(path.clone(), key_file::parse(&"01".repeat(32)).unwrap());
         let poll = |state: &Option<&str>| {
             drop(state.map_or_else(|| fs::remove_file(&path), |text| fs::write(&path, text)));
             watcher.poll().map(|keys| keys.len())

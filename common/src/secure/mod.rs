@@ -21,6 +21,6 @@ pub use connection::{Event, Identity, Path, PeerId};
 pub use control::CloseReason;
 pub use endpoint::{Endpoint, Mode};
 pub use handshake::Role;
-pub use key::{Key, KeyName};
+pub use key::{Key, KeyName, Rights};
 pub use key_watcher::KeyWatcher;
 pub use seal::Suite;

@@ -1,6 +1,6 @@
 //! The sending side of a connection: what to encode, at what rate, and when each packet leaves.
 
-pub mod history;
+pub(crate) mod history;
 mod pacer;
 pub mod planner;
 pub mod rate;
@@ -10,4 +10,3 @@ mod sound_packer;
 mod sound_rate;
 pub mod streams;
 pub mod tuning;
-pub mod viewers;

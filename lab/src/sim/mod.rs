@@ -11,9 +11,10 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
+use nowcam_common::ends::DataSettings;
 use nowcam_common::playout;
 use nowcam_common::rtcp::Ntp;
-use nowcam_common::secure::{Endpoint, Key, Mode, Path, Role, Suite};
+use nowcam_common::secure::{Endpoint, Key, Mode, Path, Rights, Role, Suite};
 use nowcam_common::send::rate::RateControl;
 use nowcam_common::send::session::Config;
 use nowcam_common::send::streams::Numbering;
@@ -33,9 +34,11 @@ pub use tcp::Tcp;
 pub(crate) use media::Encoder;
 pub(crate) use sound::{PLAYER_RATE, ToneDecoder};
 
-/// A test key whose 32 bytes all equal `number`. Both ends of a flow start with key 1.
+/// A test key with all rights, whose 32 bytes all equal `number`. Both ends of a flow start with key 1.
 pub fn key(number: u8) -> Key {
-    Key::new([number; 32], &format!("key {number}"))
+    let mut key = Key::new([number; 32], &format!("key {number}"));
+    key.rights = Rights { drive: true, talk: true, line: number.into() };
+    key
 }
 
 /// Called with each RTP and RTCP packet that one end sends, before encryption. It returns true to
@@ -55,6 +58,8 @@ pub struct Setup {
     pub source_fps: f64,
     pub encoding_time: Span,
     pub sound: Option<Sound>,
+    /// What the receiver sends back.
+    pub talk: Option<Sound>,
     pub playout: playout::Mode,
     pub playout_tuning: playout::Tuning,
     pub report_interval: Option<Span>,
@@ -126,6 +131,7 @@ impl Default for Setup {
             // About the time that MPEG-4 takes to encode a frame of this size.
             encoding_time: Span::ms(3),
             sound: None,
+            talk: None,
             playout: playout::Mode::Auto,
             playout_tuning: playout::Tuning::default(),
             report_interval: None,
@@ -154,6 +160,10 @@ impl Setup {
     pub fn with_sound(mut self, sound: Sound) -> Self {
         self.config.audio = Some(Sound::format());
         Self { sound: Some(sound), ..self }
+    }
+
+    pub fn data_settings(&self) -> DataSettings {
+        DataSettings { mtu: self.config.mtu, taken: None }
     }
 
     pub fn capture_time(&self, number: i64) -> Time {

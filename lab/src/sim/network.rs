@@ -40,6 +40,8 @@ pub struct Link {
     pub outage: Option<Range<Time>>,
     /// A period during which all packets are held. They are released together at its end.
     pub stall: Option<Range<Time>>,
+    /// The capacity of the other direction, which has a queue without limit. `None` is no bottleneck.
+    pub back_rate: Option<Bitrate>,
     /// The fraction of feedback packets that are lost, in addition to `loss`.
     pub feedback_loss: f64,
     /// A schedule of extra delay in the media's direction. Each entry applies to packets sent from
@@ -63,6 +65,7 @@ pub struct Network {
     slot: (usize, usize),
     /// When the policer's bucket is full again.
     refilled: Time,
+    back_busy_until: Time,
     losing: [bool; 2],
     last_arrival: [Time; 2],
 }
@@ -81,6 +84,7 @@ impl Link {
             policer: None,
             outage: None,
             stall: None,
+            back_rate: None,
             feedback_loss: 0.0,
             extra_delay: Arc::new([]),
         }
@@ -129,6 +133,7 @@ impl Network {
             queue: VecDeque::new(),
             slot: (0, 0),
             refilled: Time::ZERO,
+            back_busy_until: Time::ZERO,
             losing: [false; 2],
             last_arrival: [Time::ZERO; 2],
         }
@@ -137,7 +142,8 @@ impl Network {
     /// Returns the arrival time of a packet of `bytes` on the wire, or `None` if it is lost.
     /// `forward` is true in the media's direction.
     pub fn carry(&mut self, now: Time, forward: bool, bytes: usize) -> Option<Time> {
-        let mut leaves = if forward { self.enqueue(now, bytes)? } else { now };
+        let mut leaves =
+            if forward { self.enqueue(now, bytes)? } else { self.enqueue_back(now, bytes) };
         let link = &self.link;
         let start = link.loss / (link.burst * (1.0 - link.loss));
         let losing = &mut self.losing[usize::from(forward)];
@@ -166,6 +172,12 @@ impl Network {
         let last = &mut self.last_arrival[usize::from(forward)];
         *last = (arrives + link.ordered_jitter * -(1.0 - self.rng.random::<f64>()).ln()).max(*last);
         Some(*last)
+    }
+
+    fn enqueue_back(&mut self, now: Time, bytes: usize) -> Time {
+        let Some(rate) = self.link.back_rate else { return now };
+        self.back_busy_until = self.back_busy_until.max(now) + rate.time_for(bytes as f64);
+        self.back_busy_until
     }
 
     fn enqueue(&mut self, now: Time, bytes: usize) -> Option<Time> {

@@ -1,11 +1,14 @@
 //! The simulated receiver. It runs the real endpoint, session and jitter buffers on its own clock.
 
 use nowcam_common::codec::Level;
+use nowcam_common::data::{Counts, Ledger, Message, Refusal, is_data};
+use nowcam_common::ends::{Talk, Watcher};
 use nowcam_common::playout::schedule::{Schedule, due};
 use nowcam_common::playout::sound::Player;
 use nowcam_common::receive::{Config, Event, Session};
-use nowcam_common::rtcp::{self, Message};
+use nowcam_common::rtcp;
 use nowcam_common::secure::{self, Endpoint, PeerId};
+use nowcam_common::send::streams::Numbering;
 use nowcam_common::units::{Span, Time};
 
 use super::media::Decoder;
@@ -20,7 +23,11 @@ const CLOCK_START: Span = Span::secs(65_536 - 20);
 
 pub struct ReceiverHost {
     pub endpoint: Endpoint,
-    sender: Option<(PeerId, Session)>,
+    sender: Option<(PeerId, Watcher)>,
+    ledger: Ledger,
+    /// The messages that came out, each with its time on the sender's clock.
+    pub messages: Vec<(Time, Message)>,
+    next_talk: i64,
     drift: f64,
     decoder: Option<Decoder>,
     pub schedule: Schedule,
@@ -55,6 +62,9 @@ impl ReceiverHost {
         Self {
             endpoint,
             sender: None,
+            ledger: Ledger::default(),
+            messages: Vec::new(),
+            next_talk: Sound::number_at(now),
             drift: setup.drift_ppm / 1e6,
             decoder: None,
             schedule: Schedule::default(),
@@ -69,7 +79,24 @@ impl ReceiverHost {
     }
 
     pub fn session(&self) -> Option<&Session> {
-        self.sender.as_ref().map(|(_, session)| session)
+        self.sender.as_ref().map(|(_, watcher)| &watcher.session)
+    }
+
+    /// `now` and the message's expiry are on the sender's clock.
+    pub fn send(&mut self, now: Time, message: &Message) {
+        let (now, expires) = (self.local(now), self.local(message.expires));
+        if let Some((_, watcher)) = &mut self.sender {
+            watcher.send(now, Message { expires, ..message.clone() }, &mut self.ledger);
+        }
+    }
+
+    pub fn counts(&mut self, channel: &str) -> Counts {
+        *self.ledger.of(&channel.parse().expect("a channel's name"))
+    }
+
+    /// Why the sender refuses this channel, or with an empty name our sound.
+    pub fn refusal(&self, now: Time, channel: &str) -> Option<Refusal> {
+        self.sender.as_ref()?.1.refusal(self.local(now), channel.parse().ok())
     }
 
     pub fn local(&self, time: Time) -> Time {
@@ -79,10 +106,11 @@ impl ReceiverHost {
     /// Does what is due, and returns when to be called again.
     pub(super) fn step(&mut self, true_now: Time, setup: &Setup, drops: &mut Filter) -> Time {
         let now = self.local(true_now);
-        self.receive(now, setup);
-        let mut deadline = self.endpoint.deadline();
+        self.receive(now, true_now, setup);
+        let mut deadline = self.endpoint.deadline().min(self.talk(now, true_now, setup));
         let mut offset = None;
-        if let Some((peer, session)) = &mut self.sender {
+        if let Some((peer, watcher)) = &mut self.sender {
+            let session = &mut watcher.session;
             while let Some(event) = session.poll_event(now) {
                 match event {
                     Event::Streams(..) => {
@@ -107,12 +135,13 @@ impl ReceiverHost {
             if self.schedule.wants_key_frame() {
                 session.want_key_frame(now);
             }
-            while let Some((_, packet)) = session.poll_rtcp(now) {
-                if !drops(true_now, &packet) {
+            while let Some((_, packet)) = watcher.poll(now, &mut self.ledger) {
+                if is_data(&packet) || !drops(true_now, &packet) {
                     self.endpoint.send(now, *peer, &packet);
                 }
             }
-            deadline = deadline.min(session.deadline());
+            deadline = deadline.min(watcher.deadline());
+            let session = &watcher.session;
             offset = self
                 .player
                 .offset(now)
@@ -127,29 +156,49 @@ impl ReceiverHost {
         true_now + (deadline.min(self.schedule.deadline(offset)) - now) * (1.0 / (1.0 + self.drift))
     }
 
-    fn receive(&mut self, now: Time, setup: &Setup) {
+    /// Runs the microphone, and returns when it next has something.
+    fn talk(&mut self, now: Time, true_now: Time, setup: &Setup) -> Time {
+        let Some(sound) = &setup.talk else { return Time::NEVER };
+        if true_now >= Sound::capture_time(self.next_talk + 1) {
+            let mut frame = sound.frame(self.next_talk);
+            frame.iter_mut().for_each(|(_, it)| it.captured = self.local(it.captured));
+            self.sender.iter_mut().for_each(|(_, watcher)| watcher.send_sound(now, &frame));
+            self.next_talk += 1;
+        }
+        self.local(Sound::capture_time(self.next_talk + 1))
+    }
+
+    fn receive(&mut self, now: Time, true_now: Time, setup: &Setup) {
         self.endpoint.tick(now);
         while let Some(event) = self.endpoint.poll_event() {
             match (event, &mut self.sender) {
-                (secure::Event::Connected(peer, _), sender) => {
+                (secure::Event::Connected(peer, identity), sender) => {
                     let config = Config {
                         report_interval: setup.report_interval,
                         tuning: setup.playout_tuning,
                         ..Config::new(7, setup.playout, setup.config.mtu, None)
                     };
-                    *sender = Some((peer, Session::new(config)));
+                    let numbering = Numbering { ssrc: 1000, ..setup.numbering };
+                    let talk =
+                        setup.talk.as_ref().map(|_| Talk { format: Sound::format(), numbering });
+                    *sender = Some((
+                        peer,
+                        Watcher::new(now, &identity, config, setup.data_settings(), talk),
+                    ));
                     (self.timeline, self.schedule) = (None, Schedule::default());
                     self.player.restart();
                 }
-                (secure::Event::Packet(_, packet), Some((_, session))) => {
+                (secure::Event::Packet(_, packet), Some((_, watcher))) => {
                     // The timeline starts where the first sender report arrives.
                     if self.timeline.is_none()
-                        && let Some(Message::SenderReport(report)) = rtcp::parse(&packet).first()
+                        && let Some(rtcp::Message::SenderReport(report)) =
+                            rtcp::parse(&packet).first()
                     {
                         self.timeline =
                             Some(now - Time::ZERO - report.ntp.since(setup.numbering.ntp));
                     }
-                    session.receive(now, None, &packet);
+                    let messages = watcher.receive((now, now), None, &packet, &mut self.ledger);
+                    self.messages.extend(messages.into_iter().map(|message| (true_now, message)));
                 }
                 (secure::Event::Closed(..), sender) => *sender = None,
                 _ => {}

@@ -1,8 +1,10 @@
 //! The sender's host: the real endpoint, viewers and session, with a virtual camera and encoder thread.
 
+use nowcam_common::data::{Counts, Message, is_data};
+use nowcam_common::ends::{FromViewer, Task, Viewers, WayBack};
+use nowcam_common::receive;
 use nowcam_common::secure::{Endpoint, Event, PeerId};
 use nowcam_common::send::session::{Encoded, Session};
-use nowcam_common::send::viewers::{Task, Viewers};
 use nowcam_common::units::Time;
 use rand::rngs::StdRng;
 
@@ -22,24 +24,38 @@ pub struct SenderHost {
     rng: StdRng,
     /// Each frame's capture time, size, and whether it is a key frame.
     pub frames: Vec<(Time, usize, bool)>,
+    /// The messages that came out, each with its time.
+    pub messages: Vec<(Time, Message)>,
+    /// When each frame of talk-back arrived.
+    pub talk_back: Vec<Time>,
 }
 
 impl SenderHost {
     pub(super) fn new(now: Time, setup: &Setup, endpoint: Endpoint, rng: StdRng) -> Self {
         Self {
             endpoint,
-            viewers: Viewers::default(),
+            viewers: Viewers::new(WayBack::new(setup.data_settings(), true)),
             encoder: None,
             encoding: None,
             next_picture: (now.as_secs() * setup.source_fps).ceil() as i64,
             next_sound: Sound::number_at(now),
             rng,
             frames: Vec::new(),
+            messages: Vec::new(),
+            talk_back: Vec::new(),
         }
     }
 
     pub fn session(&mut self) -> Option<&mut Session> {
         self.viewers.iter_mut().next().map(|(_, viewer)| &mut viewer.session)
+    }
+
+    pub fn send(&mut self, now: Time, message: &Message) {
+        self.viewers.way_back.send(now, message);
+    }
+
+    pub fn counts(&mut self, channel: &str) -> Counts {
+        *self.viewers.way_back.ledger.of(&channel.parse().expect("a channel's name"))
     }
 
     /// Does what is due, and returns when to be called again.
@@ -51,7 +67,7 @@ impl SenderHost {
             self.viewers.on_encoded(now, peer, Some(encoded));
         }
         let run = |now, peer, task: Task<i64>| match task {
-            Task::Send(_, packet) if drops(now, &packet) => {}
+            Task::Send(_, packet) if !is_data(&packet) && drops(now, &packet) => {}
             Task::Send(_, packet) => self.endpoint.send(now, peer, &packet),
             Task::Encode { captured, picture, plan } => {
                 let encoder = self.encoder.get_or_insert_with(|| Encoder::new(setup));
@@ -74,9 +90,17 @@ impl SenderHost {
                     self.viewers.admit(now, || setup.numbering);
                     self.encoder = None;
                 }
-                Event::Packet(peer, packet) => self.viewers.on_packet(now, peer, &packet),
+                Event::Packet(peer, packet) => self.viewers.on_packet((now, now), peer, &packet),
                 Event::Closed(peer, ..) => self.viewers.on_closed(peer),
-                Event::Moved(..) | Event::KeyChanged(..) | Event::Refused => {}
+                Event::KeyChanged(peer, identity) => self.viewers.on_peer(peer, identity),
+                Event::Moved(..) | Event::Refused => {}
+            }
+        }
+        while let Some(event) = self.viewers.way_back.poll_event(now) {
+            match event {
+                FromViewer::Message(_, message) => self.messages.push((now, message)),
+                FromViewer::Talk(_, receive::Event::Sound(_)) => self.talk_back.push(now),
+                FromViewer::Talk(..) | FromViewer::TalkEnded(_) => {}
             }
         }
     }

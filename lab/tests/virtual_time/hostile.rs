@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use nowcam_common::codec::VideoCodec;
+use nowcam_common::data::{DEFAULT_EXPIRY, DataLink, Ledger, MAX_RATE, Message, Refusal};
 use nowcam_common::rtp;
-use nowcam_common::units::Size;
+use nowcam_common::units::{Size, Span, Time};
 use nowcam_lab::fuzz::{self, pack};
 use nowcam_lab::sim::{Clip, Filter, Link, Setup, Sim, Sound};
 use rand::rngs::StdRng;
@@ -102,4 +103,28 @@ fn no_stream_panics_or_stalls_the_receiver() {
 fn no_feedback_panics_or_stalls_the_sender() {
     let [_, feedback] = traffic(VideoCodec::Mpeg4);
     check("sender", fuzz::sender, (0..4).map(|mode| pack(mode, &feedback)).collect());
+}
+
+#[test]
+fn mutated_messages_and_talk_back_do_no_harm() {
+    let (mut link, mut ledger) = (DataLink::new(247), Ledger::default());
+    let (mut peer, mut packets) = (DataLink::new(247), Vec::new());
+    for step in 0..40 {
+        let now = Time::ZERO + Span::ms(10 * step);
+        let (channel, data) = (
+            ["a", "input"][step as usize % 2].parse().unwrap(),
+            vec![7; 20 * step as usize].into(),
+        );
+        link.send(now, Message { channel, data, expires: now + DEFAULT_EXPIRY }, &mut ledger);
+        link.refuse_sound(Refusal::Busy);
+        while let Some(packet) = link.poll(now, MAX_RATE, &mut ledger) {
+            peer.receive((now, now), &packet, &mut ledger, |_| Ok(()));
+            packets.push(packet);
+        }
+        while let Some(ack) = peer.poll(now, MAX_RATE, &mut ledger) {
+            link.receive((now, now), &ack, &mut ledger, |_| Ok(()));
+        }
+    }
+    packets.extend(traffic(VideoCodec::Mpeg4)[0].clone());
+    check("way_back", fuzz::way_back, (0..4).map(|mode| pack(mode, &packets)).collect());
 }

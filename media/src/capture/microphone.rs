@@ -112,7 +112,7 @@ impl Source<Samples> for Microphone {
             self.origin.clear();
         }
         if self.samples == 0 {
-            info!("the microphone {} is live; --audio none turns it off", self.name);
+            info!("the microphone {} is live", self.name);
         }
         let channels =
             sample.caps().and_then(|caps| caps.structure(0)?.get::<i32>("channels").ok());

@@ -184,16 +184,6 @@ impl Converter {
         Ok(Arc::new(framed))
     }
 
-    /// Stretches a picture to `size` for a screen: four bytes a pixel, blue first.
-    pub fn to_screen(&mut self, picture: &Picture, size: Size) -> Result<Vec<u8>, Error> {
-        let (source, mut frame) = (picture.to_frame(), frame::Video::empty());
-        let scaler = self.scaler(&source, Pixel::BGRA, size)?;
-        matrix::apply(picture.matrix.unwrap_or(Matrix::Bt601), scaler);
-        scaler.run(&source, &mut frame)?;
-        let rows = frame.data(0).chunks(frame.stride(0)).take(size.height);
-        Ok(rows.map(|row| &row[..4 * size.width]).collect::<Vec<_>>().concat())
-    }
-
     pub(crate) fn scale(&mut self, frame: &frame::Video, size: Size) -> Result<Picture, Error> {
         let mut scaled = frame::Video::empty();
         self.scaler(frame, Pixel::YUV420P, size)?.run(frame, &mut scaled)?;
@@ -260,22 +250,6 @@ mod tests {
                     }
                 }
             }
-        }
-    }
-
-    #[test]
-    fn the_screen_gets_the_same_green_from_either_matrix() {
-        let (size, mut converter) = (Size::new(32, 32), Converter::default());
-        for (matrix, green) in [(Some(Matrix::Bt709), [133, 63, 52]), (None, [112, 72, 58])] {
-            let mut picture = Picture::black(size);
-            picture.fill(0, 0, size, green);
-            picture.matrix = matrix;
-            let shown = converter.to_screen(&picture, size).unwrap();
-            assert!(
-                shown.iter().zip([0, 191, 0]).all(|(got, want)| got.abs_diff(want) <= 4),
-                "{:?}",
-                &shown[..3]
-            );
         }
     }
 

@@ -2,7 +2,6 @@
 
 use ffmpeg_next::color::{Primaries, Range, Space, TransferCharacteristic};
 use ffmpeg_next::ffi;
-use ffmpeg_next::software::scaling::Context;
 use nowcam_common::codec::Matrix;
 
 /// The matrix for an FFmpeg colour space. RGB maps to BT.601, because swscale converts RGB to YUV
@@ -41,16 +40,4 @@ pub fn describe(matrix: Matrix, stream: &mut ffi::AVCodecParameters) {
     stream.color_range = Range::MPEG.into();
     stream.color_primaries = Primaries::BT709.into();
     stream.color_trc = TransferCharacteristic::BT709.into();
-}
-
-/// Sets the matrix of a scaler that converts limited-range YUV to RGB.
-#[allow(unsafe_code)]
-pub fn apply(matrix: Matrix, scaler: &mut Context) {
-    const ONE: i32 = 1 << 16;
-    let name = if matrix == Matrix::Bt709 { ffi::SWS_CS_ITU709 } else { ffi::SWS_CS_ITU601 };
-    // SAFETY: the scaler is live and ours alone, and the table is a static one of FFmpeg's.
-    unsafe {
-        let table = ffi::sws_getCoefficients(name);
-        ffi::sws_setColorspaceDetails(scaler.as_mut_ptr(), table, 0, table, 0, 0, ONE, ONE);
-    }
 }

@@ -35,7 +35,7 @@ const STALL: Span = Span::ms(200);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// An ALSA device, in place of the default.
+    /// `alsa:DEVICE` or `pulse:SINK`, in place of the default. A bare name is an ALSA device.
     pub device: Option<String>,
     /// The card's buffer. Without it, the size adapts.
     pub buffer: Option<Span>,
@@ -98,7 +98,12 @@ pub fn play_by_timer<E>(
 /// Opens the card, and returns at the end or when its buffer is to change.
 fn play(settings: &Settings, feeder: &Arc<Mutex<Feeder>>) -> Result<(), String> {
     let sink = match &settings.device {
-        Some(device) => format!("alsasink device={}", quoted(device)),
+        Some(name) => match name.strip_prefix("pulse:") {
+            Some(sink) => format!("pulsesink device={}", quoted(sink)),
+            None => {
+                format!("alsasink device={}", quoted(name.strip_prefix("alsa:").unwrap_or(name)))
+            }
+        },
         None => format!("{}sink", sound_system().ok_or("there is no sound card")?),
     };
     let size = lock(feeder).reopen();

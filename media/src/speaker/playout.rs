@@ -1,6 +1,8 @@
 //! The sound's jitter buffer and decoder, on the thread of the output that plays them. The network's
-//! thread only queues frames for it, and so never waits for the decoder.
+//! thread only queues frames for it, and so never waits for the decoder. The streams of several
+//! peers are mixed.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,10 +10,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::playout::sound::Player;
 use nowcam_common::receive::ScheduledSound;
+use nowcam_common::secure::PeerId;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Mailbox, Queue};
 
 use crate::AudioDecoder;
+use crate::echo::EchoReference;
 
 /// The frames that may wait while the output is being opened, which is 20 s of sound.
 const MAX_WAITING_FRAMES: usize = 2048;
@@ -21,17 +25,19 @@ const OFFSET_LIFETIME: Span = Span::secs(1);
 /// The output's end.
 pub struct SoundPlayout {
     handle: PlayoutHandle,
-    player: Option<Player<AudioDecoder>>,
+    players: BTreeMap<PeerId, Player<AudioDecoder>>,
     /// The time from [`Self::pull`] to the ear.
     output_delay: Span,
     /// Gets a copy of each block, muted or not.
     tap: Option<Queue<HeardSound>>,
+    /// Gets what the speaker plays, for echo cancellation.
+    pub echo: Option<EchoReference>,
 }
 
 /// The end for all other threads.
 #[derive(Clone)]
 pub struct PlayoutHandle {
-    input: Queue<Input>,
+    input: Queue<(PeerId, Input)>,
     /// When the offset was last measured, and its value.
     offset: Mailbox<(Time, Option<Span>)>,
     muted: Arc<AtomicBool>,
@@ -46,16 +52,18 @@ pub struct HeardSound {
 }
 
 enum Input {
-    Begin(Option<Box<AudioDecoder>>),
+    Begin(Box<AudioDecoder>),
     Frame(ScheduledSound),
     Restart,
+    End,
+    EndAll,
 }
 
 impl SoundPlayout {
     pub fn new(muted: bool, tap: Option<Queue<HeardSound>>) -> Self {
         let (input, muted) = (Queue::new(MAX_WAITING_FRAMES), Arc::new(muted.into()));
         let handle = PlayoutHandle { input, offset: Mailbox::default(), muted };
-        Self { handle, player: None, output_delay: Span::ZERO, tap }
+        Self { handle, players: BTreeMap::new(), output_delay: Span::ZERO, tap, echo: None }
     }
 
     pub fn handle(&self) -> PlayoutHandle {
@@ -64,19 +72,28 @@ impl SoundPlayout {
 
     /// Fills `block` with the sound that starts at `at`.
     pub(super) fn pull(&mut self, at: Time, block: &mut [f32]) {
-        while let Some(input) = self.handle.input.try_take() {
-            match (input, &mut self.player) {
-                (Input::Begin(decoder), player) => {
-                    *player = decoder.map(|decoder| Player::new(*decoder, SOUND_RATE))
+        while let Some((peer, input)) = self.handle.input.try_take() {
+            match (input, self.players.get_mut(&peer)) {
+                (Input::Begin(decoder), _) => {
+                    self.players.insert(peer, Player::new(*decoder, SOUND_RATE));
                 }
                 (Input::Frame(it), Some(player)) => player.push(it.place, it.frame, it.target),
                 (Input::Restart, Some(player)) => player.restart(),
+                (Input::End, _) => drop(self.players.remove(&peer)),
+                (Input::EndAll, _) => self.players.clear(),
                 (_, None) => {}
             }
         }
         block.fill(0.0);
-        self.player.iter_mut().for_each(|player| player.pull(at, block));
-        let offset = self.player.as_ref().and_then(|player| player.offset(at));
+        let mut voice = vec![0.0; block.len()];
+        for player in self.players.values_mut() {
+            player.pull(at, &mut voice);
+            block
+                .iter_mut()
+                .zip(&voice)
+                .for_each(|(sum, sample)| *sum = (*sum + sample).clamp(-1.0, 1.0));
+        }
+        let offset = self.players.values().next().and_then(|player| player.offset(at));
         self.handle.offset.put((at, offset.map(|offset| offset + self.output_delay)));
         if let Some(tap) = &self.tap {
             let captured = offset.map(|offset| at - offset);
@@ -84,6 +101,9 @@ impl SoundPlayout {
         }
         if self.is_muted() {
             block.fill(0.0);
+        }
+        if let Some(echo) = self.echo.as_ref().filter(|_| !self.players.is_empty()) {
+            echo.on_played(block);
         }
     }
 
@@ -101,20 +121,28 @@ impl SoundPlayout {
 }
 
 impl PlayoutHandle {
-    /// Starts a new stream, and drops what is left of the last. `None` if it has no sound.
-    pub fn begin(&self, decoder: Option<AudioDecoder>) {
+    pub fn begin(&self, peer: PeerId, decoder: AudioDecoder) {
+        self.input.push((peer, Input::Begin(decoder.into())));
+    }
+
+    pub fn push(&self, peer: PeerId, sound: ScheduledSound) {
+        self.input.push((peer, Input::Frame(sound)));
+    }
+
+    /// Drops a stream's buffered frames, after its timestamps have jumped.
+    pub fn restart(&self, peer: PeerId) {
+        self.input.push((peer, Input::Restart));
+    }
+
+    pub fn end(&self, peer: PeerId) {
+        self.input.push_weighing((peer, Input::End), 0);
+    }
+
+    /// Drops every stream, to make way for this peer's.
+    pub fn clear_for(&self, peer: PeerId) {
         self.input.clear();
         self.offset.try_take();
-        self.input.push(Input::Begin(decoder.map(Box::new)));
-    }
-
-    pub fn push(&self, sound: ScheduledSound) {
-        self.input.push(Input::Frame(sound));
-    }
-
-    /// Drops the buffered frames, after the stream's timestamps have jumped.
-    pub fn restart(&self) {
-        self.input.push(Input::Restart);
+        self.input.push((peer, Input::EndAll));
     }
 
     /// How long after its capture sound is heard. `None` while nothing plays.

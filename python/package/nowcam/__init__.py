@@ -10,7 +10,7 @@
 Messages go to the logger "nowcam".
 """
 
-from nowcam._end import Event, Peer
+from nowcam._end import Event, Message, Peer
 from nowcam._errors import Error, InvalidArgument, Stopped
 from nowcam._native import Frame, __version__
 from nowcam._receiver import Receiver, Sound
@@ -21,6 +21,7 @@ __all__ = [
     "Event",
     "Frame",
     "InvalidArgument",
+    "Message",
     "Peer",
     "Receiver",
     "Sender",

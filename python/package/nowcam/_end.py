@@ -34,6 +34,15 @@ class Event:
     peer: Peer | None
 
 
+@dataclass(frozen=True)
+class Message:
+    """A message from the other end. `peer` is None for the neutral `input` that a sender makes."""
+
+    channel: str
+    data: bytes
+    peer: Peer | None
+
+
 class End:
     def __init__(self, native: _native.Sender | _native.Receiver) -> None:
         self._end = native
@@ -46,6 +55,22 @@ class End:
             return None
         kind, peer = fields
         return Event(kind, None if peer is None else Peer(*peer))
+
+    def send(self, channel: str, data: bytes | bytearray | memoryview | str) -> None:
+        """Sends up to 60,000 bytes on a channel, without waiting. Text is sent as UTF-8.
+
+        A message arrives in time or not at all, and never after a newer one of its channel.
+        """
+        self._end.send(
+            channel, data.encode() if isinstance(data, str) else memoryview(data).tobytes()
+        )
+
+    def message(self, timeout: float | None = None) -> Message | None:
+        """Waits for the next message. Returns None if none comes within `timeout` seconds."""
+        if (fields := self._end.message(timeout)) is None:
+            return None
+        channel, data, peer = fields
+        return Message(channel, data, None if peer is None else Peer(*peer))
 
     def stats(self) -> dict[str, Any] | None:
         """The last second's figures, with the fields of `--stats`. None during the first second."""

@@ -21,11 +21,16 @@ class SharedSettings(TypedDict, total=False):
     duration: float | str | None
     mtu: int
     sdp: Path | None
+    data_port: Mapping[str, int | str] | str
+    data_to: Mapping[str, str] | str
+    data_expiry: Mapping[str, int] | int | str
+    no_echo_cancel: bool
+    speaker: str | None
+    audio: Path | None
 
 
 class SenderSettings(SharedSettings, total=False):
     video: Path | None
-    audio: Path | None
     loop: bool
     size: tuple[int, int] | str | None
     fps: float | None
@@ -48,12 +53,11 @@ class SenderSettings(SharedSettings, total=False):
 class ReceiverSettings(SharedSettings, total=False):
     once: bool
     playout: str
-    no_window: bool
     no_deblock: bool
     mute: bool
     video_out: Path | None
     audio_out: Path | None
-    speaker: str | None
+    talk: bool
     speaker_buffer: int | None
     rtcp_to: str | None
 
@@ -69,7 +73,9 @@ def as_flags(host: str | None, settings: Mapping[str, object], known: frozenset[
             value = os.fspath(value)
         elif isinstance(value, tuple | list):
             value = "x".join(map(str, value))
-        if value is True:
+        if isinstance(value, Mapping):
+            flags += [f"{flag}={channel}={setting}" for channel, setting in value.items()]
+        elif value is True:
             flags.append(flag)
         elif value is not None and value is not False:
             flags.append(f"{flag}={value}")

@@ -1,21 +1,22 @@
 //! Starts the outputs that the settings ask for, feeds them, and stops them. Each output has a
 //! thread, so that a slow one holds up no other.
 
-mod overlay;
 mod pipe;
 mod sink;
 mod wav;
-mod window;
-mod x11;
 mod y4m;
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 
-use nowcam_app::{Failure, Stop};
+use nowcam_app::{Cause, Failure, Outbox, Stop};
 use nowcam_common::codec::Streams;
 use nowcam_common::receive::Event;
+use nowcam_common::secure::PeerId;
 use nowcam_common::units::Span;
 use nowcam_host::{Mailbox, Queue, join_within, spawn};
+use nowcam_media::echo::EchoReference;
 use nowcam_media::speaker::{self, HeardSound, PlayoutHandle, SoundPlayout};
 use nowcam_media::{AudioDecoder, VideoDecoder, record};
 use tracing::{info, warn};
@@ -23,11 +24,12 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::decode::{DecodeThread, Timing};
 use crate::frame::Frame;
+use crate::window::{self, Panel};
 use sink::Sink;
-use window::Window;
 
 /// A pipe that nobody reads never lets its thread go.
 const STOPPING_TIME: Span = Span::ms(500);
+const OPENING_TIME: Span = Span::secs(30);
 /// The blocks of sound that wait for the library's user, which is 2 s.
 const TAPPED_BLOCKS: usize = 500;
 
@@ -35,8 +37,7 @@ pub struct Outputs {
     pub video: DecodeThread,
     pub sound: PlayoutHandle,
     pub timing: Mailbox<Timing>,
-    /// The lines of the window's overlay.
-    pub figures: Mailbox<Vec<String>>,
+    pub panel: Panel,
     recording: Option<record::Input>,
     /// The speaker is opened with the first sound, so a stream without any never needs one.
     speaker: Option<(speaker::Settings, SoundPlayout)>,
@@ -52,40 +53,45 @@ pub struct Taps {
     pub timing: Mailbox<Timing>,
 }
 
+/// What ties the outputs to the way back.
+pub struct Inputs {
+    pub outbox: Outbox,
+    pub microphone_muted: Option<Arc<AtomicBool>>,
+    pub echo: Option<EchoReference>,
+}
+
 impl Outputs {
     pub fn start(
         config: &Config,
         stop: &Stop,
         recording: Option<record::Input>,
         taps: Option<Taps>,
+        inputs: Inputs,
     ) -> Result<Self, Failure> {
         let video_out = config.video_out.as_deref().map(Sink::open).transpose()?;
         let audio_out = config.audio_out.as_deref().map(Sink::open).transpose()?;
-        let window = config.window.then(Window::open).and_then(|opened| {
-            opened.inspect_err(|cause| info!("no window ({cause}); going on without one")).ok()
-        });
+        let mut playout =
+            SoundPlayout::new(config.mute, taps.as_ref().map(|taps| taps.sound.clone()));
+        playout.echo = inputs.echo.filter(|_| audio_out.is_none());
+        let (sound, panel) = (playout.handle(), Panel::default());
+        let (mut mailboxes, mut threads) = (Vec::new(), Vec::new());
         // An output that fails stops the receiver, unless there is something else to keep up.
         let keeps_media = recording.is_some() || taps.is_some();
-        let stop_if_vital = (window.is_none() && !keeps_media).then(|| stop.clone());
-        let playout = SoundPlayout::new(config.mute, taps.as_ref().map(|taps| taps.sound.clone()));
-        let (sound, figures) = (playout.handle(), Mailbox::default());
-        let (mut mailboxes, mut threads) = (Vec::new(), Vec::new());
-        if let Some(window) = window {
-            let (frames, stop) = (Mailbox::default(), stop.clone());
+        if config.window {
+            let frames = Mailbox::default();
             let controls = window::Controls {
                 frames: frames.clone(),
-                figures: figures.clone(),
+                panel: panel.clone(),
                 sound: sound.clone(),
+                microphone_muted: inputs.microphone_muted,
+                drive: config.drive.then_some(inputs.outbox),
+                stop: stop.clone(),
+                vital: !keeps_media && video_out.is_none() && audio_out.is_none(),
+                opened: Mailbox::default(),
             };
-            let vital = !keeps_media && video_out.is_none() && audio_out.is_none();
-            mailboxes.push(frames);
-            threads.push(spawn("window", move || {
-                if window.run(&controls).is_ok() || vital {
-                    stop.request();
-                }
-                Ok(())
-            }));
+            threads.extend(open_window(controls)?.inspect(|_| mailboxes.push(frames)));
         }
+        let stop_if_vital = (threads.is_empty() && !keeps_media).then(|| stop.clone());
         if let Some(sink) = video_out {
             let (frames, stop) = (Mailbox::default(), stop_if_vital.clone());
             mailboxes.push(frames.clone());
@@ -109,10 +115,10 @@ impl Outputs {
         let timing = taps.as_ref().map(|taps| taps.timing.clone()).unwrap_or_default();
         let outputs = taps.map(|taps| taps.frames).into_iter().chain(mailboxes.clone()).collect();
         let video = DecodeThread::start(open, timing.clone(), sound.clone(), outputs);
-        Ok(Self { video, sound, timing, figures, recording, speaker, mailboxes, threads })
+        Ok(Self { video, sound, timing, panel, recording, speaker, mailboxes, threads })
     }
 
-    pub fn take(&mut self, event: Event) {
+    pub fn take(&mut self, peer: PeerId, event: Event) {
         match event {
             Event::Streams(streams, fps) => {
                 let decoder = streams.audio.as_ref().map(AudioDecoder::new).and_then(|opened| {
@@ -125,7 +131,8 @@ impl Outputs {
                 let streams =
                     Streams { audio: streams.audio.filter(|_| decoder.is_some()), ..streams };
                 self.recording = self.recording.as_ref().map(|input| input.begin(streams.clone()));
-                self.sound.begin(decoder);
+                self.sound.clear_for(peer);
+                decoder.into_iter().for_each(|decoder| self.sound.begin(peer, decoder));
                 self.video.begin(streams, fps, self.recording.clone());
             }
             Event::Frame(frame) => self.video.push(frame),
@@ -137,9 +144,9 @@ impl Outputs {
                     }));
                 }
                 self.recording.iter().for_each(|recording| recording.sound(sound.frame.clone()));
-                self.sound.push(sound);
+                self.sound.push(peer, sound);
             }
-            Event::SoundRestarted => self.sound.restart(),
+            Event::SoundRestarted => self.sound.restart(peer),
         }
     }
 
@@ -151,6 +158,29 @@ impl Outputs {
             self.threads.into_iter().filter_map(|thread| join_within(thread, STOPPING_TIME));
         ended.collect::<Vec<_>>().into_iter().collect()
     }
+}
+
+/// Gives `None` if there can be no window, unless one is needed for driving.
+fn open_window(
+    controls: window::Controls,
+) -> Result<Option<JoinHandle<Result<(), Failure>>>, Failure> {
+    let (opened, needed) = (controls.opened.clone(), controls.drive.is_some());
+    let thread = spawn("window", move || {
+        window::run(controls);
+        Ok(())
+    });
+    match opened.take_within(OPENING_TIME).unwrap_or(Err("the display does not answer".into())) {
+        Ok(()) => return Ok(Some(thread)),
+        Err(cause) if needed => {
+            let cure = "run it on a desktop, or send your own commands with --data-port";
+            return Err(Failure::new(
+                Cause::Output,
+                format!("--drive needs a window ({cause}); {cure}"),
+            ));
+        }
+        Err(cause) => info!("no window ({cause}); going on without one"),
+    }
+    Ok(None)
 }
 
 impl Taps {

@@ -4,6 +4,7 @@ mod camera;
 mod connection;
 mod errors;
 mod libraries;
+mod messages;
 mod microphone;
 mod other_programs;
 mod pictures;
@@ -11,6 +12,7 @@ mod recording;
 mod released;
 mod sources;
 mod streaming;
+mod talk;
 mod window;
 
 const VIDEO_CODECS: [&str; 3] = ["mpeg4", "h263", "h264"];

@@ -55,3 +55,24 @@ fn both_released_keys_connect_by_their_names_and_the_released_recordings_play_wh
         assert!(again.share_with_tone(440.0, 0.02) > 0.8, "{name}");
     }
 }
+
+#[test]
+fn the_released_programs_still_stream_and_ours_say_what_those_lack() {
+    let scene = Scene::default();
+    let old = scene.text("$ROOT/scripts/build-released").trim().to_owned();
+    scene.text("echo ' +drive +talk' >>nowcam/key");
+    let sender = scene.start(&format!(
+        "{old}/nowcam-sender --listen 127.0.0.1:$P0 --video test --audio test --size 64x48"
+    ));
+    let receiver = scene.receiver("--talk --audio test --data-port a=$P1 --stats new.json");
+    receiver.await_message("older release, with no talk-back");
+    receiver.await_message("older release, with no data channels");
+    scene.await_pictures("new.json", 2);
+    drop((sender, receiver));
+
+    let sender = scene.sender("--size 64x48 --data-port a=$P1");
+    let _receiver =
+        scene.start(&format!("{old}/nowcam-receiver 127.0.0.1:$P0 --no-window --stats old.json"));
+    sender.await_message("older release, with no data channels");
+    scene.await_pictures("old.json", 2);
+}

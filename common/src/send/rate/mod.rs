@@ -29,6 +29,11 @@ const SCARCE_SHARE: f64 = 0.9;
 /// With no video, sound may take this share of the link.
 const SOUND_ONLY_SHARE: f64 = 0.3;
 
+/// Messages may take this share of the link, so that a flood of them leaves room for the picture.
+const DATA_SHARE: f64 = 0.5;
+/// However slow the link seems, it is allowed some small messages.
+const MIN_DATA_RATE: Bitrate = Bitrate::kbps(32.0);
+
 /// How the sending rate follows the link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RateControl {
@@ -100,7 +105,7 @@ impl RateController {
         self.usage.on_frame(bytes);
     }
 
-    /// Counts a sent packet, by its size on the wire. `purpose` is `None` for RTCP.
+    /// Counts a sent packet, by its size on the wire. `purpose` is `None` for RTCP and data.
     pub fn on_packet(&mut self, now: Time, purpose: Option<Purpose>, bytes: usize) {
         self.usage.on_packet(now, purpose, bytes);
     }
@@ -145,14 +150,13 @@ impl RateController {
 
     /// The sound's share of the link, on the wire.
     pub fn sound_rate(&mut self, now: Time, beside_video: bool) -> Bitrate {
-        let (rate, context) = (self.wire_rate(), self.context(now));
-        // Where `--max-bitrate` holds the rate down, the link may carry much more.
-        let link = match self.capacity() {
-            _ if rate < context.ceiling * SCARCE_SHARE => rate,
-            Some(capacity) => capacity.max(rate),
-            None => Bitrate::bps(f64::MAX),
-        };
-        link * if beside_video { self.settings.tuning.sound_share } else { SOUND_ONLY_SHARE }
+        self.link_rate(now)
+            * if beside_video { self.settings.tuning.sound_share } else { SOUND_ONLY_SHARE }
+    }
+
+    /// The most that the data channels may take of the link, on the wire.
+    pub fn data_rate(&mut self, now: Time) -> Bitrate {
+        (self.link_rate(now) * DATA_SHARE).max(MIN_DATA_RATE)
     }
 
     /// The pacer's rate. It is above the bottleneck's, so that pacing adds no delay and packet
@@ -179,6 +183,16 @@ impl RateController {
 
     pub fn totals(&self) -> Totals {
         self.usage.totals
+    }
+
+    fn link_rate(&mut self, now: Time) -> Bitrate {
+        let (rate, context) = (self.wire_rate(), self.context(now));
+        // Where `--max-bitrate` holds the rate down, the link may carry much more.
+        match self.capacity() {
+            _ if rate < context.ceiling * SCARCE_SHARE => rate,
+            Some(capacity) => capacity.max(rate),
+            None => Bitrate::bps(f64::MAX),
+        }
     }
 
     fn context(&mut self, now: Time) -> Context {

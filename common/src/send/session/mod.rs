@@ -231,6 +231,16 @@ impl Session {
         Some((if purpose == Purpose::Sound { MediaKind::Audio } else { MediaKind::Video }, bytes))
     }
 
+    /// What the link allows the data channels.
+    pub fn data_rate(&mut self, now: Time) -> Bitrate {
+        self.rate.data_rate(now)
+    }
+
+    /// Counts a packet that shares the link but is not this session's, so that video makes room for it.
+    pub fn count_other_packet(&mut self, now: Time, packet: &[u8]) {
+        self.rate.on_packet(now, None, self.config.wire_bytes(packet));
+    }
+
     pub fn deadline(&self) -> Time {
         let sound = self.sound.as_ref().map_or(Time::NEVER, SoundPacker::deadline);
         self.next_report.min(self.pacer.deadline()).min(self.probe_deadline()).min(sound)

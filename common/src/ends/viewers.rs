@@ -3,10 +3,13 @@
 
 use std::collections::BTreeMap;
 
-use super::planner::Plan;
-use super::session::{Config, Encoded, Session, SoundVersions};
-use super::streams::Numbering;
+use super::way_back::WayBack;
+use crate::data::{MAX_RATE, is_data};
+use crate::rtp::is_rtcp;
 use crate::secure::{Identity, PeerId};
+use crate::send::planner::Plan;
+use crate::send::session::{Config, Encoded, Session, SoundVersions};
+use crate::send::streams::Numbering;
 use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 
@@ -20,6 +23,7 @@ pub struct Viewers<P> {
     newcomers: BTreeMap<PeerId, Identity>,
     viewers: BTreeMap<PeerId, Viewer<P>>,
     newest: Option<(Time, P)>,
+    pub way_back: WayBack,
 }
 
 pub struct Viewer<P> {
@@ -43,13 +47,12 @@ pub enum Task<P> {
     },
 }
 
-impl<P> Default for Viewers<P> {
-    fn default() -> Self {
-        Self { config: None, newcomers: BTreeMap::new(), viewers: BTreeMap::new(), newest: None }
-    }
-}
-
 impl<P: Clone> Viewers<P> {
+    pub fn new(way_back: WayBack) -> Self {
+        let (newcomers, viewers) = (BTreeMap::new(), BTreeMap::new());
+        Self { config: None, newcomers, viewers, newest: None, way_back }
+    }
+
     pub fn config(&self) -> Option<&Config> {
         self.config.as_ref()
     }
@@ -60,6 +63,7 @@ impl<P: Clone> Viewers<P> {
 
     /// A peer has connected, or has a new address or key.
     pub fn on_peer(&mut self, peer: PeerId, identity: Identity) {
+        self.way_back.on_peer(peer, identity.clone());
         match self.viewers.get_mut(&peer) {
             Some(viewer) => viewer.identity = identity,
             None => drop(self.newcomers.insert(peer, identity)),
@@ -67,6 +71,7 @@ impl<P: Clone> Viewers<P> {
     }
 
     pub fn on_closed(&mut self, peer: PeerId) {
+        self.way_back.on_closed(peer);
         drop((self.viewers.remove(&peer), self.newcomers.remove(&peer)));
     }
 
@@ -88,9 +93,12 @@ impl<P: Clone> Viewers<P> {
         Some(peer)
     }
 
-    /// Takes RTCP from a viewer.
-    pub fn on_packet(&mut self, arrived: Time, peer: PeerId, packet: &[u8]) {
-        if let Some(viewer) = self.viewers.get_mut(&peer) {
+    /// Takes a packet that the kernel got from a viewer at `arrived`.
+    pub fn on_packet(&mut self, (arrived, now): (Time, Time), peer: PeerId, packet: &[u8]) {
+        self.way_back.on_packet((arrived, now), peer, packet);
+        if let Some(viewer) =
+            self.viewers.get_mut(&peer).filter(|_| !is_data(packet) && is_rtcp(packet))
+        {
             viewer.session.receive(arrived, packet);
         }
     }
@@ -121,8 +129,18 @@ impl<P: Clone> Viewers<P> {
     /// Hands out all that is due, for the longest-connected viewer first. Sending takes time, so the
     /// clock is read again for each viewer.
     pub fn serve(&mut self, clock: impl Fn() -> Time, mut run: impl FnMut(Time, PeerId, Task<P>)) {
+        for &peer in self.newcomers.keys() {
+            let now = clock();
+            self.way_back
+                .serve(now, peer, MAX_RATE, |it| run(now, peer, Task::Send(MediaKind::Video, it)));
+        }
         for (&peer, viewer) in &mut self.viewers {
             let now = clock();
+            // Messages go ahead of sound and video.
+            self.way_back.serve(now, peer, viewer.session.data_rate(now), |packet| {
+                viewer.session.count_other_packet(now, &packet);
+                run(now, peer, Task::Send(MediaKind::Video, packet));
+            });
             while let Some((kind, packet)) = viewer.session.poll(now) {
                 run(now, peer, Task::Send(kind, packet));
             }
@@ -139,7 +157,14 @@ impl<P: Clone> Viewers<P> {
 
     /// When [`Self::serve`] must be called again at the latest.
     pub fn deadline(&self) -> Time {
-        self.viewers.values().map(|viewer| viewer.session.deadline()).fold(Time::NEVER, Time::min)
+        self.viewers
+            .values()
+            .map(|viewer| viewer.session.deadline())
+            .fold(self.way_back.deadline(), Time::min)
+    }
+
+    pub fn identity(&self, peer: PeerId) -> Option<&Identity> {
+        self.viewers.get(&peer).map(|viewer| &viewer.identity).or(self.newcomers.get(&peer))
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (PeerId, &mut Viewer<P>)> {

@@ -1,0 +1,173 @@
+//! Joins the data channels to this host: to local UDP ports, and to the program around the library.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use nowcam_common::data::{self, Channel, Ledger, MAX_MESSAGE_BYTES};
+use nowcam_common::ends::DataSettings;
+use nowcam_common::units::{Time, rounded};
+use nowcam_host::{Clock, Queue};
+use nowcam_net::{self as net, DataPorts};
+use serde::Serialize;
+use tracing::warn;
+
+use crate::config::parse_host;
+use crate::data_config::{DataConfig, channel};
+use crate::failure::{Cause, Failure};
+use crate::peer::Peer;
+
+/// The bytes of messages that may wait for the network's thread.
+const OUTBOX_BYTES: usize = 8 << 20;
+/// How many of those that thread takes before it sees to its other duties.
+const BATCH: usize = 64;
+
+/// A message from the other end.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Message {
+    /// The name of its channel.
+    pub channel: String,
+    /// Its bytes.
+    pub data: Vec<u8>,
+    /// Who sent it. `None` for the neutral state that a sender makes itself when the driver's
+    /// `input` stops.
+    pub peer: Option<Peer>,
+    pub(crate) expires: Time,
+}
+
+/// One channel's figures. The counts run from this end's start, and cover all peers.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ChannelStats {
+    /// This end's messages that went onto the link.
+    pub sent: u64,
+    /// The peer's messages that came in time.
+    pub delivered: u64,
+    /// The peer's messages that came too late, and this end's that could not be sent in time.
+    pub expired: u64,
+    /// The messages that either end refused: for lack of a right, because another viewer was
+    /// driving, or because nothing takes the channel there.
+    pub refused: u64,
+    /// This end's messages that were too many or too large, or had no peer to go to.
+    pub dropped: u64,
+    /// The smoothed round-trip time of the messages.
+    pub rtt_ms: Option<f64>,
+}
+
+/// Takes messages from any thread, each with its channel and the time at which it was given.
+#[derive(Clone, Debug)]
+pub struct Outbox(Queue<(Channel, Time, Arc<[u8]>)>);
+
+/// The network thread's end of the ports and the queues.
+pub struct Switchboard {
+    config: DataConfig,
+    ports: DataPorts,
+    outbox: Outbox,
+    /// A message that `ready` has taken from the outbox.
+    first: Option<(Channel, Time, Arc<[u8]>)>,
+    /// The library's user gets the messages of the channels that have no port.
+    inbox: Option<Queue<Message>>,
+}
+
+impl Default for Outbox {
+    fn default() -> Self {
+        Self(Queue::new(OUTBOX_BYTES))
+    }
+}
+
+impl Outbox {
+    pub fn send(&self, name: &str, data: &[u8]) -> Result<(), Failure> {
+        let (channel, length) = (channel(name, Cause::InvalidInput)?, data.len());
+        let mistake = if length > MAX_MESSAGE_BYTES {
+            format!("a message may have {MAX_MESSAGE_BYTES} bytes, and this has {length}; split it")
+        } else if !self.0.push_weighing((channel, Time::now(), data.into()), length + 100) {
+            "messages are given faster than they can even be counted; send fewer".into()
+        } else {
+            return Ok(());
+        };
+        Err(Failure::new(Cause::InvalidInput, mistake))
+    }
+}
+
+impl Switchboard {
+    /// Must be called inside a Tokio runtime.
+    pub fn open(
+        config: &DataConfig,
+        outbox: Outbox,
+        inbox: Option<Queue<Message>>,
+    ) -> Result<Self, Failure> {
+        let mut ports = DataPorts::default();
+        for (name, address) in &config.ports {
+            ports.listen(channel(name, Cause::InvalidConfig)?, *address)?;
+        }
+        for (name, target) in &config.targets {
+            let target = parse_host(target)?;
+            let address =
+                target.resolve()?.into_iter().min().ok_or(net::Error::UnknownHost(target.host))?;
+            ports.connect(channel(name, Cause::InvalidConfig)?, address)?;
+        }
+        Ok(Self { config: config.clone(), ports, outbox, first: None, inbox })
+    }
+
+    pub fn settings(&self, mtu: u16) -> DataSettings {
+        let taken = self.inbox.is_none().then(|| self.config.channels().unwrap_or_default());
+        DataSettings { mtu: mtu.into(), taken }
+    }
+
+    /// Waits until [`Self::read`] may have something. Safe to cancel.
+    pub async fn ready(&mut self) {
+        tokio::select! {
+            () = self.ports.ready() => {}
+            first = self.outbox.0.next() => self.first = first,
+        }
+    }
+
+    /// Hands on some of the messages that wait to be sent.
+    pub fn read(&mut self, mut send: impl FnMut(data::Message)) {
+        let mut send = |channel: Channel, given: Time, data: Arc<[u8]>| {
+            let expires = given + self.config.expiry_of(&channel);
+            send(data::Message { channel, data, expires });
+        };
+        self.ports.read(|channel, given, data| {
+            if data.len() > MAX_MESSAGE_BYTES {
+                warn!(
+                    "dropping a message on {channel} of over {MAX_MESSAGE_BYTES} bytes; split it"
+                );
+            }
+            send(channel.clone(), given, data.into());
+        });
+        let queued = std::iter::from_fn(|| self.outbox.0.try_take()).take(BATCH);
+        for (channel, given, data) in self.first.take().into_iter().chain(queued) {
+            send(channel, given, data);
+        }
+    }
+
+    pub fn deliver(
+        &self,
+        data::Message { channel, data, expires }: data::Message,
+        peer: impl FnOnce() -> Option<Peer>,
+    ) {
+        if !self.ports.write(&channel, &data)
+            && let Some(inbox) = &self.inbox
+        {
+            let (channel, data) = (channel.to_string(), data.to_vec());
+            inbox.push_evicting(Message { channel, data, peer: peer(), expires });
+        }
+    }
+}
+
+/// The figures of every channel that has been used.
+pub fn channel_stats(ledger: &Ledger) -> BTreeMap<String, ChannelStats> {
+    let stats = |counts: &data::Counts| {
+        let data::Counts { sent, delivered, expired, refused, dropped, rtt } = *counts;
+        ChannelStats {
+            sent,
+            delivered,
+            expired,
+            refused,
+            dropped,
+            rtt_ms: rtt.map(|rtt| rounded(rtt.as_ms(), 1)),
+        }
+    };
+    ledger.iter().map(|(channel, counts)| (channel.to_string(), stats(counts))).collect()
+}

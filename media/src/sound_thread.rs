@@ -1,0 +1,51 @@
+//! The way of captured sound to the network's thread. It is the same for a sender and for talk-back.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use nowcam_common::send::session::SoundVersions;
+use nowcam_host::Queue;
+
+use crate::capture::{self, Samples, Supervised};
+use crate::echo::EchoCanceller;
+use crate::encode::SoundEncoder;
+use crate::record;
+
+/// The frames that may wait for the network's thread, which is over a second's worth.
+const BACKLOG: usize = 128;
+
+pub struct SoundThread {
+    source: Supervised<Samples>,
+    encoder: SoundEncoder,
+    pub echo: Option<EchoCanceller>,
+    pub recording: Option<record::Input>,
+    /// While it is set, silence is sent in place of the source's sound.
+    pub muted: Arc<AtomicBool>,
+    pub frames: Queue<SoundVersions>,
+}
+
+impl SoundThread {
+    pub fn new(source: Supervised<Samples>, encoder: SoundEncoder) -> Self {
+        let (muted, frames) = (Arc::default(), Queue::new(BACKLOG));
+        Self { source, encoder, echo: None, recording: None, muted, frames }
+    }
+
+    /// Runs until the source ends or is stopped. See [`Supervised::run`] for `on_presence`.
+    pub fn run(mut self, on_presence: impl Fn(bool)) -> Result<(), capture::Error> {
+        self.source.run(on_presence, |captured, samples, _| {
+            let (captured, mut samples) = match &mut self.echo {
+                Some(echo) => echo.process(captured, &samples),
+                None => (captured, samples),
+            };
+            if self.muted.load(Relaxed) {
+                samples.fill(0.0);
+            }
+            for versions in self.encoder.encode(&samples, captured)? {
+                self.recording.iter().for_each(|recording| recording.sound(versions[0].1.clone()));
+                self.frames.push(versions);
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,59 @@
+"""Data channels, and the example that uses them."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import nowcam
+import pytest
+
+PATIENCE_S = 60
+
+
+def repeat_until(send, receive):
+    end = time.monotonic() + PATIENCE_S
+    while time.monotonic() < end:
+        send()
+        if answer := receive():
+            return answer
+    raise TimeoutError
+
+
+def test_messages_go_both_ways_before_any_picture(address):
+    with (
+        nowcam.Sender(listen=address, data_expiry={"map": 5000}) as out,
+        nowcam.Receiver(address) as camera,
+    ):
+        order = repeat_until(lambda: camera.send("motors", "go"), lambda: out.message(0.05))
+        assert (order.channel, order.data, order.peer.key) == ("motors", b"go", "robot")
+        large = bytes(range(250)) * 240
+        assert repeat_until(lambda: out.send("map", large), lambda: camera.message(1)).data == large
+        with pytest.raises(ValueError, match="split it"):
+            out.send("map", large + b"!")
+        with pytest.raises(ValueError, match="letters"):
+            out.send("a map", b"")
+        repeat_until(
+            lambda: time.sleep(0.1), lambda: "map" in (out.stats() or {}).get("channels", {})
+        )
+        assert out.stats()["channels"]["motors"]["delivered"] >= 1
+
+
+def test_the_rover_drives_and_stops_when_its_commands_do(address):
+    script = Path(__file__).parent.parent / "examples/rover.py"
+    forward = json.dumps({"keys": ["ArrowUp"], "buttons": [], "axes": [0] * 6})
+    with (
+        subprocess.Popen([sys.executable, script, "--listen", address]) as rover,
+        nowcam.Receiver(address) as camera,
+    ):
+
+        def distance():
+            return json.loads(camera.message(PATIENCE_S).data)["y"]
+
+        try:
+            assert camera.frame(PATIENCE_S).width == 640
+            repeat_until(lambda: camera.send("input", forward), lambda: distance() > 1)
+            repeat_until(lambda: None, lambda: distance() == distance())
+        finally:
+            rover.terminate()

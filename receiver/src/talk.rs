@@ -1,0 +1,77 @@
+//! Captures the sound for `--talk`.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+
+use nowcam_app::{Cause, Failure};
+use nowcam_common::codec::{AudioCodec, AudioFormat};
+use nowcam_common::ends::Talk;
+use nowcam_common::send::session::SoundVersions;
+use nowcam_common::send::streams::Numbering;
+use nowcam_common::units::{Bitrate, Span};
+use nowcam_host::{Queue, join_within, ntp_origin, spawn};
+use nowcam_media::capture::{AudioSource, Health, Sources, VideoSource};
+use nowcam_media::echo::EchoCanceller;
+use nowcam_media::encode::SoundEncoder;
+use nowcam_media::sound_thread::SoundThread;
+use tracing::warn;
+
+/// Opus has the least delay of our codecs, and every build has its encoder.
+const CODEC: (AudioCodec, Bitrate) = (AudioCodec::Opus, Bitrate::kbps(48.0));
+const STOPPING_TIME: Span = Span::ms(300);
+
+/// Dropping it ends the thread.
+pub struct Microphone {
+    pub muted: Arc<AtomicBool>,
+    frames: Queue<SoundVersions>,
+    format: AudioFormat,
+    health: Arc<Health>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Microphone {
+    pub fn open(source: &AudioSource, echo: Option<EchoCanceller>) -> Result<Self, Failure> {
+        let sources =
+            Sources::open(&VideoSource::None, source, Default::default(), Default::default())?;
+        let mistake =
+            "there is no microphone for --talk; plug one in, or name a source with --audio";
+        let source = sources.audio.ok_or_else(|| Failure::new(Cause::DeviceNotFound, mistake))?;
+        let encoder = SoundEncoder::new(CODEC.0, CODEC.1)?;
+        let (format, health) = (encoder.format().clone(), Arc::clone(&source.health));
+        let mut sound = SoundThread::new(source, encoder);
+        sound.echo = echo;
+        let (muted, frames) = (Arc::clone(&sound.muted), sound.frames.clone());
+        let thread = spawn("talk", move || {
+            let frames = sound.frames.clone();
+            sound.run(|_| ()).unwrap_or_else(|error| warn!("talk-back has stopped: {error}"));
+            frames.close();
+        });
+        Ok(Self { muted, frames, format, health, thread: Some(thread) })
+    }
+
+    /// The stream for a new connection.
+    pub fn stream(&self) -> Talk {
+        Talk {
+            format: self.format.clone(),
+            numbering: Numbering::random(&mut rand::rng(), ntp_origin()),
+        }
+    }
+
+    /// Safe to cancel. `None` once the source has ended.
+    pub async fn next(&self) -> Option<SoundVersions> {
+        self.frames.next().await
+    }
+
+    pub fn works(&self) -> bool {
+        !self.health.failed.load(Relaxed) && !self.frames.is_closed()
+    }
+}
+
+impl Drop for Microphone {
+    fn drop(&mut self) {
+        self.health.stop.store(true, Relaxed);
+        self.thread.take().map(|thread| join_within(thread, STOPPING_TIME));
+    }
+}

@@ -1,0 +1,37 @@
+//! Draws a line of text on a coloured box, in DejaVu Sans.
+
+use ab_glyph::{Font, FontRef, ScaleFont, point};
+use nowcam_common::units::Size;
+
+/// The space around the text, as shares of its height.
+const PADDING: (f32, f32) = (0.5, 0.2);
+
+/// Returns the box's size, and its pixels as red, green, blue and alpha. The text is white.
+pub fn label(text: &str, height: f32, ground: [u8; 4]) -> (Size, Vec<u8>) {
+    let font =
+        FontRef::try_from_slice(dejavu::sans::regular()).expect("the built-in font is whole");
+    let font = font.as_scaled(height);
+    let (mut pen, mut glyphs) =
+        (point(PADDING.0 * height, PADDING.1 * height + font.ascent()), Vec::new());
+    for letter in text.chars() {
+        let id = font.glyph_id(letter);
+        glyphs.extend(font.outline_glyph(id.with_scale_and_position(height, pen)));
+        pen.x += font.h_advance(id);
+    }
+    let size = Size::new(
+        (pen.x + PADDING.0 * height) as usize,
+        (height * (1.0 + 2.0 * PADDING.1)) as usize,
+    );
+    let mut pixels = vec![ground; size.pixels()];
+    for glyph in glyphs {
+        let corner = glyph.px_bounds().min;
+        glyph.draw(|x, y, cover| {
+            let index =
+                (corner.y as usize + y as usize) * size.width + corner.x as usize + x as usize;
+            for value in pixels.get_mut(index).into_iter().flatten() {
+                *value += (f32::from(255 - *value) * cover.min(1.0)) as u8;
+            }
+        });
+    }
+    (size, pixels.into_flattened())
+}
