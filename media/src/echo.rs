@@ -3,15 +3,18 @@
 //! It uses `sonora`, a port of WebRTC's AEC3, which finds the echo's delay by itself. That adds delay
 //! and cuts the lowest tones, so the microphone's sound bypasses it while the speaker has no stream.
 
+use std::ops::RangeInclusive;
+
 use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Queue;
 use sonora::config::{EchoCanceller as Settings, MaxProcessingRate, Pipeline};
 use sonora::{AudioProcessing, Config, StreamConfig};
 
-/// The canceller takes frames of 10 ms.
-const FRAME: usize = SOUND_RATE as usize / 100;
-/// How much later the sound comes out of the canceller's filters than it went in.
+/// The canceller takes frames of 10 ms, and waiting for those and then for a codec's frames of another
+/// length would add 10 ms. So for AAC-LD's 512 samples, it is told that the rate is 51,200 Hz.
+const FRAMES: RangeInclusive<usize> = 480..=512;
+/// How much later the sound comes out of the canceller's filters than it went in, to within 2 ms.
 const FILTER_DELAY: Span = Span::ms(9);
 /// The blocks of played sound that may wait for the microphone's thread, which is a second's worth.
 const MAX_WAITING_BLOCKS: usize = 250;
@@ -27,6 +30,10 @@ pub struct EchoCanceller {
     reference: EchoReference,
     active: Option<AudioProcessing>,
     last_played: Time,
+    frame: usize,
+    /// How many samples have gone out, and how many of those to come are only padding.
+    given: usize,
+    padding: usize,
     /// The samples that do not fill a frame yet.
     played: Vec<f32>,
     heard: Vec<f32>,
@@ -44,6 +51,9 @@ impl Default for EchoCanceller {
             reference: EchoReference(Queue::new(MAX_WAITING_BLOCKS)),
             active: None,
             last_played: Time::LONG_AGO,
+            frame: *FRAMES.start(),
+            given: 0,
+            padding: 0,
             played: Vec::new(),
             heard: Vec::new(),
         }
@@ -55,6 +65,11 @@ impl EchoCanceller {
         self.reference.clone()
     }
 
+    /// Makes its frames end where those of the encoder do, if they are about 10 ms long.
+    pub fn align_with(&mut self, encoder_frame: usize) {
+        self.frame = if FRAMES.contains(&encoder_frame) { encoder_frame } else { self.frame };
+    }
+
     /// Takes the microphone's samples, and returns some without the echo. Each comes with the capture
     /// time of its first sample.
     pub fn process(&mut self, captured: Time, samples: &[f32]) -> (Time, Vec<f32>) {
@@ -62,39 +77,63 @@ impl EchoCanceller {
             self.played.extend(block);
             self.last_played = captured;
         }
-        let captured = captured - Span::from_ticks(self.heard.len() as i64, SOUND_RATE);
+        let length = |samples: usize| Span::from_ticks(samples as i64, SOUND_RATE);
+        let (idle, frame) = (captured - self.last_played > IDLE, self.frame);
+        if !idle && self.active.is_none() {
+            self.padding = self.given % frame;
+            (self.active, self.heard) = (Some(open(frame)), vec![0.0; self.padding]);
+        }
+        let mut captured = captured - length(self.heard.len());
         self.heard.extend(samples);
-        if captured - self.last_played > IDLE {
-            self.active = None;
-            return (captured, std::mem::take(&mut self.heard));
-        }
-        let canceller = self.active.get_or_insert_with(open);
-        // These calls fail only for a frame of the wrong length.
-        for frame in take_frames(&mut self.played).chunks(FRAME) {
-            let _ = canceller.process_render_f32(&[frame], &mut [&mut [0.0; FRAME]]);
-        }
-        let heard = take_frames(&mut self.heard);
-        let mut clean = heard.clone();
-        for (frame, clean) in heard.chunks(FRAME).zip(clean.chunks_mut(FRAME)) {
-            let _ = canceller.process_capture_f32(&[frame], &mut [clean]);
-        }
-        (captured - FILTER_DELAY, clean)
+        self.active.take_if(|_| idle);
+        let mut out = match &mut self.active {
+            None => std::mem::take(&mut self.heard),
+            Some(canceller) => {
+                captured = captured - FILTER_DELAY;
+                cancel(
+                    canceller,
+                    frame,
+                    take_frames(&mut self.played, frame),
+                    take_frames(&mut self.heard, frame),
+                )
+            }
+        };
+        let padding = out.drain(..self.padding.min(out.len())).len();
+        (self.padding, self.given) = (self.padding - padding, (self.given + out.len()) % frame);
+        (captured + length(padding), out)
     }
 }
 
-fn open() -> AudioProcessing {
+fn open(frame: usize) -> AudioProcessing {
     let pipeline = Pipeline {
         maximum_internal_processing_rate: MaxProcessingRate::Rate48kHz,
         ..Pipeline::default()
     };
     let config =
         Config { pipeline, echo_canceller: Some(Settings::default()), ..Config::default() };
-    let mono = StreamConfig::new(SOUND_RATE, 1);
+    let mono = StreamConfig::new(100 * frame as u32, 1);
     AudioProcessing::builder().config(config).capture_config(mono).render_config(mono).build()
 }
 
-fn take_frames(samples: &mut Vec<f32>) -> Vec<f32> {
-    samples.drain(..samples.len() / FRAME * FRAME).collect()
+fn cancel(
+    canceller: &mut AudioProcessing,
+    frame: usize,
+    played: Vec<f32>,
+    heard: Vec<f32>,
+) -> Vec<f32> {
+    let (mut unused, mut clean) = (vec![0.0; frame], heard.clone());
+    // These calls fail only for a frame of the wrong length.
+    for played in played.chunks(frame) {
+        let _ = canceller.process_render_f32(&[played], &mut [&mut unused]);
+    }
+    for (heard, clean) in heard.chunks(frame).zip(clean.chunks_mut(frame)) {
+        let _ = canceller.process_capture_f32(&[heard], &mut [clean]);
+    }
+    clean
+}
+
+fn take_frames(samples: &mut Vec<f32>, frame: usize) -> Vec<f32> {
+    samples.drain(..samples.len() / frame * frame).collect()
 }
 
 #[cfg(test)]
@@ -117,8 +156,9 @@ mod tests {
     }
 
     /// Returns what comes out, placed by the capture times that come with it.
-    fn cancel(played: Option<&[f32]>, heard: &[f32]) -> Vec<f32> {
+    fn cleaned(frame: usize, played: Option<&[f32]>, heard: &[f32]) -> Vec<f32> {
         let (mut canceller, mut out) = (EchoCanceller::default(), vec![0.0; heard.len()]);
+        canceller.align_with(frame);
         for (start, block) in (0..).step_by(256).zip(heard.chunks(256)) {
             played
                 .iter()
@@ -138,24 +178,28 @@ mod tests {
         let late = std::iter::repeat_n(0.0, RATE * 30 / 1000).chain(played.iter().copied());
         let heard: Vec<_> = late.take(played.len()).map(|sample| 0.316 * sample).collect();
         let level = |sound: &[f32]| -Level::attenuation_of(&sound[2 * RATE..]);
-        let cut = level(&heard) - level(&cancel(Some(&played), &heard));
-        assert!(cut > 25.0, "{cut}");
+        for frame in [480, 512] {
+            let cut = level(&heard) - level(&cleaned(frame, Some(&played), &heard));
+            assert!(cut > 25.0, "{frame}: {cut}");
+        }
     }
 
     #[test]
     fn the_near_voice_passes_on_time_and_untouched_while_nothing_plays() {
         let heard = babble(2);
-        assert!(cancel(None, &heard) == heard);
-        let out = cancel(Some(&vec![0.0; heard.len()]), &heard);
-        let fit = |lag: usize| {
-            heard[RATE..2 * RATE]
-                .iter()
-                .zip(&out[RATE - 480 + lag..])
-                .map(|(a, b)| a * b)
-                .sum::<f32>()
-        };
-        let best = (0..960).max_by(|a, b| fit(*a).total_cmp(&fit(*b))).unwrap();
-        assert!(best.abs_diff(480) < 48, "{best}");
-        assert!((Level::attenuation_of(&out) - Level::attenuation_of(&heard)).abs() < 2.0);
+        assert!(cleaned(480, None, &heard) == heard);
+        for frame in [480, 512] {
+            let out = cleaned(frame, Some(&vec![0.0; heard.len()]), &heard);
+            let fit = |lag: usize| {
+                heard[RATE..2 * RATE]
+                    .iter()
+                    .zip(&out[RATE - 480 + lag..])
+                    .map(|(a, b)| a * b)
+                    .sum::<f32>()
+            };
+            let best = (0..960).max_by(|a, b| fit(*a).total_cmp(&fit(*b))).unwrap();
+            assert!(best.abs_diff(480) < 96, "{best}");
+            assert!((Level::attenuation_of(&out) - Level::attenuation_of(&heard)).abs() < 2.0);
+        }
     }
 }

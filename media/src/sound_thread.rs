@@ -33,6 +33,7 @@ impl SoundThread {
 
     /// Runs until the source ends or is stopped. See [`Supervised::run`] for `on_presence`.
     pub fn run(mut self, on_presence: impl Fn(bool)) -> Result<(), capture::Error> {
+        self.echo.iter_mut().for_each(|echo| echo.align_with(self.encoder.frame_samples()));
         self.source.run(on_presence, |captured, samples, _| {
             let (captured, mut samples) = match &mut self.echo {
                 Some(echo) => echo.process(captured, &samples),

@@ -36,7 +36,7 @@ def server_script(folder: Path) -> str:
     layout = f"channels={len(CHANNELS)} channel_map=aux0,aux1,aux2,aux3,aux4"
     delay = f"plugin=delay label=delay_5s control={ECHO_S},1"
     lines = [
-        f"load-module module-native-protocol-unix socket={folder}/pulse auth-anonymous=1",
+        f"load-module module-native-protocol-unix socket={folder}/server auth-anonymous=1",
         f"load-module module-null-sink sink_name=room rate=48000 norewinds=1 {layout}",
         wired("sink", "walls", "robot_microphone", "robot_ear"),
         f"set-sink-volume walls {round(65536 * 10 ** (ECHO_DB / 60))}",
@@ -60,7 +60,7 @@ def record(speech: Path, flags: str) -> dict[str, Sound]:
         np.concatenate([part, pause, 0 * part, pause, part]).tofile(run.folder / "viewer")
         np.concatenate([0 * part, pause, other, pause, other]).tofile(run.folder / "robot")
         (run.folder / "pulse.pa").write_text(server_script(run.folder))
-        env = f"env HOME={run.folder} PULSE_SERVER=unix:{run.folder}/pulse"
+        env = f"env HOME={run.folder} PULSE_SERVER=unix:{run.folder}/server"
         run.start(f"{env} pulseaudio -n -F pulse.pa --exit-idle-time=-1 --use-pid-file=no")
         time.sleep(2)
         robot = "--video test --size 640x360 --audio pulse:robot_microphone --speaker pulse:robot"

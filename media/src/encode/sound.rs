@@ -57,6 +57,11 @@ impl SoundEncoder {
         self.codecs[0].1.format()
     }
 
+    /// The length of a frame, in samples at [`SOUND_RATE`].
+    pub fn frame_samples(&self) -> usize {
+        self.codecs[0].1.frame_samples() * SOUND_RATE as usize / self.format().rate as usize
+    }
+
     /// Takes any number of samples, of which the first was captured at `captured`.
     pub fn encode(&mut self, samples: &[f32], captured: Time) -> Result<Vec<SoundVersions>, Error> {
         let origin = captured - Span::from_ticks(self.taken, SOUND_RATE);
