@@ -14,7 +14,7 @@ crate::tunable! {
     /// The constants of `--playout auto`. `docs/tuning.md` says how they were found.
     pub struct Tuning {
         /// The MOS that a millisecond of delay costs.
-        delay_cost: f64 = 0.01,
+        delay_cost: f64 = 0.015,
         /// The time constant with which old delays decay in the histogram.
         delay_memory: Span = Span::secs(15),
         /// Added to the chosen delay, so that a lost packet's first redundant copy is in time.

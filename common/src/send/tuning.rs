@@ -70,7 +70,7 @@ crate::tunable! {
         /// within this fraction of the minimum RTT.
         quick_rtt_share: f64 = 0.75,
         /// The time that `quick_rtt_share` allows is capped at this fraction of the frame interval.
-        quick_frame_share: f64 = 0.39,
+        quick_frame_share: f64 = 0.33,
         /// The quantizer that counts as "good" on a link that stalls, where a large frame may be
         /// delayed for long. It gives a PSNR of about 39 dB.
         stalling_quantizer: f64 = 7.0,
@@ -78,6 +78,6 @@ crate::tunable! {
         /// The pacer sends at this multiple of the capacity.
         pace_of_capacity: f64 = 2.0,
         /// Sound takes at most this share of the link, before its redundant copies.
-        sound_share: f64 = 0.06,
+        sound_share: f64 = 0.08,
     }
 }
