@@ -8,13 +8,11 @@ use nowcam_host::{Clock, Mailbox, Queue, spawn};
 
 use crate::data::{Message, Outbox};
 use crate::failure::{Cause, Failure};
+use crate::message_queue::MessageQueue;
 use crate::stop::{Stop, runtime};
 
 /// The events that are kept for a program that does not take them. The oldest go first.
 const MAX_EVENTS: usize = 256;
-
-/// The same for messages.
-const MAX_MESSAGES: usize = 1024;
 
 /// A running end. Dropping it stops it, and waits for its recording to be complete.
 #[derive(Debug)]
@@ -24,6 +22,8 @@ pub struct Background<E, S> {
     /// It gets the failure, if there is one, and is closed when the thread ends.
     failure: Mailbox<Failure>,
     thread: Option<JoinHandle<()>>,
+    /// A forked child has a copy of this, but not the thread.
+    process: u32,
 }
 
 /// What a running end shares with the program around it. `E` is its events, and `S` its stats.
@@ -34,7 +34,7 @@ pub struct Outlets<E, S> {
     pub stats: Mailbox<S>,
     pub outbox: Outbox,
     /// `None` in the programs, which give messages only to ports.
-    pub inbox: Option<Queue<Message>>,
+    pub inbox: Option<MessageQueue<Message>>,
     /// It gets an item once everything is open.
     pub started: Mailbox<()>,
 }
@@ -61,7 +61,7 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
         run: impl AsyncFnOnce(Outlets<E, S>) -> Result<(), Failure> + Send + 'static,
         on_end: impl FnOnce() + Send + 'static,
     ) -> Result<Self, Failure> {
-        let inbox = Some(Queue::new(MAX_MESSAGES));
+        let inbox = Some(MessageQueue::default());
         let (outlets, failure) =
             (Outlets { inbox, ..Outlets::new(Stop::default()) }, Mailbox::default());
         let (its_outlets, its_failure) = (outlets.clone(), failure.clone());
@@ -78,14 +78,18 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
             }
             its_failure.close();
             its_outlets.events.close();
-            its_outlets.inbox.iter().for_each(Queue::close);
+            its_outlets.inbox.iter().for_each(MessageQueue::close);
             its_outlets.started.close();
             on_end();
         });
-        let background = Self { name, outlets, failure, thread: Some(thread) };
+        // If this future is dropped, the thread is told to stop, but is not waited for. It may be held
+        // up by the resolver or a device.
+        let mut background =
+            Self { name, outlets, failure, thread: None, process: std::process::id() };
         if background.outlets.started.next().await.is_none() {
             background.close().await?;
         }
+        background.thread = Some(thread);
         Ok(background)
     }
 
@@ -111,11 +115,11 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
 
     /// Passes over the messages that have expired while they waited for the caller.
     pub async fn next_message(&self) -> Result<Message, Failure> {
-        while let Some(inbox) = &self.outlets.inbox
-            && let Some(message) = inbox.next().await
-        {
-            if Time::now() <= message.expires {
-                return Ok(message);
+        while let Some(inbox) = &self.outlets.inbox {
+            match inbox.try_take() {
+                Some(message) if Time::now() <= message.expires => return Ok(message),
+                None if inbox.ready().await.is_none() => break,
+                _ => {}
             }
         }
         Err(self.why_ended())
@@ -130,6 +134,9 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
 
 impl<E, S> Drop for Background<E, S> {
     fn drop(&mut self) {
+        if std::process::id() != self.process {
+            return std::mem::forget(self.thread.take());
+        }
         self.outlets.stop.request();
         drop(self.thread.take().map(JoinHandle::join));
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use nowcam_common::data::{self, Channel, Ledger, MAX_MESSAGE_BYTES};
 use nowcam_common::ends::DataSettings;
 use nowcam_common::units::{Time, rounded};
-use nowcam_host::{Clock, Queue};
+use nowcam_host::Clock;
 use nowcam_net::{self as net, DataPorts};
 use serde::Serialize;
 use tracing::warn;
@@ -14,12 +14,11 @@ use tracing::warn;
 use crate::config::parse_host;
 use crate::data_config::{DataConfig, channel};
 use crate::failure::{Cause, Failure};
+use crate::message_queue::MessageQueue;
 use crate::peer::Peer;
 
-/// The bytes of messages that may wait for the network's thread.
-const OUTBOX_BYTES: usize = 8 << 20;
-/// How many of those that thread takes before it sees to its other duties.
-const BATCH: usize = 64;
+/// How many queued messages the network's thread takes before it sees to its other duties.
+const BATCH: usize = 32;
 
 /// A message from the other end.
 #[derive(Clone, Debug)]
@@ -48,44 +47,39 @@ pub struct ChannelStats {
     /// The messages that either end refused: for lack of a right, because another viewer was
     /// driving, or because nothing takes the channel there.
     pub refused: u64,
-    /// This end's messages that were too many or too large, or had no peer to go to.
+    /// This end's messages that were too many or too large, or had no peer to go to, and the
+    /// peer's that piled up because the program did not take them.
     pub dropped: u64,
     /// The smoothed round-trip time of the messages.
     pub rtt_ms: Option<f64>,
 }
 
 /// Takes messages from any thread, each with its channel and the time at which it was given.
-#[derive(Clone, Debug)]
-pub struct Outbox(Queue<(Channel, Time, Arc<[u8]>)>);
+#[derive(Clone, Debug, Default)]
+pub struct Outbox(MessageQueue<(Channel, Time, Arc<[u8]>)>);
 
 /// The network thread's end of the ports and the queues.
 pub struct Switchboard {
     config: DataConfig,
     ports: DataPorts,
     outbox: Outbox,
-    /// A message that `ready` has taken from the outbox.
-    first: Option<(Channel, Time, Arc<[u8]>)>,
+    /// The last read found a full batch.
+    flooded: bool,
     /// The library's user gets the messages of the channels that have no port.
-    inbox: Option<Queue<Message>>,
-}
-
-impl Default for Outbox {
-    fn default() -> Self {
-        Self(Queue::new(OUTBOX_BYTES))
-    }
+    inbox: Option<MessageQueue<Message>>,
 }
 
 impl Outbox {
     pub fn send(&self, name: &str, data: &[u8]) -> Result<(), Failure> {
         let (channel, length) = (channel(name, Cause::InvalidInput)?, data.len());
-        let mistake = if length > MAX_MESSAGE_BYTES {
-            format!("a message may have {MAX_MESSAGE_BYTES} bytes, and this has {length}; split it")
-        } else if !self.0.push_weighing((channel, Time::now(), data.into()), length + 100) {
-            "messages are given faster than they can even be counted; send fewer".into()
-        } else {
-            return Ok(());
-        };
-        Err(Failure::new(Cause::InvalidInput, mistake))
+        if length > MAX_MESSAGE_BYTES {
+            let mistake = format!(
+                "a message may have {MAX_MESSAGE_BYTES} bytes, and this has {length}; split it"
+            );
+            return Err(Failure::new(Cause::InvalidInput, mistake));
+        }
+        self.0.push(channel.clone(), (channel, Time::now(), data.into()), length);
+        Ok(())
     }
 }
 
@@ -94,7 +88,7 @@ impl Switchboard {
     pub fn open(
         config: &DataConfig,
         outbox: Outbox,
-        inbox: Option<Queue<Message>>,
+        inbox: Option<MessageQueue<Message>>,
     ) -> Result<Self, Failure> {
         let mut ports = DataPorts::default();
         for (name, address) in &config.ports {
@@ -106,7 +100,7 @@ impl Switchboard {
                 target.resolve()?.into_iter().min().ok_or(net::Error::UnknownHost(target.host))?;
             ports.connect(channel(name, Cause::InvalidConfig)?, address)?;
         }
-        Ok(Self { config: config.clone(), ports, outbox, first: None, inbox })
+        Ok(Self { config: config.clone(), ports, outbox, flooded: false, inbox })
     }
 
     pub fn settings(&self, mtu: u16) -> DataSettings {
@@ -116,15 +110,21 @@ impl Switchboard {
 
     /// Waits until [`Self::read`] may have something. Safe to cancel.
     pub async fn ready(&mut self) {
+        // Tokio looks at its sockets and timers only when the task waits, which a flood would prevent.
+        if self.flooded {
+            tokio::task::yield_now().await;
+        }
         tokio::select! {
             () = self.ports.ready() => {}
-            first = self.outbox.0.next() => self.first = first,
+            _ = self.outbox.0.ready() => {}
         }
     }
 
     /// Hands on some of the messages that wait to be sent.
     pub fn read(&mut self, mut send: impl FnMut(data::Message)) {
+        let mut count = 0;
         let mut send = |channel: Channel, given: Time, data: Arc<[u8]>| {
+            count += 1;
             let expires = given + self.config.expiry_of(&channel);
             send(data::Message { channel, data, expires });
         };
@@ -137,9 +137,16 @@ impl Switchboard {
             send(channel.clone(), given, data.into());
         });
         let queued = std::iter::from_fn(|| self.outbox.0.try_take()).take(BATCH);
-        for (channel, given, data) in self.first.take().into_iter().chain(queued) {
+        for (channel, given, data) in queued {
             send(channel, given, data);
         }
+        self.flooded = count >= BATCH;
+    }
+
+    /// Adds the messages that overflowed the queues to the channels' counts.
+    pub fn count_drops(&self, ledger: &mut Ledger) {
+        self.outbox.0.count_drops(ledger);
+        self.inbox.iter().for_each(|inbox| inbox.count_drops(ledger));
     }
 
     pub fn deliver(
@@ -150,8 +157,13 @@ impl Switchboard {
         if !self.ports.write(&channel, &data)
             && let Some(inbox) = &self.inbox
         {
-            let (channel, data) = (channel.to_string(), data.to_vec());
-            inbox.push_evicting(Message { channel, data, peer: peer(), expires });
+            let message = Message {
+                channel: channel.to_string(),
+                data: data.to_vec(),
+                peer: peer(),
+                expires,
+            };
+            inbox.push(channel, message, data.len());
         }
     }
 }

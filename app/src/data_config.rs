@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use nowcam_common::data::{Channel, DEFAULT_EXPIRY, MAX_CHANNELS, MAX_EXPIRY};
+use nowcam_common::ends::INPUT_CHANNEL;
 use nowcam_common::units::Span;
 
 use crate::config::{parse_host, require};
@@ -24,7 +25,7 @@ pub struct DataConfig {
     /// flag is `--data-to`.
     pub targets: Vec<(String, String)>,
     /// How much later than the link's least delay a message that this end sends may be delivered,
-    /// from 1 ms to 60 s. The default is 250 ms.
+    /// from 1 ms to 60 s. The default is 250 ms. A longer one does not apply to the channel `input`.
     pub expiry: Duration,
     /// The channels that have an expiry of their own.
     pub expiries: BTreeMap<String, Duration>,
@@ -71,7 +72,10 @@ impl DataConfig {
     }
 
     pub fn expiry_of(&self, channel: &Channel) -> Span {
-        self.expiries.get(channel.as_str()).copied().unwrap_or(self.expiry).into()
+        // An expiry that was raised for large messages must not make steering late too.
+        let most = if channel.as_str() == INPUT_CHANNEL { DEFAULT_EXPIRY } else { MAX_EXPIRY };
+        let own = self.expiries.get(channel.as_str()).copied();
+        own.map_or(Span::from(self.expiry).min(most), Span::from)
     }
 }
 

@@ -11,6 +11,7 @@ mod console;
 mod data;
 mod data_config;
 mod failure;
+mod message_queue;
 pub mod messages;
 mod peer;
 mod reporter;

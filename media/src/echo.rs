@@ -14,8 +14,6 @@ use sonora::{AudioProcessing, Config, StreamConfig};
 /// The canceller takes frames of 10 ms, and waiting for those and then for a codec's frames of another
 /// length would add 10 ms. So for AAC-LD's 512 samples, it is told that the rate is 51,200 Hz.
 const FRAMES: RangeInclusive<usize> = 480..=512;
-/// How much later the sound comes out of the canceller's filters than it went in, to within 2 ms.
-const FILTER_DELAY: Span = Span::ms(9);
 /// The blocks of played sound that may wait for the microphone's thread, which is a second's worth.
 const MAX_WAITING_BLOCKS: usize = 250;
 /// The canceller is put away once the speaker has had no stream for this long.
@@ -72,6 +70,9 @@ impl EchoCanceller {
 
     /// Takes the microphone's samples, and returns some without the echo. Each comes with the capture
     /// time of its first sample.
+    ///
+    /// The filters delay the sound by about 10 ms, and the capture times leave that out. A step in
+    /// them would look like jitter, and lengthen the other end's buffer for a minute.
     pub fn process(&mut self, captured: Time, samples: &[f32]) -> (Time, Vec<f32>) {
         while let Some(block) = self.reference.0.try_take() {
             self.played.extend(block);
@@ -83,20 +84,17 @@ impl EchoCanceller {
             self.padding = self.given % frame;
             (self.active, self.heard) = (Some(open(frame)), vec![0.0; self.padding]);
         }
-        let mut captured = captured - length(self.heard.len());
+        let captured = captured - length(self.heard.len());
         self.heard.extend(samples);
         self.active.take_if(|_| idle);
         let mut out = match &mut self.active {
             None => std::mem::take(&mut self.heard),
-            Some(canceller) => {
-                captured = captured - FILTER_DELAY;
-                cancel(
-                    canceller,
-                    frame,
-                    take_frames(&mut self.played, frame),
-                    take_frames(&mut self.heard, frame),
-                )
-            }
+            Some(canceller) => cancel(
+                canceller,
+                frame,
+                take_frames(&mut self.played, frame),
+                take_frames(&mut self.heard, frame),
+            ),
         };
         let padding = out.drain(..self.padding.min(out.len())).len();
         (self.padding, self.given) = (self.padding - padding, (self.given + out.len()) % frame);
@@ -185,7 +183,7 @@ mod tests {
     }
 
     #[test]
-    fn the_near_voice_passes_on_time_and_untouched_while_nothing_plays() {
+    fn the_near_voice_passes_within_12_ms_and_untouched_while_nothing_plays() {
         let heard = babble(2);
         assert!(cleaned(480, None, &heard) == heard);
         for frame in [480, 512] {
@@ -193,12 +191,12 @@ mod tests {
             let fit = |lag: usize| {
                 heard[RATE..2 * RATE]
                     .iter()
-                    .zip(&out[RATE - 480 + lag..])
+                    .zip(&out[RATE + lag..])
                     .map(|(a, b)| a * b)
                     .sum::<f32>()
             };
             let best = (0..960).max_by(|a, b| fit(*a).total_cmp(&fit(*b))).unwrap();
-            assert!(best.abs_diff(480) < 96, "{best}");
+            assert!(best < 12 * RATE / 1000, "{best}");
             assert!((Level::attenuation_of(&out) - Level::attenuation_of(&heard)).abs() < 2.0);
         }
     }

@@ -13,6 +13,7 @@ use nowcam_media::capture::AudioSource;
 use nowcam_net::HostPort;
 
 use crate::config::{Config, PlainRtp};
+use crate::controls::RunWindow;
 use crate::run::run;
 
 const EXAMPLES: &str = "\
@@ -96,28 +97,30 @@ struct Args {
 }
 
 /// Runs `nowcam-receiver`.
-pub fn main() -> ExitCode {
-    cli::main(async |args: Args, stop| run(args.config()?, None, Outlets::new(stop)).await)
+pub fn main(window: RunWindow) -> ExitCode {
+    cli::main(async |args: Args, stop| {
+        run(args.config(Some(window))?, None, Outlets::new(stop)).await
+    })
 }
 
 impl Config {
-    /// Reads the flags of `nowcam-receiver`, without the program's name. As in the program, there is
-    /// a window and sound unless the flags say otherwise.
+    /// Reads the flags of `nowcam-receiver`, without the program's name. As in the program, sound is
+    /// played unless `--mute` is given.
     ///
     /// ```
-    /// let config = nowcam_receiver::Config::from_flags(["robot.local", "--no-window"])?;
-    /// assert!(!config.window && !config.mute);
+    /// let config = nowcam_receiver::Config::from_flags(["robot.local", "--once"])?;
+    /// assert!(config.once && !config.mute);
     /// # Ok::<(), nowcam_receiver::Failure>(())
     /// ```
     pub fn from_flags(
         flags: impl IntoIterator<Item = impl Into<OsString>>,
     ) -> Result<Self, Failure> {
-        cli::parse_flags::<Args>(flags)?.config()
+        cli::parse_flags::<Args>(flags)?.config(None)
     }
 }
 
 impl Args {
-    fn config(self) -> Result<Config, Failure> {
+    fn config(self, window: Option<RunWindow>) -> Result<Config, Failure> {
         let rtcp_to = self.rtcp_to.map(|to| to.to_string());
         let config = Config {
             link: self.flags.link(),
@@ -125,7 +128,7 @@ impl Args {
             duration: self.flags.duration(),
             once: self.once,
             playout: self.playout,
-            window: !self.no_window,
+            window: window.filter(|_| !self.no_window),
             deblock: !self.no_deblock,
             mute: self.mute,
             video_out: self.video_out,

@@ -10,9 +10,11 @@ use nowcam_common::playout::Mode;
 use nowcam_media::capture::AudioSource;
 use nowcam_media::speaker;
 
+use crate::controls::RunWindow;
+
 /// A receiver's settings. Each field has the name and meaning of a flag of `nowcam-receiver`.
 ///
-/// The default listens on UDP port 5004. Unlike the program, it opens no window and plays no sound.
+/// The default listens on UDP port 5004. Unlike the program, it plays no sound. The library has no window.
 ///
 /// ```
 /// use nowcam_receiver::{Config, Playout, Recording};
@@ -36,11 +38,11 @@ pub struct Config {
     pub once: bool,
     /// How the jitter buffer's delay is chosen, and whether pictures wait for their sound.
     pub playout: Mode,
-    /// Shows the pictures in a window. The flag is `--no-window`.
-    pub window: bool,
+    /// Only the program has a window.
+    pub(crate) window: Option<RunWindow>,
     /// Smooths the blocks of MPEG-4 and H.263, which is the default. The flag is `--no-deblock`.
     pub deblock: bool,
-    /// Plays no sound. The recording and [`Receiver::sound`](crate::Receiver::sound) still get it.
+    /// Silences the speaker and `audio_out`, which is the default. The recording and [`Receiver::sound`](crate::Receiver::sound) still get it.
     pub mute: bool,
     /// Writes each picture to this file as Y4M.
     pub video_out: Option<PathBuf>,
@@ -53,7 +55,7 @@ pub struct Config {
     /// The data channels' ports and expiries.
     pub data: DataConfig,
     /// Sends the state of the window's keyboard and of any gamepad on the channel `input`.
-    pub drive: bool,
+    pub(crate) drive: bool,
     /// Sends this sound to the sender's speaker. The flags are `--talk` and `--audio`.
     pub talk: Option<AudioSource>,
     /// Removes the speaker's echo from that sound, which is the default. The flag is
@@ -89,7 +91,7 @@ impl Default for Config {
             duration: None,
             once: false,
             playout: Mode::Auto,
-            window: false,
+            window: None,
             deblock: true,
             mute: true,
             video_out: None,
@@ -129,8 +131,8 @@ impl Config {
         self.playout.checked().map_err(|mistake| Failure::new(Cause::InvalidConfig, mistake))?;
         self.data.check(self.rtp.is_some())?;
         require(
-            self.window || !self.drive,
-            "--drive takes its keys from the window; leave out --no-window",
+            self.window.is_some() || !self.drive,
+            "--drive takes its keys from the window; use the program, without --no-window",
         )?;
         require(
             self.rtp.is_none() || !self.drive && self.talk.is_none(),

@@ -12,7 +12,7 @@ use nowcam_media::speaker::PlayoutHandle;
 use nowcam_media::{self as media, Picture, VideoDecoder, record};
 use tracing::warn;
 
-use crate::frame::Frame;
+use crate::frame::Shown;
 
 /// The sound's offset moves, so a wait for it is checked this often.
 const RECHECK: Span = Span::ms(20);
@@ -44,7 +44,7 @@ pub struct Totals {
     /// The number of pictures whose delay is known, and the sum of those delays.
     pub timed: u64,
     pub delays: Span,
-    pub last: Option<Frame>,
+    pub last: Option<Shown>,
 }
 
 #[derive(Clone)]
@@ -75,7 +75,7 @@ struct Decoding {
     channels: Channels,
     timing: Mailbox<Timing>,
     sound: PlayoutHandle,
-    outputs: Vec<Mailbox<Frame>>,
+    outputs: Vec<Mailbox<Shown>>,
     open: OpenDecoder,
     decoder: Option<VideoDecoder>,
     stream: Stream,
@@ -87,7 +87,7 @@ impl DecodeThread {
         open: OpenDecoder,
         timing: Mailbox<Timing>,
         sound: PlayoutHandle,
-        outputs: Vec<Mailbox<Frame>>,
+        outputs: Vec<Mailbox<Shown>>,
     ) -> Self {
         let channels = Channels {
             input: Queue::new(MAX_WAITING_BYTES),
@@ -226,10 +226,10 @@ impl Decoding {
         picture.matrix = self.stream.formats.matrix.or(picture.matrix);
         let (picture, shown) = (Arc::new(picture), Time::now());
         let skew = self.timing.peek().and_then(|timing| timing.skew);
-        let frame = Frame {
+        let frame = Shown {
             picture: Arc::clone(&picture),
             nominal: (self.stream.formats.size, fps),
-            shown,
+            at: shown,
             delay: skew.map(|skew| shown - captured - skew),
             number: self.totals.pictures,
             timestamp: captured - *self.stream.first_captured.get_or_insert(captured),

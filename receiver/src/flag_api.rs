@@ -33,7 +33,7 @@ impl Receiver {
     #[doc = include_str!("../examples/take_frames.rs")]
     /// ```
     pub fn start(flags: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Self, Error> {
-        Ok(Self::open(Config { window: false, ..Config::from_flags(flags)? })?)
+        Ok(Self::open(Config::from_flags(flags)?)?)
     }
 
     /// Waits for the next picture, and gives `None` if none comes in time. See [`Self::frame`].

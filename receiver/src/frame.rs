@@ -24,17 +24,22 @@ use nowcam_media::{ChannelOrder, Picture};
 /// # Ok::<(), nowcam_receiver::Failure>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct Frame {
-    pub(crate) picture: Arc<Picture>,
+pub struct Frame(pub(crate) Shown);
+
+/// A picture that is due on the screen.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub struct Shown {
+    pub picture: Arc<Picture>,
     /// The source's size and frame rate, where they are known.
-    pub(crate) nominal: (Option<Size>, Option<f64>),
+    pub nominal: (Option<Size>, Option<f64>),
     /// When it was due on the screen.
-    pub(crate) shown: Time,
+    pub at: Time,
     /// The time from its capture until then, where that is known.
-    pub(crate) delay: Option<Span>,
-    pub(crate) number: u64,
-    pub(crate) timestamp: Span,
-    pub(crate) damaged: bool,
+    pub delay: Option<Span>,
+    pub number: u64,
+    pub timestamp: Span,
+    pub damaged: bool,
 }
 
 /// Sound as it would come out of the speaker: lost packets are concealed, and pauses are filled.
@@ -55,69 +60,72 @@ impl Sound {
 impl Frame {
     /// In pixels.
     pub fn width(&self) -> usize {
-        self.picture.size().width
+        self.0.picture.size().width
     }
 
     /// In pixels.
     pub fn height(&self) -> usize {
-        self.picture.size().height
+        self.0.picture.size().height
     }
 
     /// Planar YUV 4:2:0 with limited range and no padding.
     pub fn i420(&self) -> &[u8] {
-        self.picture.data()
+        self.0.picture.data()
     }
 
     /// The colour matrix of [`Self::i420`]. It is BT.601 if the source names none.
     pub fn matrix(&self) -> Matrix {
-        self.picture.matrix.unwrap_or(Matrix::Bt601)
+        self.0.picture.matrix.unwrap_or(Matrix::Bt601)
     }
 
     /// Converts the picture to three bytes a pixel, red first, with no padding.
     pub fn rgb(&self) -> Vec<u8> {
-        self.picture.to_packed(ChannelOrder::Rgb)
+        self.0.picture.to_packed(ChannelOrder::Rgb)
     }
 
     /// Like [`Self::rgb`], but blue first, as OpenCV wants it.
     pub fn bgr(&self) -> Vec<u8> {
-        self.picture.to_packed(ChannelOrder::Bgr)
+        self.0.picture.to_packed(ChannelOrder::Bgr)
     }
 
     /// Counts this receiver's decoded pictures from 0. A gap shows pictures that you did not take in time.
     pub fn number(&self) -> u64 {
-        self.number
+        self.0.number
     }
 
     /// Whether packets of this frame, or of one that it is predicted from, were lost for good. Parts
     /// of the picture are then guessed, and may be old.
     pub fn is_damaged(&self) -> bool {
-        self.damaged
+        self.0.damaged
     }
 
     /// The capture time by the sender's clock, counted from the first picture of this connection.
     /// The differences between timestamps are exact, whatever the network does.
     pub fn timestamp(&self) -> Duration {
-        self.timestamp.duration()
+        self.0.timestamp.duration()
     }
 
     /// When the picture was captured, by this host's clock. This is an estimate, which takes the two
     /// directions of the link to be equally long. It is `None` until the sender has reported its
     /// clock, which some other programs never do.
     pub fn captured(&self) -> Option<Instant> {
-        self.delay.map(|delay| (self.shown - delay).to_instant())
+        self.0.delay.map(|delay| (self.0.at - delay).to_instant())
     }
 
     /// The time since [`Self::captured`].
     pub fn known_age(&self) -> Option<Duration> {
-        self.delay.map(|_| self.age())
+        self.0.delay.map(|_| self.age())
     }
 
     /// Like [`Self::known_age`], but where the capture time is unknown it counts from decoding.
     pub fn age(&self) -> Duration {
-        self.age_at(Time::now()).duration()
+        self.0.age_at(Time::now()).duration()
     }
+}
 
-    pub(crate) fn age_at(&self, now: Time) -> Span {
-        now - self.shown + self.delay.unwrap_or_default()
+impl Shown {
+    /// Where the capture time is unknown, this counts from decoding.
+    pub fn age_at(&self, now: Time) -> Span {
+        now - self.at + self.delay.unwrap_or_default()
     }
 }

@@ -10,6 +10,7 @@
 
 mod cli;
 mod config;
+mod controls;
 mod decode;
 mod event;
 mod flag_api;
@@ -19,7 +20,6 @@ mod receiver;
 mod run;
 mod stats;
 mod talk;
-mod window;
 
 pub use nowcam_app::{
     Cause, ChannelStats, Connect, DataConfig, Failure, Files, LinkConfig, Message, Peer, Recording,
@@ -40,4 +40,6 @@ pub use stats::Stats;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cli::main;
+    pub use crate::controls::{Controls, WayBackState};
+    pub use crate::frame::Shown;
 }

@@ -69,7 +69,7 @@ impl Receiver {
 
     /// [`Self::frame`] for async code, with no time limit.
     pub async fn frame_async(&self) -> Result<Frame, Failure> {
-        self.taps.frames.next().await.ok_or_else(|| self.running.why_ended())
+        self.taps.frames.next().await.map(Frame).ok_or_else(|| self.running.why_ended())
     }
 
     /// Gives all the sound since the last call, up to the newest 2 s. If there is none, it waits for

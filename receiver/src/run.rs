@@ -20,12 +20,12 @@ use nowcam_net::{self as net, Link, LinkMode, PlainLink, SealedLink};
 use tracing::info;
 
 use crate::config::Config;
+use crate::controls::WayBackState;
 use crate::decode::Timing;
 use crate::event::Event;
 use crate::output::{Inputs, Outputs, Taps};
 use crate::stats::{Meter, Stats};
 use crate::talk::Microphone;
-use crate::window::WayBackState;
 
 /// With `--once`, what is buffered has this long to play after the sender has gone.
 const PLAY_OUT: Span = Span::ms(400);
@@ -224,6 +224,7 @@ impl Running<'_> {
             stats.key = self.sender.as_ref().and_then(|(_, it, _)| Some(it.key.as_deref()?.into()));
             stats.rejected_datagrams = self.link.rejected();
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);
+            self.switchboard.count_drops(&mut self.ledger);
             stats.channels = channel_stats(&self.ledger);
             stats
         });

@@ -14,7 +14,7 @@ use crate::decode::Totals;
 use crate::output::Outputs;
 
 /// A receiver's figures. Rates and percentages cover the last second, and counts run from the start
-/// of the connection. It serialises as a line of `--stats` does.
+/// of the connection. It serialises with the field names of `--stats`.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Stats {

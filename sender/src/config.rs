@@ -153,6 +153,14 @@ impl Config {
         let sdp = self.rtp.as_ref().and_then(|rtp| rtp.sdp.as_deref());
         check_files(&self.link, &self.files, &[sdp], &[self.video.path(), self.audio.path()])?;
         self.data.check(self.rtp.is_some())?;
+        let kind = self.speaker.split_once(':').map_or(self.speaker.as_str(), |(kind, _)| kind);
+        require(
+            ["default", "none", "alsa", "pulse"].contains(&kind),
+            format!(
+                "--speaker takes default, none, alsa:DEVICE or pulse:SINK, not {}",
+                self.speaker
+            ),
+        )?;
         self.check_sources()?;
         self.check_encoding()?;
         require((1..=64).contains(&self.max_viewers), "--max-viewers must be from 1 to 64")?;

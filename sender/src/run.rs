@@ -174,6 +174,7 @@ impl Running<'_> {
 
     /// Hands on the viewers' messages and sound.
     fn deliver(&mut self) {
+        self.viewers.way_back.speaker_has_failed = self.talk_back.has_failed();
         while let Some(event) = self.viewers.way_back.poll_event(Time::now()) {
             match event {
                 FromViewer::Message(peer, message) => self
@@ -212,6 +213,7 @@ impl Running<'_> {
     fn report(&mut self) {
         let now = Time::now();
         let stats = self.reporter.report(now, |elapsed| {
+            self.switchboard.count_drops(&mut self.viewers.way_back.ledger);
             let mut stats = self.meter.read(now, elapsed, &self.feed, &mut self.viewers);
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);
             stats.rejected_datagrams = self.link.rejected();

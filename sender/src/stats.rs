@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use crate::feed::Feed;
 
-/// A sender's figures. Rates cover the last second. It serialises as a line of `--stats` does.
+/// A sender's figures. Rates cover the last second. It serialises with the field names of `--stats`.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Stats {

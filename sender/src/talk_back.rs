@@ -49,6 +49,10 @@ impl TalkBack {
         }
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.playing.as_ref().is_some_and(|(playout, _)| playout.has_failed())
+    }
+
     pub fn end(&self, peer: PeerId) {
         self.playing.iter().for_each(|(playout, _)| playout.end(peer));
     }

@@ -37,7 +37,8 @@ pub struct Counts {
     pub expired: u64,
     /// Ours that the peer refused, and the peer's that we refused.
     pub refused: u64,
-    /// Ours that were never sent: too many, too large, or with no peer to take them.
+    /// Ours that were never sent: too many, too large, or with no peer to take them. The host adds
+    /// those that overflowed its own queues.
     pub dropped: u64,
     pub rtt: Option<Span>,
 }
@@ -79,7 +80,11 @@ impl fmt::Display for Channel {
 impl Ledger {
     pub fn of(&mut self, channel: &Channel) -> &mut Counts {
         if self.channels.len() >= 4 * MAX_CHANNELS && !self.channels.contains_key(channel) {
-            return &mut self.others;
+            // Names that a peer has only tried must not crowd out the channels in use.
+            self.channels.retain(|_, counts| counts.sent + counts.delivered > 0);
+            if self.channels.len() >= 4 * MAX_CHANNELS {
+                return &mut self.others;
+            }
         }
         self.channels.entry(channel.clone()).or_default()
     }

@@ -141,7 +141,7 @@ impl Watcher {
         let right = if what.is_some() { "drive" } else { "talk" };
         match (refusal, what) {
             (Refusal::NoRight { line }, _) => warn!(
-                "the sender refuses, as our key may not {right}; to allow it, add +{right} to the end of line {line} in the sender's key file"
+                "the sender refuses, as our key may not {right}; to allow it, add +{right} after the key on line {line} of the sender's key file"
             ),
             (Refusal::Busy, _) => warn!(
                 "the sender refuses our messages, as another viewer is driving; they are taken once that one has been silent for a second"
@@ -150,7 +150,7 @@ impl Watcher {
                 "the sender has no use for the channel {channel}; give it --data-to {channel}=HOST:PORT"
             ),
             (Refusal::NoTaker, None) => {
-                warn!("the sender plays no sound, as it has --speaker none")
+                warn!("the sender cannot play our sound; check its sound card and its --speaker")
             }
         }
     }

@@ -19,6 +19,8 @@ const TALK_REPORTER: u32 = 1;
 pub struct WayBack {
     settings: DataSettings,
     has_speaker: bool,
+    /// Viewers who talk are told while this is set.
+    pub speaker_has_failed: bool,
     peers: BTreeMap<PeerId, Back>,
     driver: Driver,
     events: VecDeque<FromViewer>,
@@ -48,6 +50,7 @@ impl WayBack {
         Self {
             settings,
             has_speaker,
+            speaker_has_failed: false,
             peers: BTreeMap::new(),
             driver,
             events: VecDeque::new(),
@@ -190,6 +193,9 @@ impl WayBack {
             back.data.iter_mut().for_each(|data| data.refuse_sound(refusal));
         }
         let Some(talk) = &mut back.talk else { return };
+        if self.speaker_has_failed && !is_rtcp(packet) {
+            back.data.iter_mut().for_each(|data| data.refuse_sound(Refusal::NoTaker));
+        }
         talk.receive(arrived, None, packet);
         while let Some(event) = talk.poll_event(arrived) {
             self.events.push_back(FromViewer::Talk(peer, event));
@@ -211,7 +217,7 @@ impl Back {
         if !std::mem::replace(&mut self.told_refusals[right as usize], true) {
             let (line, name) = (self.identity.rights.line, ["drive", "talk"][right as usize]);
             warn!(
-                "receiver {} may not {name}; to allow it, add +{name} to line {line} of the key file",
+                "receiver {} may not {name}; to allow it, add +{name} after the key on line {line} of the key file",
                 peer.0
             );
         }

@@ -150,6 +150,10 @@ impl Connection {
     /// the key or close the connection are obeyed. Anything else is returned as a ping, and media
     /// is held back.
     pub fn open(&mut self, now: Time, datagram: &[u8], out: &mut Outbox) -> Option<Opened> {
+        // After a long pause of this process, the datagrams that waited would pass for fresh ones.
+        if now - self.last_heard >= TIMEOUT {
+            return None;
+        }
         let (age, mut opened) = (self.incoming.iter_mut().enumerate())
             .find_map(|(age, incoming)| Some((age, incoming.opener.open(datagram)?)))?;
         (self.last_heard, opened.newest) = (now, opened.newest && age == 0);

@@ -77,7 +77,7 @@ impl Dialler {
 
     pub fn keys_changed(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
         self.good_key.take_if(|good| !keys.contains(good));
-        self.hellos.retain(|sent| keys.contains(&sent.key));
+        self.hellos.retain_mut(|sent| sent.key.refresh(keys));
         (self.attempts, self.next_hello) = (0, now);
         if let Some(connection) = &mut self.connection {
             connection.check_key(now, keys, out);

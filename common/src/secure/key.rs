@@ -37,6 +37,11 @@ impl Key {
         }
     }
 
+    /// Takes the name and rights that this key now has in `keys`. Returns whether it is among them.
+    pub(super) fn refresh(&mut self, keys: &[Self]) -> bool {
+        keys.iter().find(|key| *key == self).map(|key| *self = key.clone()).is_some()
+    }
+
     pub(super) fn secret(&self) -> &[u8; 32] {
         &self.secret
     }

@@ -76,7 +76,7 @@ impl Listener {
 
     pub fn keys_changed(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
         self.accounts.retain(|account| keys.contains(&account.key));
-        self.pending.retain(|pending| keys.contains(&pending.key));
+        self.pending.retain_mut(|pending| pending.key.refresh(keys));
         for peer in &mut self.peers {
             peer.connection.check_key(now, keys, out);
         }

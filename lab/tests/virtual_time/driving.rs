@@ -136,3 +136,19 @@ fn the_first_viewer_to_send_drives_until_it_has_been_silent_for_a_second() {
     told.dedup();
     assert_eq!((drivers, told), (vec![(0, 100), (1, 3000)], vec![1, 0]));
 }
+
+#[test]
+fn a_handshake_that_was_under_way_does_not_bring_a_removed_right_back() {
+    // The outage makes the dialler say hello again, and the key file changes at each step of that.
+    for (sender_dials, tenths) in
+        [false, true].into_iter().flat_map(|it| (0..20).map(move |n| (it, n)))
+    {
+        let link = Link { outage: Some(at(3.0)..at(4.0)), ..Link::new(200, 4000.0) };
+        let mut sim = Sim::new(link, Setup { sender_dials, ..Setup::default() }, 1);
+        let (now, mut changed) = (sim.run_to(3.5 + f64::from(tenths) / 10.0).now, key(1));
+        changed.rights.drive = false;
+        sim.flow().sender.endpoint.set_keys(now, vec![changed]);
+        run(&mut sim, &[COMMANDS], 7..8);
+        assert_eq!(delays(&mut sim, COMMANDS, 0.0).len(), 0, "{sender_dials} {tenths}");
+    }
+}

@@ -61,6 +61,7 @@ pub fn run(settings: &Settings, source: SoundPlayout) {
     while !lock(&feeder).source.is_finished() {
         if !lock(&feeder).source.is_muted() {
             let Err(cause) = play(settings, &feeder) else { continue };
+            lock(&feeder).source.set_failed(true);
             // A fault is said once, and again only after the card has played in between.
             if complained == Time::LONG_AGO || lock(&feeder).last_block > complained + STUCK {
                 info!("no sound ({cause}); going on without it");
@@ -162,6 +163,7 @@ impl Feeder {
         self.source.pull(due, &mut block);
         if !self.measured && now - *began >= SETTLED + size * 10.0 {
             self.source.set_output_delay((written - (due - *began)).clamp(size, MAX_AHEAD));
+            self.source.set_failed(false);
             self.measured = true;
         }
         let quiet = Level::attenuation_of(&block) >= Level::INAUDIBLE.into();

@@ -41,6 +41,7 @@ pub struct PlayoutHandle {
     /// When the offset was last measured, and its value.
     offset: Mailbox<(Time, Option<Span>)>,
     muted: Arc<AtomicBool>,
+    failed: Arc<AtomicBool>,
 }
 
 /// A block of the sound as it is played.
@@ -62,7 +63,8 @@ enum Input {
 impl SoundPlayout {
     pub fn new(muted: bool, tap: Option<Queue<HeardSound>>) -> Self {
         let (input, muted) = (Queue::new(MAX_WAITING_FRAMES), Arc::new(muted.into()));
-        let handle = PlayoutHandle { input, offset: Mailbox::default(), muted };
+        let handle =
+            PlayoutHandle { input, offset: Mailbox::default(), muted, failed: Arc::default() };
         Self { handle, players: BTreeMap::new(), output_delay: Span::ZERO, tap, echo: None }
     }
 
@@ -111,6 +113,10 @@ impl SoundPlayout {
         self.output_delay = delay;
     }
 
+    pub(super) fn set_failed(&self, failed: bool) {
+        self.handle.failed.store(failed, Relaxed);
+    }
+
     pub(super) fn is_muted(&self) -> bool {
         self.handle.is_muted()
     }
@@ -152,6 +158,11 @@ impl PlayoutHandle {
 
     pub fn is_muted(&self) -> bool {
         self.muted.load(Relaxed)
+    }
+
+    /// Whether the sound card is missing or has stopped.
+    pub fn has_failed(&self) -> bool {
+        self.failed.load(Relaxed)
     }
 
     pub fn toggle_mute(&self) {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import weakref
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -43,11 +44,17 @@ class Message:
     peer: Peer | None
 
 
+def _close_in(process: int, native: _native.Sender | _native.Receiver) -> None:
+    # A forked child has none of the threads, and would wait for them for ever.
+    if os.getpid() == process:
+        native.close()
+
+
 class End:
     def __init__(self, native: _native.Sender | _native.Receiver) -> None:
         self._end = native
         # A recording is completed even if the program never calls `close`.
-        weakref.finalize(self, native.close)
+        weakref.finalize(self, _close_in, os.getpid(), native)
 
     def event(self, timeout: float | None = None) -> Event | None:
         """Waits for the next event. Returns None if none comes within `timeout` seconds."""
@@ -73,7 +80,7 @@ class End:
         return Message(channel, data, None if peer is None else Peer(*peer))
 
     def stats(self) -> dict[str, Any] | None:
-        """The last second's figures, with the fields of `--stats`. None during the first second."""
+        """The last second's figures, as in `--stats` but without `time_s`. None at first."""
         text = self._end.stats()
         return None if text is None else dict(json.loads(text))
 

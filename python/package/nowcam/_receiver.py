@@ -33,14 +33,15 @@ class Receiver(End):
 
     Without a host it listens, on port 5004 unless `listen` names another. It connects in the
     background, and again whenever the sender returns. The keywords are the flags of
-    nowcam-receiver, except that there is no window, and `mute` is True by default.
+    nowcam-receiver, except that there is no window, and `mute` is True unless `speaker` or
+    `audio_out` is given.
     """
 
     def __init__(self, host: str | None = None, **settings: Unpack[ReceiverSettings]) -> None:
         settings.setdefault("mute", not settings.get("speaker") and not settings.get("audio_out"))
         if host is None and settings.get("listen") is None and settings.get("sdp") is None:
             settings["listen"] = 5004
-        flags = ["--no-window"] + as_flags(host, settings, ReceiverSettings.__optional_keys__)
+        flags = as_flags(host, settings, ReceiverSettings.__optional_keys__)
         self._receiver = _native.Receiver(flags)
         super().__init__(self._receiver)
 

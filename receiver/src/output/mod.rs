@@ -22,9 +22,9 @@ use nowcam_media::{AudioDecoder, VideoDecoder, record};
 use tracing::{info, warn};
 
 use crate::config::Config;
+use crate::controls::{Controls, Panel, RunWindow};
 use crate::decode::{DecodeThread, Timing};
-use crate::frame::Frame;
-use crate::window::{self, Panel};
+use crate::frame::Shown;
 use sink::Sink;
 
 /// A pipe that nobody reads never lets its thread go.
@@ -41,14 +41,14 @@ pub struct Outputs {
     recording: Option<record::Input>,
     /// The speaker is opened with the first sound, so a stream without any never needs one.
     speaker: Option<(speaker::Settings, SoundPlayout)>,
-    mailboxes: Vec<Mailbox<Frame>>,
+    mailboxes: Vec<Mailbox<Shown>>,
     threads: Vec<JoinHandle<Result<(), Failure>>>,
 }
 
 /// The outputs that go to the program around the library.
 #[derive(Clone, Debug)]
 pub struct Taps {
-    pub frames: Mailbox<Frame>,
+    pub frames: Mailbox<Shown>,
     pub sound: Queue<HeardSound>,
     pub timing: Mailbox<Timing>,
 }
@@ -77,9 +77,9 @@ impl Outputs {
         let (mut mailboxes, mut threads) = (Vec::new(), Vec::new());
         // An output that fails stops the receiver, unless there is something else to keep up.
         let keeps_media = recording.is_some() || taps.is_some();
-        if config.window {
+        if let Some(run) = config.window {
             let frames = Mailbox::default();
-            let controls = window::Controls {
+            let controls = Controls {
                 frames: frames.clone(),
                 panel: panel.clone(),
                 sound: sound.clone(),
@@ -89,7 +89,7 @@ impl Outputs {
                 vital: !keeps_media && video_out.is_none() && audio_out.is_none(),
                 opened: Mailbox::default(),
             };
-            threads.extend(open_window(controls)?.inspect(|_| mailboxes.push(frames)));
+            threads.extend(open_window(run, controls)?.inspect(|_| mailboxes.push(frames)));
         }
         let stop_if_vital = (threads.is_empty() && !keeps_media).then(|| stop.clone());
         if let Some(sink) = video_out {
@@ -162,11 +162,12 @@ impl Outputs {
 
 /// Gives `None` if there can be no window, unless one is needed for driving.
 fn open_window(
-    controls: window::Controls,
+    run: RunWindow,
+    controls: Controls,
 ) -> Result<Option<JoinHandle<Result<(), Failure>>>, Failure> {
     let (opened, needed) = (controls.opened.clone(), controls.drive.is_some());
     let thread = spawn("window", move || {
-        window::run(controls);
+        run(controls);
         Ok(())
     });
     match opened.take_within(OPENING_TIME).unwrap_or(Err("the display does not answer".into())) {

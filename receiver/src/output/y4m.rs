@@ -9,13 +9,13 @@ use nowcam_host::Mailbox;
 use nowcam_media::Converter;
 
 use super::pipe::Backlog;
-use crate::frame::Frame;
+use crate::frame::Shown;
 
 const FRAME: &[u8] = b"FRAME\n";
 
 /// While the reader is busy, each picture replaces the one before it. A pipe would hold many small
 /// frames, so the next is written only when the reader has taken the last.
-pub fn write(mut file: File, pictures: &Mailbox<Frame>) -> io::Result<()> {
+pub fn write(mut file: File, pictures: &Mailbox<Shown>) -> io::Result<()> {
     let (mut converter, mut size, backlog) = (Converter::default(), None, Backlog::of(&file)?);
     while let Some(mut shown) = pictures.take() {
         while !backlog.is_read_within_a_moment(&file) && !pictures.is_closed() {}

@@ -140,7 +140,7 @@ impl Drive {
         } else if state == self.sent {
             return;
         }
-        // If the queue is full, the next state takes this one's place.
+        // This fails only for a message that is too large.
         drop(self.outbox.send(INPUT_CHANNEL, &serde_json::to_vec(&state).unwrap_or_default()));
         self.sent = state;
     }
@@ -179,6 +179,9 @@ fn key_name(key: Scancode) -> Option<String> {
             "RCtrl" => "ControlRight",
             "LGui" => "MetaLeft",
             "RGui" => "MetaRight",
+            "NumLockClear" => "NumLock",
+            "Application" => "ContextMenu",
+            "NonUsBackslash" => "IntlBackslash",
             "Return" => "Enter",
             "Equals" => "Equal",
             "LeftBracket" => "BracketLeft",

@@ -4,6 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Clock;
+use nowcam_receiver::internal::Controls;
+use nowcam_receiver::internal::Shown;
 use sdl2::event::{Event, WindowEvent};
 use sdl2::keyboard::Keycode;
 use tracing::warn;
@@ -11,8 +13,7 @@ use tracing::warn;
 use super::drive::Drive;
 use super::overlay::{Overlay, drive_badge, talk_badge};
 use super::screen::{self, Screen};
-use super::{Controls, x11_errors};
-use crate::frame::Frame;
+use super::x11_errors;
 
 /// Input and the overlay are seen to this often, when watching and when driving.
 const POLL_INTERVALS: (Span, Span) = (Span::ms(30), Span::ms(2));
@@ -31,7 +32,7 @@ struct Window<'a> {
     screen: Screen<'a>,
     events: sdl2::EventPump,
     drive: Option<Drive>,
-    frame: Option<Frame>,
+    frame: Option<Shown>,
     drawn: Option<Overlay>,
     shows_figures: bool,
     presented: (u64, Span),
@@ -93,7 +94,7 @@ impl Window<'_> {
             }
             if let Some(frame) = fresh {
                 self.presented =
-                    (self.presented.0 + 1, self.presented.1 + (Time::now() - frame.shown));
+                    (self.presented.0 + 1, self.presented.1 + (Time::now() - frame.at));
                 self.controls.panel.presented.put(self.presented);
             }
         }

@@ -3,10 +3,10 @@
 use nowcam_common::codec::USUAL_FPS;
 use nowcam_common::data::Refusal;
 use nowcam_common::units::{Span, Time};
+use nowcam_receiver::internal::Shown;
+use nowcam_receiver::internal::WayBackState;
 
-use super::WayBackState;
 use super::drive::Halt;
-use crate::frame::Frame;
 
 /// Nobody may steer by a picture that only looks live.
 const FROZEN: Span = Span::ms(500);
@@ -34,7 +34,7 @@ pub struct Overlay {
 impl Overlay {
     pub fn new(
         now: Time,
-        shown: Option<&Frame>,
+        shown: Option<&Shown>,
         mut notes: Vec<String>,
         badges: Vec<Badge>,
     ) -> Self {
@@ -44,7 +44,7 @@ impl Overlay {
         };
         // A source of two pictures a second, or fewer, is allowed its usual gap.
         let usual_gap = Span::from_secs(1.2 / shown.nominal.1.unwrap_or(USUAL_FPS));
-        let (still, delay) = (now - shown.shown, shown.delay.unwrap_or_default());
+        let (still, delay) = (now - shown.at, shown.delay.unwrap_or_default());
         let frozen = still >= FROZEN.max(usual_gap);
         let alarm = match () {
             () if frozen => Some(format!("NOT LIVE: {:.1} s old", (still + delay).as_secs())),
@@ -91,10 +91,10 @@ mod tests {
     #[test]
     fn half_a_second_without_a_picture_raises_the_alarm_with_its_age() {
         let picture = Picture::black(Size::new(64, 64)).into();
-        let shown = Frame {
+        let shown = Shown {
             picture,
             nominal: (None, Some(30.0)),
-            shown: Time::ZERO,
+            at: Time::ZERO,
             number: 0,
             timestamp: Span::ZERO,
             damaged: false,

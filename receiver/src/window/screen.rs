@@ -4,6 +4,7 @@ use std::env;
 
 use nowcam_common::codec::Matrix;
 use nowcam_common::units::Size;
+use nowcam_receiver::internal::Shown;
 use sdl2::pixels::{Color, PixelFormatEnum};
 use sdl2::rect::Rect;
 use sdl2::render::{BlendMode, Texture, TextureCreator, WindowCanvas};
@@ -13,7 +14,6 @@ use sdl2::{Sdl, hint};
 
 use super::overlay::{Colour, DARK, Overlay, RED};
 use super::text;
-use crate::frame::Frame;
 
 const EMPTY_SIZE: Size = Size::new(640, 360);
 /// The height of the overlay's text, as a share of the window's, and its minimum in pixels.
@@ -76,8 +76,8 @@ impl<'a> Screen<'a> {
     }
 
     /// Takes the picture that [`Self::present`] will draw. The first one sets the window's size.
-    pub fn load(&mut self, frame: &Frame, first: bool) -> Result<(), String> {
-        let (size, matrix) = (frame.picture.size(), frame.matrix());
+    pub fn load(&mut self, frame: &Shown, first: bool) -> Result<(), String> {
+        let (size, matrix) = (frame.picture.size(), frame.picture.matrix.unwrap_or(Matrix::Bt601));
         self.shape = frame.nominal.0.unwrap_or(size);
         if first && self.windowed.is_none() {
             let room =

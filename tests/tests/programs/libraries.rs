@@ -177,3 +177,36 @@ fn failures_can_be_matched_and_the_flag_interface_keeps_its_kinds() {
     sender.close().unwrap();
     assert!(matches!(sender.push(16, 16, &[0; 384]), Err(sender::Error::Stopped)));
 }
+
+#[test]
+fn a_flood_from_the_program_is_counted_and_stops_neither_pictures_nor_commands() {
+    let scene = Scene::default();
+    scene.text("echo ' +drive' >>nowcam/key");
+    let (mut sending, receiving) = configs(&scene);
+    (sending.video, sending.size) = (VideoSource::Test, Some((64, 48)));
+    let (sender, receiver) = (Sender::open(sending).unwrap(), Receiver::open(receiving).unwrap());
+    std::thread::scope(|scope| {
+        let end = Instant::now() + PATIENCE;
+        let sender = &sender;
+        scope.spawn(move || {
+            while Instant::now() < end && sender.send_message("flood", &[0; 500]).is_ok() {}
+        });
+        wait_until("drops", || {
+            sender
+                .stats()
+                .is_some_and(|it| it.channels.get("flood").is_some_and(|it| it.dropped > 0))
+        });
+        let first = await_frame(&receiver, || (), |_| true).number();
+        await_frame(&receiver, || (), |frame| frame.number() > first + 30);
+        wait_until("a command", || {
+            receiver.send_message("motors", b"go").unwrap();
+            sender.message(Duration::ZERO).unwrap().is_some_and(|message| message.data == b"go")
+        });
+        wait_until("telemetry", || {
+            sender.send_message("state", b"going").unwrap();
+            let mut messages = (0..100).map_while(|_| receiver.message(Duration::ZERO).unwrap());
+            messages.any(|message| message.channel == "state")
+        });
+        sender.close().unwrap();
+    });
+}

@@ -56,7 +56,7 @@ fn a_key_only_watches_until_its_line_says_otherwise_and_the_right_can_be_taken_b
     let send = || driver.send(scene.port + 2, b"go");
     wait_until("the refusal", || {
         send();
-        receiver.log().contains("add +drive to the end of line 3")
+        receiver.log().contains("add +drive after the key on line 3")
     });
     assert_eq!(robot.take(), None);
     scene.text("sed -i '3s/$/ +drive/' nowcam/key");

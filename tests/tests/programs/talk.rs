@@ -20,7 +20,7 @@ fn two_viewers_are_heard_together_but_only_once_their_key_may_talk() {
         scene.text(&format!("ffmpeg -v error -f lavfi -i sine={hertz}:r=8000:d=300 {hertz}.wav"));
         scene.receiver(&format!("--mute --talk --audio {hertz}.wav"))
     });
-    viewers.iter().for_each(|viewer| viewer.await_message("add +talk to the end of line 1"));
+    viewers.iter().for_each(|viewer| viewer.await_message("add +talk after the key on line 1"));
     let shares = || {
         wait_until("some sound", || scene.length("heard") > 16_000);
         scene.text("ffmpeg -v error -y -f s16le -ar 8000 -i <(head -c $(($(stat -c %s heard) / 2 * 2)) heard | tail -c 16000) last.wav");
@@ -31,4 +31,14 @@ fn two_viewers_are_heard_together_but_only_once_their_key_may_talk() {
     wait_until("both voices", || shares().iter().all(|share| *share > 0.6));
     scene.text("sed -i 's/+talk//' nowcam/key");
     wait_until("silence", || shares() == [0.0; 2]);
+}
+
+#[test]
+fn a_viewer_is_told_when_the_sender_has_no_speaker() {
+    for flags in ["", "--speaker none"] {
+        let scene = Scene::default();
+        scene.text("echo ' +talk' >>nowcam/key");
+        let _sender = scene.sender(&format!("--size 64x48 {flags}"));
+        scene.receiver("--mute --talk --audio test").await_message("cannot play our sound");
+    }
 }
