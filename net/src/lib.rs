@@ -13,6 +13,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
 
+use nowcam_common::data::is_data;
 use nowcam_common::secure::{Identity, PeerId, key_file};
 use nowcam_common::transport::MediaKind;
 use nowcam_common::units::Time;
@@ -80,7 +81,8 @@ impl From<PlainLink> for Link {
 }
 
 impl Link {
-    /// Copies the RTP and RTCP of both directions, unsealed, to a capture file.
+    /// Copies the RTP and RTCP of both directions, unsealed, to a capture file. The data channels'
+    /// packets are left out, since Wireshark would take the whole stream for QUIC.
     pub fn dump_to(mut self, path: Option<&Path>) -> Result<Self, Error> {
         self.dump = path.map(LogFile::create).transpose()?;
         if let Some(dump) = &self.dump {
@@ -104,7 +106,9 @@ impl Link {
             Kind::Sealed(link) => link.poll(),
             Kind::Plain(link) => link.poll(),
         }?;
-        if let (Event::Packet(packet), Some(dump)) = (&event, &self.dump) {
+        if let (Event::Packet(packet), Some(dump)) = (&event, &self.dump)
+            && !is_data(&packet.bytes)
+        {
             dump.write(pcap::record(packet.peer, true, packet.arrived, &packet.bytes));
         }
         Some(event)
@@ -116,7 +120,7 @@ impl Link {
             Kind::Sealed(link) => link.send(now, peer, packet),
             Kind::Plain(link) => link.send(media_kind, packet),
         }
-        if let Some(dump) = &self.dump {
+        if let Some(dump) = self.dump.as_ref().filter(|_| !is_data(packet)) {
             dump.write(pcap::record(peer, false, now, packet));
         }
     }

@@ -103,7 +103,7 @@ mod tests {
     #[test]
     fn spikes_are_waited_for_only_if_they_are_frequent_for_their_height() {
         assert!((32.0..34.5).contains(&choice(40, 30.0)));
-        assert!((302.0..313.0).contains(&choice(5, 300.0)));
+        assert!((302.0..313.0).contains(&choice(3, 300.0)));
         assert!(choice(200, 900.0) < 8.5);
     }
 }

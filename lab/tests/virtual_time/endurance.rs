@@ -68,7 +68,8 @@ fn eight_hours_of_a_tone_between_clocks_1000_ppm_apart() {
 
 #[test]
 fn a_day_on_a_changing_link() {
-    let mut link = Link { loss: 0.005, ..Link::new(30, 1000.0) };
+    // At this rate the sound's packets have the same length, whether the link was faster or slower before.
+    let mut link = Link { loss: 0.005, ..Link::new(30, 1300.0) };
     for (step, kbps) in (1..287).zip([250.0, 3000.0, 140.0, 600.0, 400.0].into_iter().cycle()) {
         link = link.then(300 * step, kbps);
     }
@@ -77,7 +78,7 @@ fn a_day_on_a_changing_link() {
         .collect();
     link.outage = Some(at(5.5 * HOUR)..at(5.5 * HOUR + 8.0));
     assert_ends_as_it_began(
-        Sim::new(link.then(300 * 287, 1000.0), small_stream(Sound::Speech, Mode::Auto, 80.0), 1),
+        Sim::new(link.then(300 * 287, 1300.0), small_stream(Sound::Speech, Mode::Auto, 80.0), 1),
         24.0 * HOUR,
     );
 }
