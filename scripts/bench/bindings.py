@@ -43,7 +43,7 @@ def main() -> None:
                     [pushed - start, end - taken, pushed - start + end - taken, end - start]
                 )
     for share in (50, 95):
-        push, to_bgr, both, whole = np.percentile(times[WARM_UP:], share, axis=0).round(5) * 1000
+        push, to_bgr, both, whole = (1000 * np.percentile(times[WARM_UP:], share, axis=0)).round(2)
         report(percentile=share, push_ms=push, bgr_ms=to_bgr, both_ms=both, end_to_end_ms=whole)
 
 
