@@ -64,6 +64,8 @@ pub fn run(controls: Controls) {
         presented: (0, Span::ZERO),
     };
     x11_errors::catch(on_lost.clone());
+    // Shutting SDL's video down would put Xlib's own handlers back while errors are still due.
+    std::mem::forget(sdl.video());
     controls.opened.put(Ok(()));
     let outcome = window.serve();
     window.drive.iter_mut().for_each(Drive::let_go);
