@@ -9,6 +9,7 @@ mod client;
 mod feedback;
 mod gateway;
 mod negotiation;
+mod page;
 mod peer;
 mod qr;
 mod request;

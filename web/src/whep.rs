@@ -15,21 +15,12 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use crate::negotiation::{MAX_SDP_BYTES, Offered, answer};
+use crate::page::FILES;
 use crate::request::{Request, SessionId};
 
 /// A client has this long for each of a TLS handshake, a request's headers and its body.
 pub const READING_TIME: Duration = Duration::from_secs(5);
 const MAX_CANDIDATES: usize = 8;
-const SCRIPT: &str = "text/javascript";
-const FILES: [(&str, &str, &str); 7] = [
-    ("/", "text/html; charset=utf-8", include_str!("../page/index.html")),
-    ("/style.css", "text/css", include_str!("../page/style.css")),
-    ("/main.js", SCRIPT, include_str!("../page/main.js")),
-    ("/connection.js", SCRIPT, include_str!("../page/connection.js")),
-    ("/drive.js", SCRIPT, include_str!("../page/drive.js")),
-    ("/figures.js", SCRIPT, include_str!("../page/figures.js")),
-    ("/talk.js", SCRIPT, include_str!("../page/talk.js")),
-];
 /// Every response has these. Any origin may call WHEP, since access rests on the token and on no cookie.
 const HEADERS: [(HeaderName, &str); 8] = [
     (
