@@ -17,7 +17,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use nowcam_common::data::is_data;
-use nowcam_common::secure::{Identity, PeerId, key_file};
+use nowcam_common::secure::{CloseReason, Identity, PeerId, key_file};
 use nowcam_common::transport::{MediaKind, Outgoing};
 use nowcam_common::units::Time;
 use nowcam_host::LogFile;
@@ -35,7 +35,7 @@ pub enum Event {
     Packet(Incoming),
     /// The peer has another address, another key or other paths.
     Changed(PeerId, Identity),
-    Closed(PeerId, Identity),
+    Closed(PeerId, Identity, CloseReason),
 }
 
 pub struct Incoming {

@@ -171,7 +171,7 @@ impl Running<'_> {
                     }
                 }
                 (net::Event::Changed(_, new), Some((_, identity, _))) => *identity = new,
-                (net::Event::Closed(peer, identity), _) => {
+                (net::Event::Closed(peer, identity, _), _) => {
                     tell(Peer::of(peer, &identity).map(Event::Lost));
                     self.pass_on(Time::now());
                     (self.sender, self.sender_left) = (None, Some(Time::now()));

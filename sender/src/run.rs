@@ -167,7 +167,7 @@ impl Running<'_> {
                 net::Event::Changed(peer, identity) => {
                     self.viewers.on_peer(Time::now(), peer, identity)
                 }
-                net::Event::Closed(peer, identity) => {
+                net::Event::Closed(peer, identity, _) => {
                     tell(Peer::of(peer, &identity).map(Event::ViewerLeft));
                     self.viewers.on_closed(peer);
                 }

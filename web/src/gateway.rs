@@ -141,7 +141,7 @@ impl Gateway {
             }
             match (entry.peer.ended, &entry.purpose) {
                 (Some(reason), Purpose::Whep(_)) => endpoint.remove_guest(id, reason),
-                (Some(_), Purpose::Whip(_)) => return self.remove(id),
+                (Some(reason), Purpose::Whip(_)) => return self.remove(id, reason),
                 (None, _) => {}
             }
         }
@@ -156,7 +156,7 @@ impl Gateway {
                 entry.identity = Some(identity.clone());
                 entry.is_announced.then_some(event)
             }
-            Event::Closed(id, _) if self.has(id) => self.remove(id),
+            Event::Closed(id, _, reason) if self.has(id) => self.remove(id, reason),
             other => Some(other),
         }
     }
@@ -180,7 +180,7 @@ impl Gateway {
             join_within(thread, STOPPING_TIME);
         }
         while let Some((&id, _)) = self.peers.first_key_value() {
-            self.remove(id);
+            self.remove(id, CloseReason::Stopped);
         }
     }
 
@@ -235,13 +235,13 @@ impl Gateway {
         }
     }
 
-    fn remove(&mut self, id: PeerId) -> Option<Event> {
+    fn remove(&mut self, id: PeerId, reason: CloseReason) -> Option<Event> {
         let mut entry = self.peers.remove(&id)?;
-        entry.peer.close(self.sockets[entry.purpose.socket()].as_ref()?);
+        entry.peer.close(reason, self.sockets[entry.purpose.socket()].as_ref()?);
         if let Purpose::Whip(ended) = entry.purpose {
             _ = ended.send(entry.is_announced);
         }
-        Some(Event::Closed(id, entry.identity.filter(|_| entry.is_announced)?))
+        Some(Event::Closed(id, entry.identity.filter(|_| entry.is_announced)?, reason))
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use nowcam_common::codec::{AudioCodec, SOUND_RATE, VIDEO_CLOCK};
-use nowcam_common::ends::is_page_text;
+use nowcam_common::data::is_data;
 use nowcam_common::rtcp;
 use nowcam_common::rtp::{self, Packet, is_rtcp};
 use nowcam_common::secure::CloseReason;
@@ -28,8 +28,12 @@ const SILENCE: Span = Span::secs(7);
 const CONNECTING_TIME: Span = Span::secs(10);
 /// How many datagrams of video are kept, to be sent again.
 const KEPT_DATAGRAMS: usize = 1024;
-/// The page is sent nothing more while this much waits in its data channel.
-const MAX_CHANNEL_BYTES: usize = 4096;
+/// The page is sent nothing more while this much is unacknowledged in its data channel.
+const MAX_CHANNEL_BYTES: usize = 16 << 10;
+/// The session takes a peer's packets after each batch of datagrams. Any beyond this many are dropped.
+const MAX_INCOMING: usize = 1024;
+/// The first byte of the packet that tells the page why its session ends.
+const FAREWELL: u8 = 0xc3;
 
 pub struct Peer {
     pub session: Negotiated,
@@ -112,10 +116,10 @@ impl Peer {
         true
     }
 
-    /// Takes what the session sends: RTP, RTCP or text for the page.
+    /// Takes what the session sends: RTP, RTCP or a data packet for the page.
     pub fn send(&mut self, now: Time, kind: MediaKind, bytes: &[u8], socket: &Socket) {
-        if is_page_text(bytes) {
-            self.run(now, socket, |peer| peer.send_text(bytes));
+        if is_data(bytes) {
+            self.run(now, socket, |peer| peer.send_data(bytes, MAX_CHANNEL_BYTES));
         } else if is_rtcp(bytes) {
             self.note_clock(kind, bytes);
         } else if let Some(packet) = Packet::parse(bytes) {
@@ -126,16 +130,25 @@ impl Peer {
         }
     }
 
-    pub fn close(&mut self, socket: &Socket) {
+    /// Tells the page if it has lost its place or its key, as far as one packet can, and closes.
+    pub fn close(&mut self, reason: CloseReason, socket: &Socket) {
         self.ended = None;
+        let code = match reason {
+            CloseReason::Full => Some(1),
+            CloseReason::KeyRemoved => Some(2),
+            _ => None,
+        };
+        if let Some(code) = code {
+            self.run(Time::now(), socket, |peer| peer.send_data(&[FAREWELL, code], usize::MAX));
+        }
         self.run(Time::now(), socket, |peer| peer.session.rtc.close());
     }
 
-    fn send_text(&mut self, text: &[u8]) -> Result<(), RtcError> {
+    fn send_data(&mut self, packet: &[u8], max_backlog: usize) -> Result<(), RtcError> {
         if let Some(mut channel) = self.channel.and_then(|id| self.session.rtc.channel(id))
-            && channel.buffered_amount() < MAX_CHANNEL_BYTES
+            && channel.buffered_amount() < max_backlog
         {
-            drop(channel.write(false, text));
+            drop(channel.write(true, packet));
         }
         Ok(())
     }
@@ -238,8 +251,8 @@ impl Peer {
             Event::Connected => (self.is_connected, self.gives_up_at) = (true, now + SILENCE),
             Event::Closed => self.ended = Some(CloseReason::Stopped),
             Event::ChannelOpen(id, label) if label == "nowcam" => self.channel = Some(id),
-            Event::ChannelData(it) if Some(it.id) == self.channel && is_page_text(&it.data) => {
-                self.incoming.push_back((now, it.data));
+            Event::ChannelData(it) if Some(it.id) == self.channel && is_data(&it.data) => {
+                self.hand_on(now, it.data);
             }
             Event::RtpPacket(it)
                 if self
@@ -255,18 +268,25 @@ impl Peer {
                     payload: it.payload.to_vec(),
                     ..Packet::default()
                 };
-                self.incoming.push_back((now, packet.to_bytes()));
+                self.hand_on(now, packet.to_bytes());
             }
             Event::RawPacket(raw) => self.on_raw_packet(now, *raw),
             _ => {}
         }
     }
 
+    fn hand_on(&mut self, now: Time, packet: Vec<u8>) {
+        if self.incoming.len() < MAX_INCOMING {
+            self.incoming.push_back((now, packet));
+        }
+    }
+
     fn on_raw_packet(&mut self, now: Time, raw: RawPacket) {
         match raw {
             RawPacket::RtcpRx(report) => {
-                let message = self.feedback.translate(report);
-                self.incoming.extend(message.map(|message| (now, rtcp::write(1, &[message]))));
+                if let Some(message) = self.feedback.translate(report) {
+                    self.hand_on(now, rtcp::write(1, &[message]));
+                }
             }
             // This event comes right after the packet's datagram.
             RawPacket::RtpTx(header, _)

@@ -30,9 +30,9 @@ const MAX_CONNECTIONS_A_HOST: usize = 32;
 const MAX_HEADER_BYTES: usize = 16 << 10;
 const MAX_CONNECTION_TIME: Duration = Duration::from_secs(60);
 const TOO_SLOW: &[u8] =
-    b"HTTP/1.1 408 Request Timeout\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+    b"HTTP/1.1 408 Request Timeout\r\nserver: nowcam\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 const TOO_MANY: &[u8] =
-    b"HTTP/1.1 429 Too Many Requests\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+    b"HTTP/1.1 429 Too Many Requests\r\nserver: nowcam\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 
 /// Like the media socket, `[::]` falls back to `0.0.0.0` on a host without IPv6.
 pub fn listen(address: SocketAddr) -> Result<std::net::TcpListener, Error> {

@@ -22,7 +22,9 @@ use crate::request::{Request, SessionId};
 pub const READING_TIME: Duration = Duration::from_secs(5);
 const MAX_CANDIDATES: usize = 8;
 /// Every response has these. Any origin may call WHEP, since access rests on the token and on no cookie.
-const HEADERS: [(HeaderName, &str); 8] = [
+const HEADERS: [(HeaderName, &str); 9] = [
+    // The page tells our refusals from a proxy's by this.
+    (header::SERVER, "nowcam"),
     (
         header::CONTENT_SECURITY_POLICY,
         "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'",
@@ -32,7 +34,7 @@ const HEADERS: [(HeaderName, &str); 8] = [
     (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
     (header::ACCESS_CONTROL_ALLOW_METHODS, "OPTIONS, POST, DELETE"),
     (header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type"),
-    (header::ACCESS_CONTROL_EXPOSE_HEADERS, "location"),
+    (header::ACCESS_CONTROL_EXPOSE_HEADERS, "location, etag, server"),
     (HeaderName::from_static("accept-post"), "application/sdp"),
 ];
 

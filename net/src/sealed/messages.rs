@@ -138,7 +138,7 @@ impl SealedLink {
             }
             secure::Event::Closed(peer, identity, reason) => {
                 info!("{kind} {} is gone: {reason}. It had {}", peer.0, key(&identity));
-                Some(Event::Closed(peer, identity))
+                Some(Event::Closed(peer, identity, reason))
             }
             secure::Event::Refused => {
                 self.next_hint = Time::now() + FIRST_HINT;
