@@ -150,6 +150,18 @@ impl Endpoint {
         has_room.then(|| self.side.places().guests.add(now, guest, out)).ok_or(CloseReason::Full)
     }
 
+    /// What [`Self::admit_guest`] would say now. It changes nothing.
+    pub fn has_room_for(&self, now: Time, guest: &Guest) -> Result<(), CloseReason> {
+        let mut guest = guest.clone();
+        guest.key.refresh(&self.keys).then_some(()).ok_or(CloseReason::KeyRemoved)?;
+        let claim = Claim::of_guest(now, &guest);
+        let has_room = match &self.side {
+            Side::Dialler(_, places) => places.would_admit(now, claim, &[]),
+            Side::Listener(listener) => listener.has_room_for(now, claim),
+        };
+        has_room.then_some(()).ok_or(CloseReason::Full)
+    }
+
     pub fn remove_guest(&mut self, peer: PeerId, reason: CloseReason) {
         self.side.places().guests.remove(peer, reason, &mut self.out);
     }

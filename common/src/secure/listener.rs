@@ -312,6 +312,12 @@ impl Listener {
         true
     }
 
+    /// Whether [`Self::make_room`] would succeed.
+    pub fn has_room_for(&self, now: Time, newcomer: Claim<'_>) -> bool {
+        let claims: Vec<_> = self.peers.iter().map(Peer::claim).collect();
+        self.places.would_admit(now, newcomer, &claims)
+    }
+
     fn remove(&mut self, index: usize, reason: CloseReason, out: &mut Outbox) {
         out.events.push_back(self.peers.remove(index).connection.closed(reason));
     }

@@ -90,6 +90,17 @@ impl Places {
         }
     }
 
+    /// Whether [`Self::judge`] would let a newcomer in. It changes nothing.
+    pub fn would_admit(&self, now: Time, newcomer: Claim<'_>, peers: &[Claim<'_>]) -> bool {
+        let guests = self
+            .guests
+            .0
+            .iter()
+            .map(|it| Claim { since: it.since, ..Claim::of_guest(now, &it.guest) });
+        let all: Vec<_> = peers.iter().copied().chain(guests).collect();
+        !matches!(Self::new(self.role, self.capacity).compare(now, newcomer, &all), Verdict::Refuse)
+    }
+
     fn compare(&mut self, now: Time, mut newcomer: Claim<'_>, peers: &[Claim<'_>]) -> Verdict {
         self.waiting.retain(|(_, _, last)| now - *last < TIMEOUT);
         let place = self.waiting.iter().position(|(address, ..)| *address == newcomer.address);
