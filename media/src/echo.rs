@@ -14,6 +14,10 @@ use sonora::{AudioProcessing, Config, StreamConfig};
 /// The canceller takes frames of 10 ms, and waiting for those and then for a codec's frames of another
 /// length would add 10 ms. So for AAC-LD's 512 samples, it is told that the rate is 51,200 Hz.
 const FRAMES: RangeInclusive<usize> = 480..=512;
+/// The samples by which the canceller's filters delay the sound, as the tests below measure. At
+/// 51,200 Hz, resampling adds to it.
+const FILTER_DELAY: usize = 430;
+const RESAMPLED_FILTER_DELAY: usize = 493;
 /// The blocks of played sound that may wait for the microphone's thread, which is a second's worth.
 const MAX_WAITING_BLOCKS: usize = 250;
 /// The canceller is put away once the speaker has had no stream for this long.
@@ -29,7 +33,8 @@ pub struct EchoCanceller {
     active: Option<AudioProcessing>,
     last_played: Time,
     frame: usize,
-    /// How many samples have gone out, and how many of those to come are only padding.
+    /// How many samples have gone out, and how many of those to come are only padding or the
+    /// filters' delay.
     given: usize,
     padding: usize,
     /// The samples that do not fill a frame yet.
@@ -70,9 +75,6 @@ impl EchoCanceller {
 
     /// Takes the microphone's samples, and returns some without the echo. Each comes with the capture
     /// time of its first sample.
-    ///
-    /// The filters delay the sound by about 10 ms, and the capture times leave that out. A step in
-    /// them would look like jitter, and lengthen the other end's buffer for a minute.
     pub fn process(&mut self, captured: Time, samples: &[f32]) -> (Time, Vec<f32>) {
         while let Some(block) = self.reference.0.try_take() {
             self.played.extend(block);
@@ -80,13 +82,18 @@ impl EchoCanceller {
         }
         let length = |samples: usize| Span::from_ticks(samples as i64, SOUND_RATE);
         let (idle, frame) = (captured - self.last_played > IDLE, self.frame);
+        let delay = if frame == *FRAMES.start() { FILTER_DELAY } else { RESAMPLED_FILTER_DELAY };
         if !idle && self.active.is_none() {
-            self.padding = self.given % frame;
-            (self.active, self.heard) = (Some(open(frame)), vec![0.0; self.padding]);
+            // What first comes out is dropped, so that the sound goes on where it was.
+            let silence = (self.given + frame - delay % frame) % frame;
+            self.padding = silence + delay;
+            (self.active, self.heard) = (Some(open(frame)), vec![0.0; silence]);
         }
-        let captured = captured - length(self.heard.len());
+        if self.active.take_if(|_| idle).is_some() {
+            self.padding = 0;
+        }
+        let captured = captured - length(self.heard.len() + if idle { 0 } else { delay });
         self.heard.extend(samples);
-        self.active.take_if(|_| idle);
         let mut out = match &mut self.active {
             None => std::mem::take(&mut self.heard),
             Some(canceller) => cancel(
@@ -183,20 +190,38 @@ mod tests {
     }
 
     #[test]
-    fn the_near_voice_passes_within_12_ms_and_untouched_while_nothing_plays() {
+    fn starting_makes_no_step_in_the_capture_times_and_keeps_to_the_encoders_frames() {
+        for frame in [480, 512] {
+            let (mut canceller, mut given) = (EchoCanceller::default(), 0);
+            canceller.align_with(frame);
+            for block in 0..40 {
+                if block >= 7 {
+                    canceller.reference.on_played(&[0.0; 300]);
+                }
+                let captured = Time::ZERO + Span::from_ticks(block * 300, SOUND_RATE);
+                let (at, clean) = canceller.process(captured, &[0.0; 300]);
+                if !clean.is_empty() {
+                    assert!(((at - Time::ZERO).ticks(SOUND_RATE) - given as i64).abs() <= 1);
+                    given += clean.len();
+                    assert!(block < 7 || given % frame == 0, "{frame}: {given}");
+                }
+            }
+            assert!(given > 40 * 300 - 2 * frame);
+        }
+    }
+
+    #[test]
+    fn the_near_voice_keeps_its_capture_times_and_is_untouched_while_nothing_plays() {
         let heard = babble(2);
         assert!(cleaned(480, None, &heard) == heard);
         for frame in [480, 512] {
             let out = cleaned(frame, Some(&vec![0.0; heard.len()]), &heard);
-            let fit = |lag: usize| {
-                heard[RATE..2 * RATE]
-                    .iter()
-                    .zip(&out[RATE + lag..])
-                    .map(|(a, b)| a * b)
-                    .sum::<f32>()
+            let fit = |lag: isize| {
+                let out = &out[RATE.saturating_add_signed(lag)..];
+                heard[RATE..2 * RATE].iter().zip(out).map(|(a, b)| a * b).sum::<f32>()
             };
-            let best = (0..960).max_by(|a, b| fit(*a).total_cmp(&fit(*b))).unwrap();
-            assert!(best < 12 * RATE / 1000, "{best}");
+            let best = (-480..480).max_by(|a, b| fit(*a).total_cmp(&fit(*b))).unwrap();
+            assert!(best.abs() <= 2, "{frame}: {best}");
             assert!((Level::attenuation_of(&out) - Level::attenuation_of(&heard)).abs() < 2.0);
         }
     }

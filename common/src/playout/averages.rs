@@ -12,6 +12,7 @@ const SPIKE_JUMP_MS: f64 = 100.0;
 const SPIKE_END_SLOPE_MS: f64 = 7.875;
 
 /// Exp-Avg, F-Exp-Avg, and Huang's SD baseline (Eq. 2).
+#[derive(Clone)]
 pub struct Exponential {
     /// The weights of the old mean and the old deviation when a delay is above the mean.
     rising: (f64, f64),
@@ -23,7 +24,7 @@ pub struct Exponential {
 }
 
 /// SPD (spike detection), whose mean follows every change of the delay during a spike.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct SpikeDetection {
     mean: f64,
     deviation: f64,

@@ -16,6 +16,7 @@ const TABLE: [f64; 15] = [
 ];
 const MAX_MS: f64 = 250.0;
 
+#[derive(Clone)]
 pub struct EModel {
     /// The codec whose rating is maximised, or `None` to look the delay up in [`TABLE`].
     codec: Option<Impairment>,

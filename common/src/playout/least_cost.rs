@@ -29,6 +29,7 @@ const BINS: usize = 160;
 /// Each packet is weighted by the time since the previous packet, up to this maximum.
 const MAX_WEIGHT: Span = Span::ms(250);
 
+#[derive(Clone)]
 pub struct LeastCost {
     tuning: Tuning,
     /// For each bin, its upper edge in milliseconds and its weight. The weight is the seconds of

@@ -5,6 +5,7 @@
 
 mod averages;
 mod e_model;
+mod history;
 mod least_cost;
 mod pareto;
 pub mod quality;
@@ -23,7 +24,7 @@ pub use target::Target;
 use crate::units::Span;
 use quality::Impairment;
 
-pub trait Algorithm: Send {
+pub trait Algorithm: Send + CloneAlgorithm {
     /// Records one packet's one-way network delay.
     fn observe(&mut self, delay_ms: f64);
 
@@ -35,6 +36,17 @@ pub trait Algorithm: Send {
 
     /// The delay at which the next packet is to be played, once one has been observed.
     fn playout_ms(&self) -> f64;
+}
+
+/// `Clone` for an [`Algorithm`] in a box.
+pub trait CloneAlgorithm {
+    fn boxed_clone(&self) -> Box<dyn Algorithm>;
+}
+
+impl<A: Algorithm + Clone + 'static> CloneAlgorithm for A {
+    fn boxed_clone(&self) -> Box<dyn Algorithm> {
+        Box::new(self.clone())
+    }
 }
 
 /// How the delay of the jitter buffer is chosen. It parses from the values of `--playout`. In all

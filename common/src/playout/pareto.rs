@@ -25,18 +25,21 @@ struct Pareto {
 }
 
 /// The logarithms of the recent delays, and the fraction of them, from the longest down, to fit.
+#[derive(Clone)]
 struct Tail {
     logarithms: Sorted,
     share: f64,
 }
 
 /// Plays at the delay that a chosen share of packets is expected to meet.
+#[derive(Clone)]
 pub struct LossControl {
     tail: Tail,
     late: f64,
 }
 
 /// Plays at the delay with the best expected MOS.
+#[derive(Clone)]
 pub struct EMos {
     tail: Tail,
 }

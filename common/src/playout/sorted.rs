@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+#[derive(Clone)]
 pub struct Sorted {
     capacity: usize,
     by_age: VecDeque<f64>,

@@ -4,15 +4,13 @@
 //! two clocks. The target includes that offset too: media is to be played at its capture time plus
 //! the target.
 
+use super::history::{BASE_WINDOW, History, Observation};
 use super::quality::Impairment;
 use super::sorted::Sorted;
-use super::{Algorithm, Mode, Tuning};
+use super::{Mode, Tuning};
 use crate::units::{Span, Time};
 use crate::window::{RecentMax, RecentMin};
 
-/// The window for the minimum transit time. It is short enough that a clock drift of 1000 ppm moves
-/// the minimum by only 10 ms.
-const BASE_WINDOW: Span = Span::secs(10);
 /// The quality models were fitted to delays below this. Above it, or when no packet has been in
 /// time for `ALL_LATE`, losing speech is worse than hearing it late. The target then rises to the
 /// maximum transit time within `RECENT`.
@@ -34,7 +32,7 @@ const MAX_WAIT_FOR_PICTURES: Span = Span::ms(200);
 
 pub struct Target {
     mode: Mode,
-    algorithm: Box<dyn Algorithm>,
+    history: History,
     base: RecentMin,
     recent: RecentMax,
     last_in_time: Time,
@@ -53,7 +51,7 @@ impl Target {
     pub fn new(mode: Mode, codec: Impairment, tuning: Tuning) -> Self {
         Self {
             mode,
-            algorithm: mode.algorithm(codec, tuning),
+            history: History::new(mode.algorithm(codec, tuning)),
             base: RecentMin::new(BASE_WINDOW),
             recent: RecentMax::new(RECENT),
             last_in_time: Time::LONG_AGO,
@@ -86,14 +84,14 @@ impl Target {
         if self.chosen.get().is_none_or(|chosen| transit <= chosen) {
             self.last_in_time = now;
         }
-        // The algorithms need the one-way delay. It is estimated as the transit time minus the
-        // minimum transit time, plus half the minimum RTT.
         self.half_rtt = min_rtt * 0.5;
         let buffer = match self.mode {
             Mode::Fixed(ms) => Span::from_ms(ms),
             _ => {
-                self.algorithm.observe_after((transit - base + self.half_rtt).as_ms(), gap);
-                (Span::from_ms(self.algorithm.playout_ms()) - self.half_rtt)
+                // To `auto` every millisecond costs the same, and its histogram is finest near zero.
+                let half_rtt = if self.mode.holds_pictures() { self.half_rtt } else { Span::ZERO };
+                self.history
+                    .observe(Observation { at: now, transit, base, gap }, half_rtt)
                     .clamp(Span::ZERO, recent - base + MAX_SPARE)
             }
         };
@@ -127,5 +125,34 @@ impl Target {
     pub fn one_way(&self, offset: Span) -> Option<Span> {
         let packet_time = self.packet_time.get().unwrap_or_default();
         Some((offset - packet_time - self.base.get()? + self.half_rtt).max(Span::ZERO))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn once_the_minimum_has_followed_a_lasting_rise_no_more_than_the_rise_is_added() {
+        let modes = [Mode::Auto, Mode::EMos, Mode::ExpAvg, Mode::Window, Mode::LossControl(99.0)];
+        for (mode, rise) in modes.into_iter().flat_map(|it| [(it, 10), (it, 150), (it, 1500)]) {
+            let mut target = Target::new(mode, Impairment::HUANG, Tuning::default());
+            let mut before = Span::ZERO;
+            for ms in (0..70_000).step_by(20) {
+                let from = |start| Span::ms(if ms >= start { rise } else { 0 });
+                let captured = Time::ZERO + Span::ms(ms);
+                let now = captured + Span::ms(40 + ms / 20 % 5) + from(20_000);
+                target.observe(now, captured, Span::ZERO, Span::ms(80) + from(50_000));
+                let delay = target.get(now).unwrap();
+                if ms < 20_000 {
+                    before = delay;
+                } else if ms > 32_000 {
+                    let excess = (delay - before).as_ms() - rise as f64;
+                    // E-MOS chooses no less than 77 ms, which a longer round trip uses up.
+                    let least = if mode == Mode::EMos { -40.0 } else { -3.0 };
+                    assert!((least..3.0).contains(&excess), "{mode} {rise} {ms}: {excess}");
+                }
+            }
+        }
     }
 }

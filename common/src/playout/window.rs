@@ -15,6 +15,7 @@ const TAIL: f64 = 2.0;
 /// otherwise start a spike that never ends.
 const MIN_USUAL_MS: f64 = 20.0;
 
+#[derive(Clone)]
 pub struct Window {
     delays: Sorted,
     /// The delay of the packet that began the spike.

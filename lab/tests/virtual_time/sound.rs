@@ -80,6 +80,25 @@ fn sound_follows_the_link_closely_and_its_losses_are_repaired() {
 }
 
 #[test]
+fn a_lasting_rise_in_delay_is_counted_once() {
+    // Each is a rise in milliseconds, and the number of steps of 100 ms in which it comes.
+    for (rise, steps) in [(30_i64, 1_i64), (100, 1), (300, 1), (200, 50), (1500, 1)] {
+        // The sender may answer the rise with longer packets, which a fixed buffer shows too.
+        let [auto, fixed] = [Mode::Auto, Mode::Fixed(2.0)].map(|playout| {
+            let step = |n: i64| (at(20.0) + Span::ms(100 * n), Span::ms(rise * n / steps));
+            let link =
+                Link { extra_delay: (1..=steps).map(step).collect(), ..Link::new(20, 3000.0) };
+            let mut setup = Setup { playout, ..Setup::default() }.with_sound(Sound::Speech);
+            setup.config.video = None;
+            let mut sim = Sim::new(link, setup, 1);
+            let flow = sim.run_to(51.0).flow();
+            percentile(&heard(flow, 38.0, 50.0), 0.5) - percentile(&heard(flow, 10.0, 20.0), 0.5)
+        });
+        assert_within!(auto - fixed, -5.0..15.0, rise);
+    }
+}
+
+#[test]
 fn sound_costs_the_picture_little_delay() {
     let named = ["lan", "wifi", "lossy", "jitter", "steps"];
     let named = named.map(|name| links::named(name, Path::new("")).unwrap());
