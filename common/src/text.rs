@@ -109,17 +109,31 @@ pub fn excerpt(text: &str) -> String {
 /// Cuts each URL in a text down to its scheme and host. Cameras take passwords before the host, in
 /// the query and even in the path.
 pub fn hide_secrets(text: &str) -> String {
-    let hide = |word: &str| if word.contains("://") { public_part(word) } else { word.into() };
-    text.split(' ').map(hide).collect::<Vec<_>>().join(" ")
+    let mut parts = text.split("://");
+    let start = parts.next().unwrap_or_default().to_owned();
+    parts.fold(start, |shown, part| {
+        // A password may have spaces in it.
+        let host = part.rfind('@').unwrap_or(0);
+        let (url, after) = part.split_at(part[host..].find(' ').map_or(part.len(), |it| host + it));
+        shown + &public_part(&format!("://{url}")) + after
+    })
 }
 
-/// A URL's scheme, host and port. If an `@` after the host suggests a password with unescaped
-/// characters, only the scheme is kept.
+/// A URL's scheme, host and port. If what should be the host may be a piece of a password with
+/// unescaped characters, only the scheme is kept.
 pub fn public_part(url: &str) -> String {
     let (scheme, rest) = url.split_once("://").unwrap_or((url, ""));
     let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-    let host = authority.rsplit('@').next().filter(|_| !path.contains('@'));
+    let host =
+        authority.rsplit('@').next().filter(|it| is_host_and_port(it) && !path.contains('@'));
     format!("{scheme}://{}", host.unwrap_or("..."))
+}
+
+/// Whether this has the form of a URL's `HOST` or `HOST:PORT`. An IPv6 address is in brackets.
+pub fn is_host_and_port(text: &str) -> bool {
+    let after_address = text.strip_prefix('[').and_then(|it| it.split_once(']'));
+    let port = after_address.map_or(text, |(_, rest)| rest).split_once(':');
+    !text.is_empty() && !text.contains(' ') && port.is_none_or(|(_, it)| it.parse::<u16>().is_ok())
 }
 
 /// Detects UTF-16 and UTF-32. Returns the bytes per code unit, and whether the text is big-endian.
@@ -159,6 +173,8 @@ mod tests {
         for (url, shown) in [
             ("rtsp://admin:s3@cret@cam:554/main", "rtsp://cam:554"),
             ("rtsp://admin:s3/cret@cam/main", "rtsp://..."),
+            ("rtsp://admin:s3 cret@cam/main", "rtsp://cam"),
+            ("rtsp://admin:s3cret", "rtsp://..."),
             ("rtsp://cam/user=admin&password=s3cret", "rtsp://cam"),
             ("srt://[::1]:9000?passphrase=s3cret", "srt://[::1]:9000"),
         ] {

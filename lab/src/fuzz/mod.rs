@@ -22,7 +22,7 @@ use nowcam_common::send::session as sender;
 use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
 use nowcam_common::{rtcp, rtp, sdp, text};
-use nowcam_media::capture::{Capture, Source, Y4m};
+use nowcam_media::capture::{Capture, Source, Url, Y4m};
 use nowcam_net::HostPort;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -97,6 +97,8 @@ pub fn files(input: &[u8]) {
     ));
     assert!(!text::escape(&text).contains(char::is_control));
     assert!(!text::public_part(&format!("rtsp://{text}:secret@host")).contains("secret@"));
+    let url = Url::from(format!("rtsp://{text}:secret@host"));
+    assert!(!format!("{url:?}").contains("secret@"));
     let mut y4m = Y4m::new(input);
     while y4m.next().is_ok_and(|capture| !matches!(capture, Capture::End)) {}
 }

@@ -13,6 +13,7 @@ mod sources;
 mod stream;
 mod stream_clock;
 mod supervisor;
+mod url;
 mod y4m;
 
 use std::io;
@@ -25,8 +26,8 @@ pub use camera::{CAMERA_FORMATS, camera_format};
 pub use file::FileSource;
 pub use pushed::{Pushed, PushedSound};
 pub use sources::{AudioSource, Sources, VideoSource};
-pub use stream::Url;
 pub use supervisor::{Health, Supervised};
+pub use url::Url;
 pub use y4m::Y4m;
 
 /// The longest that [`Source::next`] waits before it gives [`Capture::Nothing`].

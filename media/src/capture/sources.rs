@@ -15,8 +15,8 @@ use super::microphone::{self, Microphone};
 use super::paced::{Paced, Start};
 use super::pattern::{Pattern, Tone};
 use super::pushed::{Pushed, PushedSoundSource};
-use super::stream::{Address, LiveStream, Url};
-use super::{CaptureOptions, Error, Samples, Supervised, Y4m};
+use super::stream::{Address, LiveStream};
+use super::{CaptureOptions, Error, Samples, Supervised, Url, Y4m};
 use crate::Picture;
 
 /// Blocks of a stream's sound that may wait for the sound's thread.

@@ -9,7 +9,6 @@ use ffmpeg_next::format::context::Input;
 use ffmpeg_next::media::Type;
 use ffmpeg_next::{Dictionary, Packet, format, frame};
 use nowcam_common::codec::SOUND_RATE;
-use nowcam_common::text::public_part;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Clock;
 use nowcam_host::{Mailbox, Queue};
@@ -17,7 +16,7 @@ use tracing::warn;
 
 use super::demux::TrackDecoder;
 use super::stream_clock::{Kind, StreamClock};
-use super::{Capture, Error, LONG_PATIENCE, Samples, Source, WAIT};
+use super::{Capture, Error, LONG_PATIENCE, Samples, Source, Url, WAIT};
 use crate::{Picture, Resampler};
 
 /// Without `file`, so that a server cannot make us read anything on this host.
@@ -30,10 +29,6 @@ const PROBE_TIME: Span = Span::ms(500);
 const MAX_PACING_GAP: Span = Span::secs(5);
 
 pub type SoundOutlet = Queue<(Time, Samples)>;
-
-/// A stream's URL. It prints without its password, path and query.
-#[derive(Clone)]
-pub struct Url(String);
 
 #[derive(Clone)]
 pub enum Address {
@@ -68,18 +63,6 @@ impl fmt::Display for Address {
     }
 }
 
-impl From<String> for Url {
-    fn from(url: String) -> Self {
-        Self(url)
-    }
-}
-
-impl fmt::Debug for Url {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&public_part(&self.0))
-    }
-}
-
 impl Address {
     fn fault(&self, error: ffmpeg_next::Error) -> Error {
         use ffmpeg_next::Error::*;
@@ -87,8 +70,11 @@ impl Address {
             (Self::Pipe(_), _) => {
                 "write a stream that can be read without seeking, such as MPEG-TS"
             }
+            (Self::Url(url), _) if url.is_ambiguous() => {
+                "check the address. If the password has a / or a ? in it, write those as %2F and %3F"
+            }
             (_, HttpUnauthorized | HttpForbidden) => {
-                "check the user and password, which go in the URL as USER:PASSWORD@HOST, with signs such as / and # written as %2F and %23"
+                "check the user and password, which go in the URL as USER:PASSWORD@HOST, with a % written as %25"
             }
             (_, HttpNotFound | HttpBadRequest) => "check the URL's path in the camera's manual",
             (_, ProtocolNotFound) => "give an rtsp, rtsps, srt, http or https URL",
@@ -115,7 +101,7 @@ impl LiveStream {
                 options.set("protocol_whitelist", NETWORK_PROTOCOLS);
                 // Over UDP, a lost packet would damage the picture until the camera's next key frame.
                 options.set("rtsp_flags", "prefer_tcp");
-                (url.0.clone(), None, Time::now() + LONG_PATIENCE)
+                (url.with_secrets().to_owned(), None, Time::now() + LONG_PATIENCE)
             }
             Address::Pipe(path) => {
                 options.set("protocol_whitelist", "pipe");

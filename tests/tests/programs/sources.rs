@@ -32,7 +32,7 @@ fn gstreamers_rtsp_server_is_played_with_its_sound_and_across_a_restart() {
     assert_eq!(refused.exit_code(), Some(1));
     assert!(refused.log().contains("user and password") && !refused.log().contains("s3cret"));
 
-    let sender = sender(&scene, "rtsp://cam:s3cret@127.0.0.1:$P1/main");
+    let sender = sender(&scene, "rtsp://odd:s3cret#/? @+%@127.0.0.1:$P1/main");
     assert_streams(&scene, &sender, true);
     drop(server);
     sender.await_message("lost the stream");
