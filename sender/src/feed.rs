@@ -53,7 +53,8 @@ pub struct Feed {
     threads: Vec<JoinHandle<()>>,
 }
 
-/// Brings a source's pictures to one size, and to no more than the asked rate.
+/// Brings a source's pictures to one size, and to no more than the asked rate. Another shape gets
+/// bars, unless the size was asked for.
 struct Shaper {
     codec: VideoCodec,
     capture: CaptureOptions,
@@ -191,11 +192,9 @@ impl Shaper {
             picture.convert_to(matrix);
         }
         self.last_captured = captured.max(self.last_captured + MIN_INTERVAL);
-        Ok(Some(CapturedFrame {
-            captured: self.last_captured,
-            picture: self.converter.resize(&Arc::new(picture), format.size)?,
-            format,
-        }))
+        let scale = if self.capture.size.is_some() { Converter::resize } else { Converter::fit };
+        let picture = scale(&mut self.converter, &Arc::new(picture), format.size)?;
+        Ok(Some(CapturedFrame { captured: self.last_captured, picture, format }))
     }
 }
 

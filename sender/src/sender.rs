@@ -67,7 +67,8 @@ impl Sender {
     }
 
     /// Sends a picture. It never waits for the link: a picture that there is no room for gives way
-    /// to the next. The first picture sets the stream's size, and later ones are scaled to that.
+    /// to the next. The first picture sets the stream's size, and later ones are scaled to that,
+    /// with black bars if they have another shape.
     ///
     /// ```no_run
     /// # use nowcam_sender::{Config, Image, PixelFormat, Sender};

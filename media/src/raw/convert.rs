@@ -17,8 +17,8 @@ use crate::{Error, Picture};
 
 /// A picture that is less than this much too large is cropped, which keeps it sharp.
 const CROPPED_PIXELS: usize = 4;
-/// Shapes that differ by less than this, as after rounding, are stretched to match.
-const SHAPE_TOLERANCE: f64 = 0.06;
+/// Sizes are rounded down to a multiple of at most this, which does not count as another shape.
+const ROUNDING_PIXELS: usize = 4;
 
 /// The uncompressed formats that cameras and Y4M give.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -217,8 +217,10 @@ impl Converter {
     /// Brings a picture to `size` and keeps its shape, with black bars if need be.
     pub fn fit(&mut self, picture: &Arc<Picture>, size: Size) -> Result<Arc<Picture>, Error> {
         let from = picture.size();
-        let shape = |size: Size| size.width as f64 / size.height as f64;
-        if (shape(size) / shape(from)).ln().abs() < SHAPE_TOLERANCE {
+        let may_be_as_wide = |a: Size, b: Size| {
+            (a.width + ROUNDING_PIXELS) * (b.height + ROUNDING_PIXELS) > b.width * a.height
+        };
+        if may_be_as_wide(from, size) && may_be_as_wide(size, from) {
             return self.resize(picture, size);
         }
         let mut framed = Picture::black(size);
@@ -312,6 +314,22 @@ mod tests {
                 small.planes().map(|(plane, size)| [plane[size.width - 1], plane[plane.len() - 1]]);
             assert_eq!((small.size(), corners), (size, [[16, 200], [128, 60], [128, 240]]));
         }
+    }
+
+    #[test]
+    fn a_rounded_size_gets_no_bars_and_a_slightly_wider_film_does() {
+        let has_bars = |from: Size, to: Size| {
+            let mut white = Picture::black(from);
+            white.fill(0, 0, Size::new(from.width + 1, from.height + 1), [235, 128, 128]);
+            Converter::default().fit(&Arc::new(white), to).unwrap().luma().contains(&16)
+        };
+        for full in [Size::new(1283, 723), Size::new(854, 480), Size::new(322, 242)] {
+            assert!(!has_bars(full, full.scaled(1.0, 4)), "{full}");
+            for scale in [0.75, 0.5, 0.375, 0.25] {
+                assert!(!has_bars(full.scaled(scale, 4), full.scaled(1.0, 2)), "{full} {scale}");
+            }
+        }
+        assert!(has_bars(Size::new(1332, 720), Size::new(1280, 720)));
     }
 
     #[test]

@@ -64,6 +64,53 @@ fn another_programs_stream_keeps_its_pixel_shape_and_frame_rate() {
     assert_eq!(scene.media("out.y4m").streams("r_frame_rate"), "25/1");
 }
 
+/// Whether the last picture is green in the middle, with black at its left and right.
+fn has_bars(scene: &Scene, name: &str) -> bool {
+    let colour = |across| *scene.media(name).colours(across, 0.5).last().unwrap();
+    assert!(matches!(colour(0.5), [0..16, 176..=208, 0..16]), "{name}: {:?}", colour(0.5));
+    [0.1, 0.9].into_iter().all(|across| colour(across).iter().all(|value| *value < 16))
+}
+
+#[test]
+fn a_source_that_changes_its_shape_gets_bars_unless_a_size_is_asked_for() {
+    for (flags, bars) in [("", true), ("--codec h263", true), ("--size 160x120", false)] {
+        let scene = Scene::default();
+        let part = |width| {
+            format!(
+                "videotestsrc num-buffers=6 pattern=solid-color foreground-color=0xff00bf00 ! video/x-raw,format=I420,width={width},height=90"
+            )
+        };
+        let source = format!("gst:{} ! parts. {} ! parts. concat name=parts", part(162), part(50));
+        let mut sender = scene.start(&format!(
+            "nowcam-sender --listen 127.0.0.1:$P0 --video '{source}' --audio none --record s.mp4 {flags}"
+        ));
+        assert_eq!(sender.exit_code(), Some(0));
+        assert_eq!(has_bars(&scene, "s.mp4"), bars, "{flags}");
+    }
+}
+
+#[test]
+fn a_sender_that_returns_with_another_shape_gets_bars_in_the_pipe_and_the_recording() {
+    let scene = Scene::default();
+    let mut receiver = scene.start(
+        "nowcam-receiver --listen 127.0.0.1:$P0 --no-window --video-out out.y4m --record r.mp4",
+    );
+    for width in [160, 50] {
+        let source = format!(
+            "gst:videotestsrc pattern=solid-color foreground-color=0xff00bf00 ! video/x-raw,width={width},height=90"
+        );
+        let before = scene.length("out.y4m");
+        let mut sender =
+            scene.start(&format!("nowcam-sender 127.0.0.1:$P0 --video '{source}' --audio none"));
+        wait_until("pictures", || scene.length("out.y4m") > before + 300_000);
+        sender.stop();
+    }
+    receiver.stop();
+    for name in ["out.y4m", "r.mp4"] {
+        assert!(scene.media(name).streams("width,height") == "160,90" && has_bars(&scene, name));
+    }
+}
+
 #[test]
 fn small_frames_do_not_pile_up_in_the_pipe_of_a_slow_reader() {
     let scene = Scene::default();
