@@ -19,6 +19,9 @@ from numpy.typing import NDArray
 WIDTH, HEIGHT, FPS, FOCAL = 640, 360, 30, 420
 HORIZON, EYE_HEIGHT_M = HEIGHT * 2 // 5, 0.5
 TOP_SPEED_M_S, TOP_TURN_RAD_S, DEAD_ZONE = 3.0, 1.6, 0.15
+# The sender gives a neutral state when the driver falls silent, but not if it has crashed or hangs.
+# So a robot needs a timeout of its own. A real one has it in the motor controller too.
+COMMAND_TIMEOUT_S = 0.5
 SKY, HAZE, TILES = (110, 160, 225), (205, 220, 235), np.array([(196, 150, 100), (170, 120, 80)])
 # Posts stand in a ring, each with a place in metres and a colour.
 POSTS = [
@@ -34,9 +37,11 @@ class Rover:
     heading: float = 0
     throttle: float = 0
     steering: float = 0
+    last_command: float = -math.inf
 
     def obey(self, state: bytes) -> None:
         """Takes the driver's whole state. One that cannot be read stops the rover."""
+        self.last_command = time.monotonic()
         try:
             held = json.loads(state)
             keys, (across, down, *_) = set(held["keys"]), map(float, held["axes"])
@@ -51,6 +56,8 @@ class Rover:
         self.steering = axis(across, {"ArrowRight", "KeyD"}, {"ArrowLeft", "KeyA"})
 
     def move(self, seconds: float) -> None:
+        if time.monotonic() - self.last_command > COMMAND_TIMEOUT_S:
+            self.throttle = self.steering = 0
         self.heading += self.steering * TOP_TURN_RAD_S * seconds
         self.x += self.throttle * TOP_SPEED_M_S * seconds * math.sin(self.heading)
         self.y += self.throttle * TOP_SPEED_M_S * seconds * math.cos(self.heading)
@@ -97,7 +104,6 @@ def main() -> None:
         nowcam.Sender(listen=args.listen, key_file=args.key_file) as out,
     ):
         while True:
-            # The sender gives a neutral state when the driver falls silent, so no timer is needed.
             next_frame = max(next_frame + 1 / FPS, time.monotonic())
             while message := out.message(next_frame - time.monotonic()):
                 if message.channel == "input":

@@ -1,6 +1,7 @@
 """Data channels, and the example that uses them."""
 
 import json
+import runpy
 import subprocess
 import sys
 import time
@@ -38,6 +39,18 @@ def test_messages_go_both_ways_before_any_picture(address):
             lambda: time.sleep(0.1), lambda: "map" in (out.stats() or {}).get("channels", {})
         )
         assert out.stats()["channels"]["motors"]["delivered"] >= 1
+
+
+def test_the_rover_stops_by_itself_when_no_neutral_state_comes(monkeypatch):
+    example = runpy.run_path(str(Path(__file__).parent.parent / "examples/rover.py"))
+    rover, moved = example["Rover"](), []
+    monkeypatch.setattr("time.monotonic", lambda: 100)
+    rover.obey(json.dumps({"keys": ["ArrowUp"], "axes": [0] * 6}))
+    for now in (100.4, 100.6):
+        monkeypatch.setattr("time.monotonic", lambda now=now: now)
+        rover.move(1)
+        moved.append(rover.y)
+    assert moved == [3, 3]
 
 
 def test_the_rover_drives_and_stops_when_its_commands_do(address):
