@@ -1,6 +1,5 @@
 //! Runs either end on a thread of its own, inside another program.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread::JoinHandle;
 
 use nowcam_common::units::Time;
@@ -9,7 +8,7 @@ use nowcam_host::{Clock, Mailbox, Queue, spawn};
 use crate::data::{Message, Outbox};
 use crate::failure::{Cause, Failure};
 use crate::message_queue::MessageQueue;
-use crate::stop::{Stop, runtime};
+use crate::stop::Stop;
 
 /// The events that are kept for a program that does not take them. The oldest go first.
 const MAX_EVENTS: usize = 256;
@@ -66,14 +65,8 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
             (Outlets { inbox, ..Outlets::new(Stop::default()) }, Mailbox::default());
         let (its_outlets, its_failure) = (outlets.clone(), failure.clone());
         let thread = spawn(name, move || {
-            let job = AssertUnwindSafe(|| runtime().block_on(run(its_outlets.clone())));
-            let crashed = || {
-                Failure::new(
-                    Cause::Crashed,
-                    format!("the {name} has crashed; please report the panic's message"),
-                )
-            };
-            if let Err(failure) = catch_unwind(job).unwrap_or_else(|_| Err(crashed())) {
+            its_outlets.stop.request_on_panic();
+            if let Err(failure) = its_outlets.stop.run(run(its_outlets.clone())) {
                 its_failure.put(failure);
             }
             its_failure.close();

@@ -71,7 +71,7 @@ pub struct Flags {
     #[arg(long)]
     pub overwrite: bool,
 
-    /// Write one JSON object of figures a second
+    /// Write one JSON object of figures a second; - is standard output
     #[arg(long, value_name = "FILE")]
     pub stats: Option<PathBuf>,
 
@@ -180,8 +180,11 @@ pub fn main<A: Parser>(run: impl AsyncFnOnce(A, Stop) -> Result<(), Failure>) ->
         return generate(A::command(), &kind.to_string_lossy());
     }
     let args = A::parse();
+    let stop = Stop::default();
+    stop.request_on_panic();
     console::install(A::command().get_name());
-    let outcome = stop::runtime().block_on(run(args, stop::on_signals()));
+    stop::on_signals(&stop);
+    let outcome = stop.run(run(args, stop.clone()));
     if let Err(failure) = &outcome {
         if failure.cause() == Cause::InvalidConfig {
             console::finish();

@@ -2,12 +2,14 @@
 
 use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nowcam_common::relay::wire::DATA_HEADER_BYTES;
 use nowcam_common::secure::key_file;
 use nowcam_common::transport::DEFAULT_MTU;
+use nowcam_host::STANDARD_OUTPUT;
 use nowcam_media::record::{self, Destination, RecordCodec};
 use nowcam_net::{
     DEFAULT_PORT, HostPort, LinkMode, LinkSettings, ListenAddress, Via, read_relay_token,
@@ -60,7 +62,7 @@ pub struct LinkConfig {
 pub struct Files {
     /// A recording of the stream.
     pub record: Option<Recording>,
-    /// The stats, as one JSON object a second.
+    /// The stats, as one JSON object a second. `-` is standard output.
     pub stats: Option<PathBuf>,
     /// The RTP and RTCP of both directions, unencrypted, for Wireshark.
     pub dump_pcap: Option<PathBuf>,
@@ -244,12 +246,24 @@ pub fn check_files(
         .collect();
     let record = files.record.as_ref().map(|recording| recording.path.as_path());
     let ours = [record, files.stats.as_deref(), files.dump_pcap.as_deref()];
-    for path in ours.iter().chain(outputs).flatten().filter(|it| **it != Path::new("/dev/null")) {
+    let all = ours.iter().chain(outputs).flatten().filter(|it| **it != Path::new("/dev/null"));
+    require(
+        all.clone().filter(|path| is_standard_output(path)).count() <= 1,
+        "standard output is named twice, and the two would be mixed; give one of the flags a file",
+    )?;
+    for path in all {
         let mistake = "is named twice, and would be overwritten; give each flag its own file";
         require(!taken.contains(&resolved(path)), format!("{} {mistake}", path.display()))?;
         taken.push(resolved(path));
     }
     Ok(())
+}
+
+/// It has other names than `-`, such as `/dev/stdout` and the file that it is redirected to.
+fn is_standard_output(path: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+    path == Path::new(STANDARD_OUTPUT)
+        || identity(path).is_some_and(|it| Some(it) == identity(Path::new("/dev/stdout")))
 }
 
 /// One spelling for each file, whether or not it exists yet. Streams keep their own.

@@ -50,7 +50,8 @@ pub enum Cause {
     FileExists,
     /// The recording or another file cannot be written.
     Output,
-    /// A bug in nowcam has ended this end's thread.
+    /// A bug in nowcam has crashed one of this end's threads. The end has stopped, and closed its
+    /// recording.
     Crashed,
     /// This end has stopped without a fault, as at the end of its duration or of a media file.
     Stopped,
@@ -96,6 +97,7 @@ causes!(net::Error:
 );
 causes!(key_file::Error: key_file::Error::Missing(_) => Cause::KeyFileMissing, _ => Cause::KeyFile);
 causes!(record::Error: record::Error::Exists(_) => Cause::FileExists, _ => Cause::Output);
+causes!(nowcam_host::Panic: _ => Cause::Crashed);
 causes!(sdp::Error: _ => Cause::Sdp);
 causes!(nowcam_host::LogFileError: _ => Cause::Output);
 

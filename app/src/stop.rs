@@ -1,18 +1,51 @@
-//! Stopping cleanly, on a request, a signal or a time limit.
+//! Stopping cleanly, on a request, a signal, a time limit or a panic.
+
+use std::sync::{Arc, OnceLock};
 
 use nowcam_common::units::{Span, Time};
-use nowcam_host::{Clock, spawn};
+use nowcam_host::{Clock, Panic, block_on_within, catch_panic, on_panic, spawn};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::console;
+use crate::failure::Failure;
 
 /// Asks a running end to stop cleanly.
 #[derive(Clone, Debug, Default)]
-pub struct Stop(std::sync::Arc<tokio::sync::Notify>);
+pub struct Stop {
+    requested: Arc<tokio::sync::Notify>,
+    /// The first panic of any of the end's threads.
+    panic: Arc<OnceLock<Panic>>,
+}
 
 impl Stop {
     pub fn request(&self) {
-        self.0.notify_one();
+        self.requested.notify_one();
+    }
+
+    /// From now on, a panic in a thread that the calling thread starts requests this stop.
+    pub(super) fn request_on_panic(&self) {
+        let stop = self.clone();
+        on_panic(move |panic| stop.request_for(panic));
+    }
+
+    fn request_for(&self, panic: Panic) {
+        self.panic.get_or_init(|| panic);
+        self.request();
+    }
+
+    /// Runs an end on the calling thread. A panic outranks any other failure, which may follow from it.
+    pub(super) fn run(
+        &self,
+        end: impl Future<Output = Result<(), Failure>>,
+    ) -> Result<(), Failure> {
+        let (runtime, mut end) = (runtime(), std::pin::pin!(catch_panic(end)));
+        let outcome = Panic::catch(|| runtime.block_on(&mut end)).unwrap_or_else(|panic| {
+            // The event loop itself has panicked. Stopping needs none of its events.
+            self.request_for(panic.clone());
+            let _inside = runtime.enter();
+            block_on_within(end, Span::secs(1)).unwrap_or(Err(panic))
+        });
+        self.panic.get().cloned().map_or(outcome, Err)?
     }
 
     /// Completes on a request, or when `limit` has passed.
@@ -21,7 +54,7 @@ impl Stop {
         async move {
             while Time::now() < end {
                 tokio::select! {
-                    () = self.0.notified() => return,
+                    () = self.requested.notified() => return,
                     () = end.wait() => {}
                 }
             }
@@ -31,10 +64,10 @@ impl Stop {
 
 /// The signals have a thread of their own, so that they also end a program that is stuck, as in
 /// opening a pipe that has no other end.
-pub(super) fn on_signals() -> Stop {
+pub(super) fn on_signals(stop: &Stop) {
     /// Longer than any clean stop.
     const GRACE: Span = Span::secs(9);
-    let (runtime, stop) = (runtime(), Stop::default());
+    let runtime = runtime();
     let _inside = runtime.enter();
     // A limit on file size is to fail the write, as a full disk does, and not end the program.
     let kinds = [
@@ -61,7 +94,6 @@ pub(super) fn on_signals() -> Stop {
             std::process::exit(1);
         });
     }
-    stop
 }
 
 /// SIGHUP, unless it was ignored at start, as under `nohup`.
@@ -77,7 +109,7 @@ fn hang_up_signal() -> Option<Signal> {
     (handler != libc::SIG_IGN).then(|| signal(SignalKind::hangup()).ok())?
 }
 
-pub(super) fn runtime() -> tokio::runtime::Runtime {
+fn runtime() -> tokio::runtime::Runtime {
     let built = tokio::runtime::Builder::new_current_thread().enable_all().build();
     built.expect("the system can open an event loop")
 }

@@ -5,9 +5,11 @@
 mod channels;
 mod clock;
 mod log_file;
+mod panics;
 mod threads;
 
 pub use channels::{Mailbox, Queue, lock};
 pub use clock::{Clock, ntp_origin};
-pub use log_file::{LogFile, LogFileError};
+pub use log_file::{LogFile, LogFileError, STANDARD_OUTPUT, create_output};
+pub use panics::{Panic, catch_panic, on_panic};
 pub use threads::{block_on, block_on_within, join_within, lower_priority, spawn};

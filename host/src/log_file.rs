@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 
@@ -11,6 +12,8 @@ use tracing::warn;
 use crate::Queue;
 use crate::{join_within, spawn};
 
+/// The name that means standard output, for any flag that names a file to write.
+pub const STANDARD_OUTPUT: &str = "-";
 /// How many entries may wait for the disk, which is some seconds of packets. Later ones are dropped.
 const BACKLOG: usize = 4096;
 const CLOSING_TIME: Span = Span::secs(1);
@@ -24,9 +27,17 @@ pub struct LogFile {
     thread: Option<JoinHandle<()>>,
 }
 
+/// Creates a file, or opens [`STANDARD_OUTPUT`]. Neither is buffered.
+pub fn create_output(path: &Path) -> io::Result<File> {
+    if path == Path::new(STANDARD_OUTPUT) {
+        return io::stdout().as_fd().try_clone_to_owned().map(File::from);
+    }
+    File::create(path)
+}
+
 impl LogFile {
     pub fn create(path: &Path) -> Result<Self, LogFileError> {
-        let file = File::create(path).map_err(|error| LogFileError(path.into(), error))?;
+        let file = create_output(path).map_err(|error| LogFileError(path.into(), error))?;
         Ok(Self::over(path.display().to_string(), file))
     }
 

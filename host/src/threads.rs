@@ -9,11 +9,14 @@ use std::time::Duration;
 use nowcam_common::units::{Span, Time};
 
 use crate::Clock;
+use crate::panics::reporting;
 
+/// Starts a thread. If it panics, the handler that was set by [`on_panic`](crate::on_panic) is told.
 pub fn spawn<T: Send + 'static>(
     name: &str,
     job: impl FnOnce() -> T + Send + 'static,
 ) -> JoinHandle<T> {
+    let job = reporting(job);
     thread::Builder::new().name(name.into()).spawn(job).expect("the system can start a thread")
 }
 

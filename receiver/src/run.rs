@@ -13,7 +13,7 @@ use nowcam_common::sdp;
 use nowcam_common::secure::{Identity, PeerId, Role};
 use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Span, Time};
-use nowcam_host::Clock;
+use nowcam_host::{Clock, catch_panic};
 use nowcam_media::echo::EchoCanceller;
 use nowcam_media::record::Recorder;
 use nowcam_net::{self as net, Link, LinkMode, PlainLink, SealedLink};
@@ -90,11 +90,12 @@ pub async fn run(
             sender_left: None,
         };
         outlets.started.put(());
-        running.serve(config.once, stopped).await;
+        let served = catch_panic(running.serve(config.once, stopped)).await;
         // The window may have left a last, neutral state.
         running.send(Time::now());
         running.link.close();
-        running.outputs.finish()
+        let finished = running.outputs.finish();
+        served.map_err(Failure::from).and(finished)
     }
     .await;
     let recorded = recorder.map_or(Ok(()), Recorder::finish);

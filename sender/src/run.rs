@@ -10,7 +10,7 @@ use nowcam_common::codec::VideoFormat;
 use nowcam_common::ends::{FromViewer, Task, Viewers, WayBack};
 use nowcam_common::send::streams::Numbering;
 use nowcam_common::units::{Span, Time};
-use nowcam_host::{Clock, ntp_origin};
+use nowcam_host::{Clock, catch_panic, ntp_origin};
 use nowcam_media::Picture;
 use nowcam_media::capture::Pushed;
 use nowcam_media::echo::EchoCanceller;
@@ -90,9 +90,9 @@ pub async fn run(
             end: Time::NEVER,
         };
         outlets.started.put(());
-        let outcome = running.serve(stop).await;
+        let outcome = catch_panic(running.serve(stop)).await;
         running.say_goodbye();
-        outcome
+        outcome?
     }
     .await;
     let recorded = recorder.map_or(Ok(()), Recorder::finish);

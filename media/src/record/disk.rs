@@ -32,7 +32,7 @@ pub struct Disk {
     /// When the thread began the step that it is working on.
     busy_since: Mailbox<Time>,
     shared: Arc<Shared>,
-    thread: JoinHandle<()>,
+    thread: Option<JoinHandle<()>>,
 }
 
 struct Files {
@@ -70,7 +70,7 @@ impl Disk {
                 its_shared.fail(error);
             }
         });
-        Ok(Self { steps, busy_since, shared, thread })
+        Ok(Self { steps, busy_since, shared, thread: Some(thread) })
     }
 
     pub fn send(&self, step: Step) {
@@ -82,10 +82,13 @@ impl Disk {
             self.shared.fail(Error::Stalled);
         }
     }
+}
 
-    pub fn finish(self) {
+/// Writes what is left, and closes the file.
+impl Drop for Disk {
+    fn drop(&mut self) {
         self.steps.close();
-        drop(self.thread.join());
+        drop(self.thread.take().map(JoinHandle::join));
     }
 }
 

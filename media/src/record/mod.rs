@@ -75,7 +75,7 @@ pub enum Error {
 
 pub struct Recorder {
     input: Input,
-    thread: JoinHandle<()>,
+    thread: Option<JoinHandle<()>>,
 }
 
 /// Feeds a [`Recorder`] from any thread, and never waits.
@@ -134,9 +134,8 @@ impl Recorder {
                 }
             }
             queue.close();
-            disk.finish();
         });
-        Ok(Self { input, thread })
+        Ok(Self { input, thread: Some(thread) })
     }
 
     pub fn input(&self) -> Input {
@@ -148,10 +147,21 @@ impl Recorder {
     }
 
     /// Completes the file, and tells whether all went well since the start.
-    pub fn finish(self) -> Result<(), Error> {
-        self.input.send(Item::End);
-        let finished = join_within(self.thread, FINISHING_TIME);
+    pub fn finish(mut self) -> Result<(), Error> {
+        let finished = self.end();
         self.input.shared.failure.get().cloned().map_or(finished.ok_or(Error::Stalled), Err)
+    }
+
+    fn end(&mut self) -> Option<()> {
+        self.input.send(Item::End);
+        join_within(self.thread.take()?, FINISHING_TIME)
+    }
+}
+
+/// The file is completed after a panic too.
+impl Drop for Recorder {
+    fn drop(&mut self) {
+        self.end();
     }
 }
 

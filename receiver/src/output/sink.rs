@@ -2,11 +2,11 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use nowcam_app::{Cause, Failure, Stop};
+use nowcam_host::create_output;
 use tracing::warn;
 
 /// A file that is opened at once, so that a mistake shows at once. Only a named pipe, whose
@@ -18,13 +18,8 @@ pub struct Sink {
 
 impl Sink {
     pub fn open(path: &Path) -> Result<Self, Failure> {
-        let file = match path {
-            _ if path == Path::new("-") => {
-                Some(io::stdout().as_fd().try_clone_to_owned().map(File::from))
-            }
-            _ if path.metadata().is_ok_and(|found| found.file_type().is_fifo()) => None,
-            _ => Some(File::create(path)),
-        };
+        let is_pipe = path.metadata().is_ok_and(|found| found.file_type().is_fifo());
+        let file = (!is_pipe).then(|| create_output(path));
         Ok(Self {
             path: path.into(),
             file: file.transpose().map_err(|error| failure(path, &error))?,
@@ -38,7 +33,7 @@ impl Sink {
         stop: Option<Stop>,
         write: impl FnOnce(File) -> io::Result<()>,
     ) -> Result<(), Failure> {
-        let Err(error) = self.file.map_or_else(|| File::create(&self.path), Ok).and_then(write)
+        let Err(error) = self.file.map_or_else(|| create_output(&self.path), Ok).and_then(write)
         else {
             return Ok(());
         };

@@ -38,6 +38,21 @@ fn mistakes_are_named_with_their_cure() {
             "own file",
         ),
         (format!("{sender} --stats nowcam/../nowcam/key"), 2, "named twice", "own file"),
+        (format!("{sender} --stats - --dump-pcap /dev/stdout"), 2, "standard output", "a file"),
+        (
+            "nowcam-receiver 127.0.0.1:$P0 --stats - --video-out -".into(),
+            2,
+            "standard output",
+            "a file",
+        ),
+        (
+            "nowcam-receiver 127.0.0.1:$P0 --stats - --audio-out -".into(),
+            2,
+            "standard output",
+            "a file",
+        ),
+        (format!("{sender} --video 'rtsp://a:b#c@127.0.0.1:'$P2"), 1, "rtsp://127.0.0.1:", "port"),
+        (format!("{sender} --video rtsp://127.0.0.1:$P2/b@c"), 1, "rtsp://...", "%2F"),
         (format!("{sender} --record a.avi"), 2, "a.avi", ".mp4"),
         (format!("{sender} --codec h263 --size 642x360"), 2, "multiples of 4", "--size 640x360"),
         (format!("{sender} --size 9000x9000"), 2, "9000x9000", "4096"),
@@ -64,6 +79,20 @@ fn mistakes_are_named_with_their_cure() {
             "{command}: {log}"
         );
     }
+}
+
+#[test]
+fn stats_go_to_standard_output_for_a_dash() {
+    let scene = Scene::default();
+    let _programs = [
+        scene.sender("--stats - >s.json"),
+        scene.receiver("--stats - >r.json"),
+        scene.start("nowcam-relay --listen 127.0.0.1:$P1 --stats - >relay.json"),
+    ];
+    scene.await_pictures("r.json", 1);
+    scene.await_stat("s.json", "time_s", |seconds| seconds > 0.0);
+    scene.await_stat("relay.json", "ends", |ends| ends == 0.0);
+    assert!(!scene.path("-").exists());
 }
 
 #[test]

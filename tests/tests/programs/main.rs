@@ -3,6 +3,7 @@
 mod browser;
 mod camera;
 mod connection;
+mod crashes;
 mod encoders;
 mod errors;
 mod libraries;
