@@ -9,21 +9,20 @@ use nowcam_common::send::planner::Plan;
 use nowcam_common::send::session::{Config, Encoded};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, Queue, spawn};
-use nowcam_media::encode::{ElementEncoder, PictureEncoder};
+use nowcam_media::encode::{ChosenElement, ElementEncoder, PictureEncoder};
 use nowcam_media::{self as media, Picture};
 use tracing::warn;
 
 /// After an encoder has failed, its viewers wait this long for a new one.
 const RETRY: Span = Span::ms(500);
-/// A GStreamer element that has given no frame after this long gets the next picture all the same,
-/// since some give a frame only when the next has gone in.
+/// The least time for which a GStreamer element's frame is waited for.
 const ELEMENT_PATIENCE: Span = Span::ms(50);
 
 type Job = ends::Job<Arc<Picture>>;
 
 pub struct EncoderThreads {
     /// The GStreamer element to encode with, if any.
-    element: Option<String>,
+    element: Option<ChosenElement>,
     threads: BTreeMap<EncoderId, EncoderThread>,
     /// The frames of all encoders. `None` only says that the encoder is free again.
     pub finished: Queue<(EncoderId, Option<Encoded>)>,
@@ -41,7 +40,7 @@ struct Software {
 }
 
 impl EncoderThreads {
-    pub fn new(element: Option<String>) -> Self {
+    pub fn new(element: Option<ChosenElement>) -> Self {
         Self { element, threads: BTreeMap::new(), finished: Queue::new(0) }
     }
 
@@ -67,17 +66,14 @@ impl EncoderThreads {
         let answer = move |encoded| _ = finished.push_weighing((id, encoded), 0);
         spawn("encode", move || {
             if let Some(element) = element {
-                let outlet = answer.clone();
-                let mut encoder =
-                    ElementEncoder::new(&element, format, &config, move |it| outlet(Some(it)));
+                let mut encoder = ElementEncoder::new(element, format, &config);
                 while let Some(Job { picture, captured, plan, .. }) = its_jobs.take() {
                     match encoder.encode(&picture, captured, plan, ELEMENT_PATIENCE) {
-                        Ok(true) => {}
-                        Ok(false) => answer(None),
+                        Ok(encoded) => answer(encoded),
                         Err(error) => {
                             warn!(
-                                "{element} failed at {}: {error}; encoding in software instead",
-                                plan.size
+                                "{} failed at {}: {error}; encoding in software instead",
+                                encoder.element.description, plan.size
                             );
                             answer(None);
                             break;

@@ -1,5 +1,6 @@
 //! Opens the sources and the link, and tells the user how the other end gets to it.
 
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
@@ -10,9 +11,9 @@ use nowcam_common::send::session;
 use nowcam_common::transport::{MediaKind, Ports};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
-use nowcam_host::{Clock, Mailbox, spawn};
+use nowcam_host::{Clock, Mailbox, create_output, spawn};
 use nowcam_media::capture::{Pushed, Sources};
-use nowcam_media::encode::{self, encoder_settings};
+use nowcam_media::encode::{self, ChosenElement, encoder_settings};
 use nowcam_media::{Picture, VideoEncoder};
 use nowcam_net::{self as net, DEFAULT_PORT, HostPort, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
@@ -25,7 +26,7 @@ pub async fn open_sources(config: &Config, pushed: Pushed) -> Result<Sources, Fa
 }
 
 /// The GStreamer element to encode with, or `None` for software.
-pub async fn find_element(config: &Config) -> Option<String> {
+pub async fn find_element(config: &Config) -> Option<ChosenElement> {
     let (encoder, session) = (config.encoder.clone(), config.session(None, None));
     aside(move || encode::find_element(&encoder, &session)).await
 }
@@ -79,7 +80,7 @@ pub fn write_sdp(path: &Path, to: SocketAddr, config: &session::Config) -> Resul
             tagged: true,
         });
     }
-    std::fs::write(path, session.to_string()).map_err(|error| {
+    create_output(path).and_then(|mut file| write!(file, "{session}")).map_err(|error| {
         let cure = "check that the folder exists and is writable";
         Failure::new(Cause::Output, format!("cannot write {}: {error}; {cure}", path.display()))
     })?;

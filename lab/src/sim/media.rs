@@ -10,7 +10,6 @@ use nowcam_common::playout::schedule::Frame;
 use nowcam_common::send::planner::Plan;
 use nowcam_common::send::session::Encoded;
 use nowcam_common::units::{Size, Span, Time};
-use nowcam_host::Queue;
 use nowcam_media::capture::{Capture, FileSource, Source};
 use nowcam_media::encode::{ElementEncoder, PictureEncoder};
 use nowcam_media::{Converter, Picture, VideoDecoder};
@@ -40,11 +39,8 @@ pub struct Clip(Arc<[Arc<Picture>]>);
 
 pub enum Encoder {
     Real(Clip, Box<PictureEncoder>),
-    /// A GStreamer element, and the frames that it has given.
-    Element(Clip, Box<ElementEncoder>, Queue<Encoded>),
-    StandIn {
-        changing_scene: bool,
-    },
+    Element(Clip, Box<ElementEncoder>),
+    StandIn { changing_scene: bool },
 }
 
 pub(super) enum Decoder {
@@ -101,12 +97,8 @@ impl Encoder {
         let config = &setup.config;
         match (setup.clip.clone().zip(config.video), &setup.element) {
             (Some((clip, format)), Some(element)) => {
-                let frames = Queue::new(1);
-                let outlet = frames.clone();
-                let encoder = ElementEncoder::new(element, format, config, move |it| {
-                    outlet.push_evicting(it)
-                });
-                Self::Element(clip, Box::new(encoder), frames)
+                let encoder = ElementEncoder::new(element[..].into(), format, config);
+                Self::Element(clip, Box::new(encoder))
             }
             (Some((clip, format)), None) => Self::Real(
                 clip,
@@ -123,12 +115,10 @@ impl Encoder {
                     .encode(clip.picture(number), captured, plan)
                     .expect("a picture encodes");
             }
-            Self::Element(clip, encoder, frames) => {
-                encoder
+            Self::Element(clip, encoder) => {
+                return encoder
                     .encode(clip.picture(number), captured, plan, Span::secs(60))
-                    .expect("a picture encodes");
-                return frames
-                    .take_within(Span::secs(60))
+                    .expect("a picture encodes")
                     .expect("the element holds no frame back");
             }
             Self::StandIn { .. } => {}

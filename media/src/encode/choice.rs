@@ -3,21 +3,20 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
-use nowcam_common::codec::{VideoCodec, VideoFormat};
+use nowcam_common::codec::{VideoCodec, VideoFormat, VideoFrame};
 use nowcam_common::send::planner::Plan;
 use nowcam_common::send::session::Config;
 use nowcam_common::text::escape;
 use nowcam_common::units::{Size, Span, Time};
-use nowcam_host::Queue;
 use tracing::{info, warn};
 
-use super::{ElementEncoder, elements};
+use super::{ChosenElement, ElementEncoder, elements};
 use crate::Picture;
 
-/// An element is tried on a few pictures of a size that all take. The second half begins with a
-/// forced key frame.
+/// An element is tried on a few pictures of a size that all take. From the second half on, it is asked
+/// for another key frame.
 const TRIAL_SIZE: Size = Size::new(640, 480);
-const TRIAL_FRAMES: i64 = 12;
+const TRIAL_FRAMES: i64 = 16;
 const TRIAL_PATIENCE: Span = Span::ms(300);
 
 /// What encodes the video. It parses from the values of `--encoder`.
@@ -33,9 +32,9 @@ pub enum Encoder {
     Gst(String),
 }
 
-/// Returns the description of the element to use, or `None` for software. A fall back on software is
+/// Returns the element to use, or `None` for software. A fall back on software is
 /// logged with its cause.
-pub fn find_element(encoder: &Encoder, config: &Config) -> Option<String> {
+pub fn find_element(encoder: &Encoder, config: &Config) -> Option<ChosenElement> {
     let candidates: Vec<&str> = match encoder {
         Encoder::Software => return None,
         Encoder::Gst(description) => vec![description],
@@ -46,9 +45,9 @@ pub fn find_element(encoder: &Encoder, config: &Config) -> Option<String> {
     let mut causes = Vec::new();
     for description in &candidates {
         match try_out(description, config) {
-            Ok(()) => {
+            Ok(element) => {
                 info!("encoding H.264 with {}", escape(description));
-                return Some((*description).into());
+                return Some(element);
             }
             Err(_)
                 if *encoder == Encoder::Hardware && !crate::pipeline::has_element(description) => {}
@@ -68,37 +67,31 @@ pub fn find_element(encoder: &Encoder, config: &Config) -> Option<String> {
     None
 }
 
-fn try_out(description: &str, config: &Config) -> Result<(), String> {
-    let (frames, size) = (Queue::new(TRIAL_FRAMES as usize), TRIAL_SIZE);
-    let (outlet, format) = (frames.clone(), VideoFormat::new(VideoCodec::H264, size, 30.0));
-    let mut encoder =
-        ElementEncoder::new(description, format, config, move |it| _ = outlet.push(it.frame));
-    let picture = Arc::new(Picture::black(size));
+fn try_out(description: &str, config: &Config) -> Result<ChosenElement, String> {
+    let format = VideoFormat::new(VideoCodec::H264, TRIAL_SIZE, 30.0);
+    let mut encoder = ElementEncoder::new(description.into(), format, config);
+    let (picture, mut frames) = (Arc::new(Picture::black(TRIAL_SIZE)), Vec::new());
+    let keys = |frames: &[VideoFrame]| frames.iter().filter(|frame| frame.key).count();
     for number in 0..TRIAL_FRAMES {
-        let (bytes, key) = (5000.0, number % (TRIAL_FRAMES / 2) == 0);
-        let plan = Plan {
-            size,
-            bytes,
-            quick_bytes: bytes,
-            good_quantizer: 4.0,
-            key,
-            effort: Default::default(),
-        };
-        let captured = Time::ZERO + Span::ms(33 * number);
-        encoder
-            .encode(&picture, captured, plan, TRIAL_PATIENCE)
-            .map_err(|error| error.to_string())?;
+        let key = number == 0 || number >= TRIAL_FRAMES / 2 && keys(&frames) < 2;
+        let (captured, plan) = (Time::ZERO + Span::ms(33 * number), trial_plan(TRIAL_SIZE, key));
+        let encoded = encoder.encode(&picture, captured, plan, TRIAL_PATIENCE);
+        frames.extend(encoded.map_err(|error| error.to_string())?.map(|it| it.frame));
     }
-    let frames: Vec<_> = std::iter::from_fn(|| frames.try_take()).collect();
     if frames.is_empty() {
         Err("it gives no frames, or holds too many back".into())
     } else if !frames.is_sorted_by_key(|frame| frame.captured) {
         Err("it reorders frames".into())
-    } else if frames.iter().filter(|frame| frame.key).count() < 2 {
+    } else if keys(&frames) < 2 {
         Err("it makes no key frame on request".into())
     } else {
-        Ok(())
+        Ok(encoder.element)
     }
+}
+
+pub(super) fn trial_plan(size: Size, key: bool) -> Plan {
+    let (bytes, effort) = (5000.0, Default::default());
+    Plan { size, bytes, quick_bytes: bytes, good_quantizer: 4.0, key, effort }
 }
 
 impl FromStr for Encoder {

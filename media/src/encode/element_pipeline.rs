@@ -1,18 +1,16 @@
 //! One of GStreamer's H.264 encoders, in a pipeline that takes our pictures.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 use gstreamer as gst;
 use gstreamer::prelude::*;
 use gstreamer_app::{AppSink, AppSinkCallbacks, AppSrc};
 use gstreamer_video::{DownstreamForceKeyUnitEvent, VideoFrameFlags, VideoMeta};
 use nowcam_common::codec::{H264Profile, Matrix, VideoFormat, fps_ratio};
-use nowcam_common::units::Span;
-use nowcam_host::{join_within, spawn};
+use nowcam_common::units::{Span, Time};
+use nowcam_host::{Clock, Queue, join_within, spawn};
 
-use super::elements::{self, BitrateSetting, Caps, Element, KeyFrameRequest};
+use super::elements::{self, BitrateSetting, BufferSetting, Caps, Element, KeyFrameRequest};
 use crate::{Picture, Pipeline};
 
 /// The range of the Raspberry Pi's bitrate control, which refuses other values.
@@ -20,15 +18,18 @@ const V4L2_BITRATES: (f64, f64) = (25_000.0, 25_000_000.0);
 /// From H.264's table A-1.
 const LEVEL_4_MACROBLOCKS_A_SECOND: f64 = 245_760.0;
 const STOPPING_TIME: Span = Span::secs(1);
+/// Far more than the pictures that an element is ever given at once.
+const MAX_OUTPUTS: usize = 32;
 
 pub struct ElementPipeline {
     /// It is taken only when this is dropped.
     pipeline: Option<Pipeline>,
-    /// Frames that come out from then on are dropped.
-    is_closed: Arc<AtomicBool>,
+    pub outputs: Queue<Output>,
     source: AppSrc,
     encoder: gst::Element,
     kind: &'static Element,
+    /// It is `None` if the user has set that property.
+    buffer: BufferSetting,
     format: VideoFormat,
     /// In bits a second.
     bitrate: f64,
@@ -36,6 +37,14 @@ pub struct ElementPipeline {
     /// of a frame.
     frame_nanos: u64,
     frames: u64,
+}
+
+/// What has come out of the element.
+pub struct Output {
+    pub at: Time,
+    /// Its picture's number, if that has survived.
+    pub number: Option<u64>,
+    pub data: Vec<u8>,
 }
 
 struct Pixels(Arc<Picture>);
@@ -51,13 +60,11 @@ pub fn kind_of(description: &str) -> &'static Element {
 }
 
 impl ElementPipeline {
-    /// `description` is the element's name, and perhaps properties as in `gst-launch`. `outlet` is
-    /// called on GStreamer's thread with each encoded frame and its number, if that has survived.
+    /// `description` is the element's name, and perhaps properties as in `gst-launch`.
     pub fn open(
         description: &str,
         (format, profile): (VideoFormat, H264Profile),
         frame_bytes: f64,
-        outlet: impl Fn(Option<u64>, &[u8]) + Send + 'static,
     ) -> Result<Self, String> {
         let (kind, VideoFormat { size, fps, matrix, .. }) = (kind_of(description), format);
         let (frames, seconds) = fps_ratio(fps);
@@ -78,26 +85,29 @@ impl ElementPipeline {
             description.split_whitespace().any(|it| it.split('=').next() == Some(name))
         };
         for (name, value) in kind.settings.iter().filter(|(name, _)| !is_given(name)) {
-            set(&encoder, name, value);
+            let is_set = set(&encoder, name, value);
+            // Some of Intel's low-power encoders have only a constant quantizer.
+            if !is_set && *name == "rate-control" && encoder.has_property(name) {
+                return Err("its driver cannot hold a bitrate".into());
+            }
         }
+        let is_users = kind.buffer.value(0.0, format).is_some_and(|(name, _)| is_given(name));
         if kind.caps == Caps::Neither && profile != H264Profile::High && !is_given("profile") {
             set(&encoder, "profile", "baseline");
         }
         let frame_nanos = (1e9 / fps) as u64;
-        let is_closed = Arc::new(AtomicBool::new(false));
-        let has_closed = Arc::clone(&is_closed);
+        let outputs = Queue::new(MAX_OUTPUTS);
+        let outlet = outputs.clone();
         let take = move |sink: &AppSink| {
-            if has_closed.load(Relaxed) {
-                return Err(gst::FlowError::Eos);
-            }
             let sample = sink.pull_sample().map_err(|_| gst::FlowError::Eos)?;
             let buffer = sample.buffer().ok_or(gst::FlowError::Error)?;
             // Some encoders shift their timestamps, and the segment with them.
             let segment = sample.segment().and_then(|it| it.downcast_ref::<gst::ClockTime>());
             let time = segment.and_then(|segment| segment.to_running_time(buffer.pts()));
             let number = time.map(|time| (time.nseconds() + frame_nanos / 2) / frame_nanos);
-            outlet(number, &buffer.map_readable().map_err(|_| gst::FlowError::Error)?);
-            Ok(gst::FlowSuccess::Ok)
+            let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?.to_vec();
+            let is_taken = outlet.push(Output { at: Time::now(), number, data });
+            is_taken.then_some(gst::FlowSuccess::Ok).ok_or(gst::FlowError::Error)
         };
         pipeline
             .element::<AppSink>("out")?
@@ -105,10 +115,11 @@ impl ElementPipeline {
         let source = pipeline.element("in")?;
         let mut opened = Self {
             pipeline: Some(pipeline),
-            is_closed,
+            outputs,
             source,
             encoder,
             kind,
+            buffer: if is_users { BufferSetting::None } else { kind.buffer },
             format,
             bitrate: 0.0,
             frame_nanos,
@@ -130,6 +141,16 @@ impl ElementPipeline {
 
     pub fn set_frame_bytes(&mut self, bytes: f64) -> Result<(), String> {
         self.bitrate = bytes * 8.0 * self.format.fps;
+        self.set_bitrate()
+    }
+
+    fn set_bitrate(&self) -> Result<(), String> {
+        let follows = self.frames == 0 || matches!(self.buffer, BufferSetting::Kilobits { .. });
+        if let Some((name, value)) =
+            self.buffer.value(self.bitrate, self.format).filter(|_| follows)
+        {
+            set(&self.encoder, name, &value.to_string());
+        }
         let is_set = match self.kind.bitrate {
             BitrateSetting::V4l2Control => self.set_controls(""),
             BitrateSetting::Property(names, unit) => {
@@ -173,6 +194,7 @@ impl ElementPipeline {
         self.source.send_event(DownstreamForceKeyUnitEvent::builder().all_headers(true).build());
         match self.kind.key_frame {
             KeyFrameRequest::EventOnly => {}
+            KeyFrameRequest::Restart => drop(self.set_bitrate()),
             KeyFrameRequest::V4l2Control => drop(self.set_controls(",force_key_frame=1")),
             KeyFrameRequest::Signal(name) => {
                 if gst::glib::subclass::SignalId::lookup(name, self.encoder.type_()).is_some() {
@@ -201,7 +223,7 @@ impl ElementPipeline {
 impl Drop for ElementPipeline {
     /// Stopping waits for GStreamer's threads, which may be stuck in a driver.
     fn drop(&mut self) {
-        self.is_closed.store(true, Relaxed);
+        self.outputs.close();
         let pipeline = self.pipeline.take();
         join_within(spawn("stop-encoder", move || drop(pipeline)), STOPPING_TIME);
     }

@@ -12,7 +12,7 @@ mod video;
 mod voice;
 
 pub use choice::{Encoder, find_element};
-pub use element::ElementEncoder;
+pub use element::{ChosenElement, ElementEncoder};
 pub use sound::SoundEncoder;
 pub use video::{PictureEncoder, encoder_settings};
 
