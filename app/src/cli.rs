@@ -87,7 +87,7 @@ pub struct Flags {
     #[arg(long, value_name = "BYTES", default_value_t = DEFAULT_MTU)]
     pub mtu: u16,
 
-    /// Send datagrams that come to this local port on the channel NAME, and give the peer's to whoever last sent here; repeats
+    /// Send datagrams that come to this local port on the channel NAME, and give the peer's to every program that has lately sent here; repeats
     #[arg(long, value_name = "NAME=[ADDR:]PORT", value_parser = parse_data_port, help_heading = "Data and talk-back")]
     pub data_port: Vec<(String, SocketAddr)>,
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use nowcam_common::data::{Channel, DEFAULT_EXPIRY, MAX_CHANNELS, MAX_EXPIRY};
-use nowcam_common::ends::INPUT_CHANNEL;
+use nowcam_common::drive::INPUT_CHANNEL;
 use nowcam_common::units::Span;
 
 use crate::config::{parse_host, require};
@@ -19,7 +19,7 @@ use crate::failure::{Cause, Failure};
 #[non_exhaustive]
 pub struct DataConfig {
     /// Channels, each with a local UDP address. Datagrams to that address go to the peer, and the
-    /// peer's messages go to whoever last sent there. The flag is `--data-port`.
+    /// peer's messages go to every program that has lately sent there. The flag is `--data-port`.
     pub ports: Vec<(String, SocketAddr)>,
     /// Channels, each with a `HOST:PORT`. The peer's messages go there, and the replies go back. The
     /// flag is `--data-to`.

@@ -9,7 +9,7 @@ use nowcam_host::{Mailbox, lock};
 
 /// The bytes that one channel may hold. Each message counts as `MESSAGE_COST` more than its length.
 const CHANNEL_BYTES: usize = 1 << 20;
-const MESSAGE_COST: usize = 1000;
+const MESSAGE_COST: usize = 100;
 /// The channels of several peers may differ.
 const MAX_LANES: usize = 4 * MAX_CHANNELS;
 

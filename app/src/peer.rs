@@ -14,6 +14,8 @@ pub struct Peer {
     pub address: SocketAddr,
     /// The name of its key in this end's key file.
     pub key: String,
+    /// A sender's `--name`. `None` for a receiver, and for a sender that is too old to have one.
+    pub name: Option<String>,
 }
 
 impl Peer {
@@ -21,6 +23,11 @@ impl Peer {
     #[doc(hidden)]
     pub fn of(peer: PeerId, identity: &Identity) -> Option<Self> {
         let key = identity.key.as_deref()?.into();
-        Some(Self { id: peer.0, address: identity.address, key })
+        Some(Self {
+            id: peer.0,
+            address: identity.address,
+            key,
+            name: identity.name.as_deref().map(String::from),
+        })
     }
 }

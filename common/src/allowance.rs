@@ -12,6 +12,34 @@ pub struct Allowance {
     earned: Time,
 }
 
+/// A token bucket for each of some owners.
+pub struct Allowances<K> {
+    fresh: Allowance,
+    all: Vec<(K, Allowance)>,
+}
+
+impl<K: Clone + PartialEq> Allowances<K> {
+    pub fn new(fresh: Allowance) -> Self {
+        Self { fresh, all: Vec::new() }
+    }
+
+    pub fn of(&mut self, owner: &K) -> &mut Allowance {
+        let place = self.all.iter().position(|(it, _)| it == owner).unwrap_or_else(|| {
+            self.all.push((owner.clone(), self.fresh));
+            self.all.len() - 1
+        });
+        &mut self.all[place].1
+    }
+
+    pub fn has_room(&self, now: Time, owner: &K) -> bool {
+        self.all.iter().all(|(it, allowance)| it != owner || allowance.has_room(now))
+    }
+
+    pub fn retain(&mut self, owners: &[K]) {
+        self.all.retain(|(owner, _)| owners.contains(owner));
+    }
+}
+
 impl Allowance {
     pub fn new(uses_a_second: f64, burst: usize) -> Self {
         let interval = Span::from_secs(1.0 / uses_a_second);

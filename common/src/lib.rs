@@ -6,6 +6,7 @@
 mod allowance;
 pub mod codec;
 pub mod data;
+pub mod drive;
 pub mod ends;
 pub mod limits;
 pub mod named;

@@ -4,16 +4,20 @@ use std::future::poll_fn;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::task::Poll;
 
-use nowcam_common::data::Channel;
+use nowcam_common::data::{Channel, Ledger};
 use nowcam_common::transport::Path;
-use nowcam_common::units::Time;
+use nowcam_common::units::{Span, Time};
 use tracing::warn;
 
 use crate::Error;
 use crate::socket::Socket;
 
 /// The datagrams that are read from one port before the other ports and the link get their turn.
-const BATCH: usize = 32;
+const BATCH: usize = 256;
+/// The most programs that get a port's messages.
+const MAX_PROGRAMS: usize = 16;
+/// A silent program is forgotten once another has kept sending for this long.
+const MEMORY: Span = Span::secs(30);
 
 #[derive(Default)]
 pub struct DataPorts(Vec<Port>);
@@ -22,18 +26,27 @@ struct Port {
     channel: Channel,
     socket: Socket,
     /// Where the peer's messages go.
-    program: Option<Path>,
-    /// Whether that is a fixed address, and not whoever sent last.
+    programs: Vec<Program>,
+    /// Whether that is one fixed address, and not whoever has sent here.
     fixed: bool,
+    /// The kernel's count of the datagrams that it had no room for, and whether that may have grown.
+    overflowed: (u64, bool),
+}
+
+struct Program {
+    path: Path,
+    /// When it first and last sent.
+    since: Time,
+    last: Time,
 }
 
 impl DataPorts {
-    /// Takes datagrams at `address`, and gives the peer's messages to whoever sent the last one.
+    /// Takes datagrams at `address`, and gives the peer's messages to the programs that have lately sent one.
     pub fn listen(&mut self, channel: Channel, address: SocketAddr) -> Result<(), Error> {
         if !address.ip().is_loopback() {
             warn!("anyone who reaches {address} can send on the channel {channel}, without a key");
         }
-        self.0.push(Port { channel, socket: Socket::bind(address)?, program: None, fixed: false });
+        self.0.push(Port::new(channel, Socket::bind(address)?, None));
         Ok(())
     }
 
@@ -45,8 +58,7 @@ impl DataPorts {
             IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        let (socket, program) = (Socket::bind((local, 0).into())?, Some(Path::to(remote)));
-        self.0.push(Port { channel, socket, program, fixed: true });
+        self.0.push(Port::new(channel, Socket::bind((local, 0).into())?, Some(Path::to(remote))));
         Ok(())
     }
 
@@ -62,15 +74,25 @@ impl DataPorts {
     /// Hands on some of the datagrams that wait, each with the time at which it came.
     pub fn read(&mut self, mut take: impl FnMut(&Channel, Time, &[u8])) {
         for port in &mut self.0 {
-            for _ in 0..BATCH {
+            for count in 1..=BATCH {
                 let Some(datagram) = port.socket.receive() else { break };
+                port.overflowed.1 |= count > 1;
                 if !port.fixed {
-                    port.program = Some(datagram.path);
+                    note_program(&mut port.programs, datagram.stamped, datagram.path);
                 }
-                if port.program.is_some_and(|program| program.remote == datagram.path.remote) {
+                if port.programs.iter().any(|it| it.path.remote == datagram.path.remote) {
                     take(&port.channel, datagram.stamped, datagram.bytes);
                 }
             }
+        }
+    }
+
+    /// Adds the datagrams that the kernel has had no room for to their channels' counts.
+    pub fn count_drops(&mut self, ledger: &mut Ledger) {
+        for port in self.0.iter_mut().filter(|port| port.overflowed.1) {
+            let total = kernel_drops(port.socket.port()).unwrap_or(port.overflowed.0);
+            ledger.of(&port.channel).dropped += total.saturating_sub(port.overflowed.0);
+            port.overflowed = (total, false);
         }
     }
 
@@ -78,10 +100,71 @@ impl DataPorts {
     pub fn write(&self, channel: &Channel, message: &[u8]) -> bool {
         let ports = self.0.iter().filter(|port| port.channel == *channel);
         let write = |port: &Port| {
-            if let Some(Err(error)) = port.program.map(|to| port.socket.send(to, message)) {
+            for error in
+                port.programs.iter().filter_map(|it| port.socket.send(it.path, message).err())
+            {
                 warn!("cannot pass on a message of the channel {channel}: {error}");
             }
         };
         ports.map(write).count() > 0
+    }
+}
+
+impl Port {
+    fn new(channel: Channel, socket: Socket, target: Option<Path>) -> Self {
+        let program = target.map(|path| Program { path, since: Time::ZERO, last: Time::ZERO });
+        Self {
+            channel,
+            socket,
+            fixed: target.is_some(),
+            programs: Vec::from_iter(program),
+            overflowed: (0, false),
+        }
+    }
+}
+
+/// A program that spoke once and then only listens keeps its messages through any stray datagram.
+fn note_program(programs: &mut Vec<Program>, now: Time, path: Path) {
+    let known = programs.iter().position(|it| it.path.remote == path.remote);
+    let since = known.map_or(now, |index| programs.remove(index).since);
+    programs.retain(|it| now - it.last.max(since) < MEMORY);
+    if programs.len() >= MAX_PROGRAMS {
+        // The list is in the order of last sending. The newest that has sent only once is the likeliest stray.
+        programs.remove(programs.iter().rposition(|it| it.since == it.last).unwrap_or(0));
+    }
+    programs.push(Program { path, since, last: now });
+}
+
+/// The last column of the kernel's tables of UDP sockets, for those on this port.
+fn kernel_drops(port: u16) -> Option<u64> {
+    let tables =
+        ["udp", "udp6"].map(|it| std::fs::read_to_string(format!("/proc/thread-self/net/{it}")));
+    let drops = |row: &str| {
+        let mut columns = row.split_whitespace();
+        columns.nth(1).filter(|local| local.ends_with(&format!(":{port:04X}")))?;
+        columns.next_back()?.parse::<u64>().ok()
+    };
+    tables.iter().flatten().flat_map(|table| table.lines()).filter_map(drops).reduce(|a, b| a + b)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strays_take_nothing_from_a_listener_and_a_successor_replaces_it() {
+        let mut programs = Vec::new();
+        let mut sends = |second, port: u16| {
+            let path = Path::to((Ipv4Addr::LOCALHOST, port).into());
+            note_program(&mut programs, Time::ZERO + Span::secs(second), path);
+            (programs.iter().any(|it| it.path.remote.port() == 1), programs.len())
+        };
+        sends(0, 1);
+        let after_strays = (1..100).map(|number| sends(60 * number, 100 + number as u16)).last();
+        assert_eq!(after_strays, Some((true, MAX_PROGRAMS)));
+        assert_eq!(
+            [sends(9000, 2), sends(9029, 2), sends(9030, 2)].map(|it| it.0),
+            [true, true, false]
+        );
     }
 }

@@ -18,8 +18,8 @@ const MAX_MESSAGES: usize = 256;
 /// Our threads never take the GIL, so their messages wait here for a call from Python.
 static MESSAGES: LazyLock<Queue<(Level, String)>> = LazyLock::new(|| Queue::new(MAX_MESSAGES));
 
-/// A peer's number, address and key.
-type PeerFields = (u64, String, String);
+/// A peer's number, address, key and name.
+type PeerFields = (u64, String, String, Option<String>);
 /// An event's kind and peer.
 pub type EventFields = (&'static str, Option<PeerFields>);
 /// A message's channel, bytes and sender.
@@ -86,7 +86,7 @@ pub fn message_fields(message: Message) -> MessageFields {
 }
 
 fn peer_fields(peer: Peer) -> PeerFields {
-    (peer.id, peer.address.to_string(), peer.key)
+    (peer.id, peer.address.to_string(), peer.key, peer.name)
 }
 
 /// Python's `time.monotonic` reads the same clock as [`Time`].

@@ -40,6 +40,10 @@ struct Args {
     #[command(flatten)]
     flags: Flags,
 
+    /// Take only the sender of this name, where several have the key
+    #[arg(long, value_name = "NAME", conflicts_with = "sdp")]
+    name: Option<String>,
+
     /// Stop when the sender does, and do not wait for it to return
     #[arg(long, conflicts_with = "sdp")]
     once: bool,
@@ -125,6 +129,7 @@ impl Args {
     fn config(self, window: Option<RunWindow>) -> Result<Config, Failure> {
         let rtcp_to = self.rtcp_to.map(|to| to.to_string());
         let config = Config {
+            name: self.name,
             link: self.flags.link(if self.flags.relay.is_empty() {
                 Config::default().link.connect
             } else {

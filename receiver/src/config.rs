@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use nowcam_app::{
-    Cause, Connect, DataConfig, Failure, Files, LinkConfig, check_files, parse_host, require,
+    Cause, Connect, DataConfig, Failure, Files, LinkConfig, check_files, check_name, parse_host,
+    require,
 };
 use nowcam_common::playout::Mode;
 use nowcam_media::capture::AudioSource;
@@ -28,6 +29,8 @@ use crate::controls::RunWindow;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
+    /// Takes only the sender of this name. Without it, a choice among several senders is an error.
+    pub name: Option<String>,
     /// How to reach the sender.
     pub link: LinkConfig,
     /// The recording and other files to write.
@@ -86,6 +89,7 @@ impl PlainRtp {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            name: None,
             link: LinkConfig::default(),
             files: Files::default(),
             duration: None,
@@ -130,6 +134,7 @@ impl Config {
         self.rtp.as_ref().and_then(|rtp| rtp.rtcp_to.as_deref()).map(parse_host).transpose()?;
         self.playout.checked().map_err(|mistake| Failure::new(Cause::InvalidConfig, mistake))?;
         self.data.check(self.rtp.is_some())?;
+        check_name(self.name.as_deref())?;
         require(
             self.window.is_some() || !self.drive,
             "--drive takes its keys from the window; use the program, without --no-window",

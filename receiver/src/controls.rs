@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use nowcam_app::{Outbox, Stop};
 use nowcam_common::data::Refusal;
+use nowcam_common::drive::DriveState;
 use nowcam_common::units::Span;
 use nowcam_host::Mailbox;
 use nowcam_media::speaker::PlayoutHandle;
@@ -43,9 +44,13 @@ pub struct Panel {
 }
 
 /// Whether the sender takes our commands and our sound. It is absent while there is no sender.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct WayBackState {
-    pub drive: Option<Refusal>,
+    pub name: Option<Arc<str>>,
+    pub rtt: Option<Span>,
+    pub drive: Option<DriveState>,
+    /// An older sender does not, so the window must.
+    pub sender_judges_pictures: bool,
     pub talk: Option<Refusal>,
     pub microphone_works: bool,
 }

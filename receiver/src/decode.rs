@@ -231,6 +231,7 @@ impl Decoding {
             nominal: (self.stream.formats.size, fps),
             at: shown,
             delay: skew.map(|skew| shown - captured - skew),
+            captured,
             number: self.totals.pictures,
             timestamp: captured - *self.stream.first_captured.get_or_insert(captured),
             damaged,

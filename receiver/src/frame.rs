@@ -37,6 +37,8 @@ pub struct Shown {
     pub at: Time,
     /// The time from its capture until then, where that is known.
     pub delay: Option<Span>,
+    /// On the session's timeline.
+    pub captured: Time,
     pub number: u64,
     pub timestamp: Span,
     pub damaged: bool,

@@ -4,10 +4,12 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use nowcam_app::{
-    Failure, Outlets, PathStats, Peer, Recording, Reporter, Switchboard, channel_stats, parse_host,
+    Cause, Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, Switchboard,
+    channel_stats, parse_host,
 };
 use nowcam_common::data::Ledger;
-use nowcam_common::ends::{DataSettings, INPUT_CHANNEL, Watcher};
+use nowcam_common::drive::{DriveState, INPUT_CHANNEL, Steering};
+use nowcam_common::ends::{DataSettings, Driver, Watcher};
 use nowcam_common::receive;
 use nowcam_common::sdp;
 use nowcam_common::secure::{Identity, PeerId, Role};
@@ -17,7 +19,7 @@ use nowcam_host::{Clock, catch_panic};
 use nowcam_media::echo::EchoCanceller;
 use nowcam_media::record::Recorder;
 use nowcam_net::{self as net, Link, LinkMode, PlainLink, SealedLink};
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::config::Config;
 use crate::controls::WayBackState;
@@ -44,6 +46,10 @@ struct Running<'a> {
     microphone: Option<Microphone>,
     sender: Option<(PeerId, Identity, Watcher)>,
     sender_left: Option<Time>,
+    /// It is with the sender's connection while there is one.
+    steering: Steering,
+    /// The last reason for not driving that the user was told, while it stands.
+    told: Option<String>,
 }
 
 pub async fn run(
@@ -88,6 +94,8 @@ pub async fn run(
             ledger: Ledger::default(),
             microphone,
             sender_left: None,
+            steering: Steering::default(),
+            told: None,
         };
         outlets.started.put(());
         let served = catch_panic(running.serve(config.once, stopped)).await;
@@ -95,7 +103,7 @@ pub async fn run(
         running.send(Time::now());
         running.link.close();
         let finished = running.outputs.finish();
-        served.map_err(Failure::from).and(finished)
+        served.map_err(Failure::from).flatten().and(finished)
     }
     .await;
     let recorded = recorder.map_or(Ok(()), Recorder::finish);
@@ -105,7 +113,8 @@ pub async fn run(
 fn open_link(config: &Config, sdp: Option<&sdp::Session>) -> Result<Link, Failure> {
     let Some((rtp, sdp)) = config.rtp.as_ref().zip(sdp) else {
         let settings = config.link.settings(1)?;
-        let link = SealedLink::open(Role::Receiver, settings.clone(), config.link.key_path()?)?;
+        let mut link = SealedLink::open(Role::Receiver, settings.clone(), config.link.key_path()?)?;
+        link.endpoint.introduce(OwnIdentity::of_receiver(), config.name.as_deref());
         match settings.mode {
             LinkMode::Dial(_) => info!("{settings}"),
             LinkMode::Listen { .. } => info!("waiting for a sender {settings}"),
@@ -127,8 +136,25 @@ fn open_link(config: &Config, sdp: Option<&sdp::Session>) -> Result<Link, Failur
     Ok(link.into())
 }
 
+fn several_senders(mut names: Vec<Arc<str>>) -> Failure {
+    names.sort();
+    let cure = match names.windows(2).any(|pair| pair[0] == pair[1]) {
+        true => "give each sender a --name of its own, and choose one with --name",
+        false => "choose one with --name",
+    };
+    let names: Vec<_> = names.iter().map(|name| format!("\"{name}\"")).collect();
+    Failure::new(
+        Cause::InvalidConfig,
+        format!("several senders answer: {}; {cure}", names.join(", ")),
+    )
+}
+
 impl Running<'_> {
-    async fn serve(&mut self, once: bool, stopped: impl Future<Output = ()>) {
+    async fn serve(
+        &mut self,
+        once: bool,
+        stopped: impl Future<Output = ()>,
+    ) -> Result<(), Failure> {
         let mut stopped = pin!(stopped);
         loop {
             let end = self.sender_left.filter(|_| once).map_or(Time::NEVER, |left| left + PLAY_OUT);
@@ -147,7 +173,12 @@ impl Running<'_> {
             self.pass_on(Time::now());
             self.send(Time::now());
             self.report(Time::now());
+            if let Some(names) = self.link.sealed().and_then(|it| it.endpoint.dilemma(Time::now()))
+            {
+                return Err(several_senders(names));
+            }
         }
+        Ok(())
     }
 
     fn receive(&mut self) {
@@ -159,7 +190,9 @@ impl Running<'_> {
                     tell(Peer::of(peer, &identity).map(Event::Connected));
                     let (config, data) = (self.config.clone(), self.data_settings.clone());
                     let talk = self.microphone.as_ref().map(Microphone::stream);
-                    let watcher = Watcher::new(Time::now(), &identity, config, data, talk);
+                    let steering = std::mem::take(&mut self.steering);
+                    let watcher =
+                        Watcher::new(Time::now(), &identity, config, data, talk, steering);
                     (*sender, self.sender_left) = (Some((peer, identity, watcher)), None);
                     self.meter.on_new_session();
                 }
@@ -171,11 +204,18 @@ impl Running<'_> {
                         self.switchboard.deliver(message, || Peer::of(*peer, identity));
                     }
                 }
-                (net::Event::Changed(_, new), Some((_, identity, _))) => *identity = new,
+                (net::Event::Changed(_, new), Some((_, identity, watcher))) => {
+                    watcher.on_changed(&new);
+                    *identity = new;
+                }
                 (net::Event::Closed(peer, identity, _), _) => {
                     tell(Peer::of(peer, &identity).map(Event::Lost));
                     self.pass_on(Time::now());
-                    (self.sender, self.sender_left) = (None, Some(Time::now()));
+                    if let Some((.., watcher)) = self.sender.take() {
+                        self.steering = watcher.steering;
+                    }
+                    self.steering.on_closed();
+                    self.sender_left = Some(Time::now());
                     self.outputs.panel.way_back.try_take();
                 }
                 (net::Event::Packet(_) | net::Event::Changed(..), None) => {}
@@ -185,9 +225,18 @@ impl Running<'_> {
 
     /// Hands the session's frames and sound to the outputs.
     fn pass_on(&mut self, now: Time) {
-        let Some((peer, _, watcher)) = &mut self.sender else { return };
+        let Some((peer, identity, watcher)) = &mut self.sender else { return };
+        let drive = watcher.drive_state(now);
+        let cure = drive.and_then(DriveState::cure);
+        if cure != self.told {
+            drive.zip(cure.as_ref()).into_iter().for_each(|(state, cure)| warn!("{state}. {cure}"));
+            self.told = cure;
+        }
         self.outputs.panel.way_back.put(WayBackState {
-            drive: watcher.refusal(now, INPUT_CHANNEL.parse().ok()),
+            name: identity.name.clone(),
+            rtt: watcher.session.status().rtt,
+            drive,
+            sender_judges_pictures: watcher.sender_judges_pictures(),
             talk: watcher.refusal(now, None),
             microphone_works: self.microphone.as_ref().is_some_and(Microphone::works),
         });
@@ -206,9 +255,18 @@ impl Running<'_> {
     }
 
     fn send(&mut self, now: Time) {
-        self.switchboard.read(|message| match &mut self.sender {
-            Some((.., watcher)) => watcher.send(now, message, &mut self.ledger),
-            None => self.ledger.of(&message.channel).dropped += 1,
+        self.switchboard.read(|message, driver| {
+            let is_programs_input =
+                driver.hands.is_none() && message.channel.as_str() == INPUT_CHANNEL;
+            let newest = || Some(self.outputs.video.totals().last?.captured);
+            let driver =
+                if is_programs_input { Driver { picture: newest(), ..driver } } else { driver };
+            match &mut self.sender {
+                Some((.., watcher)) => return watcher.send(now, message, driver, &mut self.ledger),
+                None if is_programs_input => self.steering.on_unsent(driver.at),
+                None => {}
+            }
+            self.ledger.of(&message.channel).dropped += 1;
         });
         let Some((peer, _, watcher)) = &mut self.sender else { return };
         while let Some(packet) = watcher.poll(now, &mut self.ledger) {
@@ -221,11 +279,16 @@ impl Running<'_> {
             let session = self.sender.as_ref().map(|(.., watcher)| &watcher.session);
             let mut stats = self.meter.read(now, elapsed, session, &self.outputs);
             stats.key = self.sender.as_ref().and_then(|(_, it, _)| Some(it.key.as_deref()?.into()));
+            stats.name =
+                self.sender.as_ref().and_then(|(_, it, _)| Some(it.name.as_deref()?.into()));
+            let drive = self.sender.as_ref().and_then(|(.., watcher)| watcher.drive_state(now));
+            stats.driving = drive == Some(DriveState::Driving);
+            stats.not_driving = drive.and_then(|state| Some(format!("{state}. {}", state.cure()?)));
             let paths = self.sender.iter().flat_map(|(peer, ..)| self.link.paths(now, *peer));
             stats.paths = paths.map(PathStats::of).collect();
             stats.rejected_datagrams = self.link.rejected();
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);
-            self.switchboard.count_drops(&mut self.ledger);
+            self.switchboard.count_drops(&mut self.ledger, self.sender.is_some());
             stats.channels = channel_stats(&self.ledger);
             stats
         });

@@ -20,6 +20,12 @@ use crate::output::Outputs;
 pub struct Stats {
     /// There is a sender.
     pub connected: bool,
+    /// The sender's `--name`.
+    pub name: Option<String>,
+    /// The robot has confirmed that it obeys this end's `input`.
+    pub driving: bool,
+    /// Why it does not, and the cure, while `input` is being sent.
+    pub not_driving: Option<String>,
     /// The name of the sender's key.
     pub key: Option<String>,
     /// The RTP and RTCP received, without IP headers and encryption.

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -17,6 +18,7 @@ use nowcam_media::encode::Encoder;
 use nowcam_net::{HostPort, ListenAddress};
 
 use crate::config::{Config, PlainRtp};
+use crate::driving::{Driving, parse_idle, parse_idle_after};
 use crate::web_config::{Web, Whip};
 use crate::{run, setup};
 
@@ -39,6 +41,10 @@ Examples:
 struct Args {
     #[command(flatten)]
     flags: Flags,
+
+    /// What viewers know this sender by [default: the host's name]
+    #[arg(long, value_name = "NAME")]
+    name: Option<String>,
 
     /// A device, a URL (rtsp, rtsps, srt, http), a media file, a pipe, - (live Y4M), test, gst:PIPELINE or none [default: the first camera]
     #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
@@ -124,6 +130,18 @@ struct Args {
           num_args = 0..=1, help_heading = "Data and talk-back")]
     speaker: String,
 
+    /// Obey `input` only while the picture that the driver saw is younger than this, counted until the command is back here
+    #[arg(long, value_name = "MS", default_value_t = 750, help_heading = "Data and talk-back")]
+    drive_limit: u64,
+
+    /// Give out TEXT, or the bytes of @FILE, once when the channel NAME falls silent or its driver leaves; repeats
+    #[arg(long, value_name = "NAME=TEXT", value_parser = parse_idle, help_heading = "Data and talk-back")]
+    data_idle: Vec<(String, Vec<u8>)>,
+
+    /// The time after which the channel NAME counts as silent; repeats [default: 250]
+    #[arg(long, value_name = "NAME=MS", value_parser = parse_idle_after, help_heading = "Data and talk-back")]
+    data_idle_after: Vec<(String, Duration)>,
+
     /// The AES key length
     #[arg(long, value_name = "BITS", default_value = "128", help_heading = "Link",
           value_parser = PossibleValuesParser::new(["128", "192", "256"]).try_map(|bits| bits.parse::<u16>()))]
@@ -185,6 +203,13 @@ pub fn main() -> ExitCode {
             let rights = Rights { drive: has("drive"), talk: has("talk"), ..Rights::default() };
             setup::add_key(&config.link.key_path()?, name, rights)
         } else {
+            let taken = config.data.channels()?;
+            for name in config.driving.idle.keys() {
+                let mistake = format!(
+                    "nothing would get --data-idle's message; add --data-to {name}=HOST:PORT"
+                );
+                require(taken.iter().any(|it| it.as_str() == name), mistake)?;
+            }
             run::run(config, Pushed::default(), Outlets::new(stop)).await
         }
     })
@@ -216,6 +241,7 @@ impl Args {
     fn config(&self, video: VideoSource, audio: AudioSource) -> Result<Config, Failure> {
         let bps = |rate: Bitrate| rate.as_bps().round() as u32;
         let config = Config {
+            name: self.name.clone(),
             link: self.flags.link(Config::default().link.connect),
             files: self.flags.files(),
             duration: self.flags.duration(),
@@ -238,6 +264,11 @@ impl Args {
             aes: self.aes,
             short_tag: self.short_tag,
             data: self.flags.data(),
+            driving: Driving {
+                limit: Duration::from_millis(self.drive_limit),
+                idle: self.data_idle.iter().cloned().collect(),
+                idle_after: self.data_idle_after.iter().cloned().collect(),
+            },
             speaker: self.speaker.clone(),
             echo_cancel: !self.flags.no_echo_cancel,
             rtp: self.rtp.as_ref().map(|to| PlainRtp {

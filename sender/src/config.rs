@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use nowcam_app::{Cause, DataConfig, Failure, Files, LinkConfig, check_files, parse_host, require};
+use nowcam_app::{
+    Cause, DataConfig, Failure, Files, LinkConfig, check_files, check_name, parse_host, require,
+};
 use nowcam_common::codec::{AudioCodec, AudioFormat, Recovery, VideoCodec, VideoFormat};
 use nowcam_common::secure::Suite;
 use nowcam_common::send::rate::RateControl;
@@ -13,6 +15,7 @@ use nowcam_common::units::{Bitrate, Size, Span, check_size};
 use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, CaptureOptions, VideoSource};
 use nowcam_media::encode::Encoder;
 
+use crate::driving::Driving;
 use crate::web_config::{Web, Whip};
 
 /// The default `max_bitrate`, in bits a pixel: about 42 dB on a busy scene. It is kept within
@@ -38,6 +41,8 @@ const DEFAULT_MIN: Bitrate = Bitrate::kbps(16.0);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
+    /// What viewers know this sender by. The default is the host's name.
+    pub name: Option<String>,
     /// How to reach the receivers.
     pub link: LinkConfig,
     /// The recording and other files to write.
@@ -84,6 +89,8 @@ pub struct Config {
     pub short_tag: bool,
     /// The data channels' ports and expiries.
     pub data: DataConfig,
+    /// When commands are obeyed, and what is given out when they stop.
+    pub driving: Driving,
     /// Where the viewers' talk-back is played: `"default"`, `"alsa:DEVICE"`, `"pulse:SINK"` or
     /// `"none"`. The speaker is opened only when a viewer whose key has `+talk` talks.
     pub speaker: String,
@@ -120,6 +127,7 @@ impl PlainRtp {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            name: None,
             link: LinkConfig::default(),
             files: Files::default(),
             duration: None,
@@ -146,6 +154,7 @@ impl Default for Config {
             aes: 128,
             short_tag: false,
             data: DataConfig::default(),
+            driving: Driving::default(),
             speaker: "default".into(),
             echo_cancel: true,
             rtp: None,
@@ -179,6 +188,8 @@ impl Config {
             "--web and --whip cannot be used with --rtp",
         )?;
         self.data.check(self.rtp.is_some())?;
+        self.driving.rules()?;
+        check_name(self.name.as_deref())?;
         let kind = self.speaker.split_once(':').map_or(self.speaker.as_str(), |(kind, _)| kind);
         require(
             ["default", "none", "alsa", "pulse"].contains(&kind),

@@ -11,6 +11,7 @@
 
 mod cli;
 mod config;
+mod driving;
 mod encoder;
 mod event;
 mod feed;
@@ -37,6 +38,7 @@ pub use nowcam_media::encode::Encoder;
 pub use nowcam_media::record::RecordCodec;
 
 pub use config::{Config, PlainRtp};
+pub use driving::Driving;
 pub use event::{Event, SourceKind};
 pub use flag_api::Error;
 pub use input::{Image, PixelFormat, Sound};

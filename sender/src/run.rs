@@ -7,12 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_app::{Failure, Outlets, Peer, Recording, Reporter, Switchboard};
 use nowcam_common::codec::VideoFormat;
-use nowcam_common::ends::{FromViewer, Task, Viewers, WayBack};
+use nowcam_common::ends::{FromViewer, Robot, Task, Viewers, WayBack};
 use nowcam_common::send::streams::Numbering;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, catch_panic, ntp_origin};
 use nowcam_media::Picture;
-use nowcam_media::capture::Pushed;
+use nowcam_media::capture::{Pushed, VideoSource};
 use nowcam_media::echo::EchoCanceller;
 use nowcam_media::encode::PictureEncoder;
 use nowcam_media::record::Recorder;
@@ -58,10 +58,14 @@ pub async fn run(
         let sources = setup::open_sources(&config, pushed).await?;
         Ok::<_, Failure>((element, sources, setup::open_link(&config).await?))
     };
-    let (element, sources, (link, rtp_to)) = tokio::select! {
+    let (element, sources, (mut link, rtp_to)) = tokio::select! {
         opened = open => opened?,
         () = &mut stop => return Ok(()),
     };
+    let identity = setup::identify(&config);
+    link.sealed()
+        .into_iter()
+        .for_each(|it| it.endpoint.introduce(identity.introduction.clone(), None));
     let link = Links::open(&config, link, sources.audio.is_some())?;
     let switchboard =
         Switchboard::open(&config.data, outlets.outbox.clone(), outlets.inbox.clone())?;
@@ -70,17 +74,20 @@ pub async fn run(
     let outcome = async {
         let recording = recorder.as_ref().map(Recorder::input);
         let echo = config.echo_cancel.then(EchoCanceller::default);
-        let way_back = WayBack::new(
-            switchboard.settings(config.link.packet_bytes()),
-            config.speaker != "none",
-        );
+        let robot = Robot {
+            introduction: identity.introduction.clone(),
+            rules: config.driving.rules()?,
+            has_speaker: config.speaker != "none",
+            has_camera: sources.video.is_some() && !matches!(config.video, VideoSource::Pushed),
+        };
+        let way_back = WayBack::new(switchboard.settings(config.link.packet_bytes()), robot);
         let mut running = Running {
             config: &config,
             outlets: &outlets,
             link: link.dump_to(config.files.dump_pcap.as_deref())?,
             rtp_to,
             reporter: Reporter::new(config.files.stats.as_deref())?,
-            meter: Meter::default(),
+            meter: Meter::new(&identity.introduction.name),
             recorder: recorder.as_ref(),
             talk_back: TalkBack::new(&config.speaker, echo.as_ref().map(EchoCanceller::reference)),
             feed: Feed::start(&config, sources, recording, echo, &outlets.events)?,
@@ -200,7 +207,7 @@ impl Running<'_> {
     }
 
     fn send(&mut self) {
-        self.switchboard.read(|message| self.viewers.way_back.send(Time::now(), &message));
+        self.switchboard.read(|message, _| self.viewers.way_back.send(Time::now(), &message));
         self.viewers.serve(Time::now, |now, peer, task| match task {
             Task::Send(packet) => self.link.send(now, peer, &packet),
             Task::Encode(job) => self.encoders.encode(job),
@@ -210,7 +217,8 @@ impl Running<'_> {
     fn report(&mut self) {
         let now = Time::now();
         let stats = self.reporter.report(now, |elapsed| {
-            self.switchboard.count_drops(&mut self.viewers.way_back.ledger);
+            let has_peer = self.viewers.iter_mut().any(|(_, it)| it.identity.webrtc.is_none());
+            self.switchboard.count_drops(&mut self.viewers.way_back.ledger, has_peer);
             let mut stats =
                 self.meter.read(now, elapsed, &self.feed, &mut self.viewers, &mut self.link.native);
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use nowcam_app::{Cause, Failure, announce, parse_host};
+use nowcam_app::{Cause, Connect, Failure, OwnIdentity, announce, parse_host};
 use nowcam_common::payload::{self, VideoPayload};
 use nowcam_common::secure::{Rights, Role, key_file};
 use nowcam_common::send::session;
@@ -51,6 +51,26 @@ pub async fn open_link(config: &Config) -> Result<(Link, Option<SocketAddr>), Fa
         }
         None => (open_sealed(config)?.into(), None),
     })
+}
+
+/// A sender that listens is known by its port. One that dials has none, and is known by where its
+/// commands go.
+pub fn identify(config: &Config) -> OwnIdentity {
+    let station = match &config.link.connect {
+        Connect::Listen(address) => address.port().to_string(),
+        _ => {
+            let ports = config.data.ports.iter().map(|(_, address)| address.to_string());
+            let mut all: Vec<_> =
+                ports.chain(config.data.targets.iter().map(|(_, to)| to.clone())).collect();
+            all.sort();
+            all.join(" ")
+        }
+    };
+    OwnIdentity::of_sender(
+        config.name.as_deref(),
+        &config.link.key_path().unwrap_or_default(),
+        &station,
+    )
 }
 
 /// Adds a key, and shows a command that copies it, so that the key itself is never shown.

@@ -19,6 +19,8 @@ use crate::feed::Feed;
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
+    /// What viewers know this sender by.
+    pub name: String,
     /// The pictures a second that the source gave.
     pub source_fps: f64,
     /// The source's frames that could not be used, since the start.
@@ -52,6 +54,8 @@ pub struct ViewerStats {
     pub address: SocketAddr,
     /// The name of its key. `None` for plain RTP.
     pub key: Option<String>,
+    /// It has the driver's place.
+    pub driving: bool,
     /// All that was sent, with IP headers and encryption.
     pub wire_kbps: f64,
     /// The encoded video.
@@ -87,10 +91,16 @@ pub struct ViewerStats {
 }
 
 /// Turns the sessions' running totals into figures for the time since the last reading.
-#[derive(Default)]
-pub(crate) struct Meter(BTreeMap<PeerId, (Status, Vec<PathFigures>)>);
+pub(crate) struct Meter {
+    name: String,
+    last: BTreeMap<PeerId, (Status, Vec<PathFigures>)>,
+}
 
 impl Meter {
+    pub fn new(name: &str) -> Self {
+        Self { name: name.into(), last: BTreeMap::new() }
+    }
+
     pub fn read<P: Clone>(
         &mut self,
         now: Time,
@@ -100,7 +110,8 @@ impl Meter {
         link: &mut Link,
     ) -> Stats {
         let (mut last, channels) =
-            (std::mem::take(&mut self.0), channel_stats(&viewers.way_back.ledger));
+            (std::mem::take(&mut self.last), channel_stats(&viewers.way_back.ledger));
+        let driver = viewers.way_back.driver(now);
         let read_viewer = |(peer, viewer): (PeerId, &mut Viewer)| {
             let status = viewer.session.status(now);
             let (figures, (before, earlier)) =
@@ -110,8 +121,12 @@ impl Meter {
                 .into_iter()
                 .map(|path| path_stats(path, &earlier, &figures))
                 .collect();
-            self.0.insert(peer, (status, figures));
-            ViewerStats { paths, ..ViewerStats::new(viewer, before, status, elapsed) }
+            self.last.insert(peer, (status, figures));
+            ViewerStats {
+                paths,
+                driving: driver == Some(peer),
+                ..ViewerStats::new(viewer, before, status, elapsed)
+            }
         };
         let (encoders, processor_limited) =
             (viewers.encoders().count(), viewers.strain().lowers_effort());
@@ -119,6 +134,7 @@ impl Meter {
         let (video, audio) = (feed.video_health.as_ref(), feed.audio_health.as_ref());
         let captured = video.map_or(0, |it| it.captured.swap(0, Relaxed));
         Stats {
+            name: self.name.clone(),
             source_fps: rounded(captured as f64 / elapsed.as_secs(), 1),
             damaged_frames: video.map_or(0, |it| it.damaged.load(Relaxed)),
             camera_lost: video.is_some_and(|it| it.failed.load(Relaxed)),
@@ -158,6 +174,7 @@ impl ViewerStats {
         Self {
             address: viewer.identity.address,
             key: viewer.identity.key.as_deref().map(String::from),
+            driving: false,
             wire_kbps: kbps(status.totals.wire_bytes - before.totals.wire_bytes),
             video_kbps: kbps(status.totals.video_bytes - before.totals.video_bytes),
             target_kbps: status.video_rate.as_kbps().round(),

@@ -40,6 +40,7 @@ pub struct Flight<T> {
     last_used: Time,
     last_decrease: Time,
     rtt: Option<Span>,
+    last_sample: Span,
     min_rtt: RecentMin,
     loss: f64,
     last_loss: Time,
@@ -63,6 +64,7 @@ impl<T> Flight<T> {
             last_used: Time::LONG_AGO,
             last_decrease: Time::LONG_AGO,
             rtt: None,
+            last_sample: Span::ZERO,
             min_rtt: RecentMin::new(Span::secs(30)),
             loss: 0.0,
             last_loss: Time::LONG_AGO,
@@ -140,6 +142,12 @@ impl<T> Flight<T> {
         self.rtt
     }
 
+    /// The last sample, or the time for which the next has been awaited if that is longer.
+    pub fn present_rtt(&self, now: Time) -> Span {
+        let awaited = self.send_times.front().map(|(_, sent)| now - *sent - MAX_ACK_DELAY);
+        self.last_sample.max(awaited.unwrap_or_default())
+    }
+
     pub fn is_lossy(&self, now: Time) -> bool {
         now - self.last_loss < LOSS_MEMORY
     }
@@ -159,6 +167,7 @@ impl<T> Flight<T> {
     /// Takes a sample, and returns how far it is above the minimum.
     fn on_rtt(&mut self, now: Time, sample: Span) -> Span {
         let sample = sample.max(Span::ZERO);
+        self.last_sample = sample;
         self.rtt = Some(self.rtt.map_or(sample, |rtt| rtt + (sample - rtt) * 0.125));
         sample - self.min_rtt.push(now, sample)
     }

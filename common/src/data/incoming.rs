@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::message::MAX_MESSAGE_BYTES;
-use super::wire::Piece;
+use super::message::{Counts, MAX_STAMPED_BYTES};
+use super::wire::{Piece, Refusal, Verdict};
+use crate::units::{Span, Time};
 use crate::wrap::unwrap32;
 
 /// How many large messages may wait for their missing pieces. The oldest gives way.
@@ -15,6 +16,8 @@ pub struct Incoming {
     /// The sequence number below which all messages are done with.
     next: i64,
     partial: BTreeMap<i64, Partial>,
+    /// When the peer sent the last message that we are done with, on its own clock.
+    last_sent: Option<Time>,
     /// How many messages we have refused.
     pub refused: u32,
 }
@@ -31,10 +34,24 @@ impl Incoming {
         self.sequence(piece) >= self.next
     }
 
-    /// Gives up on the piece's message, and on all older ones.
-    pub fn pass_over(&mut self, piece: &Piece<'_>) {
-        self.next = self.sequence(piece) + 1;
+    /// Is done with the piece's message, and gives up on all older ones. Returns the mean time between
+    /// the peer's messages since the last that we were done with, if there was one.
+    pub fn finish(&mut self, piece: &Piece<'_>, sent: Time, counts: &mut Counts) -> Option<Span> {
+        let skipped = self.sequence(piece) - self.next;
+        counts.lost += skipped as u64;
+        self.next += skipped + 1;
         self.partial = self.partial.split_off(&self.next);
+        Some((sent - self.last_sent.replace(sent)?) * (1.0 / (skipped + 1) as f64))
+    }
+
+    pub fn count(&mut self, verdict: Verdict, counts: &mut Counts) {
+        match verdict {
+            Ok(()) => counts.delivered += 1,
+            Err(Refusal::Expired) => counts.expired += 1,
+            Err(_) => {
+                (counts.refused, self.refused) = (counts.refused + 1, self.refused.wrapping_add(1))
+            }
+        }
     }
 
     /// Returns the message if this piece completes it.
@@ -44,10 +61,10 @@ impl Incoming {
             partial.bytes += piece.bytes.len();
             piece.bytes.into()
         });
-        let too_large = partial.bytes > MAX_MESSAGE_BYTES;
+        let too_large = partial.bytes > MAX_STAMPED_BYTES;
         if too_large || partial.pieces.len() >= piece.count.into() {
             let message = partial.pieces.values().flatten().copied().collect();
-            self.pass_over(piece);
+            self.partial.remove(&self.sequence(piece));
             return (!too_large).then_some(message);
         }
         if self.partial.len() > MAX_PARTIAL {

@@ -1,14 +1,16 @@
 //! The data channels of one connection.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 use super::acks::Acks;
 use super::flight::Flight;
 use super::incoming::Incoming;
-use super::message::{Channel, Ledger, MAX_CHANNELS, MAX_MESSAGE_BYTES, Message};
+use super::message::{Channel, Ledger, MAX_CHANNELS, MAX_STAMPED_BYTES, Message};
 use super::outgoing::{Outgoing, PieceId};
+use super::verdicts::Verdicts;
 use super::wire::{
-    CLOCK, HEADER_BYTES, Header, Notice, PIECE_HEADER_BYTES, Packet, Piece, Refusal,
+    CLOCK, HEADER_BYTES, Header, Notice, PIECE_HEADER_BYTES, Packet, Piece, Refusal, Verdict,
+    timestamp,
 };
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RecentMin;
@@ -16,8 +18,9 @@ use crate::wrap::Counter32;
 
 /// The most that all channels together may send to one peer, on the wire.
 pub const MAX_RATE: Bitrate = Bitrate::kbps(8000.0);
-/// After a quiet time, what the rate allows in this time may leave at once.
-const BURST: Span = Span::ms(40);
+/// After a quiet time, what the rate allows in this time may leave at once. The rate is half of the link's,
+/// so a burst can use all that the link carries within the usual expiry.
+const BURST: Span = Span::ms(250);
 /// What encryption, UDP and IP add to a packet, on average.
 const PACKET_OVERHEAD: usize = 80;
 /// The least one-way delay is taken over this time, which outlasts any stall of a live connection.
@@ -26,8 +29,8 @@ const BASE_WINDOW: Span = Span::secs(30);
 /// the first has been acknowledged they are more frequent, and no message is sent.
 const HEARTBEAT: Span = Span::secs(1);
 const FIRST_HEARTBEATS: Span = Span::ms(50);
-/// A peer is told of refusals at most this often.
-const NOTICE_INTERVAL: Span = Span::ms(500);
+/// While [`DataLink::round_trip`] is in use, they measure it this often.
+const QUICK_HEARTBEATS: Span = Span::ms(100);
 /// A channel that the peer has no use for is tried again after this long.
 const PAUSE: Span = Span::ms(500);
 
@@ -45,18 +48,25 @@ pub struct DataLink {
     /// For fair queueing: the `served` of the channel that was served last.
     served: u64,
     last_numbered: Time,
-    /// The latest refusal of each channel, or of sound, that the peer has yet to be told.
-    untold: BTreeMap<Option<Channel>, Refusal>,
-    notices: VecDeque<Notice>,
-    next_notices: Time,
+    /// When [`Self::round_trip`] was last asked for.
+    last_timed: Time,
+    verdicts: Verdicts,
 }
 
 /// What a packet brought.
 #[derive(Debug, PartialEq)]
 pub enum Received {
-    Message(Message),
-    /// The peer does not take this channel's messages, or with `None` our sound.
-    Refused(Option<Channel>, Refusal),
+    Message(Arrival),
+    /// Whether the peer takes this channel's messages, or with `None` our sound.
+    Verdict(Option<Channel>, Verdict),
+}
+
+/// A message that has come in time. The caller is to pass it to [`DataLink::judge`].
+#[derive(Debug, PartialEq)]
+pub struct Arrival {
+    pub message: Message,
+    /// The time between the peer's messages just before this one. `None` for its first.
+    pub spacing: Option<Span>,
 }
 
 impl DataLink {
@@ -73,9 +83,16 @@ impl DataLink {
             paid_until: Time::LONG_AGO,
             served: 0,
             last_numbered: Time::LONG_AGO,
-            untold: BTreeMap::new(),
-            notices: VecDeque::new(),
-            next_notices: Time::LONG_AGO,
+            last_timed: Time::LONG_AGO,
+            verdicts: Verdicts::default(),
+        }
+    }
+
+    /// The path's MTU has changed.
+    pub fn set_max_packet(&mut self, max_packet: usize) {
+        self.max_packet = max_packet;
+        for (channel, outgoing) in &mut self.outgoing {
+            outgoing.room = max_packet - HEADER_BYTES - channel.as_str().len();
         }
     }
 
@@ -87,7 +104,7 @@ impl DataLink {
     ) {
         let counts = ledger.of(&channel);
         let has_place = self.outgoing.len() < MAX_CHANNELS || self.outgoing.contains_key(&channel);
-        if !has_place || data.len() > MAX_MESSAGE_BYTES {
+        if !has_place || data.len() > MAX_STAMPED_BYTES {
             return counts.dropped += 1;
         }
         let room = self.max_packet - HEADER_BYTES - channel.as_str().len();
@@ -101,20 +118,20 @@ impl DataLink {
     }
 
     /// Takes a packet that the kernel got at `arrived`. `admit` is asked about each new piece that
-    /// is in time.
+    /// is in time, so that a refused message is not even put together.
     pub fn receive(
         &mut self,
         (arrived, now): (Time, Time),
         bytes: &[u8],
         ledger: &mut Ledger,
-        mut admit: impl FnMut(&Channel) -> Result<(), Refusal>,
+        mut admit: impl FnMut(&Channel) -> Verdict,
     ) -> Vec<Received> {
         let (header, channel, pieces) = match Packet::parse(bytes) {
             Some(Packet::Messages { header, channel, pieces }) => (header, channel, pieces),
             Some(Packet::Notice(notice)) => return vec![self.on_notice(now, notice, ledger)],
             None => return Vec::new(),
         };
-        let earliest = self.on_header(arrived, header, bytes.len(), ledger);
+        let (sent, earliest) = self.on_header(arrived, header, bytes.len(), ledger);
         let has_place =
             |it: &Channel| self.incoming.len() < MAX_CHANNELS || self.incoming.contains_key(it);
         let Some(channel) = channel.filter(has_place) else { return Vec::new() };
@@ -122,24 +139,20 @@ impl DataLink {
             (self.incoming.entry(channel.clone()).or_default(), ledger.of(&channel));
         let take = |piece: &Piece<'_>| {
             let expires = earliest + Span::ms(piece.life_ms.into());
-            if !incoming.is_new(piece) {
-                return None;
-            } else if now > expires {
-                counts.expired += 1;
-            } else if let Err(refusal) = admit(&channel) {
-                (counts.refused, incoming.refused) =
-                    (counts.refused + 1, incoming.refused.wrapping_add(1));
-                self.untold.insert(Some(channel.clone()), refusal);
-            } else {
-                let data = incoming.add(piece)?;
-                counts.delivered += 1;
-                return Some(Received::Message(Message {
-                    channel: channel.clone(),
-                    data,
-                    expires,
-                }));
-            }
-            incoming.pass_over(piece);
+            let verdict = match () {
+                () if !incoming.is_new(piece) => return None,
+                () if now > expires => Err(Refusal::Expired),
+                () => admit(&channel),
+            };
+            let Err(refusal) = verdict else {
+                let message =
+                    Message { channel: channel.clone(), data: incoming.add(piece)?, expires };
+                let spacing = incoming.finish(piece, sent, counts);
+                return Some(Received::Message(Arrival { message, spacing }));
+            };
+            incoming.finish(piece, sent, counts);
+            incoming.count(verdict, counts);
+            self.verdicts.note(Some(channel.clone()), Err(refusal));
             None
         };
         let received = pieces.iter().filter_map(take).collect();
@@ -147,9 +160,25 @@ impl DataLink {
         received
     }
 
-    /// Tells the peer why its sound is not played.
-    pub fn refuse_sound(&mut self, refusal: Refusal) {
-        self.untold.insert(None, refusal);
+    /// Counts a message that has come as delivered or as refused. The peer is told of a refusal.
+    pub fn judge(&mut self, channel: &Channel, verdict: Verdict, ledger: &mut Ledger) {
+        if let Some(incoming) = self.incoming.get_mut(channel) {
+            incoming.count(verdict, ledger.of(channel));
+        }
+        if verdict.is_err() {
+            self.tell(Some(channel.clone()), verdict);
+        }
+    }
+
+    /// Tells the peer what becomes of a channel's messages, or with `None` of its sound.
+    pub fn tell(&mut self, what: Option<Channel>, verdict: Verdict) {
+        self.verdicts.note(what, verdict);
+    }
+
+    /// The time that a packet now takes to the peer and back, at the least. It grows through a stall.
+    pub fn round_trip(&mut self, now: Time) -> Span {
+        self.last_timed = now;
+        self.flight.present_rtt(now)
     }
 
     /// The next packet to send. Messages are held to `rate`, and the channels share that evenly.
@@ -158,8 +187,11 @@ impl DataLink {
             self.settle(load, false, ledger);
         }
         self.outgoing.iter_mut().for_each(|(name, it)| it.drop_stale(now, ledger.of(name)));
-        if let Some(notice) = self.next_notice(now) {
-            return Some(Packet::Notice(notice).to_bytes());
+        if let Some((channel, verdict)) = self.verdicts.poll(now) {
+            let count = channel.as_ref().and_then(|it| Some(self.incoming.get(it)?.refused));
+            return Some(
+                Packet::Notice(Notice { verdict, channel: channel.zip(count) }).to_bytes(),
+            );
         }
         if now >= self.messages_deadline() {
             return self.messages_packet(now, rate, ledger);
@@ -177,20 +209,20 @@ impl DataLink {
     }
 
     pub fn deadline(&self) -> Time {
-        let notices = if self.untold.is_empty() { Time::NEVER } else { self.next_notices };
         let timers =
             self.heartbeat_deadline().min(self.acks.deadline()).min(self.flight.deadline());
-        timers.min(notices).min(self.messages_deadline())
+        timers.min(self.verdicts.deadline()).min(self.messages_deadline())
     }
 
-    /// Returns when the packet would have arrived with the link's least delay.
+    /// Returns when the packet was sent on the peer's clock, and when it would have arrived on ours with
+    /// the link's least delay.
     fn on_header(
         &mut self,
         arrived: Time,
         header: Header,
         bytes: usize,
         ledger: &mut Ledger,
-    ) -> Time {
+    ) -> (Time, Time) {
         if header.number != 0 {
             self.acks.on_packet(arrived, header.number, bytes);
         }
@@ -198,13 +230,13 @@ impl DataLink {
             self.settle(load, has_arrived, ledger);
         }
         let sent = Time::ZERO + Span::from_ticks(self.peer_clock.unwrap(header.sent), CLOCK);
-        sent + self.base.push(arrived, arrived - sent)
+        (sent, sent + self.base.push(arrived, arrived - sent))
     }
 
     fn on_notice(
         &mut self,
         now: Time,
-        Notice { refusal, channel }: Notice,
+        Notice { verdict, channel }: Notice,
         ledger: &mut Ledger,
     ) -> Received {
         if let Some((channel, count)) = &channel
@@ -212,11 +244,11 @@ impl DataLink {
         {
             ledger.of(channel).refused += u64::from(count.saturating_sub(outgoing.refused));
             outgoing.refused = outgoing.refused.max(*count);
-            if refusal == Refusal::NoTaker {
+            if verdict == Err(Refusal::NoTaker) {
                 outgoing.paused_until = now + PAUSE;
             }
         }
-        Received::Refused(channel.map(|(channel, _)| channel), refusal)
+        Received::Verdict(channel.map(|(channel, _)| channel), verdict)
     }
 
     fn settle(
@@ -230,17 +262,6 @@ impl DataLink {
         if let Some(outgoing) = self.outgoing.get_mut(&channel) {
             pieces.into_iter().for_each(|piece| outgoing.on_outcome(piece, arrived));
         }
-    }
-
-    fn next_notice(&mut self, now: Time) -> Option<Notice> {
-        if now >= self.next_notices && !self.untold.is_empty() {
-            self.next_notices = now + NOTICE_INTERVAL;
-            for (channel, refusal) in std::mem::take(&mut self.untold) {
-                let count = channel.as_ref().and_then(|it| Some(self.incoming.get(it)?.refused));
-                self.notices.push_back(Notice { refusal, channel: channel.zip(count) });
-            }
-        }
-        self.notices.pop_front()
     }
 
     fn messages_packet(
@@ -267,7 +288,7 @@ impl DataLink {
     }
 
     fn header(&mut self, now: Time, number: u32) -> Header {
-        Header { number, sent: (now - Time::ZERO).ticks(CLOCK) as u32, ack: self.acks.take(now) }
+        Header { number, sent: timestamp(now), ack: self.acks.take(now) }
     }
 
     fn messages_deadline(&self) -> Time {
@@ -279,6 +300,11 @@ impl DataLink {
     }
 
     fn heartbeat_deadline(&self) -> Time {
-        self.last_numbered + if self.flight.rtt().is_some() { HEARTBEAT } else { FIRST_HEARTBEATS }
+        self.last_numbered
+            + match self.flight.rtt() {
+                None => FIRST_HEARTBEATS,
+                Some(_) if self.last_numbered - self.last_timed < HEARTBEAT => QUICK_HEARTBEATS,
+                Some(_) => HEARTBEAT,
+            }
     }
 }

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use crate::units::{Span, Time};
 
 pub const MAX_MESSAGE_BYTES: usize = 60_000;
+/// On the link, a message of `input` also has its stamp.
+pub(super) const MAX_STAMPED_BYTES: usize = MAX_MESSAGE_BYTES + 16;
 /// The maximum number of channels in each direction of a connection.
 pub const MAX_CHANNELS: usize = 32;
 pub const MAX_NAME_BYTES: usize = 32;
@@ -40,6 +42,8 @@ pub struct Counts {
     /// Ours that were never sent: too many, too large, or with no peer to take them. The host adds
     /// those that overflowed its own queues.
     pub dropped: u64,
+    /// The peer's that never came, or only after a newer one.
+    pub lost: u64,
     pub rtt: Option<Span>,
 }
 

@@ -11,10 +11,11 @@ mod message;
 mod outgoing;
 #[cfg(test)]
 mod tests;
+mod verdicts;
 mod wire;
 
-pub use link::{DataLink, MAX_RATE, Received};
+pub use link::{Arrival, DataLink, MAX_RATE, Received};
 pub use message::{
     Channel, Counts, DEFAULT_EXPIRY, Ledger, MAX_CHANNELS, MAX_EXPIRY, MAX_MESSAGE_BYTES, Message,
 };
-pub use wire::{Refusal, is_data};
+pub use wire::{Refusal, STATUS, Verdict, is_data, timestamp};

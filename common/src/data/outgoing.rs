@@ -13,7 +13,7 @@ use super::wire::{PIECE_HEADER_BYTES, Piece};
 use crate::units::{Span, Time};
 
 /// The limits of the messages that are kept. Beyond them the oldest is dropped.
-const MAX_MESSAGES: usize = 1024;
+const MAX_MESSAGES: usize = 16_384;
 const MAX_BYTES: usize = 512_000;
 /// How often a small message is sent while newer ones follow it, on a clean and on a lossy link.
 const SENDS: (u32, u32) = (2, 10);
@@ -22,18 +22,18 @@ const SENDS: (u32, u32) = (2, 10);
 const FIRST_REPEAT: (Span, Span) = (Span::ms(25), Span::ms(8));
 /// The wait doubles up to this, or to a quarter of the message's life if that is longer.
 const MAX_REPEAT_INTERVAL: Span = Span::ms(50);
-/// After a large message has expired half sent, only the newest is started for this long.
-const OVERRUN_MEMORY: Span = Span::secs(5);
+/// After a message has expired before it was sent, the channel counts as flooded for this long.
+const FLOOD_MEMORY: Span = Span::secs(5);
 
 pub struct Outgoing {
     /// The bytes that one packet has for pieces, with their headers.
-    room: usize,
+    pub room: usize,
     messages: VecDeque<Queued>,
     bytes: usize,
     next_sequence: i64,
     /// When the small messages are repeated next, and the wait before that.
     repeat: Option<(Time, Span)>,
-    newest_only_until: Time,
+    flooded_until: Time,
     /// For fair queueing: the bytes that the channel has had.
     pub served: u64,
     /// No messages are taken until then, because the peer has nothing to give them to.
@@ -51,6 +51,7 @@ struct Queued {
     queued: Time,
     expires: Time,
     pieces: u16,
+    piece_bytes: usize,
     /// The pieces that have never been sent begin here.
     next_piece: u16,
     lost: Vec<u16>,
@@ -66,7 +67,7 @@ impl Outgoing {
             bytes: 0,
             next_sequence: 0,
             repeat: None,
-            newest_only_until: Time::LONG_AGO,
+            flooded_until: Time::LONG_AGO,
             served: 0,
             paused_until: Time::LONG_AGO,
             refused: 0,
@@ -74,7 +75,8 @@ impl Outgoing {
     }
 
     pub fn push(&mut self, now: Time, data: Arc<[u8]>, expires: Time, counts: &mut Counts) {
-        let pieces = data.len().div_ceil(self.room - PIECE_HEADER_BYTES).max(1) as u16;
+        let piece_bytes = self.room - PIECE_HEADER_BYTES;
+        let pieces = data.len().div_ceil(piece_bytes).max(1) as u16;
         self.bytes += data.len();
         self.messages.push_back(Queued {
             sequence: self.next_sequence,
@@ -82,6 +84,7 @@ impl Outgoing {
             queued: now,
             expires,
             pieces,
+            piece_bytes,
             next_piece: 0,
             lost: Vec::new(),
             unacknowledged: pieces,
@@ -97,12 +100,13 @@ impl Outgoing {
     }
 
     /// Drops the messages that have expired, and those that should give way to a newer one. Under a
-    /// flood, each would otherwise wait so long that it expired on the way.
+    /// flood, each would otherwise wait so long that it expired on the way. A burst is no flood as long
+    /// as all of it leaves in time.
     pub fn drop_stale(&mut self, now: Time, counts: &mut Counts) {
         while let Some(oldest) = self.messages.front().filter(|oldest| now >= oldest.expires) {
-            counts.expired += u64::from(oldest.next_piece < oldest.pieces);
-            if (1..oldest.pieces).contains(&oldest.next_piece) {
-                self.newest_only_until = now + OVERRUN_MEMORY;
+            if oldest.next_piece < oldest.pieces {
+                counts.expired += 1;
+                self.flooded_until = now + FLOOD_MEMORY;
             }
             self.remove(0);
         }
@@ -110,7 +114,7 @@ impl Outgoing {
         {
             let Queued { queued, expires, pieces, .. } = self.messages[index];
             let half_spent = now - queued > expires - now;
-            if !(half_spent || pieces > 1 && now < self.newest_only_until) {
+            if now >= self.flooded_until || !half_spent && pieces == 1 {
                 break;
             }
             counts.dropped += 1;
@@ -168,7 +172,7 @@ impl Outgoing {
 
     pub fn piece(&self, now: Time, (sequence, index): PieceId) -> Option<Piece<'_>> {
         let message = &self.messages[self.index_of(sequence)?];
-        let mut parts = message.data.chunks(self.room - PIECE_HEADER_BYTES);
+        let mut parts = message.data.chunks(message.piece_bytes);
         Some(Piece {
             sequence: sequence as u32,
             life_ms: (message.expires - now).as_ms() as u16,
@@ -204,7 +208,7 @@ impl Outgoing {
 
     /// Whether two such messages fit one packet.
     fn is_small(&self, message: &Queued) -> bool {
-        2 * (PIECE_HEADER_BYTES + message.data.len()) <= self.room
+        message.pieces == 1 && 2 * (PIECE_HEADER_BYTES + message.data.len()) <= self.room
     }
 
     fn first_unsent(&self) -> Option<usize> {

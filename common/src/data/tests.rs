@@ -30,9 +30,9 @@ impl Pair {
         let (now, (link, ledger)) = (self.now + Span::secs(3600 * end as i64), &mut self.ends[end]);
         let received = link.receive((now, now), packet, ledger, |_| Ok(())).into_iter();
         received
-            .filter_map(
-                |it| if let Received::Message(it) = it { Some(it.data.to_vec()) } else { None },
-            )
+            .filter_map(|it| {
+                if let Received::Message(it) = it { Some(it.message.data.to_vec()) } else { None }
+            })
             .collect()
     }
 
@@ -99,7 +99,7 @@ fn the_receiving_end_drops_a_message_that_was_held_up_on_the_way() {
 fn repeats_end_at_the_expiry_and_a_message_that_is_too_large_is_counted() {
     let mut pair = Pair::new(1143);
     pair.send(b"go");
-    pair.send(&[0; MAX_MESSAGE_BYTES + 1]);
+    pair.send(&[0; message::MAX_STAMPED_BYTES + 1]);
     assert!(pair.run(251, |_| false).is_empty() && pair.run(2000, |_| true).is_empty());
     assert_eq!((pair.counts(0).sent, pair.counts(0).dropped, pair.counts(1).expired), (1, 1, 0));
 }

@@ -1,10 +1,13 @@
 //! The packets of the data channels. `docs/protocol.md` gives their layout.
 
 use super::message::{Channel, MAX_MESSAGE_BYTES};
+use crate::units::{Span, Time};
 
 /// The first bytes. They would be RTP version 3, which does not exist.
 const MESSAGES: u8 = 0xc0;
 const NOTICE: u8 = 0xc1;
+/// Only a browser's page gets this one.
+pub const STATUS: u8 = 0xc2;
 /// The rate of the timestamps' clock, in Hz.
 pub const CLOCK: u32 = 10_000;
 /// The bytes of a [`Packet::Messages`] before the channel's name.
@@ -12,6 +15,8 @@ pub const HEADER_BYTES: usize = 24;
 pub const PIECE_HEADER_BYTES: usize = 12;
 /// The most pieces of one message. It allows for the largest message in the smallest packets.
 pub const MAX_PIECES: u16 = 512;
+/// Stands in a notice for the age of a picture that there is not.
+const NO_PICTURE: u32 = 0xffff;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Packet<'a> {
@@ -52,10 +57,10 @@ pub struct Piece<'a> {
     pub bytes: &'a [u8],
 }
 
-/// Tells the peer why its messages or its sound are not taken.
+/// Tells the peer whether its messages or its sound are taken.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Notice {
-    pub refusal: Refusal,
+    pub verdict: Verdict,
     /// The channel, and how many of its messages have been refused so far. `None` for sound.
     pub channel: Option<(Channel, u32)>,
 }
@@ -68,6 +73,19 @@ pub enum Refusal {
     Busy,
     /// Nothing takes this channel's messages, or plays sound.
     NoTaker,
+    /// The messages arrive after their expiry.
+    Expired,
+    /// The picture that a command answers had this age when the command arrived. `None` is no picture.
+    LatePicture { age: Option<Span>, limit: Span },
+    /// The driver has not let go since a long stop, or since another viewer drove.
+    StillHeld,
+}
+
+pub type Verdict = Result<(), Refusal>;
+
+/// A time as the packets give it.
+pub fn timestamp(at: Time) -> u32 {
+    (at - Time::ZERO).ticks(CLOCK) as u32
 }
 
 /// Whether an opened packet belongs to the data channels, and not to RTP or RTCP.
@@ -106,15 +124,22 @@ impl<'a> Packet<'a> {
                     out.extend(*bytes);
                 }
             }
-            Self::Notice(Notice { refusal, channel }) => {
-                let (reason, line) = match refusal {
-                    Refusal::NoRight { line } => (1, *line),
-                    Refusal::Busy => (2, 0),
-                    Refusal::NoTaker => (3, 0),
+            Self::Notice(Notice { verdict, channel }) => {
+                let ms = |span: Span| span.as_ms().clamp(0.0, (NO_PICTURE - 1).into()) as u32;
+                let (reason, value) = match *verdict {
+                    Ok(()) => (0, 0),
+                    Err(Refusal::NoRight { line }) => (1, line),
+                    Err(Refusal::Busy) => (2, 0),
+                    Err(Refusal::NoTaker) => (3, 0),
+                    Err(Refusal::Expired) => (4, 0),
+                    Err(Refusal::LatePicture { age, limit }) => {
+                        (5, age.map_or(NO_PICTURE, ms) << 16 | ms(limit))
+                    }
+                    Err(Refusal::StillHeld) => (6, 0),
                 };
                 let count = channel.as_ref().map_or(0, |(_, count)| *count);
                 out.extend([NOTICE, reason]);
-                out.extend([line, count].map(u32::to_be_bytes).as_flattened());
+                out.extend([value, count].map(u32::to_be_bytes).as_flattened());
                 out.extend(name(channel.as_ref().map(|(channel, _)| channel)));
             }
         }
@@ -147,14 +172,21 @@ impl<'a> Reader<'a> {
     }
 
     fn notice(&mut self) -> Option<Notice> {
-        let ([reason], line, count) = (self.array()?, self.u32()?, self.u32()?);
-        let refusal = match reason {
-            1 => Refusal::NoRight { line },
-            2 => Refusal::Busy,
-            3 => Refusal::NoTaker,
+        let ([reason], value, count) = (self.array()?, self.u32()?, self.u32()?);
+        let verdict = match reason {
+            0 => Ok(()),
+            1 => Err(Refusal::NoRight { line: value }),
+            2 => Err(Refusal::Busy),
+            3 => Err(Refusal::NoTaker),
+            4 => Err(Refusal::Expired),
+            5 => Err(Refusal::LatePicture {
+                age: (value >> 16 != NO_PICTURE).then(|| Span::ms((value >> 16).into())),
+                limit: Span::ms((value & 0xffff).into()),
+            }),
+            6 => Err(Refusal::StillHeld),
             _ => return None,
         };
-        Some(Notice { refusal, channel: self.channel()?.map(|channel| (channel, count)) })
+        Some(Notice { verdict, channel: self.channel()?.map(|channel| (channel, count)) })
     }
 
     /// The inner `None` is an empty name.

@@ -84,8 +84,7 @@ impl<P: Clone> Encoders<P> {
             return;
         };
         for (_, viewer) in viewers.iter_mut().filter(|(peer, _)| moved.contains(peer)) {
-            viewer.awaits_key_frame = true;
-            viewer.session.restart_video();
+            viewer.restart_video();
         }
     }
 

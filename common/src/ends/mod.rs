@@ -1,7 +1,6 @@
 //! All that each end does with its connections' packets. It joins the sessions for video and sound,
 //! which are the same in both directions, and the data channels.
 
-mod driver;
 mod encoders;
 mod page;
 mod sharing;
@@ -10,13 +9,11 @@ mod viewers;
 mod watcher;
 mod way_back;
 
-pub use driver::{INPUT_CHANNEL, NEUTRAL_INPUT};
 pub use encoders::{EncoderId, Job};
-pub use page::{PageLink, is_page_text};
 pub use viewer::Viewer;
 pub use viewers::{Task, Viewers};
-pub use watcher::{Talk, Watcher};
-pub use way_back::{FromViewer, WayBack};
+pub use watcher::{Driver, Talk, Watcher};
+pub use way_back::{FromViewer, Robot, WayBack};
 
 use crate::data::{Channel, DataLink, Refusal};
 use crate::secure::{Capabilities, Identity, Suite};
@@ -32,8 +29,11 @@ pub struct DataSettings {
 impl DataSettings {
     /// `None` if the peer has no data channels.
     fn link_to(&self, peer: &Identity) -> Option<DataLink> {
-        let max_packet = Suite::default().longest_packet(self.mtu);
-        peer.capabilities.has(Capabilities::DATA).then(|| DataLink::new(max_packet))
+        peer.capabilities.has(Capabilities::DATA).then(|| DataLink::new(self.max_packet(peer)))
+    }
+
+    fn max_packet(&self, peer: &Identity) -> usize {
+        Suite::default().longest_packet(peer.mtu.map_or(self.mtu, |mtu| mtu.min(self.mtu)))
     }
 
     fn admit(&self, channel: &Channel) -> Result<(), Refusal> {

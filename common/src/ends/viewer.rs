@@ -12,7 +12,7 @@ pub struct Viewer {
     pub encoding_delay: Span,
     pub(super) allowed: Allowed,
     /// It has moved to another encoder, whose predicted frames it cannot decode yet.
-    pub(super) awaits_key_frame: bool,
+    awaits_key_frame: bool,
     last_captured: Time,
 }
 
@@ -26,6 +26,12 @@ impl Viewer {
             awaits_key_frame: false,
             last_captured: Time::LONG_AGO,
         }
+    }
+
+    /// It has moved to another encoder.
+    pub(super) fn restart_video(&mut self) {
+        self.awaits_key_frame = true;
+        self.session.restart_video();
     }
 
     pub(super) fn send_frame(&mut self, now: Time, encoded: &Encoded) {

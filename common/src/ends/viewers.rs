@@ -55,6 +55,18 @@ impl<P: Clone> Viewers<P> {
         match self.viewers.get_mut(&peer) {
             Some(viewer) => {
                 viewer.session.set_paths(now, &identity.paths);
+                if let Some(config) =
+                    self.config.as_ref().filter(|_| identity.mtu != viewer.identity.mtu)
+                {
+                    viewer
+                        .session
+                        .set_mtu(identity.mtu.map_or(config.mtu, |mtu| mtu.min(config.mtu)));
+                    // An encoder cuts its slices to fit the packets, so the viewer needs a new one.
+                    if config.video.is_some() {
+                        self.encoders.add(peer, None);
+                        viewer.restart_video();
+                    }
+                }
                 viewer.identity = identity;
             }
             None => drop(self.newcomers.insert(peer, identity)),
@@ -85,7 +97,8 @@ impl<P: Clone> Viewers<P> {
 
     /// Takes a packet that the kernel got from a viewer at `arrived`.
     pub fn on_packet(&mut self, (arrived, now): (Time, Time), peer: PeerId, packet: &[u8]) {
-        self.way_back.on_packet((arrived, now), peer, packet);
+        let session = self.viewers.get(&peer).map(|viewer| &viewer.session);
+        self.way_back.on_packet((arrived, now), peer, session, packet);
         if let Some(viewer) =
             self.viewers.get_mut(&peer).filter(|_| !is_data(packet) && is_rtcp(packet))
         {
@@ -102,6 +115,7 @@ impl<P: Clone> Viewers<P> {
         }
         self.encoders.regroup(now, &mut self.viewers);
         self.encoders.on_picture(now, captured, &picture);
+        self.way_back.last_picture = Some(captured);
         self.newest = Some((captured, picture));
     }
 
@@ -133,22 +147,19 @@ impl<P: Clone> Viewers<P> {
     pub fn serve(&mut self, clock: impl Fn() -> Time, mut run: impl FnMut(Time, PeerId, Task<P>)) {
         for &peer in self.newcomers.keys() {
             let now = clock();
-            self.way_back.serve(now, peer, MAX_RATE, |it| {
+            self.way_back.serve(now, peer, MAX_RATE, None, |it| {
                 run(now, peer, Task::Send((MediaKind::Video, it).into()))
             });
         }
         for (&peer, viewer) in &mut self.viewers {
             let now = clock();
-            self.way_back.set_picture_timing(
-                peer,
-                viewer.encoding_delay,
-                viewer.session.frame_gap(),
-            );
             // Messages go ahead of sound and video.
-            self.way_back.serve(now, peer, viewer.session.data_rate(now), |packet| {
+            let (rate, mut packets) = (viewer.session.data_rate(now), Vec::new());
+            self.way_back.serve(now, peer, rate, Some(&viewer.session), |it| packets.push(it));
+            for packet in packets {
                 viewer.session.count_other_packet(now, &packet);
                 run(now, peer, Task::Send((MediaKind::Video, packet).into()));
-            });
+            }
             while let Some(packet) = viewer.session.poll(now) {
                 run(now, peer, Task::Send(packet));
             }

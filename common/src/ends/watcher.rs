@@ -7,6 +7,7 @@ use tracing::warn;
 use super::DataSettings;
 use crate::codec::{AudioFormat, Recovery};
 use crate::data::{Channel, DataLink, Ledger, MAX_RATE, Message, Received, Refusal, is_data};
+use crate::drive::{DriveState, Hands, INPUT_CHANNEL, Stamp, Steering};
 use crate::receive;
 use crate::rtp::is_rtcp;
 use crate::secure::{Capabilities, Identity, Suite};
@@ -29,6 +30,19 @@ pub struct Watcher {
     /// The latest refusal of each channel, or with `None` of our sound, and its time.
     refusals: BTreeMap<Option<Channel>, (Time, Refusal)>,
     told_too_old: bool,
+    stamps_input: bool,
+    pub steering: Steering,
+}
+
+/// Who gave a message, which matters only on the channel `input`.
+#[derive(Clone, Copy, Debug)]
+pub struct Driver {
+    /// When it was given.
+    pub at: Time,
+    /// The capture time of the picture that was being shown then.
+    pub picture: Option<Time>,
+    /// `None` for a program, whose hands we judge by its pauses.
+    pub hands: Option<Hands>,
 }
 
 /// The sound that a receiver sends back.
@@ -44,6 +58,7 @@ impl Watcher {
         config: receive::Config,
         settings: DataSettings,
         talk: Option<Talk>,
+        steering: Steering,
     ) -> Self {
         let can_talk = sender.capabilities.has(Capabilities::TALK);
         if talk.is_some() && !can_talk {
@@ -59,6 +74,8 @@ impl Watcher {
             talk,
             refusals: BTreeMap::new(),
             told_too_old: false,
+            stamps_input: sender.capabilities.has(Capabilities::STAMPED_INPUT),
+            steering,
         };
         if watcher.data.is_none()
             && watcher.settings.taken.as_ref().is_some_and(|it| !it.is_empty())
@@ -86,14 +103,35 @@ impl Watcher {
         let mut messages = Vec::new();
         for received in data.receive((arrived, now), packet, ledger, |it| self.settings.admit(it)) {
             match received {
-                Received::Message(message) => messages.push(message),
-                Received::Refused(what, refusal) => self.on_refusal(now, what, refusal),
+                Received::Message(it) => messages.push(it.message),
+                Received::Verdict(Some(what), verdict) if what.as_str() == INPUT_CHANNEL => {
+                    self.steering.on_verdict(now, verdict)
+                }
+                Received::Verdict(what, Err(refusal)) => self.on_refusal(now, what, refusal),
+                Received::Verdict(_, Ok(())) => {}
             }
+        }
+        for message in &messages {
+            self.data.iter_mut().for_each(|data| data.judge(&message.channel, Ok(()), ledger));
         }
         messages
     }
 
-    pub fn send(&mut self, now: Time, message: Message, ledger: &mut Ledger) {
+    /// The sender has another address, key, path or MTU.
+    pub fn on_changed(&mut self, sender: &Identity) {
+        self.data.iter_mut().for_each(|it| it.set_max_packet(self.settings.max_packet(sender)));
+    }
+
+    pub fn send(&mut self, now: Time, mut message: Message, driver: Driver, ledger: &mut Ledger) {
+        if message.channel.as_str() == INPUT_CHANNEL {
+            let of_program = || self.steering.hands_of_program(driver.at, self.session.last_news());
+            let hands = driver.hands.unwrap_or_else(of_program);
+            let picture = driver.picture.and_then(|captured| self.session.timestamp_of(captured));
+            self.steering.on_sent(now);
+            if self.stamps_input {
+                message.data = Stamp { picture, hands }.before(&message.data).into();
+            }
+        }
         let Some(data) = &mut self.data else {
             ledger.of(&message.channel).dropped += 1;
             return self.tell_too_old();
@@ -119,6 +157,17 @@ impl Watcher {
         let data = self.data.as_ref().map_or(Time::NEVER, DataLink::deadline);
         let talk = self.talk.as_ref().map_or(Time::NEVER, session::Session::deadline);
         self.session.deadline().min(data).min(talk)
+    }
+
+    /// `None` unless `input` is being sent.
+    pub fn drive_state(&self, now: Time) -> Option<DriveState> {
+        let state = self.steering.state(now, self.stamps_input)?;
+        Some(if self.data.is_some() { state } else { DriveState::Refused(Refusal::NoTaker) })
+    }
+
+    /// Whether the sender judges the age of the picture that a command answers.
+    pub fn sender_judges_pictures(&self) -> bool {
+        self.stamps_input
     }
 
     /// Why the sender does not take this channel's messages, or with `None` our sound.
@@ -148,6 +197,10 @@ impl Watcher {
             (Refusal::Busy, _) => warn!(
                 "the sender refuses our messages, as another viewer is driving; they are taken once that one has been silent for a second"
             ),
+            (Refusal::Expired, Some(channel)) => warn!(
+                "our messages on the channel {channel} reach the sender after their expiry; check the link, or raise --data-expiry {channel}=MS"
+            ),
+            (Refusal::Expired | Refusal::LatePicture { .. } | Refusal::StillHeld, _) => {}
             (Refusal::NoTaker, Some(channel)) => warn!(
                 "the sender has no use for the channel {channel}; give it --data-to {channel}=HOST:PORT"
             ),

@@ -5,34 +5,47 @@ use std::collections::{BTreeMap, VecDeque};
 use tracing::warn;
 
 use super::DataSettings;
-use super::driver::{Driver, INPUT_CHANNEL, NEUTRAL_INPUT, input_channel};
-use super::page::{PageLink, is_page_text};
+use super::page::{PageStatus, STATUS_INTERVAL};
 use crate::codec::{AudioCodec, AudioFormat};
-use crate::data::{Channel, DataLink, Ledger, Message, Received, Refusal, is_data};
+use crate::data::{Arrival, Channel, DataLink, Ledger, Message, Received, Refusal, is_data};
+use crate::drive::{Command, Guard, Hands, INPUT_CHANNEL, Rules, Stamp, input_channel};
 use crate::playout::Mode;
 use crate::receive::{self, Session};
 use crate::rtp::is_rtcp;
 use crate::sdp;
-use crate::secure::{Capabilities, Identity, PeerId, Rights};
+use crate::secure::{Capabilities, Identity, Introduction, PeerId};
+use crate::send;
 use crate::transport::MediaKind;
-use crate::units::{Bitrate, Span, Time};
+use crate::units::{Bitrate, Time};
 
 /// The SSRC of our reports on a viewer's sound. Each connection has only one such reporter.
 const TALK_REPORTER: u32 = 1;
 
+/// What a sender is, apart from its streams.
+#[derive(Clone, Debug, Default)]
+pub struct Robot {
+    pub introduction: Introduction,
+    pub rules: Rules,
+    pub has_speaker: bool,
+    /// Without one, and until a program pushes its first picture, commands are judged by the round trip.
+    pub has_camera: bool,
+}
+
 pub struct WayBack {
     settings: DataSettings,
-    has_speaker: bool,
+    robot: Robot,
+    /// When the camera's newest picture was captured.
+    pub(super) last_picture: Option<Time>,
     /// Viewers who talk are told while this is set.
     pub speaker_has_failed: bool,
     peers: BTreeMap<PeerId, Back>,
-    driver: Driver,
+    guard: Guard,
     events: VecDeque<FromViewer>,
     pub ledger: Ledger,
 }
 
 pub enum FromViewer {
-    /// The peer is `None` for the dead man's neutral state.
+    /// The peer is `None` for a dead man's message.
     Message(Option<PeerId>, Message),
     Talk(PeerId, receive::Event),
     TalkEnded(PeerId),
@@ -41,8 +54,8 @@ pub enum FromViewer {
 struct Back {
     identity: Identity,
     data: Option<DataLink>,
-    /// A browser has this in place of the data channels.
-    page: Option<PageLink>,
+    /// When a browser's page next gets its status.
+    next_status: Time,
     talk: Option<Session>,
     /// The user has been told that this peer has no data channels.
     told_too_old: bool,
@@ -51,14 +64,15 @@ struct Back {
 }
 
 impl WayBack {
-    pub fn new(settings: DataSettings, has_speaker: bool) -> Self {
-        let (driver, ledger) = (Driver::default(), Ledger::default());
+    pub fn new(settings: DataSettings, robot: Robot) -> Self {
+        let (guard, ledger) = (Guard::new(robot.rules.clone()), Ledger::default());
         Self {
             settings,
-            has_speaker,
+            robot,
+            last_picture: None,
             speaker_has_failed: false,
             peers: BTreeMap::new(),
-            driver,
+            guard,
             events: VecDeque::new(),
             ledger,
         }
@@ -67,7 +81,7 @@ impl WayBack {
     /// Sends a message to every viewer.
     pub fn send(&mut self, now: Time, message: &Message) {
         let mut has_taker = false;
-        for (peer, back) in &mut self.peers {
+        for (peer, back) in self.peers.iter_mut().filter(|(_, it)| it.identity.webrtc.is_none()) {
             match &mut back.data {
                 Some(data) => data.send(now, message.clone(), &mut self.ledger),
                 None => back.tell_too_old(*peer),
@@ -78,33 +92,33 @@ impl WayBack {
     }
 
     pub fn poll_event(&mut self, now: Time) -> Option<FromViewer> {
-        if self.events.is_empty() && self.driver.take_neutral(now) {
-            let (channel, data) = (input_channel(), NEUTRAL_INPUT.as_bytes().into());
-            return Some(FromViewer::Message(
-                None,
-                Message { channel, data, expires: Time::NEVER },
-            ));
-        }
-        self.events.pop_front()
+        self.events.pop_front().or_else(|| Some(FromViewer::Message(None, self.guard.poll(now)?)))
+    }
+
+    /// Who has the driver's place.
+    pub fn driver(&self, now: Time) -> Option<PeerId> {
+        self.guard.driver_at(now)
     }
 
     /// The sender is stopping, so whoever drives lets go.
     pub fn close(&mut self) {
-        self.peers.keys().for_each(|peer| self.driver.release(*peer));
+        self.peers.keys().for_each(|peer| self.guard.release(*peer));
     }
 
     pub(super) fn on_peer(&mut self, peer: PeerId, identity: Identity) {
         if !identity.rights.drive {
-            self.driver.release(peer);
+            self.guard.release(peer);
         }
         let back = self.peers.entry(peer).or_insert_with(|| Back {
-            data: self.settings.link_to(&identity),
-            page: identity.webrtc.map(|_| PageLink::default()),
+            // Of the WebRTC peers, only our own page has data channels, and it speaks first.
+            data: self.settings.link_to(&identity).filter(|_| identity.webrtc.is_none()),
+            next_status: Time::NEVER,
             identity: identity.clone(),
             talk: None,
             told_too_old: false,
             told_refusals: [false; 2],
         });
+        back.data.iter_mut().for_each(|it| it.set_max_packet(self.settings.max_packet(&identity)));
         if back.talk.take_if(|_| !identity.rights.talk).is_some() {
             self.events.push_back(FromViewer::TalkEnded(peer));
         }
@@ -115,17 +129,21 @@ impl WayBack {
     }
 
     pub(super) fn on_closed(&mut self, peer: PeerId) {
-        self.driver.release(peer);
+        self.guard.release(peer);
         if self.peers.remove(&peer).is_some_and(|back| back.talk.is_some()) {
             self.events.push_back(FromViewer::TalkEnded(peer));
         }
     }
 
-    pub(super) fn on_packet(&mut self, (arrived, now): (Time, Time), peer: PeerId, packet: &[u8]) {
+    pub(super) fn on_packet(
+        &mut self,
+        (arrived, now): (Time, Time),
+        peer: PeerId,
+        session: Option<&send::session::Session>,
+        packet: &[u8],
+    ) {
         if is_data(packet) {
-            self.on_data((arrived, now), peer, packet);
-        } else if is_page_text(packet) {
-            self.on_page_text((arrived, now), peer, packet);
+            self.on_data((arrived, now), peer, session, packet);
         } else {
             self.on_media(arrived, peer, packet);
         }
@@ -137,6 +155,7 @@ impl WayBack {
         now: Time,
         peer: PeerId,
         rate: Bitrate,
+        session: Option<&send::session::Session>,
         mut send: impl FnMut(Vec<u8>),
     ) {
         let Some(back) = self.peers.get_mut(&peer) else { return };
@@ -145,16 +164,17 @@ impl WayBack {
         {
             send(packet);
         }
-        if let Some(page) = &mut back.page {
-            let Rights { drive, talk, line } = back.identity.rights;
-            let lacks = |right: bool| (!right).then_some(Refusal::NoRight { line: line as u32 });
-            let no_speaker =
-                (!self.has_speaker || self.speaker_has_failed).then_some(Refusal::NoTaker);
-            let no_taker = || self.settings.admit(&input_channel()).err();
-            if page.is_pinged() {
-                page.poll(now, lacks(drive).or_else(no_taker), lacks(talk).or(no_speaker))
-                    .map(&mut send);
-            }
+        if now >= back.next_status {
+            back.next_status = now + STATUS_INTERVAL;
+            let status = PageStatus {
+                sender: &self.robot.introduction,
+                viewer: &back.identity,
+                session,
+                last_picture: self.last_picture,
+                takes_input: self.settings.admit(&input_channel()).is_ok(),
+                plays_sound: self.robot.has_speaker && !self.speaker_has_failed,
+            };
+            send(status.to_bytes(now));
         }
         let Some(talk) = &mut back.talk else { return };
         // Only pictures are released by a timer, and a viewer's are of no use.
@@ -168,60 +188,76 @@ impl WayBack {
         }
     }
 
-    pub(super) fn set_picture_timing(&mut self, peer: PeerId, encoding: Span, gap: Option<Span>) {
-        if let Some(page) = self.peers.get_mut(&peer).and_then(|back| back.page.as_mut()) {
-            page.timing = (encoding, gap);
-        }
-    }
-
     pub(super) fn deadline(&self) -> Time {
         let data = self.peers.values().filter_map(|back| Some(back.data.as_ref()?.deadline()));
         let talk = self.peers.values().filter_map(|back| Some(back.talk.as_ref()?.deadline()));
-        data.chain(talk).fold(self.driver.deadline(), Time::min)
+        let status = self.peers.values().map(|back| back.next_status);
+        data.chain(talk).chain(status).fold(self.guard.deadline(), Time::min)
     }
 
-    fn on_data(&mut self, (arrived, now): (Time, Time), peer: PeerId, packet: &[u8]) {
+    fn on_data(
+        &mut self,
+        (arrived, now): (Time, Time),
+        peer: PeerId,
+        session: Option<&send::session::Session>,
+        packet: &[u8],
+    ) {
         let Some(back) = self.peers.get_mut(&peer) else { return };
+        if back.data.is_none() && back.identity.webrtc.is_some() {
+            (back.data, back.next_status) = (self.settings.link_to(&back.identity), now);
+        }
         let (Some(data), rights) = (&mut back.data, back.identity.rights) else { return };
+        let is_stamped = back.identity.capabilities.has(Capabilities::STAMPED_INPUT);
+        let has_pictures = self.robot.has_camera || self.last_picture.is_some();
         let mut lacked_right = false;
         let admit = |channel: &Channel| {
             lacked_right |= !rights.drive;
-            admit(&self.settings, &mut self.driver, now, (peer, rights), channel)
+            rights.drive.then_some(()).ok_or(Refusal::NoRight { line: rights.line as u32 })?;
+            self.settings.admit(channel)
         };
         // A viewer that has no use for our messages is only watching, and that is no fault.
         for received in data.receive((arrived, now), packet, &mut self.ledger, admit) {
-            let Received::Message(message) = received else { continue };
-            if message.channel.as_str() == INPUT_CHANNEL {
-                self.driver.on_input(now);
+            let Received::Message(Arrival { mut message, spacing }) = received else { continue };
+            let channel = message.channel.clone();
+            let judged = if channel.as_str() == INPUT_CHANNEL {
+                let stamp = if is_stamped {
+                    let Some((stamp, state)) = Stamp::parse(&message.data) else { continue };
+                    message.data = state.into();
+                    stamp
+                } else {
+                    let has_paused = spacing.is_none_or(|spacing| spacing >= Hands::PAUSE);
+                    let hands = if has_paused { Hands::AfterPause } else { Hands::Steering };
+                    Stamp { picture: None, hands }
+                };
+                let picture = match (has_pictures, is_stamped) {
+                    (true, true) => {
+                        session.zip(stamp.picture).and_then(|(it, at)| it.capture_time(now, at))
+                    }
+                    // An older viewer has at best the picture that was the newest a round trip ago.
+                    (true, false) => {
+                        self.last_picture.map(|last| last.min(now - data.round_trip(now)))
+                    }
+                    (false, _) => Some(now - data.round_trip(now)),
+                };
+                let command = Command { message, picture, hands: stamp.hands };
+                let judged = self.guard.judge_input(now, (peer, rights), command);
+                if is_stamped && judged.is_ok() {
+                    data.tell(Some(channel.clone()), Ok(()));
+                }
+                judged
+            } else {
+                self.guard.judge_message(now, (peer, rights), message)
+            };
+            data.judge(&channel, judged.as_ref().map(drop).map_err(|it| *it), &mut self.ledger);
+            // When the driver changes, the old one's dead men come before the new one's commands.
+            while let Some(message) = self.guard.poll(Time::LONG_AGO) {
+                self.events.push_back(FromViewer::Message(None, message));
             }
-            self.events.push_back(FromViewer::Message(Some(peer), message));
+            self.events.extend(judged.map(|message| FromViewer::Message(Some(peer), message)));
         }
         if lacked_right {
             back.tell_refusal(peer, Right::Drive);
         }
-    }
-
-    fn on_page_text(&mut self, (arrived, now): (Time, Time), peer: PeerId, text: &[u8]) {
-        let Some(Back { page: Some(page), identity, .. }) = self.peers.get_mut(&peer) else {
-            return;
-        };
-        let channel = input_channel();
-        let Some((state, expires)) =
-            page.receive((arrived, now), text, || self.ledger.of(&channel))
-        else {
-            return;
-        };
-        page.refusal =
-            admit(&self.settings, &mut self.driver, now, (peer, identity.rights), &channel).err();
-        if page.refusal.is_some() {
-            return self.ledger.of(&channel).refused += 1;
-        }
-        self.ledger.of(&channel).delivered += 1;
-        self.driver.on_input(now);
-        self.events.push_back(FromViewer::Message(
-            Some(peer),
-            Message { channel, data: state.into(), expires },
-        ));
     }
 
     fn on_media(&mut self, arrived: Time, peer: PeerId, packet: &[u8]) {
@@ -231,7 +267,7 @@ impl WayBack {
             let refusal = if !rights.talk {
                 back.tell_refusal(peer, Right::Talk);
                 Refusal::NoRight { line: rights.line as u32 }
-            } else if !self.has_speaker {
+            } else if !self.robot.has_speaker {
                 Refusal::NoTaker
             } else {
                 let opus = || sdp::Session::of_sound(address, AudioFormat::plain(AudioCodec::Opus));
@@ -244,11 +280,11 @@ impl WayBack {
                 back.talk = Some(Session::new(config));
                 return;
             };
-            back.data.iter_mut().for_each(|data| data.refuse_sound(refusal));
+            back.data.iter_mut().for_each(|data| data.tell(None, Err(refusal)));
         }
         let Some(talk) = &mut back.talk else { return };
         if self.speaker_has_failed && !is_rtcp(packet) {
-            back.data.iter_mut().for_each(|data| data.refuse_sound(Refusal::NoTaker));
+            back.data.iter_mut().for_each(|data| data.tell(None, Err(Refusal::NoTaker)));
         }
         talk.receive(arrived, webrtc.map(|_| MediaKind::Audio), packet);
         while let Some(event) = talk.poll_event(arrived) {
@@ -257,23 +293,10 @@ impl WayBack {
     }
 }
 
-/// Whether a viewer may send on this channel now. If so, it is the driver.
-fn admit(
-    settings: &DataSettings,
-    driver: &mut Driver,
-    now: Time,
-    (peer, rights): (PeerId, Rights),
-    channel: &Channel,
-) -> Result<(), Refusal> {
-    rights.drive.then_some(()).ok_or(Refusal::NoRight { line: rights.line as u32 })?;
-    settings.admit(channel)?;
-    driver.claim(now, peer).then_some(()).ok_or(Refusal::Busy)
-}
-
 impl Back {
     fn tell_too_old(&mut self, peer: PeerId) {
         if self.identity.key.is_some()
-            && self.page.is_none()
+            && self.identity.webrtc.is_none()
             && !std::mem::replace(&mut self.told_too_old, true)
         {
             warn!(

@@ -13,6 +13,11 @@ use crate::wrap::Counter32;
 const WALL_CLOCK_JUMP: Span = Span::secs(20);
 /// If a sender report shifts a stream's capture times by more than this, that is a discontinuity.
 const BREAK: Span = Span::ms(100);
+/// The clocks' offset is measured anew only while the round trip is within this of its best. A delay
+/// that comes later cannot be split between the two directions, and half of it would pass for an offset.
+const RTT_TOLERANCE: Span = Span::ms(20);
+/// That best is forgotten at the rate at which two clocks may drift apart, there and back.
+const MAX_DRIFT: f64 = 100e-6;
 
 /// The clock that the streams share.
 pub struct SenderClock {
@@ -20,6 +25,10 @@ pub struct SenderClock {
     /// arrival time.
     anchor: Option<(Ntp, Time, Time)>,
     transit: RecentMin,
+    /// Its window is the shorter one, so that it shows a lasting delay before `transit` does.
+    rtt: RecentMin,
+    best_rtt: Option<(Time, Span)>,
+    skew: Option<Span>,
 }
 
 pub struct StreamClock {
@@ -33,13 +42,26 @@ pub struct StreamClock {
 
 impl SenderClock {
     pub fn new() -> Self {
-        Self { anchor: None, transit: RecentMin::new(Span::secs(10)) }
+        let [transit, rtt] = [10, 5].map(|seconds| RecentMin::new(Span::secs(seconds)));
+        Self { anchor: None, transit, rtt, best_rtt: None, skew: None }
     }
 
-    /// The offset to add to a capture time to get our own clock's time. It assumes that the minimum
-    /// one-way delay is half the minimum RTT.
-    pub fn skew(&self, min_rtt: Span) -> Option<Span> {
-        Some(self.transit.get()? - min_rtt * 0.5)
+    /// The offset to add to a capture time to get our own clock's time. It assumes that both directions
+    /// were equally long when the round trip was at its best.
+    pub fn skew(&self) -> Option<Span> {
+        self.skew.or(self.transit.get())
+    }
+
+    /// Takes the round trips that our own sender has measured, after the report that came with them.
+    pub fn on_round_trip(&mut self, now: Time, rtt: Span, min_rtt: Span) {
+        let Some(transit) = self.transit.get().filter(|_| rtt > Span::ZERO) else { return };
+        let recent = self.rtt.push(now, rtt);
+        let best = self.best_rtt.map_or(recent, |(at, best)| best + (now - at) * (2.0 * MAX_DRIFT));
+        self.best_rtt = Some((now, best.min(recent)));
+        let held = self.skew.filter(|_| recent > best + RTT_TOLERANCE);
+        // Whatever the clocks have done, one way takes no less than nothing and no more than both.
+        let skew = held.map(|skew| skew.clamp(transit - rtt, transit));
+        self.skew = Some(skew.unwrap_or(transit - min_rtt * 0.5));
     }
 
     /// Maps a sender report's NTP time onto the timeline. `guess` is used for the first report, and
@@ -71,6 +93,11 @@ impl StreamClock {
         )
     }
 
+    /// The RTP timestamp of a capture time.
+    pub fn timestamp_of(&self, captured: Time) -> Option<u32> {
+        self.anchor.map(|(ticks, time)| (ticks + (captured - time).ticks(self.rate)) as u32)
+    }
+
     /// Applies a sender report, and returns whether it made the stream's capture times jump.
     pub fn on_report(
         &mut self,
@@ -90,6 +117,24 @@ impl StreamClock {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_lasting_delay_in_either_direction_is_not_taken_for_an_offset_of_the_clocks() {
+        for (there_ms, back_ms) in [(1500, 0), (0, 1500), (300, 100)] {
+            let mut sender = SenderClock::new();
+            for tick in 0..2400 {
+                let sent = Time::ZERO + Span::ms(250 * tick);
+                let extra = |ms, from_tick| Span::ms(if tick >= from_tick { ms } else { 0 });
+                let now = sent + Span::ms(20) + extra(there_ms, 40);
+                // The sender's figures lag, and its least round trip does so by 30 s.
+                let [rtt, least] =
+                    [48, 160].map(|from| Span::ms(40) + extra(there_ms + back_ms, from));
+                sender.time_of(now, Ntp::default().at(sent), sent);
+                sender.on_round_trip(now, rtt, least);
+                assert!(sender.skew().unwrap().abs() < Span::ms(1), "{there_ms} {tick}");
+            }
+        }
+    }
 
     #[test]
     fn streams_stay_in_step_when_the_senders_wall_clock_jumps_an_hour() {

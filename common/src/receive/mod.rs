@@ -109,6 +109,9 @@ pub struct Session {
     rtcp: VecDeque<(MediaKind, Vec<u8>)>,
     next_report: Time,
     last_heard: Time,
+    /// The first picture's capture time, and when the last was put together.
+    first_picture: Option<Time>,
+    last_picture: Option<Time>,
     bytes: u64,
 }
 
@@ -127,6 +130,8 @@ impl Session {
             rtcp: VecDeque::new(),
             next_report: Time::LONG_AGO,
             last_heard: Time::LONG_AGO,
+            first_picture: None,
+            last_picture: None,
             bytes: 0,
             config,
         };
@@ -194,7 +199,19 @@ impl Session {
 
     /// The offset to add to a sender's capture time to get our own clock's time.
     pub fn skew(&self) -> Option<Span> {
-        self.clock.skew(self.min_rtt())
+        self.clock.skew()
+    }
+
+    /// The RTP timestamp of the picture with this capture time, if it is of this connection.
+    pub fn timestamp_of(&self, captured: Time) -> Option<u32> {
+        self.first_picture.filter(|first| captured >= *first)?;
+        self.video.as_ref()?.inbound.clock.timestamp_of(captured)
+    }
+
+    /// When the newest thing to steer by came: a picture, or anything if the sender has no camera.
+    pub fn last_news(&self) -> Option<Time> {
+        let is_blind = self.description.is_some() && self.video.is_none();
+        if is_blind { Some(self.last_heard) } else { self.last_picture }
     }
 
     /// The inputs of the quality models: the one-way delay of audio that is played `offset` after
@@ -230,6 +247,8 @@ impl Session {
         let (rtt, min_rtt, follows) = (self.rtt(), self.min_rtt(), self.pictures_follow_sound());
         while let Some(frame) = self.video.as_mut().and_then(|video| video.poll(now, rtt)) {
             let captured = frame.frame.captured;
+            self.first_picture.get_or_insert(captured);
+            self.last_picture = Some(now);
             if follows {
                 self.sound.iter_mut().for_each(|it| it.target.observe_picture(now, now - captured));
                 self.picture_target.observe(now, captured, Span::ZERO, min_rtt);

@@ -26,6 +26,9 @@ impl Session {
                     _ => {}
                 }
             }
+            if let Some(Description { rtt, min_rtt, .. }) = self.description {
+                self.clock.on_round_trip(now, rtt, min_rtt);
+            }
             for (came, packet) in std::mem::take(&mut self.early) {
                 self.on_rtp(came, &packet);
             }

@@ -26,6 +26,10 @@ const MAX_ENDS_A_HOST: usize = 256;
 /// Checking a signature takes about 50 µs. Hosts are spread over this many token buckets, each with this
 /// rate and burst, so checks take at most an eighth of a core.
 const CHECKS: (usize, f64, usize) = (64, 40.0, 512);
+/// A dialler is told of at most this many listeners, six at a time, and each six for this long. A turn
+/// outlasts the time between polls.
+const MAX_NAMED_LISTENERS: usize = 96;
+const LISTENERS_TURN: Span = Span::ms(500);
 /// An end may send this long at once above its rate.
 const BURST: Span = Span::ms(250);
 
@@ -227,9 +231,7 @@ impl Relay {
 
     fn state(&self, now: Time, path: Path, nonce: u64, outcome: Outcome) -> (Path, Vec<u8>) {
         let (address, end) = (path.remote, self.ends.get(&path.remote));
-        let listeners = end
-            .filter(|end| end.dials)
-            .and_then(|end| end.ids.iter().find_map(|id| self.listeners.get(id)));
+        let listeners = end.filter(|end| end.dials).map(|end| self.listeners_for(now, end));
         let state = State {
             nonce,
             cookie: short(self.cookie(now, address)),
@@ -237,9 +239,24 @@ impl Relay {
             outcome,
             generation: end.map_or(0, |end| end.generation),
             ids: end.map_or(0, |end| end.ids.len() as u8),
-            listeners: listeners.into_iter().flatten().rev().take(MAX_LISTENERS).copied().collect(),
+            listeners: listeners.unwrap_or_default(),
         };
         (path, Message::State(state).to_bytes())
+    }
+
+    /// The listeners that share an id with a dialler, newest first. If a state cannot hold them all, they
+    /// take turns.
+    fn listeners_for(&self, now: Time, dialler: &End) -> Vec<u32> {
+        let mut all = Vec::new();
+        let known = dialler.ids.iter().filter_map(|id| self.listeners.get(id));
+        for number in known.flat_map(|it| it.iter().rev()).take(MAX_NAMED_LISTENERS) {
+            if !all.contains(number) {
+                all.push(*number);
+            }
+        }
+        let turns = all.len().div_ceil(MAX_LISTENERS).max(1);
+        let turn = ((now - Time::ZERO) / LISTENERS_TURN) as usize % turns;
+        all.into_iter().skip(turn * MAX_LISTENERS).take(MAX_LISTENERS).collect()
     }
 
     fn cookie(&self, now: Time, address: SocketAddr) -> Hmac<Sha256> {

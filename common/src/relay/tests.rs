@@ -55,7 +55,7 @@ fn only_ends_with_the_same_key_reach_each_other_and_only_at_their_rate() {
     let mut relay = relay(None, 10);
     join(&mut relay, 1, 1, false);
     let sender = join(&mut relay, 2, 1, true).listeners[0];
-    assert_eq!(join(&mut relay, 3, 2, true).listeners, []);
+    assert_eq!(join(&mut relay, 3, 2, true).listeners, [0u32; 0]);
     assert_eq!([2, 3, 4].map(|host| send(&mut relay, host, sender)), [Some(path(1)), None, None]);
     assert_eq!((0..1000).filter_map(|_| send(&mut relay, 2, sender)).count(), 31);
     relay.expire(Time::ZERO + Span::secs(15));

@@ -17,14 +17,16 @@ impl Capabilities {
     pub const TALK: Self = Self(8);
     /// A connection may have several paths.
     pub const MULTIPATH: Self = Self(16);
+    /// The ends introduce themselves before a connection begins.
+    pub const INTRODUCTIONS: Self = Self(32);
+    /// Each `input` state has a stamp, and the sender confirms those that it obeys.
+    pub const STAMPED_INPUT: Self = Self(64);
+    /// The peer says how long the packets are that reach it.
+    pub const MTU_CHECKS: Self = Self(128);
     /// All that this version supports.
-    pub const OURS: Self = Self(
-        Self::SKIPS_UNKNOWN.0
-            | Self::KEY_HANDOVER.0
-            | Self::DATA.0
-            | Self::TALK.0
-            | Self::MULTIPATH.0,
-    );
+    pub const OURS: Self = Self(255);
+    /// What the browser viewer's page supports.
+    pub const PAGE: Self = Self(Self::DATA.0 | Self::TALK.0 | Self::STAMPED_INPUT.0);
 
     pub fn has(self, feature: Self) -> bool {
         self.0 & feature.0 == feature.0

@@ -2,16 +2,20 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::control::{CloseReason, Control};
 use super::handshake::Channel;
+use super::introduction::Introduction;
+use super::mtu::Check;
 use super::network::Routes;
 use super::paths::{Paths, Wanted};
-use super::seal::{Opened, Opener, Sealer};
+use super::seal::{Opened, Opener, Sealer, Suite};
 use super::{Capabilities, Key, KeyName, Rights};
+use crate::data::is_data;
 use crate::rtp::{PROBE_PAYLOAD_TYPE, is_rtcp};
 use crate::transport::{OpenPath, Path, PathId, WebRtc};
 use crate::units::{Span, Time};
@@ -32,7 +36,7 @@ const MAX_HELD_BYTES: usize = 2 << 20;
 const KEPT_OPENERS: usize = 3;
 /// A close is not acknowledged, so it is sent several times.
 const CLOSE_COPIES: usize = 3;
-/// On a bonded connection, a packet up to this size goes on two paths. That covers sound and commands.
+/// On a bonded connection, a packet up to this size goes on two paths, as RTCP and data always do.
 const SMALL_PACKET_BYTES: usize = 600;
 /// An end at a relay tells its peer its addresses this often: at first, and from `ADDRESS_INTERVALS.1` on.
 const ADDRESS_INTERVALS: (Span, Span) = (Span::ms(100), Span::secs(2));
@@ -46,20 +50,36 @@ pub struct Identity {
     pub address: SocketAddr,
     /// The name of the peer's key in our key file. `None` for plain RTP.
     pub key: Option<KeyName>,
+    /// The sender's name. `None` for a receiver, and for a sender of an older release.
+    pub name: Option<Arc<str>>,
     pub rights: Rights,
+    /// Its key's rights. A browser's link may carry fewer.
+    pub key_rights: Rights,
     /// What both ends support.
     pub capabilities: Capabilities,
     /// `None` unless the peer uses WebRTC.
     pub webrtc: Option<WebRtc>,
     /// Empty unless the connection is bonded.
     pub paths: Vec<OpenPath>,
+    /// The largest datagram that reaches it, if its paths drop larger ones.
+    pub mtu: Option<usize>,
 }
 
 impl Identity {
     /// A peer that has no key and no rights.
     pub fn keyless(address: SocketAddr) -> Self {
         let (rights, capabilities) = (Rights::default(), Capabilities::default());
-        Self { address, key: None, rights, capabilities, webrtc: None, paths: Vec::new() }
+        Self {
+            address,
+            key: None,
+            name: None,
+            rights,
+            key_rights: rights,
+            capabilities,
+            webrtc: None,
+            paths: Vec::new(),
+            mtu: None,
+        }
     }
 }
 
@@ -73,6 +93,7 @@ pub enum Event {
     KeyChanged(PeerId, Identity),
     /// A path has opened or closed, or has gone on or off standby.
     PathsChanged(PeerId, Identity),
+    MtuChanged(PeerId, Identity),
     Closed(PeerId, Identity, CloseReason),
     /// The listener has no room. The dialler keeps trying.
     Refused,
@@ -95,6 +116,8 @@ pub(super) struct Connection {
     pub paths: Paths,
     /// The open paths, as the last event gave them.
     told_paths: Vec<OpenPath>,
+    told_mtu: Option<usize>,
+    name: Option<Arc<str>>,
     /// Where the peer says that it may be reached directly.
     peer_addresses: Vec<(u8, SocketAddr)>,
     since: Time,
@@ -147,12 +170,20 @@ impl Incoming {
 }
 
 impl Connection {
-    pub fn new(now: Time, path: Path, key: Key, channel: Channel, out: &mut Outbox) -> Self {
+    pub fn new(
+        now: Time,
+        path: Path,
+        (key, channel): (Key, Channel),
+        peer: Option<&Introduction>,
+        out: &mut Outbox,
+    ) -> Self {
         Self {
             peer: out.new_peer_id(),
             path,
             paths: Paths::new(now, path, &mut out.rng),
             told_paths: Vec::new(),
+            told_mtu: None,
+            name: peer.map(|it| it.name.clone()).filter(|name| !name.is_empty()),
             peer_addresses: Vec::new(),
             since: now,
             next_addresses: now,
@@ -174,10 +205,13 @@ impl Connection {
         Identity {
             address,
             key,
+            name: self.name.clone(),
             rights: self.key.rights,
+            key_rights: self.key.rights,
             capabilities: self.capabilities,
             webrtc: None,
             paths: self.told_paths.clone(),
+            mtu: self.told_mtu,
         }
     }
 
@@ -222,6 +256,7 @@ impl Connection {
             self.confirm(now, out);
         }
         self.note_path(now, path, datagram.len(), &opened.packet, out);
+        self.note_length(now, path, &opened.packet, out);
         Some(opened)
     }
 
@@ -282,6 +317,39 @@ impl Connection {
         }
     }
 
+    fn note_length(&mut self, now: Time, path: Path, packet: &[u8], out: &mut Outbox) {
+        let Some(mtu) = self.paths.mtu(path) else { return };
+        mtu.on_received(packet.len());
+        match Control::parse(packet) {
+            Some(Control::MtuCheck(sent)) => {
+                let answer = Control::MtuAnswer(sent, mtu.answer() as u16);
+                self.send_to(now, path, &answer.into_bytes(), out);
+            }
+            Some(Control::MtuAnswer(sent, came)) => {
+                mtu.on_answer(now, sent.into(), came.into());
+                self.check_mtu(now, out);
+            }
+            _ => {}
+        }
+    }
+
+    fn check_mtu(&mut self, now: Time, out: &mut Outbox) {
+        if !self.capabilities.has(Capabilities::MTU_CHECKS) {
+            return;
+        }
+        for (path, Check { sent, needs_padding }) in self.paths.mtu_checks(now) {
+            if needs_padding {
+                // This reads as a ping.
+                self.send_to(now, path, &vec![0; sent], out);
+            }
+            self.send_to(now, path, &Control::MtuCheck(sent as u16).into_bytes(), out);
+        }
+        let mtu = self.paths.longest_packet().map(|length| Suite::default().sealed_len(length));
+        if std::mem::replace(&mut self.told_mtu, mtu) != mtu {
+            out.events.push_back(Event::MtuChanged(self.peer, self.identity()));
+        }
+    }
+
     /// Notes that the peer has used the newest session keys, which are from a valid key.
     pub fn confirm(&mut self, now: Time, out: &mut Outbox) {
         self.confirmed = true;
@@ -295,7 +363,8 @@ impl Connection {
 
     pub fn send(&mut self, now: Time, packet: &[u8], out: &mut Outbox) {
         let (best, next) = self.paths.best(now);
-        let next = next.filter(|_| packet.len() <= SMALL_PACKET_BYTES || is_rtcp(packet));
+        let next = next
+            .filter(|_| packet.len() <= SMALL_PACKET_BYTES || is_rtcp(packet) || is_data(packet));
         self.last_sent = now;
         [best].into_iter().chain(next).for_each(|path| self.send_to(now, path, packet, out));
     }
@@ -309,6 +378,7 @@ impl Connection {
     pub fn send_to(&mut self, now: Time, path: Path, packet: &[u8], out: &mut Outbox) {
         let sealed = self.sealer.seal(out.rng.random(), packet);
         self.paths.on_sent(now, path, sealed.len());
+        self.paths.mtu(path).into_iter().for_each(|mtu| mtu.on_sent(packet.len()));
         out.datagrams.push_back((path, sealed));
     }
 
@@ -345,6 +415,7 @@ impl Connection {
             self.say_goodbye(reason, out);
             return Some(reason);
         }
+        self.check_mtu(now, out);
         if now - self.last_sent >= PING_INTERVAL && !self.paths.is_bonded {
             self.send(now, &Control::Ping.into_bytes(), out);
         }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use super::handshake::HelloId;
+use super::introduction::{Answer, Introduction};
 use crate::relay::wire::{Reader, address_bytes};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +34,12 @@ pub(super) enum Control {
     Beat(Beat),
     /// The addresses at which this end may be reached directly, each with the number of its interface.
     Addresses(Vec<(u8, SocketAddr)>),
+    /// Only a listener's has an answer that means anything.
+    Introduction(Answer, Introduction),
+    /// The length of the longest packet that was sent on this path since the last check.
+    MtuCheck(u16),
+    /// That length again, and that of the longest packet that came.
+    MtuAnswer(u16, u16),
 }
 
 /// The heartbeat of one path of several. It opens the path, keeps it open and measures its round trip.
@@ -70,6 +77,15 @@ impl Control {
                 let addresses = std::iter::from_fn(|| Some((body.byte()?, body.address()?)));
                 Self::Addresses(addresses.take(MAX_ADDRESSES).collect())
             }
+            ([8, answer, body @ ..], _) => {
+                let answer = [Answer::Welcome, Answer::Wait].get(usize::from(*answer)).copied();
+                let introduce = |it| Self::Introduction(answer.unwrap_or(Answer::No), it);
+                Introduction::parse(Reader(body)).map_or(Self::Ping, introduce)
+            }
+            (&[9, a, b, ..], _) => Self::MtuCheck(u16::from_be_bytes([a, b])),
+            (&[10, a, b, c, d, ..], _) => {
+                Self::MtuAnswer(u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]))
+            }
             _ => Self::Ping,
         })
     }
@@ -96,6 +112,11 @@ impl Control {
                     .flat_map(|(via, address)| [via].into_iter().chain(address_bytes(address)));
                 [7].into_iter().chain(entries).collect()
             }
+            Self::Introduction(answer, it) => [vec![8, answer as u8], it.to_bytes()].concat(),
+            Self::MtuCheck(sent) => [&[9][..], &sent.to_be_bytes()].concat(),
+            Self::MtuAnswer(sent, came) => {
+                [&[10][..], &sent.to_be_bytes(), &came.to_be_bytes()].concat()
+            }
         }
     }
 }
@@ -112,7 +133,7 @@ impl fmt::Display for CloseReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Stopped => "it stopped",
-            Self::Full => "there is no room, and every key gets a fair share of --max-viewers",
+            Self::Full => "there is no room; keys with +drive come first, and then every key gets a fair share of --max-viewers",
             Self::KeyRemoved => {
                 "the key was removed from a key file; both ends need a key in common"
             }

@@ -5,11 +5,13 @@ use std::collections::VecDeque;
 
 use rand::RngExt;
 
-use super::Key;
+use super::calls::{Call, Calls};
 use super::connection::{Connection, Event, Outbox, RENEWAL_INTERVAL};
 use super::control::{CloseReason, Control};
 use super::handshake::{self, Hello, MESSAGE_BYTES, Role};
+use super::introduction::{Answer, Choice};
 use super::network::Routes;
+use super::{Capabilities, Key};
 use crate::transport::Path;
 use crate::units::{Span, Time};
 
@@ -26,6 +28,8 @@ const SILENCE: Span = Span::ms(500);
 const KEPT_HELLOS: usize = 32;
 /// Hellos go on a backup interface only after this many have gone unanswered on the others.
 const BACKUP_AFTER_ATTEMPTS: usize = 4;
+/// A receiver that has reached no sender yet tries this many of its other keys beside the first, each time.
+const OTHER_KEYS_AT_ONCE: usize = 4;
 
 pub(super) struct Dialler {
     role: Role,
@@ -38,6 +42,7 @@ pub(super) struct Dialler {
     /// The listener has said that it no longer takes that key.
     good_key_is_refused: bool,
     hellos: VecDeque<SentHello>,
+    pub calls: Calls,
     attempts: usize,
     next_hello: Time,
     renew_at: Time,
@@ -61,6 +66,7 @@ impl Dialler {
             good_key: None,
             good_key_is_refused: false,
             hellos: VecDeque::new(),
+            calls: Calls::default(),
             attempts: 0,
             next_hello: Time::LONG_AGO,
             renew_at: Time::NEVER,
@@ -82,6 +88,7 @@ impl Dialler {
     pub fn keys_changed(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
         self.good_key.take_if(|good| !keys.contains(good));
         self.hellos.retain_mut(|sent| sent.key.refresh(keys));
+        self.calls.keys_changed(keys);
         (self.attempts, self.next_hello) = (0, now);
         if let Some(connection) = &mut self.connection {
             connection.check_key(now, keys, out);
@@ -91,7 +98,15 @@ impl Dialler {
         }
     }
 
-    pub fn tick(&mut self, now: Time, keys: &[Key], routes: &Routes, out: &mut Outbox) {
+    pub fn tick(
+        &mut self,
+        now: Time,
+        keys: &[Key],
+        routes: &Routes,
+        choice: &mut Choice,
+        out: &mut Outbox,
+    ) {
+        self.pursue_calls(now, keys, routes, choice, out);
         if let Some(connection) = self.connection.as_mut().filter(|_| self.announced) {
             connection.tend_paths(now, routes, routes.dialled(), out);
         }
@@ -105,8 +120,7 @@ impl Dialler {
                 || !connection.confirmed && now >= self.confirm_by
         });
         if !wanted {
-            self.hellos.clear();
-            self.attempts = 0;
+            self.stop_calling();
         } else if now >= self.next_hello {
             self.say_hello(now, keys, routes, out);
         }
@@ -118,15 +132,21 @@ impl Dialler {
         now: Time,
         path: Path,
         datagram: &[u8],
-        keys: &[Key],
-        routes: &Routes,
+        (keys, routes): (&[Key], &Routes),
+        choice: &mut Choice,
         out: &mut Outbox,
     ) -> bool {
-        if let Ok(reply) = datagram.try_into() {
-            return self.take_reply(now, reply, out).is_some();
-        }
-        let Some(connection) = &mut self.connection else { return false };
-        let Some(opened) = connection.open(now, path, datagram, out) else { return false };
+        let opened = self.connection.as_mut().and_then(|it| it.open(now, path, datagram, out));
+        let Some((connection, opened)) = self.connection.as_mut().zip(opened) else {
+            let is_genuine = match datagram.try_into() {
+                Ok(reply) => self.take_reply(now, reply, choice, out).is_some(),
+                Err(_) => self.calls.receive(now, datagram),
+            };
+            if is_genuine {
+                self.pursue_calls(now, keys, routes, choice, out);
+            }
+            return is_genuine;
+        };
         let control = Control::parse(&opened.packet);
         if let Some(Control::Close(reason)) = control {
             self.good_key_is_refused |= reason == CloseReason::KeyRemoved;
@@ -136,7 +156,10 @@ impl Dialler {
             self.next_hello = now + SLOW_RETRY;
             return true;
         }
-        if !std::mem::replace(&mut self.announced, true) {
+        // A repeat of the listener's introduction does not show that it has given us a place.
+        if !matches!(control, Some(Control::Introduction(..)))
+            && !std::mem::replace(&mut self.announced, true)
+        {
             out.events.push_back(Event::Connected(connection.peer, connection.identity()));
         }
         match control {
@@ -154,7 +177,7 @@ impl Dialler {
     }
 
     fn say_hello(&mut self, now: Time, keys: &[Key], routes: &Routes, out: &mut Outbox) {
-        let Some(key) = self.key_to_try(keys) else { return };
+        let tried = self.keys_to_try(keys);
         // On a long path the reply may still be in flight. So retry quickly only when there is no
         // connection, or when a renewal has several keys to try.
         let quick = self.attempts < QUICK_ATTEMPTS
@@ -165,13 +188,18 @@ impl Dialler {
         let mut paths: Vec<_> =
             routes.dialled().into_iter().flat_map(|wanted| wanted.paths).collect();
         // What was dialled may be gone, such as a relay, while a path that was found later works.
-        for found in self.connection.iter().flat_map(|it| it.paths.working(now)) {
+        let relayed = self.connection.as_ref().map(|it| it.path).filter(|it| it.relayed.is_some());
+        for found in self.connection.iter().flat_map(|it| it.paths.working(now)).chain(relayed) {
             if !paths.iter().any(|path| path.carried(found)) {
                 paths.push(found);
             }
         }
         paths.retain(|path| self.attempts > BACKUP_AFTER_ATTEMPTS || !routes.is_metered(path.via));
-        for &path in &paths {
+        for (&key, &path) in tried.iter().flat_map(|key| paths.iter().map(move |path| (key, path)))
+        {
+            if self.calls.has(key, path) {
+                continue;
+            }
             let Some((hello, message)) = Hello::new(key, self.role, self.connection_id) else {
                 continue;
             };
@@ -179,16 +207,27 @@ impl Dialler {
                 connection.send(now, &Control::Handover(hello.id).into_bytes(), out);
             }
             out.datagrams.push_back((path, message));
-            self.hellos.truncate(KEPT_HELLOS * paths.len() - 1);
+            self.hellos.truncate(KEPT_HELLOS * paths.len() * tried.len() - 1);
             self.hellos.push_front(SentHello { hello, key: key.clone(), path, sent: now });
         }
     }
 
-    /// Chooses the key for the next hello, alternating between the file's first key and the one
-    /// that last worked. The file's other keys may be meant for other peers, so they are tried only
-    /// after the key in use has been removed at either end.
-    fn key_to_try<'a>(&self, keys: &'a [Key]) -> Option<&'a Key> {
-        let (first, others) = keys.split_first()?;
+    /// Chooses the keys for the next hellos. A receiver that has reached no sender tries all of its
+    /// keys, as each may be another robot's. After that, it alternates between the file's first key and
+    /// the one that last worked. The others are then tried only after the key in use has been removed
+    /// at either end, so that the holder of one of them cannot step in.
+    fn keys_to_try<'a>(&self, keys: &'a [Key]) -> Vec<&'a Key> {
+        let Some((first, others)) = keys.split_first() else { return Vec::new() };
+        if self.role == Role::Receiver && self.good_key.is_none() && self.connection.is_none() {
+            let turn = others
+                .iter()
+                .cycle()
+                .skip(self.attempts * OTHER_KEYS_AT_ONCE % others.len().max(1));
+            return [first]
+                .into_iter()
+                .chain(turn.take(OTHER_KEYS_AT_ONCE.min(others.len())))
+                .collect();
+        }
         let is_good = |key: &&Key| Some(*key) == self.good_key.as_ref();
         let mut turns: Vec<_> = [first].into_iter().chain(others.iter().filter(is_good)).collect();
         if self.good_key_is_refused
@@ -197,23 +236,57 @@ impl Dialler {
             turns = [first].into_iter().chain(others.iter().rev()).collect();
             turns.sort_by_key(is_good);
         }
-        Some(turns[self.attempts % turns.len()])
+        vec![turns[self.attempts % turns.len()]]
     }
 
     fn take_reply(
         &mut self,
         now: Time,
         reply: &[u8; MESSAGE_BYTES],
+        choice: &mut Choice,
         out: &mut Outbox,
     ) -> Option<()> {
-        let sent = self.hellos.iter_mut().find(|sent| sent.hello.id == handshake::id_of(reply))?;
-        let (channel, resumed) = sent.hello.finish(reply)?;
-        let (key, path) = (sent.key.clone(), sent.path);
-        self.confirm_by = now + SILENCE + (now - sent.sent) * 2.0;
+        let index = self.hellos.iter().position(|sent| sent.hello.id == handshake::id_of(reply))?;
+        let (channel, resumed) = self.hellos[index].hello.finish(reply)?;
+        let SentHello { key, path, sent, .. } = self.hellos.remove(index)?;
+        let (is_named, resumed) = (
+            channel.capabilities.has(Capabilities::INTRODUCTIONS),
+            resumed && self.connection.is_some(),
+        );
+        let call = Call::new(now, key, path, channel, now - sent);
+        if is_named && !resumed {
+            self.calls.add(call);
+        } else if resumed || choice.judge(now, None, false) == Answer::Welcome {
+            self.connect(now, call, resumed, out);
+        }
+        Some(())
+    }
+
+    fn pursue_calls(
+        &mut self,
+        now: Time,
+        keys: &[Key],
+        routes: &Routes,
+        choice: &mut Choice,
+        out: &mut Outbox,
+    ) {
+        self.calls.ask(now, &choice.own, out);
+        if let Some(call) = self.calls.choose(now, choice, keys, routes) {
+            choice.settle(call.listener.as_ref());
+            let has_first_key = keys.first() == Some(&call.key);
+            self.connect(now, call, false, out);
+            // The first key may have more rights, and its hello may only have been lost.
+            self.renew_at = if has_first_key { self.renew_at } else { now + SILENCE };
+        }
+    }
+
+    /// Puts a handshake's keys to use: in the connection that it has `resumed`, or else in a new one.
+    fn connect(&mut self, now: Time, call: Call, resumed: bool, out: &mut Outbox) {
+        let Call { key, path, channel, rtt, listener, .. } = call;
+        self.confirm_by = now + SILENCE + rtt * 2.0;
         self.renew_at = now + RENEWAL_INTERVAL;
         (self.good_key, self.good_key_is_refused) = (Some(key.clone()), false);
-        self.hellos.clear();
-        self.attempts = 0;
+        self.stop_calling();
         let connection = match self.connection.as_mut().filter(|_| resumed) {
             Some(connection) => {
                 connection.move_to(now, path, out);
@@ -222,12 +295,18 @@ impl Dialler {
             }
             None => {
                 self.forget(CloseReason::Restarted, out);
-                self.connection.insert(Connection::new(now, path, key, channel, out))
+                let connection = Connection::new(now, path, (key, channel), listener.as_ref(), out);
+                self.connection.insert(connection)
             }
         };
-        // The listener sends nothing under the new keys until it has seen them used.
+        // The listener gives us a place, or changes to the new keys, when it has seen this.
         connection.send_to(now, path, &Control::Ping.into_bytes(), out);
-        Some(())
+    }
+
+    fn stop_calling(&mut self) {
+        self.hellos.clear();
+        self.calls.clear();
+        self.attempts = 0;
     }
 
     fn forget(&mut self, reason: CloseReason, out: &mut Outbox) {

@@ -1,6 +1,7 @@
 //! One end of the sealed link, dialling or listening, with no socket or clock of its own.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use rand::rngs::StdRng;
 
@@ -8,6 +9,7 @@ use super::connection::{Connection, Event, Outbox, PeerId};
 use super::control::CloseReason;
 use super::dialler::Dialler;
 use super::handshake::Role;
+use super::introduction::{Choice, Introduction, PassedOver};
 use super::listener::Listener;
 use super::network::{Network, RelayState, Routes};
 use super::paths::PathStatus;
@@ -33,6 +35,7 @@ pub struct Endpoint {
     side: Side,
     keys: Vec<Key>,
     routes: Routes,
+    choice: Choice,
     out: Outbox,
     next_tick: Time,
     rejected: u64,
@@ -56,7 +59,28 @@ impl Endpoint {
             }
             Mode::Listen { capacity } => Side::Listener(Box::new(Listener::new(role, capacity))),
         };
-        Self { side, keys, routes, out, next_tick: Time::LONG_AGO, rejected: 0 }
+        let choice = Choice::new(role == Role::Receiver);
+        Self { side, keys, routes, choice, out, next_tick: Time::LONG_AGO, rejected: 0 }
+    }
+
+    /// Sets what this end says of itself. A receiver takes only a sender with the `wanted` name.
+    pub fn introduce(&mut self, own: Introduction, wanted: Option<&str>) {
+        (self.choice.own, self.choice.wanted_name) = (own, wanted.map(Arc::from));
+    }
+
+    /// The names of the senders that a receiver has found, if there are several and it can choose none.
+    pub fn dilemma(&self, now: Time) -> Option<Vec<Arc<str>>> {
+        self.choice.dilemma(now)
+    }
+
+    /// A sender that a receiver has lately not taken, with its name if it has one.
+    pub fn passed_over(&self, now: Time) -> Option<(Option<Arc<str>>, PassedOver)> {
+        self.choice.passed_over(now)
+    }
+
+    /// When a receiver last told this dialling sender that it wants another.
+    pub fn turned_away(&self) -> Option<Time> {
+        if let Side::Dialler(dialler, _) = &self.side { dialler.calls.turned_away } else { None }
     }
 
     pub fn receive(&mut self, now: Time, path: Path, datagram: &[u8]) {
@@ -87,8 +111,14 @@ impl Endpoint {
             self.out.datagrams.extend(client.poll(now).map(|poll| (client.path, poll)));
         }
         match &mut self.side {
-            Side::Dialler(dialler, _) => dialler.tick(now, &self.keys, &self.routes, &mut self.out),
-            Side::Listener(listener) => listener.tick(now, &self.routes, &mut self.out),
+            Side::Dialler(dialler, _) => {
+                dialler.tick(now, &self.keys, &self.routes, &mut self.choice, &mut self.out)
+            }
+            Side::Listener(listener) => {
+                // Several senders may have been dialling since before we started.
+                self.choice.survey(now);
+                listener.tick(now, &self.routes, &mut self.out);
+            }
         }
     }
 
@@ -124,6 +154,7 @@ impl Endpoint {
             Side::Dialler(dialler, _) => dialler.keys_changed(now, &keys, &mut self.out),
             Side::Listener(listener) => listener.keys_changed(now, &keys, &mut self.out),
         }
+        self.side.places().admissions.retain(&keys);
         self.side.places().guests.keys_changed(&keys, &mut self.out);
         self.routes.clients.iter_mut().for_each(|client| client.set_keys(&keys));
         (self.keys, self.next_tick) = (keys, now);
@@ -140,6 +171,7 @@ impl Endpoint {
     /// any other peer.
     pub fn admit_guest(&mut self, now: Time, mut guest: Guest) -> Result<PeerId, CloseReason> {
         guest.key.refresh(&self.keys).then_some(()).ok_or(CloseReason::KeyRemoved)?;
+        self.has_room_for(now, &guest)?;
         let (claim, out) = (Claim::of_guest(now, &guest), &mut self.out);
         let has_room = match &mut self.side {
             Side::Dialler(_, places) => {
@@ -147,7 +179,9 @@ impl Endpoint {
             }
             Side::Listener(listener) => listener.make_room(now, claim, out),
         };
-        has_room.then(|| self.side.places().guests.add(now, guest, out)).ok_or(CloseReason::Full)
+        has_room.then_some(()).ok_or(CloseReason::Full)?;
+        self.side.places().admissions.of(&guest.key).spend(now, 1);
+        Ok(self.side.places().guests.add(now, guest, out))
     }
 
     /// What [`Self::admit_guest`] would say now. It changes nothing.
@@ -155,11 +189,13 @@ impl Endpoint {
         let mut guest = guest.clone();
         guest.key.refresh(&self.keys).then_some(()).ok_or(CloseReason::KeyRemoved)?;
         let claim = Claim::of_guest(now, &guest);
-        let has_room = match &self.side {
-            Side::Dialler(_, places) => places.would_admit(now, claim, &[]),
-            Side::Listener(listener) => listener.has_room_for(now, claim),
+        let (places, has_room) = match &self.side {
+            Side::Dialler(_, places) => (places, places.would_admit(now, claim, &[])),
+            Side::Listener(listener) => (&listener.places, listener.has_room_for(now, claim)),
         };
-        has_room.then_some(()).ok_or(CloseReason::Full)
+        (has_room && places.admissions.has_room(now, &guest.key))
+            .then_some(())
+            .ok_or(CloseReason::Full)
     }
 
     pub fn remove_guest(&mut self, peer: PeerId, reason: CloseReason) {
@@ -222,12 +258,22 @@ impl Endpoint {
     /// Returns whether the datagram was genuine.
     fn receive_from_peer(&mut self, now: Time, path: Path, datagram: &[u8]) -> bool {
         match &mut self.side {
-            Side::Dialler(dialler, _) => {
-                dialler.receive(now, path, datagram, &self.keys, &self.routes, &mut self.out)
-            }
-            Side::Listener(listener) => {
-                listener.receive(now, path, datagram, &self.keys, &mut self.out)
-            }
+            Side::Dialler(dialler, _) => dialler.receive(
+                now,
+                path,
+                datagram,
+                (&self.keys, &self.routes),
+                &mut self.choice,
+                &mut self.out,
+            ),
+            Side::Listener(listener) => listener.receive(
+                now,
+                path,
+                datagram,
+                (&self.keys, &self.routes),
+                &mut self.choice,
+                &mut self.out,
+            ),
         }
     }
 

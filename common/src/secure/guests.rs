@@ -29,6 +29,10 @@ pub(super) struct Seated {
 }
 
 impl Guest {
+    pub(super) fn may_drive(&self) -> bool {
+        self.access == Access::Control && self.key.rights.drive
+    }
+
     fn identity(&self) -> Identity {
         let Self { key, access, address, webrtc } = self.clone();
         let rights = match access {
@@ -38,7 +42,8 @@ impl Guest {
         Identity {
             key: Some(key.name),
             rights,
-            capabilities: Capabilities::TALK,
+            key_rights: key.rights,
+            capabilities: Capabilities::PAGE,
             webrtc: Some(webrtc),
             ..Identity::keyless(address)
         }

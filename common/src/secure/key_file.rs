@@ -24,10 +24,12 @@ pub(super) struct Contents {
     pub keys: Vec<Key>,
     /// The lines of text above the first key, with their numbers.
     pub title: Vec<(usize, String)>,
+    /// What is wrong with the lines that give no key.
+    pub errors: Vec<SyntaxError>,
 }
 
 /// A syntax error in a key file. The messages never quote a line, since it might hold a key.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SyntaxError {
     #[error("it holds no key; add one with `nowcam-sender --new-key NAME`")]
     Empty,
@@ -64,7 +66,7 @@ pub fn default_path() -> Result<PathBuf, Error> {
 }
 
 pub fn parse(text: &str) -> Result<Vec<Key>, SyntaxError> {
-    Contents::parse(text)?.into_keys()
+    Contents::parse(text).into_keys()
 }
 
 impl Contents {
@@ -72,7 +74,7 @@ impl Contents {
     ///
     /// A key comes first on its line, unless a header row names another column. Any other text
     /// before a key may be meant to disable it, so that is an error.
-    fn parse(text: &str) -> Result<Self, SyntaxError> {
+    fn parse(text: &str) -> Self {
         let (mut contents, mut column) = (Self::default(), None);
         for (number, line) in (1..).zip(text.lines()) {
             let line = line.split('#').next().unwrap_or_default();
@@ -80,7 +82,10 @@ impl Contents {
                 continue;
             }
             let mut cells = text::cells(line, &SEPARATORS);
-            if contents.keys.is_empty() && longest_hex_run(line) < SUSPECT_DIGITS {
+            if contents.keys.is_empty()
+                && contents.errors.is_empty()
+                && longest_hex_run(line) < SUSPECT_DIGITS
+            {
                 let header = cells.iter().position(|cell| cell.eq_ignore_ascii_case("key"));
                 column = header.or(column);
                 if header.is_none() {
@@ -91,14 +96,26 @@ impl Contents {
             let cell = cells.remove(column.unwrap_or(0).min(cells.len() - 1));
             let (word, rest) = cell.split_once(char::is_whitespace).unwrap_or((cell, ""));
             let (name, rights) = name_and_rights(&format!("{rest} {}", cells.join(" ")), number);
-            let mut key = Key::new(secret_in(word, number)?, &name);
-            key.rights = rights;
-            contents.keys.push(key);
+            match secret_in(word, number) {
+                Ok(secret) => {
+                    let mut key = Key::new(secret, &name);
+                    key.rights = rights;
+                    contents.keys.push(key);
+                }
+                Err(error) if contents.errors.len() < MAX_KEYS => contents.errors.push(error),
+                Err(_) => {}
+            }
         }
-        if contents.keys.len() > MAX_KEYS { Err(SyntaxError::TooMany) } else { Ok(contents) }
+        if contents.keys.len() > MAX_KEYS {
+            contents.keys.truncate(MAX_KEYS);
+            contents.errors.push(SyntaxError::TooMany);
+        }
+        contents
     }
 
+    /// Fails if any line has an error.
     pub fn into_keys(self) -> Result<Vec<Key>, SyntaxError> {
+        self.errors.into_iter().next().map_or(Ok(()), Err)?;
         match self.title.first().filter(|_| self.keys.is_empty()) {
             Some((number, line)) => Err(not_a_key(line, *number)),
             None if self.keys.is_empty() => Err(SyntaxError::Empty),
@@ -128,11 +145,20 @@ fn longest_hex_run(text: &str) -> usize {
     runs.map(|run| run.bytes().filter(u8::is_ascii_hexdigit).count()).max().unwrap_or(0)
 }
 
-/// Reads the keys, and warns if other users could read or change them.
+/// Reads the keys. It warns of lines that have errors, and if other users could read or change the
+/// file. It fails only if no line gives a key, so that one slip cannot keep a robot from starting.
 pub fn load(path: &Path) -> Result<Vec<Key>, Error> {
-    let keys = read(path)?.into_keys().map_err(|error| Error::Syntax(path.into(), error))?;
+    let mut contents = read(path)?;
+    if !contents.keys.is_empty() {
+        std::mem::take(&mut contents.errors).iter().for_each(|error| warn_of_line(path, error));
+    }
+    let keys = contents.into_keys().map_err(|error| Error::Syntax(path.into(), error))?;
     warn_if_exposed(path);
     Ok(keys)
+}
+
+pub(super) fn warn_of_line(path: &Path, error: &SyntaxError) {
+    warn!("a line of the key file {} opens nothing: {error}", path.display());
 }
 
 /// Appends a fresh key, creating the file if need be. Returns the number of the key's line.
@@ -156,8 +182,7 @@ pub fn add(path: &Path, name: &str, rights: Rights) -> Result<usize, Error> {
 }
 
 pub(super) fn read(path: &Path) -> Result<Contents, Error> {
-    Contents::parse(&Zeroizing::new(read_text(path)?))
-        .map_err(|error| Error::Syntax(path.into(), error))
+    Ok(Contents::parse(&Zeroizing::new(read_text(path)?)))
 }
 
 fn read_text(path: &Path) -> Result<String, Error> {

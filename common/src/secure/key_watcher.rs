@@ -5,21 +5,22 @@ use std::path::PathBuf;
 
 use tracing::{info, warn};
 
-use super::key_file::{self, Contents, Error, warn_if_exposed};
+use super::key_file::{self, Contents, Error, SyntaxError, warn_if_exposed, warn_of_line};
 use super::{Key, KeyName, Rights};
 
 /// A change is accepted after this many identical reads in a row, so that an editor's half-written
 /// file is not acted on. Many editors empty or remove the file first, so an empty file needs more
-/// reads.
+/// reads, and one with an error needs more still.
 const STEADY_READINGS: usize = 2;
 const STEADY_EMPTY_READINGS: usize = 4;
+const STEADY_FAULTY_READINGS: usize = 9;
 
-/// The keys with their names and rights, or what is wrong with the file.
-type Reading = Result<Vec<(Key, KeyName, Rights)>, String>;
+/// The keys with their names and rights, and what is wrong with the other lines.
+type Reading = (Vec<(Key, KeyName, Rights)>, Vec<SyntaxError>);
 
 pub struct KeyWatcher {
     path: PathBuf,
-    in_use: Reading,
+    in_use: Vec<(Key, KeyName, Rights)>,
     last: Reading,
     times_read: usize,
     /// The title lines above the keys, from the last read that found any keys.
@@ -28,8 +29,8 @@ pub struct KeyWatcher {
 
 impl KeyWatcher {
     pub fn new(path: PathBuf, keys: Vec<Key>) -> Self {
-        let reading = Ok(named(keys));
-        Self { path, in_use: reading.clone(), last: reading, times_read: 0, title: Vec::new() }
+        let (in_use, title) = (named(keys), Vec::new());
+        Self { path, last: (in_use.clone(), Vec::new()), in_use, times_read: 0, title }
     }
 
     /// Reads the file, and returns its keys if they differ from those in use. The list may be
@@ -39,33 +40,35 @@ impl KeyWatcher {
         if fs::metadata(&self.path).is_ok_and(|metadata| !metadata.is_file()) {
             return None;
         }
-        let reading = self.read().map(named).map_err(|error| error.to_string());
+        let reading =
+            self.read().inspect_err(|error| warn!("keeping the old keys: {error}")).ok()?;
         if reading != self.last {
             (self.last, self.times_read) = (reading, 0);
         }
         self.times_read += 1;
-        let empty = self.last.as_ref().is_ok_and(Vec::is_empty);
-        if self.times_read != if empty { STEADY_EMPTY_READINGS } else { STEADY_READINGS } {
-            return None;
-        }
-        let path = self.path.display();
-        match &self.last {
-            _ if self.last == self.in_use => return None,
-            Err(complaint) => warn!("keeping the old keys: {complaint}"),
-            Ok(_) if empty => warn!(
+        let ((keys, errors), path) = (&self.last, self.path.display());
+        let needed = match () {
+            () if !errors.is_empty() => STEADY_FAULTY_READINGS,
+            () if keys.is_empty() => STEADY_EMPTY_READINGS,
+            () => STEADY_READINGS,
+        };
+        (self.times_read == needed).then_some(())?;
+        errors.iter().for_each(|error| warn_of_line(&self.path, error));
+        match keys.len() {
+            _ if *keys == self.in_use => return None,
+            0 => warn!(
                 "the key file {path} is gone or holds no key, so everyone is shut out until it has one"
             ),
-            Ok(keys) => info!("{path} changed; keys in it now: {}", keys.len()),
+            count => info!("{path} changed; keys in it now: {count}"),
         }
-        let keys = self.last.as_ref().ok()?.iter().map(|(key, ..)| key.clone()).collect();
         warn_if_exposed(&self.path);
-        self.in_use = self.last.clone();
-        Some(keys)
+        self.in_use = keys.clone();
+        Some(keys.iter().map(|(key, ..)| key.clone()).collect())
     }
 
     /// Reads the keys. A file with only its earlier title lines left counts as empty. Any other
     /// text without a key is a syntax error.
-    fn read(&mut self) -> Result<Vec<Key>, Error> {
+    fn read(&mut self) -> Result<Reading, Error> {
         let contents = match key_file::read(&self.path) {
             Err(Error::Missing(_)) => Contents::default(),
             other => other?,
@@ -73,9 +76,9 @@ impl KeyWatcher {
         if !contents.keys.is_empty() {
             self.title = contents.title.into_iter().map(|(_, line)| line).collect();
         } else if !contents.title.iter().all(|(_, line)| self.title.contains(line)) {
-            return contents.into_keys().map_err(|error| Error::Syntax(self.path.clone(), error));
+            return Ok((Vec::new(), contents.into_keys().err().into_iter().collect()));
         }
-        Ok(contents.keys)
+        Ok((named(contents.keys), contents.errors))
     }
 }
 
@@ -101,10 +104,23 @@ mod tests {
     }
 
     #[test]
-    fn a_broken_edit_keeps_the_old_keys_and_a_good_one_replaces_them() {
+    fn a_half_written_file_is_not_acted_on_and_a_good_one_replaces_the_keys() {
         let (broken, good) = (Some("0101"), "02".repeat(32));
-        assert_eq!(polls(&[broken; 9]), [None; 9]);
+        assert_eq!(polls(&[broken; 8]), [None; 8]);
         assert_eq!(polls(&[broken, broken, Some(&good), Some(&good)]), [None, None, None, Some(1)]);
+    }
+
+    #[test]
+    fn a_line_that_keeps_its_error_opens_nothing_and_the_others_go_on() {
+        let [old, other, third] = ["01", "02", "03"].map(|digits| digits.repeat(32));
+        for (text, keys) in [
+            (format!("revoked {old}"), 0),
+            (format!("revoked {old}\n{other}\n{third}"), 2),
+            (format!("{other}\n{}\nstray words\n{third}", &old[1..]), 2),
+            ("0101".into(), 0),
+        ] {
+            assert_eq!(polls(&[Some(text.as_str()); 9])[8], Some(keys), "{text}");
+        }
     }
 
     #[test]

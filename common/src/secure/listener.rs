@@ -2,15 +2,18 @@
 
 use std::collections::{HashSet, VecDeque};
 
+use rand::RngExt;
+
 use super::connection::{Connection, Event, Outbox, PeerId};
 use super::control::{CloseReason, Control};
 use super::handshake::{self, Caller, Channel, HelloId, MESSAGE_BYTES, Role};
+use super::introduction::{Answer, Choice, Introduction};
 use super::network::Routes;
 use super::peer::Peer;
 use super::places::{Claim, Places, RESTART_SILENCE, Verdict};
 use super::seal::Opened;
 use super::{Capabilities, Key};
-use crate::allowance::Allowance;
+use crate::allowance::{Allowance, Allowances};
 use crate::limits::MAX_PENDING_HANDSHAKES;
 use crate::transport::Path;
 use crate::units::{Span, Time};
@@ -24,9 +27,6 @@ const TRIALS: (f64, usize) = (40_000.0, 1000);
 /// The limit on answered hellos for each key, as a rate per second and a burst size. Each answer
 /// takes about 0.15 ms.
 const ANSWERS: (f64, usize) = (200.0, 32);
-/// The limit on new connections for each key, as a rate per second and a burst size that is added
-/// to the listener's capacity. Each connection starts an encoder.
-const ADMISSIONS: (f64, usize) = (1.0, 4);
 /// A datagram from an unknown address is tried against the session keys of at most this many peers.
 /// A peer that has moved is silent at its old address, so the peers that have been silent longest
 /// are tried.
@@ -44,14 +44,8 @@ pub(super) struct Listener {
     answered_order: VecDeque<HelloId>,
     trials: Allowance,
     beat_trials: Allowance,
-    accounts: Vec<Account>,
-}
-
-/// The rate limits that all holders of one key share.
-struct Account {
-    key: Key,
-    answers: Allowance,
-    admissions: Allowance,
+    /// Each key's limit on answered hellos.
+    answers: Allowances<Key>,
 }
 
 /// A handshake whose keys the dialler has yet to use.
@@ -62,6 +56,7 @@ struct Pending {
     channel: Channel,
     /// The connection that this handshake continues, and the key that the connection had then.
     resumes: Option<(PeerId, Key)>,
+    dialler: Option<Introduction>,
     since: Time,
 }
 
@@ -76,12 +71,12 @@ impl Listener {
             answered_order: VecDeque::new(),
             trials: Allowance::new(TRIALS.0, TRIALS.1),
             beat_trials: Allowance::new(TRIALS.0, TRIALS.1),
-            accounts: Vec::new(),
+            answers: Allowances::new(Allowance::new(ANSWERS.0, ANSWERS.1)),
         }
     }
 
     pub fn keys_changed(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
-        self.accounts.retain(|account| keys.contains(&account.key));
+        self.answers.retain(keys);
         self.pending.retain_mut(|pending| pending.key.refresh(keys));
         for peer in &mut self.peers {
             peer.connection.check_key(now, keys, out);
@@ -111,14 +106,24 @@ impl Listener {
         now: Time,
         path: Path,
         datagram: &[u8],
-        keys: &[Key],
+        (keys, routes): (&[Key], &Routes),
+        choice: &mut Choice,
         out: &mut Outbox,
     ) -> bool {
         if let Ok(hello) = datagram.try_into() {
             return self.answer(now, path, hello, keys, out).is_some();
         }
-        let opened = (self.open(now, path, datagram, self.peers_at(path), out))
-            .or_else(|| self.confirm(now, path, datagram, out))
+        let mut opened = self.open(now, path, datagram, self.peers_at(path), out);
+        if opened.is_none()
+            && let Some((place, first)) = self.open_pending(path, datagram)
+        {
+            if !self.is_wanted(now, place, &first.packet, routes, choice, out) {
+                return true;
+            }
+            let Some(index) = self.confirm(now, place, choice, out) else { return false };
+            opened = Some((index, first));
+        }
+        let opened = opened
             .or_else(|| self.open(now, path, datagram, self.may_have_moved_to(path), out))
             .or_else(|| {
                 // Any peer may be opening another path, with a beat.
@@ -182,7 +187,7 @@ impl Listener {
             .iter()
             .find_map(|key| Some((key.clone(), Caller::recognise(hello, key, self.role)?)))?;
         self.remember(hello_id);
-        self.account(&key).answers.spend(now, 1).then_some(())?;
+        self.answers.of(&key).spend(now, 1).then_some(())?;
         let id = caller.connection_id;
         let namesakes = || self.peers.iter().filter(|peer| peer.id == id);
         let resumes = namesakes()
@@ -197,7 +202,7 @@ impl Listener {
             return None;
         }
         let (channel, reply) = caller.answer(hello_id, resumes.is_some())?;
-        self.keep_pending(Pending { id, path, key, channel, resumes, since: now });
+        self.keep_pending(Pending { id, path, key, channel, resumes, dialler: None, since: now });
         out.datagrams.push_back((path, reply));
         Some(())
     }
@@ -225,30 +230,49 @@ impl Listener {
         }
     }
 
-    fn account(&mut self, key: &Key) -> &mut Account {
-        let place = self.accounts.iter().position(|it| it.key == *key).unwrap_or_else(|| {
-            self.accounts.push(Account {
-                key: key.clone(),
-                answers: Allowance::new(ANSWERS.0, ANSWERS.1),
-                admissions: Allowance::new(ADMISSIONS.0, self.places.capacity() + ADMISSIONS.1),
-            });
-            self.accounts.len() - 1
-        });
-        &mut self.accounts[place]
+    /// Finds the handshake whose keys sealed this datagram.
+    fn open_pending(&mut self, path: Path, datagram: &[u8]) -> Option<(usize, Opened)> {
+        (self.pending.iter_mut().enumerate())
+            .filter(|(_, pending)| pending.path == path)
+            .find_map(|(place, pending)| Some((place, pending.channel.opener.open(datagram)?)))
     }
 
-    /// Completes the handshake whose keys sealed this datagram.
+    /// Whether both ends want the connection. An introduction only asks that, and is answered here. Any
+    /// other packet says that the dialler wants it.
+    fn is_wanted(
+        &mut self,
+        now: Time,
+        place: usize,
+        packet: &[u8],
+        routes: &Routes,
+        choice: &mut Choice,
+        out: &mut Outbox,
+    ) -> bool {
+        let pending = &mut self.pending[place];
+        let is_far = routes.is_far(pending.path);
+        let Some(Control::Introduction(_, dialler)) = Control::parse(packet) else {
+            return pending.resumes.is_some()
+                || choice.judge(now, pending.dialler.as_ref(), is_far) == Answer::Welcome;
+        };
+        // The dialler has forgotten the connection that we took its hello to continue.
+        pending.resumes = None;
+        let answer = choice.judge(now, Some(pending.dialler.insert(dialler)), is_far);
+        let packet = Control::Introduction(answer, choice.own.clone()).into_bytes();
+        out.datagrams
+            .push_back((pending.path, pending.channel.sealer.seal(out.rng.random(), &packet)));
+        false
+    }
+
+    /// Completes a handshake, and returns the index of its peer.
     fn confirm(
         &mut self,
         now: Time,
-        path: Path,
-        datagram: &[u8],
+        place: usize,
+        choice: &mut Choice,
         out: &mut Outbox,
-    ) -> Option<(usize, Opened)> {
-        let (place, opened) = (self.pending.iter_mut().enumerate())
-            .filter(|(_, pending)| pending.path == path)
-            .find_map(|(place, pending)| Some((place, pending.channel.opener.open(datagram)?)))?;
-        let Pending { id, key, channel, resumes, since, .. } = self.pending.remove(place)?;
+    ) -> Option<usize> {
+        let Pending { id, path, key, channel, resumes, dialler, since } =
+            self.pending.remove(place)?;
         self.pending.retain(|other| (other.id, &other.key) != (id, &key) || other.since > since);
         let index = match resumes {
             // If the connection has ended meanwhile, the dialler's next hello will learn that.
@@ -260,12 +284,17 @@ impl Listener {
                 self.peers[index].move_to(now, path, out);
                 index
             }
-            None => self.admit(now, id, Connection::new(now, path, key, channel, out), out)?,
+            None => {
+                let connection = Connection::new(now, path, (key, channel), dialler.as_ref(), out);
+                let index = self.admit(now, id, connection, out)?;
+                choice.settle(dialler.as_ref());
+                index
+            }
         };
         let connection = &mut self.peers[index].connection;
         connection.confirm(now, out);
         connection.send(now, &Control::Ping.into_bytes(), out);
-        Some((index, opened))
+        Some(index)
     }
 
     fn admit(
@@ -276,19 +305,26 @@ impl Listener {
         out: &mut Outbox,
     ) -> Option<usize> {
         let key = connection.key.clone();
-        self.account(&key).admissions.has_room(now).then_some(())?;
+        self.places.admissions.has_room(now, &key).then_some(())?;
         if let Some(index) =
             self.peers.iter().position(|it| it.id == id && it.connection.key == key)
         {
             self.remove(index, CloseReason::Restarted, out);
         }
         let address = connection.path.remote;
-        let newcomer = Claim { key: &key, connection_id: id, address, since: now, last_heard: now };
+        let newcomer = Claim {
+            key: &key,
+            may_drive: key.rights.drive,
+            connection_id: id,
+            address,
+            since: now,
+            last_heard: now,
+        };
         if !self.make_room(now, newcomer, out) {
             connection.say_goodbye(CloseReason::Full, out);
             return None;
         }
-        self.account(&key).admissions.spend(now, 1);
+        self.places.admissions.of(&key).spend(now, 1);
         out.events.push_back(Event::Connected(connection.peer, connection.identity()));
         self.peers.push(Peer::new(now, id, connection));
         Some(self.peers.len() - 1)

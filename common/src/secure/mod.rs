@@ -1,6 +1,7 @@
 //! Authentication of peers, and encryption of every packet. To "seal" a packet is to encrypt and
 //! authenticate it, and to "open" it is the reverse. Only the key file's modules do any I/O.
 
+mod calls;
 mod capabilities;
 mod connection;
 mod control;
@@ -8,10 +9,12 @@ mod dialler;
 mod endpoint;
 mod guests;
 mod handshake;
+mod introduction;
 mod key;
 pub mod key_file;
 mod key_watcher;
 mod listener;
+mod mtu;
 mod network;
 mod paths;
 mod peer;
@@ -26,6 +29,7 @@ pub use control::CloseReason;
 pub use endpoint::{Endpoint, Mode};
 pub use guests::Guest;
 pub use handshake::Role;
+pub use introduction::{Introduction, MAX_NAME_BYTES, PassedOver};
 pub use key::{Key, KeyName, Rights};
 pub use key_watcher::KeyWatcher;
 pub use network::{Network, RelayState};

@@ -98,6 +98,14 @@ impl Routes {
             && (local_relay || !ip.is_loopback())
     }
 
+    /// Whether the path goes through a relay on another host.
+    pub fn is_far(&self, path: Path) -> bool {
+        let relay = path.remote.ip();
+        let is_ours =
+            relay.is_loopback() || self.network.own.iter().any(|(_, it)| it.ip() == relay);
+        path.relayed.is_some() && !is_ours
+    }
+
     pub fn is_metered(&self, via: u8) -> bool {
         is_metered(self.network.backups(), via)
     }

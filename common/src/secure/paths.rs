@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::control::Beat;
+use super::mtu::{Check, Mtu};
 use crate::transport::{IP_UDP_BYTES, OpenPath, Path, PathId};
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RateMeter;
@@ -80,6 +81,7 @@ struct Entry {
     last_beat: Time,
     sent: RateMeter,
     received: RateMeter,
+    mtu: Mtu,
 }
 
 impl Paths {
@@ -200,6 +202,20 @@ impl Paths {
         self.all.iter_mut().zip(spare).filter_map(due).collect()
     }
 
+    pub fn mtu(&mut self, path: Path) -> Option<&mut Mtu> {
+        self.find(path).map(|index| &mut self.all[index].mtu)
+    }
+
+    pub fn mtu_checks(&mut self, now: Time) -> Vec<(Path, Check)> {
+        let working = self.all.iter_mut().filter(|it| it.is_open && now - it.last_heard < STALE);
+        working.filter_map(|it| Some((it.path, it.mtu.poll(now)?))).collect()
+    }
+
+    /// The longest packet that every open path carries, if any of them drops long ones.
+    pub fn longest_packet(&self) -> Option<usize> {
+        self.all.iter().filter(|it| it.is_open).filter_map(|it| it.mtu.limit()).min()
+    }
+
     pub fn by_id(&self, id: PathId) -> Option<Path> {
         self.all.iter().find(|it| it.id == id && it.is_open).map(|it| it.path)
     }
@@ -299,6 +315,7 @@ impl Paths {
             last_beat: Time::LONG_AGO,
             sent: RateMeter::new(Span::secs(1)),
             received: RateMeter::new(Span::secs(1)),
+            mtu: Mtu::default(),
         });
         self.made = self.made.wrapping_add(1);
         Some(self.all.len() - 1)

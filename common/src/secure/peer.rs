@@ -40,7 +40,14 @@ impl Peer {
     pub fn claim(&self) -> Claim<'_> {
         let Connection { key, path, last_heard, .. } = &self.connection;
         let (address, last_heard) = (path.remote, *last_heard);
-        Claim { key, connection_id: self.id, address, since: self.since, last_heard }
+        Claim {
+            key,
+            may_drive: key.rights.drive,
+            connection_id: self.id,
+            address,
+            since: self.since,
+            last_heard,
+        }
     }
 
     pub fn has_announced(&self, hello: HelloId) -> bool {

@@ -1,5 +1,5 @@
-//! Shares a listener's connection slots ("places") fairly among the keys, so that the holders of
-//! one key cannot crowd out the holders of another.
+//! Shares a listener's connection slots ("places"). Viewers who may drive come before those who only
+//! watch. Among equals, the holders of one key cannot crowd out the holders of another.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -9,6 +9,7 @@ use super::connection::{Outbox, TIMEOUT};
 use super::control::CloseReason;
 use super::guests::{Guest, Guests, Seated};
 use super::handshake::Role;
+use crate::allowance::{Allowance, Allowances};
 use crate::units::{Span, Time};
 
 /// A peer that has been silent for this long may be replaced by a newcomer that looks like the same
@@ -16,11 +17,16 @@ use crate::units::{Span, Time};
 pub(super) const RESTART_SILENCE: Span = Span::ms(700);
 /// The maximum number of refused addresses that are remembered.
 const MAX_WAITING: usize = 256;
+/// The limit on new viewers for each key, as a rate per second and a burst size that is added to the
+/// number of places. Each viewer starts an encoder.
+const ADMISSIONS: (f64, usize) = (1.0, 4);
 
 /// A peer that has a place, or wants one.
 #[derive(Clone, Copy)]
 pub(super) struct Claim<'a> {
     pub key: &'a Key,
+    /// A browser's watching link may not, even if its key may.
+    pub may_drive: bool,
     pub connection_id: u64,
     pub address: SocketAddr,
     /// When it first asked for a place.
@@ -39,6 +45,7 @@ pub(super) struct Places {
     role: Role,
     capacity: usize,
     pub guests: Guests,
+    pub admissions: Allowances<Key>,
     /// Each refused address, with when it was first and last refused.
     waiting: VecDeque<(SocketAddr, Time, Time)>,
 }
@@ -47,6 +54,7 @@ impl<'a> Claim<'a> {
     pub fn of_guest(now: Time, guest: &'a Guest) -> Self {
         Self {
             key: &guest.key,
+            may_drive: guest.may_drive(),
             connection_id: 0,
             address: guest.address,
             since: now,
@@ -57,11 +65,8 @@ impl<'a> Claim<'a> {
 
 impl Places {
     pub fn new(role: Role, capacity: usize) -> Self {
-        Self { role, capacity, guests: Guests::default(), waiting: VecDeque::new() }
-    }
-
-    pub fn capacity(&self) -> usize {
-        self.capacity
+        let admissions = Allowances::new(Allowance::new(ADMISSIONS.0, capacity + ADMISSIONS.1));
+        Self { role, capacity, guests: Guests::default(), admissions, waiting: VecDeque::new() }
     }
 
     /// Judges a newcomer against these peers and the guests. A guest that must give way is removed here.
@@ -117,12 +122,23 @@ impl Places {
         if let Some(index) = peers.iter().position(restarted) {
             return Verdict::Replace(index, CloseReason::Silent);
         }
-        let held = |key: &Key| peers.iter().filter(|peer| peer.key == key).count();
-        let most = (0..peers.len()).max_by_key(|&index| {
+        // A receiver's own key file gives no rights.
+        let rank = |claim: &Claim<'_>| claim.may_drive && self.role != Role::Receiver;
+        let held = |of: &Claim<'_>| {
+            peers.iter().filter(|it| it.key == of.key && rank(it) == rank(of)).count()
+        };
+        let weakest = (0..peers.len()).max_by_key(|&index| {
             let peer = &peers[index];
-            (held(peer.key), now - peer.last_heard >= RESTART_SILENCE, peer.since)
+            (!rank(peer), held(peer), now - peer.last_heard >= RESTART_SILENCE, peer.since)
         });
-        if let Some(index) = most.filter(|&most| held(peers[most].key) > held(newcomer.key) + 1) {
+        let gives_way = |peer: &Claim<'_>| {
+            if rank(peer) == rank(&newcomer) {
+                held(peer) > held(&newcomer) + 1
+            } else {
+                rank(&newcomer)
+            }
+        };
+        if let Some(index) = weakest.filter(|&index| gives_way(&peers[index])) {
             return Verdict::Replace(index, CloseReason::Full);
         }
         self.waiting.truncate(MAX_WAITING - 1);

@@ -23,7 +23,7 @@ const FRAMING_BYTES: usize = 2;
 
 pub struct SoundPacker {
     format: AudioFormat,
-    max_payload: usize,
+    pub max_payload: usize,
     sends_pauses: bool,
     /// The frames of the next packet, each with its timestamp.
     waiting: Vec<(u32, SoundFrame)>,

@@ -2,15 +2,14 @@
 
 use std::net::SocketAddr;
 
-use nowcam_common::data::Counts;
-use nowcam_common::ends::PageLink;
+use nowcam_common::drive::{Stamp, is_neutral};
 use nowcam_common::relay::proof::{meeting_key, register};
 use nowcam_common::relay::wire::Message;
 use nowcam_common::relay::{Relay, Settings};
 use nowcam_common::secure::token::recognise;
 use nowcam_common::secure::{Endpoint, Mode, Network, PeerId, Role, Suite};
 use nowcam_common::transport::Path;
-use nowcam_common::units::{Bitrate, Span, Time};
+use nowcam_common::units::{Bitrate, Time};
 use nowcam_web::{Offered, answer};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -89,15 +88,13 @@ pub fn paths(input: &[u8]) {
     }
 }
 
-/// Fuzzes what a browser sends: its offer, its token, and the page's messages.
+/// Fuzzes what a browser sends: its offer, its token, and its `input` states.
 pub fn web(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     drop(answer(&text, vec![host(1)], Offered { video: true, sound: true }));
     assert!(recognise(&text, &[key(1)]).is_none());
-    let (mut page, mut counts, mut now) = (PageLink::default(), Counts::default(), Time::ZERO);
-    for line in input.split(|byte| *byte == b'\n') {
-        now += Span::ms(20);
-        page.receive((now, now), line, || &mut counts);
-        page.poll(now, None, None);
+    if let Some((stamp, state)) = Stamp::parse(input) {
+        assert_eq!(Stamp::parse(&stamp.before(state)), Some((stamp, state)));
     }
+    is_neutral(input);
 }

@@ -7,7 +7,7 @@ pub use meeting::{paths, relay, web};
 
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::data::{DEFAULT_EXPIRY, MAX_MESSAGE_BYTES, Message};
-use nowcam_common::ends::{FromViewer, Task, Viewers, WayBack};
+use nowcam_common::ends::{FromViewer, Robot, Task, Viewers, WayBack};
 use nowcam_common::limits::MAX_BUFFERED_PACKETS;
 use nowcam_common::payload::audio::{self, AacFraming};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
@@ -168,7 +168,10 @@ pub fn way_back(input: &[u8]) {
     let (mode, packets) = unpack(input);
     let (peer, setup) = (PeerId(1), Setup::default());
     let rights = Rights { drive: mode & 1 == 0, talk: mode & 2 == 0, line: 1 };
-    let mut viewers = Viewers::<()>::new(WayBack::new(setup.data_settings(), true));
+    let mut viewers = Viewers::<()>::new(WayBack::new(
+        setup.data_settings(),
+        Robot { has_camera: mode & 4 != 0, ..setup.robot() },
+    ));
     let address = ([10, 0, 0, 2], 5004).into();
     viewers.on_peer(
         Time::ZERO,
@@ -182,7 +185,7 @@ pub fn way_back(input: &[u8]) {
         while let Some(event) = viewers.way_back.poll_event(now) {
             match event {
                 FromViewer::Message(_, it) => {
-                    assert!(rights.drive && it.data.len() <= MAX_MESSAGE_BYTES)
+                    assert!(rights.drive && it.data.len() <= MAX_MESSAGE_BYTES + 16)
                 }
                 FromViewer::Talk(..) | FromViewer::TalkEnded(_) => assert!(rights.talk),
             }

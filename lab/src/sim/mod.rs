@@ -11,7 +11,8 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
-use nowcam_common::ends::DataSettings;
+use nowcam_common::drive::Rules;
+use nowcam_common::ends::{DataSettings, Robot};
 use nowcam_common::playout;
 use nowcam_common::rtcp::Ntp;
 use nowcam_common::secure::{self, Endpoint, Key, Mode, Path, Rights, Role, Suite};
@@ -71,6 +72,7 @@ pub struct Setup {
     /// How much faster the receiver's clock runs than the sender's, in parts per million.
     pub drift_ppm: f64,
     pub sender_dials: bool,
+    pub rules: Rules,
 }
 
 pub struct Flow {
@@ -151,6 +153,7 @@ impl Default for Setup {
             report_interval: None,
             drift_ppm: 0.0,
             sender_dials: false,
+            rules: Rules::default(),
         }
     }
 }
@@ -178,6 +181,15 @@ impl Setup {
 
     pub fn data_settings(&self) -> DataSettings {
         DataSettings { mtu: self.config.mtu, taken: None }
+    }
+
+    pub fn robot(&self) -> Robot {
+        Robot {
+            rules: self.rules.clone(),
+            has_speaker: true,
+            has_camera: self.config.video.is_some(),
+            ..Robot::default()
+        }
     }
 
     pub fn capture_time(&self, number: i64) -> Time {

@@ -42,6 +42,8 @@ pub struct Link {
     pub stall: Option<Range<Time>>,
     /// The capacity of the other direction, which has a queue without limit. `None` is no bottleneck.
     pub back_rate: Option<Bitrate>,
+    /// Larger packets are dropped without a word, in both directions. It counts the IP header.
+    pub mtu: usize,
     /// The fraction of feedback packets that are lost, in addition to `loss`.
     pub feedback_loss: f64,
     /// A schedule of extra delay in the media's direction. Each entry applies to packets sent from
@@ -85,6 +87,7 @@ impl Link {
             outage: None,
             stall: None,
             back_rate: None,
+            mtu: usize::MAX,
             feedback_loss: 0.0,
             extra_delay: Arc::new([]),
         }
@@ -142,6 +145,7 @@ impl Network {
     /// Returns the arrival time of a packet of `bytes` on the wire, or `None` if it is lost.
     /// `forward` is true in the media's direction.
     pub fn carry(&mut self, now: Time, forward: bool, bytes: usize) -> Option<Time> {
+        (bytes <= self.link.mtu).then_some(())?;
         let mut leaves =
             if forward { self.enqueue(now, bytes)? } else { self.enqueue_back(now, bytes) };
         let link = &self.link;

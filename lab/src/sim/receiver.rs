@@ -2,7 +2,8 @@
 
 use nowcam_common::codec::Level;
 use nowcam_common::data::{Counts, Ledger, Message, Refusal, is_data};
-use nowcam_common::ends::{Talk, Watcher};
+use nowcam_common::drive::{DriveState, Hands, Steering};
+use nowcam_common::ends::{Driver, Talk, Watcher};
 use nowcam_common::playout::schedule::{Schedule, due};
 use nowcam_common::playout::sound::Player;
 use nowcam_common::receive::{Config, Event, Session};
@@ -26,6 +27,9 @@ pub struct ReceiverHost {
     pub endpoint: Endpoint,
     sender: Option<(PeerId, Watcher)>,
     ledger: Ledger,
+    steering: Steering,
+    /// The newest picture's capture time on the session's timeline.
+    picture: Option<Time>,
     /// The messages that came out, each with its time on the sender's clock.
     pub messages: Vec<(Time, Message)>,
     next_talk: i64,
@@ -59,11 +63,13 @@ pub struct Shown {
 }
 
 impl ReceiverHost {
-    pub(super) fn new(now: Time, setup: &Setup, endpoint: Endpoint) -> Self {
+    pub fn new(now: Time, setup: &Setup, endpoint: Endpoint) -> Self {
         Self {
             endpoint,
             sender: None,
             ledger: Ledger::default(),
+            steering: Steering::default(),
+            picture: None,
             messages: Vec::new(),
             next_talk: Sound::number_at(now),
             drift: setup.drift_ppm / 1e6,
@@ -85,10 +91,25 @@ impl ReceiverHost {
 
     /// `now` and the message's expiry are on the sender's clock.
     pub fn send(&mut self, now: Time, message: &Message) {
+        self.steer(now, message, None);
+    }
+
+    /// The same, from a person if `hands` is given.
+    pub fn steer(&mut self, now: Time, message: &Message, hands: Option<Hands>) {
         let (now, expires) = (self.local(now), self.local(message.expires));
-        if let Some((_, watcher)) = &mut self.sender {
-            watcher.send(now, Message { expires, ..message.clone() }, &mut self.ledger);
+        let (message, driver) = (
+            Message { expires, ..message.clone() },
+            Driver { at: now, picture: self.picture, hands },
+        );
+        match &mut self.sender {
+            Some((_, watcher)) => watcher.send(now, message, driver, &mut self.ledger),
+            None if hands.is_none() => self.steering.on_unsent(now),
+            None => {}
         }
+    }
+
+    pub fn drive_state(&self, now: Time) -> Option<DriveState> {
+        self.sender.as_ref()?.1.drive_state(self.local(now))
     }
 
     pub fn counts(&mut self, channel: &str) -> Counts {
@@ -105,7 +126,7 @@ impl ReceiverHost {
     }
 
     /// Does what is due, and returns when to be called again.
-    pub(super) fn step(&mut self, true_now: Time, setup: &Setup, drops: &mut Filter) -> Time {
+    pub fn step(&mut self, true_now: Time, setup: &Setup, drops: &mut Filter) -> Time {
         let now = self.local(true_now);
         self.receive(now, true_now, setup);
         let mut deadline = self.endpoint.deadline().min(self.talk(now, true_now, setup));
@@ -184,7 +205,14 @@ impl ReceiverHost {
                         setup.talk.as_ref().map(|_| Talk { format: Sound::format(), numbering });
                     *sender = Some((
                         peer,
-                        Watcher::new(now, &identity, config, setup.data_settings(), talk),
+                        Watcher::new(
+                            now,
+                            &identity,
+                            config,
+                            setup.data_settings(),
+                            talk,
+                            std::mem::take(&mut self.steering),
+                        ),
                     ));
                     (self.timeline, self.schedule) = (None, Schedule::default());
                     self.player.restart();
@@ -201,7 +229,13 @@ impl ReceiverHost {
                     let messages = watcher.receive((now, now), None, &packet, &mut self.ledger);
                     self.messages.extend(messages.into_iter().map(|message| (true_now, message)));
                 }
-                (secure::Event::Closed(..), sender) => *sender = None,
+                (secure::Event::MtuChanged(_, identity), Some((_, watcher))) => {
+                    watcher.on_changed(&identity)
+                }
+                (secure::Event::Closed(..), sender) => {
+                    sender.take().into_iter().for_each(|(_, it)| self.steering = it.steering);
+                    self.steering.on_closed();
+                }
                 _ => {}
             }
         }
@@ -228,6 +262,7 @@ impl ReceiverHost {
             if let Some((psnr, width)) =
                 self.decoder.as_mut().and_then(|decoder| decoder.decode(number, &frame))
             {
+                self.picture = Some(frame.frame.captured);
                 let at =
                     true_now + (due(&frame, frame.frame.captured, offset) - now).max(SHOWING_TIME);
                 let captured = setup.capture_time(number);

@@ -1,5 +1,7 @@
 //! The sender's host: the real endpoint, viewers and session, with a virtual camera and encoder thread.
 
+use std::collections::BTreeMap;
+
 use nowcam_common::data::{Counts, Message, is_data};
 use nowcam_common::ends::{EncoderId, FromViewer, Job, Task, Viewers, WayBack};
 use nowcam_common::receive;
@@ -15,10 +17,9 @@ pub struct SenderHost {
     pub endpoint: Endpoint,
     /// A picture is known by its number.
     viewers: Viewers<i64>,
-    /// The one viewer's encoder.
-    encoder: Option<Encoder>,
-    /// The frame that the encoder is working on, and when it will be done.
-    encoding: Option<(Time, EncoderId, Encoded)>,
+    encoders: BTreeMap<EncoderId, Encoder>,
+    /// The frames that the encoders are working on, each with when it will be done.
+    encoding: Vec<(Time, EncoderId, Encoded)>,
     next_picture: i64,
     next_sound: i64,
     rng: StdRng,
@@ -31,12 +32,12 @@ pub struct SenderHost {
 }
 
 impl SenderHost {
-    pub(super) fn new(now: Time, setup: &Setup, endpoint: Endpoint, rng: StdRng) -> Self {
+    pub fn new(now: Time, setup: &Setup, endpoint: Endpoint, rng: StdRng) -> Self {
         Self {
             endpoint,
-            viewers: Viewers::new(WayBack::new(setup.data_settings(), true)),
-            encoder: None,
-            encoding: None,
+            viewers: Viewers::new(WayBack::new(setup.data_settings(), setup.robot())),
+            encoders: BTreeMap::new(),
+            encoding: Vec::new(),
             next_picture: (now.as_secs() * setup.source_fps).ceil() as i64,
             next_sound: Sound::number_at(now),
             rng,
@@ -59,24 +60,25 @@ impl SenderHost {
     }
 
     /// Does what is due, and returns when to be called again.
-    pub(super) fn step(&mut self, now: Time, setup: &Setup, drops: &mut Filter) -> Time {
+    pub fn step(&mut self, now: Time, setup: &Setup, drops: &mut Filter) -> Time {
         self.receive(now, setup);
         let next_capture = self.capture(now, setup);
-        if let Some((_, id, encoded)) = self.encoding.take_if(|(done, ..)| now >= *done) {
+        for (_, id, encoded) in self.encoding.extract_if(.., |(done, ..)| now >= *done) {
             self.frames.push((encoded.frame.captured, encoded.frame.data.len(), encoded.frame.key));
             self.viewers.on_encoded(now, id, Some(encoded));
         }
+        self.encoders.retain(|id, _| self.viewers.encoders().any(|(needed, _)| needed == *id));
         let run = |now, peer, task: Task<i64>| match task {
             Task::Send(it) if !is_data(&it.bytes) && drops(now, &it.bytes) => {}
             Task::Send(it) => self.endpoint.send(now, peer, it.path, &it.bytes),
             Task::Encode(Job { encoder: id, captured, picture, plan }) => {
-                let encoder = self.encoder.get_or_insert_with(|| Encoder::new(setup));
+                let encoder = self.encoders.entry(id).or_insert_with(|| Encoder::new(setup));
                 let encoded = encoder.encode(picture, captured, plan, &mut self.rng);
-                self.encoding = Some((now + setup.encoding_time, id, encoded));
+                self.encoding.push((now + setup.encoding_time, id, encoded));
             }
         };
         self.viewers.serve(|| now, run);
-        let encoded = self.encoding.as_ref().map_or(Time::NEVER, |(done, ..)| *done);
+        let encoded = self.encoding.iter().map(|(done, ..)| *done).fold(Time::NEVER, Time::min);
         next_capture.min(encoded).min(self.viewers.deadline()).min(self.endpoint.deadline())
     }
 
@@ -88,13 +90,12 @@ impl SenderHost {
                     self.viewers.configure(setup.config.clone());
                     self.viewers.on_peer(now, peer, identity);
                     self.viewers.admit(now, || setup.numbering);
-                    self.encoder = None;
                 }
                 Event::Packet(peer, packet) => self.viewers.on_packet((now, now), peer, &packet),
                 Event::Closed(peer, ..) => self.viewers.on_closed(peer),
-                Event::KeyChanged(peer, identity) | Event::PathsChanged(peer, identity) => {
-                    self.viewers.on_peer(now, peer, identity)
-                }
+                Event::KeyChanged(peer, identity)
+                | Event::PathsChanged(peer, identity)
+                | Event::MtuChanged(peer, identity) => self.viewers.on_peer(now, peer, identity),
                 Event::Moved(..) | Event::Refused => {}
             }
         }

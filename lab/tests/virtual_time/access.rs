@@ -1,6 +1,11 @@
 //! What the holder of one key can and cannot do to the holders of others.
 
-use nowcam_common::secure::{Capabilities, CloseReason, Endpoint, Event, Mode, Path, PeerId, Role};
+use nowcam_common::codec::H264Profile;
+use nowcam_common::secure::token::Access;
+use nowcam_common::secure::{
+    Capabilities, CloseReason, Endpoint, Event, Guest, Mode, Path, PeerId, Role,
+};
+use nowcam_common::transport::WebRtc;
 use nowcam_common::units::{Span, Time};
 use nowcam_lab::sim::key;
 use rand::SeedableRng;
@@ -205,4 +210,34 @@ fn a_strangers_datagram_is_tried_on_few_of_many_viewers_and_one_that_moves_is_st
     assert_eq!(events(&mut room.sender), []);
     room.viewers[63].path = path(9);
     assert!(room.run(0.3).news()[0].starts_with("Moved"));
+}
+
+#[test]
+fn a_viewer_that_may_drive_gets_a_place_ahead_of_watchers_and_a_watching_link_is_a_watcher() {
+    let mut room = Room::new(2);
+    let mut watcher = key(2);
+    watcher.rights.drive = false;
+    room.sender.set_keys(room.now, vec![key(1), watcher]);
+    room.sender.admit_guest(room.now, browser(Access::Watch)).unwrap();
+    room.join(2, &[2], 1).run(1.0).news();
+    let news = room.join(3, &[1], 2).run(1.0).join(3, &[1], 3).run(3.0).news();
+    assert_eq!([&news[0], &news[2]], ["2 leaves: Full", "1 leaves: Full"], "{news:?}");
+    assert_eq!(news.len(), 4, "{news:?}");
+    assert_eq!(room.sender.admit_guest(room.now, browser(Access::Watch)), Err(CloseReason::Full));
+}
+
+#[test]
+fn browsers_are_let_in_no_faster_than_native_viewers() {
+    let mut room = Room::new(4);
+    let visits = (0..200).filter(|_| {
+        let now = room.run(0.1).now;
+        let admitted = room.sender.admit_guest(now, browser(Access::Control));
+        admitted.map(|peer| room.sender.remove_guest(peer, CloseReason::Stopped)).is_ok()
+    });
+    assert_within!(visits.count(), 20..30);
+}
+
+fn browser(access: Access) -> Guest {
+    let webrtc = WebRtc { has_feedback: true, profile: H264Profile::Baseline, is_server: false };
+    Guest { key: key(1), access, address: path(7).remote, webrtc }
 }

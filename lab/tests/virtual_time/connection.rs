@@ -187,3 +187,17 @@ fn the_last_key_of_a_full_file_connects() {
     talk(&mut dialler(key(255)), path(2), &mut listener);
     assert!(matches!(events(&mut listener)[..], [Event::Connected(..)]));
 }
+
+#[test]
+fn a_path_that_drops_large_datagrams_is_found_out_and_tried_again_later() {
+    for (largest, from, loss) in [(1124, 0.0, 0.0), (700, 5.0, 0.02), (548, 0.0, 0.0)] {
+        let mut sim = Sim::new(Link { loss, ..Link::new(20, 4000.0) }, Setup::default(), 1);
+        sim.run_to(from).network.link.mtu = largest + 28;
+        sim.run_to(from + 5.0).flow().largest_datagram = 0;
+        let score = sim.run_to(from + 15.0).flow().score(from + 2.5, from + 14.0);
+        assert_within!(score.fps, 28.0..=30.1, largest);
+        assert_within!(sim.flow().largest_datagram, largest - 48..=largest);
+        sim.network.link.mtu = usize::MAX;
+        assert_within!(sim.run_to(from + 40.0).flow().largest_datagram, 1150..=1200);
+    }
+}

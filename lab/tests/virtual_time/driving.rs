@@ -1,15 +1,17 @@
 //! Who may drive and talk, and what happens when the link or the driver fails.
 
 use nowcam_common::data::{DEFAULT_EXPIRY, DataLink, Ledger, MAX_RATE, Message, Received, Refusal};
-use nowcam_common::ends::{FromViewer, NEUTRAL_INPUT, Task, Viewers, WayBack};
+use nowcam_common::drive::{DeadMan, DriveState, Hands, NEUTRAL_INPUT, input_channel};
+use nowcam_common::ends::{FromViewer, Task, Viewers, WayBack};
 use nowcam_common::secure::{Capabilities, Identity, PeerId, Rights};
 use nowcam_common::transport::Outgoing;
 use nowcam_common::units::{Span, Time};
+use nowcam_lab::links;
 use nowcam_lab::score::percentile;
 use nowcam_lab::sim::{Link, Setup, Sim, Sound, at, key};
 
-use crate::assert_within;
-use crate::messages::{COMMANDS, delays, run};
+use crate::messages::{COMMANDS, Stream, delays, run};
+use crate::{assert_within, data};
 
 fn neutral_times(sim: &mut Sim) -> Vec<f64> {
     let neutral =
@@ -52,7 +54,9 @@ fn rights_end_and_begin_with_the_key_file_and_the_viewer_is_told_the_line() {
             let (mut changed, now) = (key(1), sim.now);
             changed.rights = Rights { drive, talk, line: 7 };
             sim.flow().sender.endpoint.set_keys(now, vec![changed]);
-            run(&mut sim, &[COMMANDS], second..second + 5);
+            // The program pauses for a second, or a right that comes back would not move the robot.
+            run(&mut sim, &[COMMANDS], second..second + 1);
+            run(&mut sim, &[COMMANDS], second + 2..second + 5);
             // A right that is removed ends at once, and one that is given takes a moment.
             let from = |allowed| second as f64 + if allowed { 3.0 } else { 0.0 };
             let (commands, now) = (delays(&mut sim, COMMANDS, from(drive)).len(), sim.now);
@@ -62,15 +66,18 @@ fn rights_end_and_begin_with_the_key_file_and_the_viewer_is_told_the_line() {
             assert_within!(commands, if drive { 95..=100 } else { 0..=0 }, second);
             assert_within!(frames, if talk { 180..=190 } else { 0..=0 }, second);
             let told = |allowed: bool| (!allowed).then_some(Refusal::NoRight { line: 7 });
-            assert_eq!(
-                ["input", ""].map(|it| flow.receiver.refusal(now, it)),
-                [drive, talk].map(told)
-            );
+            assert_eq!(flow.receiver.refusal(now, ""), told(talk));
+            let state = told(drive).map_or(DriveState::Driving, DriveState::Refused);
+            assert_eq!(flow.receiver.drive_state(now), Some(state));
             second += 5;
         }
-        assert_eq!(neutral_times(&mut sim).len(), 2);
+        assert_eq!(
+            neutral_times(&mut sim).len(),
+            3,
+            "one pause while driving, and two lost rights"
+        );
         let refused = sim.flow().sender.counts("input").refused;
-        assert_within!(refused, 495..=505);
+        assert_within!(refused, 395..=405);
         assert_eq!(sim.flow().receiver.counts("input").refused, refused);
     }
 }
@@ -91,7 +98,10 @@ fn talk_back_crosses_a_lossy_link_and_costs_the_picture_little() {
 
 #[test]
 fn the_first_viewer_to_send_drives_until_it_has_been_silent_for_a_second() {
-    let mut viewers = Viewers::<()>::new(WayBack::new(Setup::default().data_settings(), true));
+    let mut viewers = Viewers::<()>::new(WayBack::new(
+        Setup::default().data_settings(),
+        Setup::default().robot(),
+    ));
     let mut links = [0, 1].map(|peer| {
         let (address, rights) = (([10, 0, 0, 2], 5004).into(), key(1).rights);
         viewers.on_peer(
@@ -128,7 +138,7 @@ fn the_first_viewer_to_send_drives_until_it_has_been_silent_for_a_second() {
                 told.extend(
                     received
                         .into_iter()
-                        .filter(|it| matches!(it, Received::Refused(_, Refusal::Busy)))
+                        .filter(|it| matches!(it, Received::Verdict(_, Err(Refusal::Busy))))
                         .map(|_| peer),
                 );
             },
@@ -153,4 +163,115 @@ fn a_handshake_that_was_under_way_does_not_bring_a_removed_right_back() {
         run(&mut sim, &[COMMANDS], 7..8);
         assert_eq!(delays(&mut sim, COMMANDS, 0.0).len(), 0, "{sender_dials} {tenths}");
     }
+}
+
+/// A person sends this state 50 times a second. Returns the share of that time in which the robot moves.
+fn hold(sim: &mut Sim, state: &str, seconds: std::ops::Range<f64>) -> f64 {
+    let hands = if state == NEUTRAL_INPUT { Hands::Resting } else { Hands::Steering };
+    let (steps, mut moving) = (((seconds.end - seconds.start) * 50.0) as u32, 0);
+    for step in 0..steps {
+        let now = sim.run_to(seconds.start + f64::from(step) / 50.0).now;
+        let (channel, data) = (input_channel(), state.as_bytes().into());
+        sim.flow().receiver.steer(
+            now,
+            &Message { channel, data, expires: now + DEFAULT_EXPIRY },
+            Some(hands),
+        );
+        let last = sim.flow().sender.messages.last();
+        moving += u32::from(last.is_some_and(|(_, it)| *it.data != *NEUTRAL_INPUT.as_bytes()));
+    }
+    f64::from(moving) / f64::from(steps)
+}
+
+fn share_of_time_moving(link: Link, seed: u64) -> f64 {
+    let mut sim = Sim::new(link, Setup::default().with_sound(Sound::Speech), seed);
+    hold(&mut sim, NEUTRAL_INPUT, 1.0..5.0);
+    hold(&mut sim, "up", 5.0..45.0)
+}
+
+#[test]
+fn a_held_key_keeps_the_robot_moving_through_loss() {
+    for (name, seed) in
+        ["lossy", "wifi"].into_iter().flat_map(|it| (1..=5).map(move |seed| (it, seed)))
+    {
+        assert_within!(
+            share_of_time_moving(links::named(name, "".as_ref()).unwrap(), seed),
+            0.99..=1.0,
+            name
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs NOWCAM_DATA"]
+fn a_held_key_keeps_the_robot_moving_on_a_mobile_link() {
+    assert_within!(
+        share_of_time_moving(links::named("lte", &data("traces")).unwrap(), 1),
+        0.95..=1.0
+    );
+}
+
+#[test]
+fn a_lasting_delay_of_the_picture_stops_the_robot_for_good_and_the_driver_is_told_its_size() {
+    let link = Link { extra_delay: [(at(5.0), Span::ms(1500))].into(), ..Link::new(10, 4000.0) };
+    let mut sim = Sim::new(link, Setup::default(), 1);
+    hold(&mut sim, NEUTRAL_INPUT, 1.0..2.0);
+    assert_within!(hold(&mut sim, "up", 2.0..6.0), 0.9..0.95);
+    for second in (6..120).step_by(2).map(f64::from) {
+        assert_eq!(
+            hold(&mut sim, NEUTRAL_INPUT, second..second + 0.5)
+                + hold(&mut sim, "up", second + 0.5..second + 2.0),
+            0.0
+        );
+    }
+    let now = sim.now;
+    let Some(DriveState::Refused(Refusal::LatePicture { age, .. })) =
+        sim.flow().receiver.drive_state(now)
+    else {
+        panic!()
+    };
+    assert_within!(age.unwrap().as_ms(), 1520.0..1800.0);
+}
+
+#[test]
+fn a_key_that_is_held_through_a_stop_counts_again_only_if_the_stop_was_short() {
+    for (outage, moves) in [(1.0, true), (2.5, false), (20.0, false)] {
+        let link = Link { outage: Some(at(3.0)..at(3.0 + outage)), ..Link::new(20, 4000.0) };
+        let (mut sim, back) = (Sim::new(link, Setup::default(), 1), 4.5 + outage);
+        hold(&mut sim, NEUTRAL_INPUT, 1.0..2.0);
+        hold(&mut sim, "up", 2.0..back);
+        assert_eq!(hold(&mut sim, "up", back..back + 1.0), f64::from(moves), "{outage}");
+        let (now, told) = (
+            sim.now,
+            if moves { DriveState::Driving } else { DriveState::Refused(Refusal::StillHeld) },
+        );
+        assert_eq!(sim.flow().receiver.drive_state(now), Some(told));
+        hold(&mut sim, NEUTRAL_INPUT, back + 1.0..back + 1.1);
+        assert_within!(hold(&mut sim, "up", back + 1.1..back + 2.1), 0.9..=1.0);
+    }
+}
+
+#[test]
+fn a_program_drives_from_its_start_and_after_any_pause_but_not_across_a_restart() {
+    let mut sim = Sim::new(Link::new(20, 4000.0), Setup::default(), 1);
+    run(&mut sim, &[COMMANDS], 0..3);
+    assert_within!(delays(&mut sim, COMMANDS, 1.0).len(), 98..=100);
+    sim.restart_sender();
+    run(&mut sim, &[COMMANDS], 3..8);
+    assert_eq!(delays(&mut sim, COMMANDS, 0.0).len(), 0);
+    run(&mut sim, &[Stream { interval_ms: 3000, ..COMMANDS }], 9..22);
+    assert_eq!(delays(sim.run_to(23.0), COMMANDS, 0.0).len(), 5);
+}
+
+#[test]
+fn any_channel_can_have_a_dead_man_which_speaks_once() {
+    let (mut setup, motors) = (Setup::default(), Stream { channel: "motors", ..COMMANDS });
+    setup.rules.dead_men.insert("motors".parse().unwrap(), DeadMan::new(b"stop"));
+    let mut sim = Sim::new(Link::new(20, 4000.0), setup, 1);
+    run(&mut sim, &[motors], 1..2);
+    run(&mut sim, &[motors], 4..5);
+    sim.flow().receiver.endpoint.close();
+    let stops =
+        sim.run_to(9.0).flow().sender.messages.iter().filter(|(_, it)| *it.data == *b"stop");
+    assert_eq!(Vec::from_iter(stops.map(|(at, _)| (at.as_secs() * 100.0).round())), [225.0, 500.0]);
 }

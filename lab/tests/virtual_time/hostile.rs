@@ -117,7 +117,7 @@ fn mutated_messages_and_talk_back_do_no_harm() {
             vec![7; 20 * step as usize].into(),
         );
         link.send(now, Message { channel, data, expires: now + DEFAULT_EXPIRY }, &mut ledger);
-        link.refuse_sound(Refusal::Busy);
+        link.tell(None, Err(Refusal::Busy));
         while let Some(packet) = link.poll(now, MAX_RATE, &mut ledger) {
             peer.receive((now, now), &packet, &mut ledger, |_| Ok(()));
             packets.push(packet);

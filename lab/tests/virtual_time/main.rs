@@ -3,6 +3,7 @@
 mod access;
 mod bonding;
 mod cameras;
+mod choosing;
 mod congestion;
 mod connection;
 mod driving;
@@ -10,6 +11,7 @@ mod encoder;
 mod endpoints;
 mod endurance;
 mod growth;
+mod histories;
 mod hostile;
 mod meeting;
 mod messages;

@@ -160,3 +160,27 @@ fn the_largest_messages_cross_a_lossy_link_both_ways() {
     maps.into_iter()
         .for_each(|stream| assert_within!(delays(&mut sim, stream, 5.0).len(), 39..=40));
 }
+
+#[test]
+fn a_burst_that_the_link_can_carry_in_time_arrives_whole_and_a_larger_one_is_counted() {
+    for (count, one_way_ms, kbps) in
+        [(1500, 10, 20_000.0), (1500, 20, 4000.0), (300, 50, 2000.0), (9000, 10, 4000.0)]
+    {
+        let mut sim = Sim::new(Link::new(one_way_ms, kbps), Setup::default(), 1);
+        let now = sim.run_to(5.0).now;
+        let message = Message {
+            channel: "mav".parse().unwrap(),
+            data: [7; 37].into(),
+            expires: now + DEFAULT_EXPIRY,
+        };
+        (0..count).for_each(|_| sim.flow().sender.send(now, &message));
+        let flow = sim.run_to(7.0).flow();
+        let (there, here) = (flow.receiver.counts("mav"), flow.sender.counts("mav"));
+        assert_eq!(there.delivered == count, count < 9000, "{count} {kbps} {there:?} {here:?}");
+        assert_eq!(
+            there.delivered + there.expired + here.dropped + here.expired,
+            count,
+            "{there:?} {here:?}"
+        );
+    }
+}

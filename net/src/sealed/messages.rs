@@ -1,7 +1,7 @@
 //! Tells the user what becomes of the connections, and what to check when one fails.
 
 use nowcam_common::relay::wire::MAX_IDS;
-use nowcam_common::secure::{self, Capabilities, Identity, RelayState, Role};
+use nowcam_common::secure::{self, Capabilities, Identity, PassedOver, RelayState, Role};
 use nowcam_common::units::Time;
 use nowcam_host::Clock;
 use tracing::{info, warn};
@@ -23,10 +23,37 @@ impl SealedLink {
         {
             all.push(format!("only the first {MAX_IDS} keys of the key file work through a relay; move those that need it to the top"));
         }
-        if self.endpoint.is_searching(now) {
+        if let Some(refusal) = self.refusal(now) {
+            all.push(refusal);
+        } else if self.endpoint.is_searching(now) {
             all.extend(self.why_no_answer(now));
         }
         all
+    }
+
+    /// Why a peer that answers is not connected.
+    fn refusal(&self, now: Time) -> Option<String> {
+        if self.endpoint.turned_away().is_some_and(|at| now - at < FIRST_HINT) {
+            return Some(
+                "the receiver wants another sender; still trying. Check its --name, or restart it"
+                    .into(),
+            );
+        }
+        let (name, why) = self.endpoint.passed_over(now)?;
+        let sender =
+            name.as_ref().map_or("a sender that is too old to have a name".into(), |name| {
+                format!("the sender \"{name}\"")
+            });
+        Some(match why {
+            PassedOver::OtherName { wanted } => format!("passing over {sender}, and waiting for \"{wanted}\"; check --name"),
+            PassedOver::NotTheFirst { first } => format!(
+                "passing over {sender}: it is not the \"{first}\" that this receiver first reached. To change senders, restart the receiver"
+            ),
+            PassedOver::OwnHost => format!(
+                "passing over {sender}, which runs on this host, and waiting for the other end of the call. To watch it all the same, give its --name"
+            ),
+        })
+        .filter(|_| !self.dials || self.endpoint.is_searching(now))
     }
 
     fn why_no_answer(&self, now: Time) -> Option<String> {
@@ -45,14 +72,14 @@ impl SealedLink {
             (None, _) => is_registered.then(|| {
                 format!(
                     "no {peer} answers at the relay; still trying. Check that it runs with the same --relay and no address to \
-                     dial, and that its key file holds the first key of ours"
+                     dial, and that its key file holds {}", self.our_key()
                 )
             })?,
             (_, Some(error)) => format!("cannot reach {targets}: {error}; waiting for the network"),
             (Some(target), None) => format!(
                 "no answer from {targets}; still trying. Check that the {peer} is listening there, that UDP port {} \
-                 is open, and that its key file holds the first key of ours",
-                target.port
+                 is open, and that its key file holds {}",
+                target.port, self.our_key()
             ),
         })
     }
@@ -101,10 +128,15 @@ impl SealedLink {
             })),
             secure::Event::Connected(peer, identity) => {
                 info!(
-                    "{kind} {} connected, at {}, with {}",
+                    "{kind} {} connected, at {}, with {}{}",
                     peer.0,
                     identity.address,
-                    key(&identity)
+                    key(&identity),
+                    identity
+                        .name
+                        .as_ref()
+                        .map(|name| format!(". Its name is \"{name}\""))
+                        .unwrap_or_default()
                 );
                 let has_several = self.network.vias.len() > 1 || self.names.targets.len() > 1;
                 if has_several && !identity.capabilities.has(Capabilities::MULTIPATH) {
@@ -136,6 +168,16 @@ impl SealedLink {
                 info!("the paths to {kind} {} are now: {}", peer.0, paths.join("; "));
                 Some(Event::Changed(peer, identity))
             }
+            secure::Event::MtuChanged(peer, identity) => {
+                match identity.mtu {
+                    Some(mtu) => info!(
+                        "the path to {kind} {} drops large datagrams, so ours now have at most {mtu} bytes",
+                        peer.0
+                    ),
+                    None => info!("the path to {kind} {} carries large datagrams again", peer.0),
+                }
+                Some(Event::Changed(peer, identity))
+            }
             secure::Event::Closed(peer, identity, reason) => {
                 info!("{kind} {} is gone: {reason}. It had {}", peer.0, key(&identity));
                 Some(Event::Closed(peer, identity, reason))
@@ -153,6 +195,10 @@ impl SealedLink {
                 None
             }
         }
+    }
+
+    fn our_key(&self) -> &'static str {
+        if self.role == Role::Receiver { "one of our keys" } else { "the first key of ours" }
     }
 
     fn peer_name(&self) -> &'static str {

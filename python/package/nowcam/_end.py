@@ -16,11 +16,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Peer:
-    """The other end: its connection's number, its address, and the name of its key."""
+    """The other end: its connection's number, its address, its key's name, and a sender's name."""
 
     id: int
     address: str
     key: str
+    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Event:
 
 @dataclass(frozen=True)
 class Message:
-    """A message from the other end. `peer` is None for the neutral `input` that a sender makes."""
+    """A message from the other end. `peer` is None for a sender's own dead man's message."""
 
     channel: str
     data: bytes

@@ -12,6 +12,7 @@ Host = str | Sequence[str] | None
 
 
 class SharedSettings(TypedDict, total=False):
+    name: str | None
     listen: int | str | None
     via: Sequence[str]
     relay: Sequence[str]
@@ -59,6 +60,9 @@ class SenderSettings(SharedSettings, total=False):
     whip: str | None
     whip_token_file: Path | None
     encoder: str
+    drive_limit: int
+    data_idle: Mapping[str, str] | str
+    data_idle_after: Mapping[str, int] | str
 
 
 class ReceiverSettings(SharedSettings, total=False):

@@ -1,21 +1,28 @@
-//! `--drive`: sends the whole state of the keyboard and the gamepads, with a dead man's switch.
+//! `--drive`: sends the whole state of the keyboard and the gamepads. The robot judges it. The window adds
+//! only what the robot cannot know: the focus, and input that has waited in a queue.
 
 use std::collections::BTreeSet;
 
 use nowcam_app::Outbox;
-use nowcam_common::ends::INPUT_CHANNEL;
+use nowcam_common::drive::Hands;
 use nowcam_common::units::{Span, Time, rounded};
 use nowcam_host::Clock;
 use sdl2::controller::{Axis, Button, GameController};
 use sdl2::event::Event;
-use sdl2::keyboard::Scancode;
 use sdl2::{GameControllerSubsystem, Sdl};
 use serde::Serialize;
 use tracing::{info, warn};
 
+use super::keys::key_name;
+
 const INTERVAL: Span = Span::ms(20);
-/// Nobody may steer by an older picture.
-const MAX_PICTURE_AGE: Span = Span::ms(500);
+/// With no update for this long, the window has hung, and its events may be old.
+const HANG: Span = Span::ms(250);
+/// Presses count again this long after a hang or a return of the focus. By then the queue has drained,
+/// and a key that was held all along has shown itself by repeating.
+const SETTLING_TIME: Span = Span::ms(100);
+/// A stick within this of its centre is at rest. Real sticks never rest at exactly 0.
+const REST: f64 = 0.15;
 const AXES: [Axis; 6] =
     [Axis::LeftX, Axis::LeftY, Axis::RightX, Axis::RightY, Axis::TriggerLeft, Axis::TriggerRight];
 const BUTTONS: [Button; 15] = {
@@ -44,8 +51,14 @@ pub struct Drive {
     gamepad_system: Option<GameControllerSubsystem>,
     gamepads: Vec<GameController>,
     keys: BTreeSet<String>,
+    /// A joystick is plugged in that we cannot read.
+    pub has_unknown_gamepad: bool,
     halt: Option<Halt>,
-    sent: State,
+    /// The capture time of the picture on the screen.
+    picture: Option<Time>,
+    last_update: Time,
+    settled: Time,
+    sent: (State, Hands),
     next: Time,
 }
 
@@ -53,6 +66,9 @@ pub struct Drive {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Halt {
     NoFocus,
+    /// Something was pressed while the window could not see it, and has not been let go.
+    StillHeld,
+    /// The sender is too old to judge the picture's age, and we find it too high.
     OldPicture,
 }
 
@@ -74,8 +90,12 @@ impl Drive {
             gamepad_system,
             gamepads: Vec::new(),
             keys: BTreeSet::new(),
-            halt: Some(Halt::OldPicture),
-            sent: State::default(),
+            has_unknown_gamepad: false,
+            halt: Some(Halt::NoFocus),
+            picture: None,
+            last_update: Time::LONG_AGO,
+            settled: Time::LONG_AGO,
+            sent: (State::default(), Hands::Withheld),
             next: Time::LONG_AGO,
         }
     }
@@ -84,7 +104,15 @@ impl Drive {
         self.halt
     }
 
-    pub fn on_event(&mut self, event: &Event) {
+    pub fn on_event(&mut self, now: Time, event: &Event) {
+        self.notice_hang(now);
+        let is_press = matches!(
+            event,
+            Event::KeyDown { repeat: false, .. } | Event::ControllerButtonDown { .. }
+        );
+        if is_press && now < self.settled {
+            self.halt.get_or_insert(Halt::StillHeld);
+        }
         match event {
             Event::KeyDown { scancode: Some(key), .. } => self.keys.extend(key_name(*key)),
             Event::KeyUp { scancode: Some(key), .. } => {
@@ -100,49 +128,67 @@ impl Drive {
                     None => {}
                 }
             }
-            Event::JoyDeviceAdded { which, .. }
-                if self
-                    .gamepad_system
-                    .as_ref()
-                    .is_some_and(|it| !it.is_game_controller(*which)) =>
-            {
-                warn!(
-                    "ignoring a joystick whose layout is unknown; describe it in SDL_GAMECONTROLLERCONFIG"
-                );
+            Event::JoyDeviceAdded { .. } | Event::JoyDeviceRemoved { .. } => {
+                let has_unknown = |it: &GameControllerSubsystem| {
+                    (0..it.num_joysticks().unwrap_or(0)).any(|index| !it.is_game_controller(index))
+                };
+                self.has_unknown_gamepad = self.gamepad_system.as_ref().is_some_and(has_unknown);
+                if self.has_unknown_gamepad {
+                    warn!(
+                        "ignoring a joystick whose layout is unknown; describe it in SDL_GAMECONTROLLERCONFIG"
+                    );
+                }
             }
             Event::ControllerDeviceRemoved { .. } => self.gamepads.retain(GameController::attached),
             _ => {}
         }
         // A key may go down and up again between two updates.
-        if matches!(event, Event::KeyDown { .. } | Event::KeyUp { .. }) {
-            self.send_if_due(Time::now());
+        if matches!(event, Event::KeyDown { .. } | Event::KeyUp { .. }) && now >= self.settled {
+            self.send_if_due(now);
         }
     }
 
-    pub fn update(&mut self, now: Time, has_focus: bool, picture_age: Option<Span>) {
-        self.halt = match picture_age {
-            _ if !has_focus => Some(Halt::NoFocus),
-            Some(age) if age <= MAX_PICTURE_AGE => None,
-            _ => Some(Halt::OldPicture),
-        };
+    /// `cause` is why the controls must be withheld now, if they must. `picture` is the capture time of the
+    /// one on the screen.
+    pub fn update(&mut self, now: Time, cause: Option<Halt>, picture: Option<Time>) {
+        self.notice_hang(now);
+        if cause.is_some() {
+            self.settled = now + SETTLING_TIME;
+        }
+        let is_over = now >= self.settled && self.state().is_at_rest();
+        self.halt = cause.or(self.halt.filter(|_| !is_over).map(|_| Halt::StillHeld));
+        self.picture = picture;
         self.send_if_due(now);
     }
 
     /// Sends a last, neutral state.
     pub fn let_go(&mut self) {
-        self.update(Time::now(), false, None);
+        self.update(Time::now(), Some(Halt::NoFocus), self.picture);
+    }
+
+    fn notice_hang(&mut self, now: Time) {
+        if now - std::mem::replace(&mut self.last_update, now) >= HANG {
+            self.settled = now + SETTLING_TIME;
+        }
     }
 
     fn send_if_due(&mut self, now: Time) {
-        let state = if self.halt.is_some() { State::default() } else { self.state() };
+        let message = match self.state() {
+            _ if self.halt.is_some() => (State::default(), Hands::Withheld),
+            state if state.is_at_rest() => (state, Hands::Resting),
+            state => (state, Hands::Steering),
+        };
         if now >= self.next {
             self.next = (self.next + INTERVAL).max(now + INTERVAL * 0.5);
-        } else if state == self.sent {
+        } else if message == self.sent {
             return;
         }
-        // This fails only for a message that is too large.
-        drop(self.outbox.send(INPUT_CHANNEL, &serde_json::to_vec(&state).unwrap_or_default()));
-        self.sent = state;
+        self.outbox.steer(
+            &serde_json::to_vec(&message.0).unwrap_or_default(),
+            self.picture,
+            message.1,
+        );
+        self.sent = message;
     }
 
     /// Of several gamepads, each axis takes the one that is pushed furthest.
@@ -162,76 +208,38 @@ impl Drive {
     }
 }
 
-/// The name that browsers give a key's place on the keyboard (`KeyboardEvent.code`), so `KeyW` is
-/// the same key in every layout. The function keys are the window's own, and have none.
-fn key_name(key: Scancode) -> Option<String> {
-    let name = format!("{key:?}");
-    let digit = |prefix| name.strip_prefix(prefix).filter(|rest| rest.parse::<u8>().is_ok());
-    Some(match name.as_str() {
-        _ if digit("F").is_some() => return None,
-        letter if letter.len() == 1 => format!("Key{letter}"),
-        _ if digit("Num").is_some() => name.replace("Num", "Digit"),
-        "Up" | "Down" | "Left" | "Right" => format!("Arrow{name}"),
-        "LShift" | "LAlt" => format!("{}Left", &name[1..]),
-        "RShift" | "RAlt" => format!("{}Right", &name[1..]),
-        other => match other {
-            "LCtrl" => "ControlLeft",
-            "RCtrl" => "ControlRight",
-            "LGui" => "MetaLeft",
-            "RGui" => "MetaRight",
-            "NumLockClear" => "NumLock",
-            "Application" => "ContextMenu",
-            "NonUsBackslash" => "IntlBackslash",
-            "Return" => "Enter",
-            "Equals" => "Equal",
-            "LeftBracket" => "BracketLeft",
-            "RightBracket" => "BracketRight",
-            "Apostrophe" => "Quote",
-            "Grave" => "Backquote",
-            "KpPlus" => "NumpadAdd",
-            "KpMinus" => "NumpadSubtract",
-            "KpPeriod" => "NumpadDecimal",
-            _ => other,
-        }
-        .replace("Kp", "Numpad"),
-    })
+impl State {
+    fn is_at_rest(&self) -> bool {
+        self.keys.is_empty()
+            && self.buttons.is_empty()
+            && self.axes.iter().all(|it| it.abs() < REST)
+    }
 }
 
 #[cfg(test)]
 #[allow(unsafe_code)]
 mod tests {
     use nowcam_app::{DataConfig, Switchboard};
-    use nowcam_common::ends::NEUTRAL_INPUT;
+    use nowcam_common::drive::NEUTRAL_INPUT;
     use sdl2::sys;
 
     use super::*;
 
     #[test]
-    fn keys_have_the_names_that_browsers_give_them() {
-        use Scancode::*;
-        let names = [W, F, Num1, Up, LShift, RCtrl, Space, Kp8, F10]
-            .map(|key| key_name(key).unwrap_or_default());
-        assert_eq!(
-            names.join(" "),
-            "KeyW KeyF Digit1 ArrowUp ShiftLeft ControlRight Space Numpad8 "
-        );
-    }
-
-    #[test]
-    fn a_gamepad_steers_until_the_focus_the_picture_or_the_gamepad_is_lost() {
+    fn a_gamepad_steers_until_it_or_the_focus_is_lost_and_must_then_be_let_go() {
         sdl2::hint::set("SDL_JOYSTICK_ALLOW_BACKGROUND_EVENTS", "1");
         let (sdl, outbox) = (sdl2::init().unwrap(), Outbox::default());
         let mut switchboard =
             Switchboard::open(&DataConfig::default(), outbox.clone(), None).unwrap();
         let (mut drive, mut events) = (Drive::new(&sdl, outbox), sdl.event_pump().unwrap());
         let mut now = Time::ZERO;
-        let mut step = |ms, has_focus, age_ms| {
+        let mut step = |ms, has_focus: bool| {
             now += Span::ms(ms);
-            events.poll_iter().for_each(|event| drive.on_event(&event));
-            drive.update(now, has_focus, Some(Span::ms(age_ms)));
+            events.poll_iter().for_each(|event| drive.on_event(now, &event));
+            drive.update(now, (!has_focus).then_some(Halt::NoFocus), None);
             let mut sent = Vec::new();
             switchboard
-                .read(|message| sent.push(String::from_utf8_lossy(&message.data).to_string()));
+                .read(|message, _| sent.push(String::from_utf8_lossy(&message.data).to_string()));
             sent
         };
         // SAFETY: SDL's joystick subsystem is open on this thread, and the handle is used only here.
@@ -242,23 +250,29 @@ mod tests {
             (4..6).for_each(|trigger| _ = sys::SDL_JoystickSetVirtualAxis(pad, trigger, i16::MIN));
             (index, pad)
         };
-        step(0, true, 10);
-        assert_eq!(step(20, true, 10), [NEUTRAL_INPUT]);
+        step(0, true);
+        step(100, true);
+        assert_eq!(step(20, true), [NEUTRAL_INPUT]);
         // SAFETY: as above.
         unsafe {
             sys::SDL_JoystickSetVirtualAxis(pad, 1, i16::MIN / 2);
             sys::SDL_JoystickSetVirtualButton(pad, 0, 1);
         }
         let pushed = r#"{"keys":[],"buttons":["a"],"axes":[0.0,-0.5,0.0,0.0,0.0,0.0]}"#;
-        assert_eq!(step(1, true, 10), [pushed]);
-        assert_eq!((0..1000).map(|_| step(1, true, 500).len()).sum::<usize>(), 50);
-        assert_eq!(
-            [step(1, true, 501), step(1, true, 10), step(1, false, 10)],
-            [[NEUTRAL_INPUT], [pushed], [NEUTRAL_INPUT]]
-        );
-        assert_eq!(step(1, true, 10), [pushed]);
+        assert_eq!(step(1, true), [pushed]);
+        assert_eq!((0..1000).map(|_| step(1, true).len()).sum::<usize>(), 50);
+        assert_eq!([step(1, false), step(200, true)], [[NEUTRAL_INPUT]; 2]);
+        // SAFETY: as above.
+        let push = |axis, button| unsafe {
+            sys::SDL_JoystickSetVirtualAxis(pad, 1, axis);
+            sys::SDL_JoystickSetVirtualButton(pad, 0, button);
+        };
+        push(0, 0);
+        assert_eq!(step(20, true), [NEUTRAL_INPUT]);
+        push(i16::MIN / 2, 1);
+        assert_eq!(step(1, true), [pushed]);
         // SAFETY: as above.
         unsafe { sys::SDL_JoystickDetachVirtual(index) };
-        assert_eq!(step(1, true, 10), [NEUTRAL_INPUT]);
+        assert_eq!(step(1, true), [NEUTRAL_INPUT]);
     }
 }

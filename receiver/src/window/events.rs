@@ -10,8 +10,8 @@ use sdl2::event::{Event, WindowEvent};
 use sdl2::keyboard::Keycode;
 use tracing::warn;
 
-use super::drive::Drive;
-use super::overlay::{Overlay, drive_badge, talk_badge};
+use super::drive::{Drive, Halt};
+use super::overlay::{FROZEN, Overlay, drive_badges, talk_badge};
 use super::screen::{self, Screen};
 use super::x11_errors;
 
@@ -86,9 +86,10 @@ impl Window<'_> {
                     return Ok(());
                 }
             }
-            let (now, focused) = (Time::now(), self.screen.has_focus());
-            let age = self.frame.as_ref().map(|frame| frame.age_at(now));
-            self.drive.iter_mut().for_each(|drive| drive.update(now, focused, age));
+            let now = Time::now();
+            let (halt, picture) =
+                (self.cause_to_halt(now), self.frame.as_ref().map(|it| it.captured));
+            self.drive.iter_mut().for_each(|drive| drive.update(now, halt, picture));
             let overlay = self.overlay(now);
             if self.drawn.as_ref() != Some(&overlay) {
                 self.screen.present(&overlay)?;
@@ -126,8 +127,16 @@ impl Window<'_> {
             }
             _ => {}
         }
-        self.drive.iter_mut().for_each(|drive| drive.on_event(event));
+        self.drive.iter_mut().for_each(|drive| drive.on_event(Time::now(), event));
         true
+    }
+
+    fn cause_to_halt(&self, now: Time) -> Option<Halt> {
+        let is_ours_to_judge =
+            self.controls.panel.way_back.peek().is_some_and(|it| !it.sender_judges_pictures);
+        let is_old =
+            is_ours_to_judge && self.frame.as_ref().is_none_or(|it| it.age_at(now) > FROZEN);
+        (!self.screen.has_focus()).then_some(Halt::NoFocus).or(is_old.then_some(Halt::OldPicture))
     }
 
     fn overlay(&self, now: Time) -> Overlay {
@@ -135,9 +144,12 @@ impl Window<'_> {
         let mut notes = panel.figures.peek().filter(|_| self.shows_figures).unwrap_or_default();
         notes.extend(sound.is_muted().then(|| "muted".into()));
         let state = panel.way_back.peek();
-        let drive = self.drive.as_ref().map(|drive| drive_badge(state, drive.halt()));
+        let state = state.as_ref();
+        let drive =
+            self.drive.iter().flat_map(|it| drive_badges(state, it.halt(), it.has_unknown_gamepad));
         let talk = microphone_muted.as_ref().map(|muted| talk_badge(state, muted.load(Relaxed)));
-        Overlay::new(now, self.frame.as_ref(), notes, drive.into_iter().chain(talk).collect())
+        let badges = drive.chain(talk.map(|(text, colour)| (text.into(), colour))).collect();
+        Overlay::new(now, self.frame.as_ref(), state, notes, badges)
     }
 }
 

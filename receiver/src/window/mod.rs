@@ -2,6 +2,7 @@
 
 mod drive;
 mod events;
+mod keys;
 mod overlay;
 mod screen;
 mod text;

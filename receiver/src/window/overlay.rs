@@ -1,7 +1,10 @@
 //! What the window writes over the picture.
 
+use std::sync::Arc;
+
 use nowcam_common::codec::USUAL_FPS;
 use nowcam_common::data::Refusal;
+use nowcam_common::drive::DriveState;
 use nowcam_common::units::{Span, Time};
 use nowcam_receiver::internal::Shown;
 use nowcam_receiver::internal::WayBackState;
@@ -9,7 +12,7 @@ use nowcam_receiver::internal::WayBackState;
 use super::drive::Halt;
 
 /// Nobody may steer by a picture that only looks live.
-const FROZEN: Span = Span::ms(500);
+pub const FROZEN: Span = Span::ms(500);
 const LAGGING: Span = Span::secs(1);
 pub const RED: Colour = [200, 30, 30, 255];
 pub const DARK: Colour = [12, 12, 12, 225];
@@ -18,10 +21,12 @@ const AMBER: Colour = [170, 95, 0, 255];
 
 /// Red, green, blue and alpha.
 pub type Colour = [u8; 4];
-pub type Badge = (&'static str, Colour);
+pub type Badge = (String, Colour);
 
 #[derive(Default, PartialEq)]
 pub struct Overlay {
+    /// The sender's, for the title bar and the top right corner.
+    pub name: Option<Arc<str>>,
     /// In the middle.
     pub alarm: Option<String>,
     pub dimmed: bool,
@@ -35,12 +40,15 @@ impl Overlay {
     pub fn new(
         now: Time,
         shown: Option<&Shown>,
+        sender: Option<&WayBackState>,
         mut notes: Vec<String>,
         badges: Vec<Badge>,
     ) -> Self {
+        let name = sender.and_then(|it| it.name.clone());
+        let rtt = sender.and_then(|it| it.rtt).unwrap_or_default();
         let Some(shown) = shown else {
             notes.push("waiting for a picture".into());
-            return Self { notes, badges, ..Self::default() };
+            return Self { name, notes, badges, ..Self::default() };
         };
         // A source of two pictures a second, or fewer, is allowed its usual gap.
         let usual_gap = Span::from_secs(1.2 / shown.nominal.1.unwrap_or(USUAL_FPS));
@@ -49,26 +57,39 @@ impl Overlay {
         let alarm = match () {
             () if frozen => Some(format!("NOT LIVE: {:.1} s old", (still + delay).as_secs())),
             () if delay >= LAGGING => Some(format!("DELAYED by {:.1} s", delay.as_secs())),
+            // A delay that was there from the start may all be in the picture's direction.
+            () if rtt >= LAGGING => Some(format!("DELAYED by up to {:.1} s", rtt.as_secs())),
             () => None,
         };
-        Self { alarm, dimmed: frozen, notes, badges }
+        Self { name, alarm, dimmed: frozen, notes, badges }
     }
 }
 
-pub fn drive_badge(state: Option<WayBackState>, halt: Option<Halt>) -> Badge {
-    let why_not = match (state.map(|state| state.drive), halt) {
-        (None, _) => "Not driving: no sender",
-        (Some(Some(Refusal::NoRight { .. })), _) => "Not driving: this key lacks +drive",
-        (Some(Some(Refusal::Busy)), _) => "Not driving: another viewer is",
-        (Some(Some(Refusal::NoTaker)), _) => "Not driving: the sender takes no input",
-        (_, Some(Halt::NoFocus)) => "Stopped: click here to drive",
-        (_, Some(Halt::OldPicture)) => "Stopped: the picture is not live",
-        (_, None) => return ("Driving", GREEN),
+/// From the bottom up, so a cure comes before what it cures.
+pub fn drive_badges(
+    sender: Option<&WayBackState>,
+    halt: Option<Halt>,
+    has_unknown_gamepad: bool,
+) -> Vec<Badge> {
+    let state = sender.map(|it| it.drive.unwrap_or(DriveState::Asking));
+    let (text, cure) = match (state, halt) {
+        (None, _) => {
+            ("Not driving: no sender".into(), Some("Check that it runs, and the link.".into()))
+        }
+        (Some(state @ DriveState::Refused(_)), _) | (Some(state), None) => {
+            (state.to_string(), state.cure())
+        }
+        (_, Some(Halt::NoFocus)) => ("Stopped: click here to drive".into(), None),
+        (_, Some(Halt::StillHeld)) => ("Stopped: let go, and press again".into(), None),
+        (_, Some(Halt::OldPicture)) => ("Stopped: the picture is not live".into(), None),
     };
-    (why_not, AMBER)
+    let colour = if state == Some(DriveState::Driving) && halt.is_none() { GREEN } else { AMBER };
+    let gamepad = "Unknown gamepad: describe it in SDL_GAMECONTROLLERCONFIG";
+    let gamepad = has_unknown_gamepad.then(|| (gamepad.into(), AMBER));
+    cure.map(|cure| (cure, DARK)).into_iter().chain([(text, colour)]).chain(gamepad).collect()
 }
 
-pub fn talk_badge(state: Option<WayBackState>, muted: bool) -> Badge {
+pub fn talk_badge(state: Option<&WayBackState>, muted: bool) -> (&'static str, Colour) {
     match state {
         _ if muted => ("Microphone muted", DARK),
         None => ("Microphone on, but there is no sender", AMBER),
@@ -95,13 +116,15 @@ mod tests {
             picture,
             nominal: (None, Some(30.0)),
             at: Time::ZERO,
+            captured: Time::ZERO,
             number: 0,
             timestamp: Span::ZERO,
             damaged: false,
             delay: Some(Span::ms(100)),
         };
         let alarm = |ms| {
-            Overlay::new(Time::ZERO + Span::ms(ms), Some(&shown), Vec::new(), Vec::new()).alarm
+            Overlay::new(Time::ZERO + Span::ms(ms), Some(&shown), None, Vec::new(), Vec::new())
+                .alarm
         };
         assert_eq!(alarm(499), None);
         assert_eq!(alarm(500).unwrap(), "NOT LIVE: 0.6 s old");

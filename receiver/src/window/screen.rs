@@ -120,6 +120,13 @@ impl<'a> Screen<'a> {
         for note in &overlay.notes {
             top = self.label(note, text_height, DARK, |it| it.bottom_shifted(top))?.bottom();
         }
+        let title = overlay.name.as_ref().map_or("nowcam".into(), |name| format!("nowcam: {name}"));
+        if self.canvas.window().title() != title {
+            drop(self.canvas.window_mut().set_title(&title));
+        }
+        if let Some(name) = &overlay.name {
+            self.label(name, text_height, DARK, |it| it.right_shifted(width as i32 - it.w))?;
+        }
         let (gap, mut bottom) = (text_height as i32 / 2, height as i32);
         for (badge, colour) in &overlay.badges {
             let place = |it: Rect| it.right_shifted(gap).bottom_shifted(bottom - gap - it.h);
@@ -177,7 +184,11 @@ impl<'a> Screen<'a> {
                 texture
             }
         };
-        let area = place(Rect::new(0, 0, texture.query().width, texture.query().height));
+        // A label that is wider than the window is made smaller.
+        let (size, room) = (texture.query(), self.canvas.output_size()?.0.saturating_sub(height));
+        let zoom = (f64::from(room) / f64::from(size.width)).min(1.0);
+        let [across, down] = [size.width, size.height].map(|side| (f64::from(side) * zoom) as u32);
+        let area = place(Rect::new(0, 0, across, down));
         self.canvas.copy(&texture, None, area)?;
         self.labels.push((key, texture));
         if self.labels.len() > MAX_LABELS {

@@ -1,7 +1,7 @@
 //! Data channels at UDP ports, and who may use them.
 
 use nix::sys::signal::Signal;
-use nowcam_common::ends::NEUTRAL_INPUT;
+use nowcam_common::drive::NEUTRAL_INPUT;
 use nowcam_tests::{Port, Scene, wait_until};
 
 const SMALL: &str = "--audio none --size 64x48";

@@ -1,7 +1,7 @@
 //! The window, under Xvfb.
 
 use nix::sys::signal::Signal;
-use nowcam_common::ends::NEUTRAL_INPUT;
+use nowcam_common::drive::NEUTRAL_INPUT;
 use nowcam_tests::{Port, Program, Scene, wait_until};
 
 /// A virtual screen, and what puts a command on it.

@@ -23,7 +23,7 @@ use super::repair::Repair;
 use super::sound_packer::SoundPacker;
 use super::sound_rate::SoundRate;
 use super::streams::{Numbering, Streams};
-use crate::codec::VideoFrame;
+use crate::codec::{VIDEO_CLOCK, VideoFrame};
 use crate::rtp::{self, Packet};
 use crate::transport::{MediaKind, OpenPath, PathId};
 use crate::units::{Bitrate, Size, Span, Time};
@@ -210,6 +210,22 @@ impl Session {
         for (purpose, packet) in packets {
             self.pacer.push(purpose, packet);
         }
+    }
+
+    pub fn video_timestamp(&self, at: Time) -> u32 {
+        self.streams.video_timestamp(at)
+    }
+
+    /// When the picture with this RTP timestamp was captured. `None` if that would be in the future.
+    pub fn capture_time(&self, now: Time, timestamp: u32) -> Option<Time> {
+        let ticks = self.video_timestamp(now).wrapping_sub(timestamp) as i32;
+        (ticks >= 0).then(|| now - Span::from_ticks(ticks.into(), VIDEO_CLOCK))
+    }
+
+    /// The path's MTU has changed.
+    pub fn set_mtu(&mut self, mtu: usize) {
+        self.config.mtu = mtu;
+        self.sound.iter_mut().for_each(|packer| packer.max_payload = self.config.payload_bytes());
     }
 
     /// The time between frames, if there is video.

@@ -1,0 +1,202 @@
+//! Decides, at the robot, which commands are given out, and stops the robot when they end.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::input::{Hands, NEUTRAL_INPUT, input_channel, is_neutral};
+use crate::data::{Channel, Message, Refusal};
+use crate::secure::{PeerId, Rights};
+use crate::units::{Span, Time};
+
+#[derive(Clone, Debug)]
+pub struct Rules {
+    /// A state is obeyed only while the picture that it answers is younger than this.
+    pub picture_limit: Span,
+    /// After a longer stop, the driver must let go before the robot moves again.
+    pub long_stop: Span,
+    /// The driver keeps its place for this long after its last command.
+    pub hold: Span,
+    pub dead_men: BTreeMap<Channel, DeadMan>,
+}
+
+/// What is given out once when a channel falls silent, or its driver leaves.
+#[derive(Clone, Debug)]
+pub struct DeadMan {
+    pub silence: Span,
+    pub message: Arc<[u8]>,
+}
+
+/// An `input` state, with what is known of its driver.
+pub struct Command {
+    pub message: Message,
+    /// When the picture that it answers was captured, on our clock. `None` if there was no picture.
+    pub picture: Option<Time>,
+    pub hands: Hands,
+}
+
+pub struct Guard {
+    rules: Rules,
+    /// Who has the driver's place, and when it last steered.
+    driver: Option<(PeerId, Time)>,
+    viewers: BTreeMap<PeerId, Record>,
+    /// For each channel whose dead man is armed: whose message armed it, and when it is due.
+    armed: BTreeMap<Channel, (PeerId, Time)>,
+}
+
+/// What a viewer has lately done on `input`.
+struct Record {
+    /// When it last let go or was obeyed. A stop is counted from here.
+    ready: Time,
+    /// When another viewer last steered, or this one pressed while it could not have the place. No
+    /// press from before then counts.
+    barred: Time,
+}
+
+impl Rules {
+    pub const DEFAULT_PICTURE_LIMIT: Span = Span::ms(750);
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self {
+            picture_limit: Self::DEFAULT_PICTURE_LIMIT,
+            long_stop: Span::secs(2),
+            hold: Span::secs(1),
+            dead_men: [(input_channel(), DeadMan::new(NEUTRAL_INPUT.as_bytes()))].into(),
+        }
+    }
+}
+
+impl DeadMan {
+    pub fn new(message: &[u8]) -> Self {
+        Self { silence: Hands::PAUSE, message: message.into() }
+    }
+}
+
+impl Guard {
+    pub fn new(rules: Rules) -> Self {
+        Self { rules, driver: None, viewers: BTreeMap::new(), armed: BTreeMap::new() }
+    }
+
+    /// Judges a message of a channel other than `input`. We cannot tell what it means, so any such
+    /// message counts as steering.
+    pub fn judge_message(
+        &mut self,
+        now: Time,
+        (peer, rights): (PeerId, Rights),
+        message: Message,
+    ) -> Result<Message, Refusal> {
+        self.may_have_place(now, peer, rights)?;
+        self.take_place(now, peer);
+        Ok(self.give_out(now, peer, message))
+    }
+
+    /// Judges an `input` state. If it is refused while its viewer was moving the robot, the robot stops.
+    pub fn judge_input(
+        &mut self,
+        now: Time,
+        (peer, rights): (PeerId, Rights),
+        Command { mut message, picture, hands }: Command,
+    ) -> Result<Message, Refusal> {
+        let is_neutral = is_neutral(&message.data);
+        let hands = if is_neutral && hands != Hands::Withheld { Hands::Resting } else { hands };
+        let verdict = self.check_input(now, peer, rights, picture, hands);
+        verdict.inspect_err(|_| self.stop(peer, Some(&message.channel)))?;
+        match hands {
+            Hands::Steering | Hands::AfterPause => self.take_place(now, peer),
+            // A stick that rests off its centre would make the robot creep with nobody driving.
+            Hands::Resting if is_neutral || self.driver_at(now) == Some(peer) => {}
+            Hands::Resting | Hands::Withheld => message.data = NEUTRAL_INPUT.as_bytes().into(),
+        }
+        Ok(self.give_out(now, peer, message))
+    }
+
+    /// The viewer has gone, or lost its right. Whatever it was moving stops at once.
+    pub fn release(&mut self, peer: PeerId) {
+        self.driver.take_if(|(driver, _)| *driver == peer);
+        self.viewers.remove(&peer);
+        self.stop(peer, None);
+    }
+
+    /// The next dead man's message that is due.
+    pub fn poll(&mut self, now: Time) -> Option<Message> {
+        let channel = self.armed.iter().find(|(_, (_, due))| now >= *due)?.0.clone();
+        self.armed.remove(&channel);
+        let data = Arc::clone(&self.rules.dead_men[&channel].message);
+        Some(Message { channel, data, expires: Time::NEVER })
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.armed.values().map(|(_, due)| *due).fold(Time::NEVER, Time::min)
+    }
+
+    pub fn driver_at(&self, now: Time) -> Option<PeerId> {
+        self.driver.filter(|(_, last)| now - *last < self.rules.hold).map(|(peer, _)| peer)
+    }
+
+    fn check_input(
+        &mut self,
+        now: Time,
+        peer: PeerId,
+        rights: Rights,
+        picture: Option<Time>,
+        hands: Hands,
+    ) -> Result<(), Refusal> {
+        let place = self.may_have_place(now, peer, rights);
+        let (age, limit) = (picture.map(|captured| now - captured), self.rules.picture_limit);
+        let is_fresh = age.is_some_and(|age| age < limit);
+        let barred = self.driver.filter(|(it, _)| *it != peer).map_or(Time::LONG_AGO, |(_, at)| at);
+        let record = self.viewers.entry(peer).or_insert(Record { ready: Time::LONG_AGO, barred });
+        if place.is_err() && hands != Hands::Resting {
+            record.bar(now);
+        }
+        // A program names a pause for some time after it. So a pause counts only with a picture from
+        // after the last bar.
+        let has_let_go =
+            hands == Hands::Resting || hands == Hands::AfterPause && picture > Some(record.barred);
+        if is_fresh && has_let_go {
+            record.ready = now;
+        }
+        place?;
+        is_fresh.then_some(()).ok_or(Refusal::LatePicture { age, limit })?;
+        if hands != Hands::Withheld {
+            (now - record.ready <= self.rules.long_stop).then_some(()).ok_or(Refusal::StillHeld)?;
+            record.ready = now;
+        }
+        Ok(())
+    }
+
+    fn may_have_place(&self, now: Time, peer: PeerId, rights: Rights) -> Result<(), Refusal> {
+        rights.drive.then_some(()).ok_or(Refusal::NoRight { line: rights.line as u32 })?;
+        self.driver_at(now).is_none_or(|it| it == peer).then_some(()).ok_or(Refusal::Busy)
+    }
+
+    fn take_place(&mut self, now: Time, peer: PeerId) {
+        self.viewers.iter_mut().filter(|(it, _)| **it != peer).for_each(|(_, it)| it.bar(now));
+        if let Some((old, _)) = self.driver.replace((peer, now)).filter(|(old, _)| *old != peer) {
+            self.stop(old, None);
+        }
+    }
+
+    fn give_out(&mut self, now: Time, peer: PeerId, message: Message) -> Message {
+        if let Some(dead_man) = self.rules.dead_men.get(&message.channel) {
+            self.armed.insert(message.channel.clone(), (peer, now + dead_man.silence));
+        }
+        message
+    }
+
+    /// Makes the dead men due that this viewer has armed, on one channel or on all.
+    fn stop(&mut self, peer: PeerId, only: Option<&Channel>) {
+        for (channel, (by, due)) in &mut self.armed {
+            if *by == peer && only.is_none_or(|only| only == channel) {
+                *due = Time::LONG_AGO;
+            }
+        }
+    }
+}
+
+impl Record {
+    fn bar(&mut self, now: Time) {
+        (self.ready, self.barred) = (Time::LONG_AGO, now);
+    }
+}

@@ -1,0 +1,133 @@
+//! Finds out that a path silently drops large datagrams, and how large they may be (RFC 8899).
+//!
+//! While all is well, the stream's own packets are the probes: now and then we tell the peer the
+//! longest that we have sent, and it tells us the longest that has come. Only when those differ do we
+//! search with padding. Lengths are those of packets before they are sealed.
+
+use crate::units::{Span, Time};
+
+/// Every path is taken to carry this. Sealed and relayed, it fits IPv4's least datagram of 576 bytes.
+const BASE: usize = 480;
+/// A search ends when it is this close, which is the seal's block.
+const STEP: usize = 16;
+/// A length is too long after this many misses in a row. RFC 8899 has 3, but our links lose more.
+const MAX_MISSES: u32 = 5;
+/// The time between checks while all is well, and the wait for an answer otherwise.
+const CHECK_INTERVAL: Span = Span::secs(1);
+const ANSWER_WAIT: Span = Span::ms(300);
+/// The length that failed is tried again after this long, as the route may have changed.
+const RAISE_INTERVAL: Span = Span::secs(30);
+
+#[derive(Default)]
+pub(super) struct Mtu {
+    /// The longest packet that the path carries, if it has dropped longer ones, and the length that we
+    /// would like it to carry.
+    limit: Option<(usize, usize)>,
+    search: Option<Search>,
+    /// The longest packets since we last asked, and since the peer last did.
+    sent: usize,
+    received: usize,
+    longest_sent: usize,
+    next_check: Option<Time>,
+    next_raise: Option<Time>,
+}
+
+#[derive(Clone, Copy)]
+struct Search {
+    /// The longest length that has arrived, and the one that we would like.
+    good: usize,
+    wanted: usize,
+    /// The shortest that has failed.
+    bad: Option<usize>,
+    trying: usize,
+    misses: u32,
+}
+
+/// A question to the peer.
+pub(super) struct Check {
+    /// The longest packet since the last check.
+    pub sent: usize,
+    /// Such a packet is yet to be sent, as padding.
+    pub needs_padding: bool,
+}
+
+impl Mtu {
+    pub fn limit(&self) -> Option<usize> {
+        self.limit.map(|(limit, _)| limit)
+    }
+
+    pub fn on_sent(&mut self, length: usize) {
+        (self.sent, self.longest_sent) = (self.sent.max(length), self.longest_sent.max(length));
+    }
+
+    pub fn on_received(&mut self, length: usize) {
+        self.received = self.received.max(length);
+    }
+
+    /// The longest packet that has come since this was last called.
+    pub fn answer(&mut self) -> usize {
+        std::mem::take(&mut self.received)
+    }
+
+    pub fn poll(&mut self, now: Time) -> Option<Check> {
+        if let Some((limit, wanted)) = self.limit
+            && self.next_raise.take_if(|at| now >= *at).is_some()
+        {
+            self.search.get_or_insert(Search::new(limit, wanted, wanted));
+        }
+        let sent = self.search.map_or(self.sent, |search| search.trying);
+        if sent <= BASE || self.next_check.is_some_and(|at| now < at) {
+            return None;
+        }
+        let needs_padding = self.search.is_some();
+        (self.sent, self.next_check) = (0, Some(now + ANSWER_WAIT));
+        Some(Check { sent, needs_padding })
+    }
+
+    /// Takes the peer's answer to a check.
+    pub fn on_answer(&mut self, now: Time, sent: usize, received: usize) {
+        let has_come = received >= sent;
+        // The peer cannot make us pad to more than we have ever wanted to send.
+        if sent > self.longest_sent {
+            return;
+        }
+        let is_news = !has_come && sent > BASE && self.limit().is_none_or(|limit| sent <= limit);
+        let wanted = self.limit.map_or(sent, |(_, wanted)| wanted);
+        let new = is_news.then(|| Search::new(received.max(BASE), wanted, sent));
+        let Some(mut search) = self.search.or(new) else {
+            self.next_check = Some(now + CHECK_INTERVAL);
+            return;
+        };
+        if sent != search.trying {
+            return;
+        }
+        search.misses = if has_come { 0 } else { search.misses + 1 };
+        if has_come {
+            search.good = sent;
+        } else if search.misses >= MAX_MISSES {
+            (search.bad, search.misses) = (Some(sent), 0);
+            // The stream goes on at once in short packets, while the search finds how long they may be.
+            if self.limit().is_none_or(|limit| limit >= sent) {
+                self.limit = Some((search.good, search.wanted));
+            }
+        }
+        self.next_check = Some(now);
+        self.search = match search.bad {
+            _ if search.misses > 0 => Some(search),
+            Some(bad) if bad > search.good + STEP => {
+                Some(Search { trying: (search.good + bad) / 2, ..search })
+            }
+            _ => {
+                self.limit = (search.good < search.wanted).then_some((search.good, search.wanted));
+                self.next_raise = self.limit.map(|_| now + RAISE_INTERVAL);
+                None
+            }
+        };
+    }
+}
+
+impl Search {
+    fn new(good: usize, wanted: usize, trying: usize) -> Self {
+        Self { good, wanted, bad: None, trying, misses: 0 }
+    }
+}
