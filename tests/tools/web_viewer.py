@@ -1,42 +1,43 @@
 #!/usr/bin/python3
-"""Uses the browser viewer in real browsers. The argument names a scenario, which asserts what must hold.
-
-With NOWCAM_SHOTS set to a folder, it leaves screenshots there. It prints what it has measured.
+"""Uses the browser viewer in headless browsers. The argument names a scenario, which asserts what must
+hold, and prints what it has measured.
 """
 
 import asyncio
-import base64
+import http.server
 import json
 import os
 import shlex
 import signal
-import socket
-import sys
+import threading
+import time
 import urllib.request
 from pathlib import Path
 
 import websockets.client
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "scripts/bench"))
-from browser import BROWSER, COMMAND, Tab, await_port
-from programs import Run, isolate, memory_mb, report, shell, until
-
-SENDER = "nowcam-sender --video test --audio test --size 320x180 --web 8080 --stats sender.json"
-FLAGS = (
-    "--use-fake-ui-for-media-stream --use-fake-device-for-media-stream --ignore-certificate-errors"
+from web_stage import (
+    DETOUR,
+    PLAYS,
+    SPY,
+    TO_ROBOT,
+    Network,
+    Robot,
+    link,
+    local_link,
+    play,
+    pressed,
+    says,
+    start,
+    start_browser,
+    stop,
+    turn_drive_on,
+    viewers,
+    visit,
 )
-# Keeps the page's connection and data channel, and the time of its first picture.
-SPY = """
-const create = RTCPeerConnection.prototype.createDataChannel;
-RTCPeerConnection.prototype.createDataChannel = function (...all) {
-  window.peer = this;
-  return (window.channel = create.apply(this, all));
-};
-addEventListener("DOMContentLoaded", () => video.requestVideoFrameCallback(() => (window.first = performance.now())));
-window.inbound = async kind => [...(await peer.getStats()).values()].find(it => it.type == "inbound-rtp" && it.kind == kind);
-"""
-PLAYS = """(async () => (await inbound("video")).framesDecoded > 30 && !audio.paused && !audio.muted
-  && (await inbound("audio")).totalAudioEnergy > 0.001 && window.first)()"""
+
+from browser import COMMAND, await_port
+from programs import memory_mb, report, shell, until
+
 # A WHEP player that is not our page.
 PLAYER = """(async () => {
   const peer = new RTCPeerConnection();
@@ -54,41 +55,20 @@ PLAYER = """(async () => {
   peer.close();
   return true;
 })()"""
-
-
-def link(run, flags=""):
-    return run.start(f"{SENDER} --web-link {flags}", pipe=True).stdout.read().decode().strip()
-
-
-def start(run, flags=""):
-    sender = run.start(f"{SENDER} {flags}")
-    await_port(8080)
-    return sender
-
-
-def viewers(run):
-    lines = run.stats("sender.json")
-    return lines[-1]["viewers"] if lines else []
-
-
-async def visit(url, phone=False):
-    tab = await Tab.new()
-    size = {"width": 390, "height": 780} if phone else {"width": 1280, "height": 720}
-    await tab.call("Emulation.setDeviceMetricsOverride", deviceScaleFactor=1, mobile=phone, **size)
-    await tab.call("Emulation.setFocusEmulationEnabled", enabled=True)
-    return await tab.open(url, SPY)
-
-
-async def says(tab, text, shot=None):
-    await tab.call("Page.bringToFront")
-    await tab.until(f"document.body.innerText.includes({json.dumps(text)})")
-    if shot and "NOWCAM_SHOTS" in os.environ:
-        picture = (await tab.call("Page.captureScreenshot"))["data"]
-        Path(os.environ["NOWCAM_SHOTS"], f"{shot}.png").write_bytes(base64.b64decode(picture))
+NOTICE_CLEARS_PICTURE = """notice.getBoundingClientRect().bottom
+  <= (innerHeight - innerWidth * video.videoHeight / video.videoWidth) / 2"""
+# Counts what a screen reader is told while the age on the screen changes five times.
+SPOKEN_CHANGES = """new Promise(done => {
+  let [spoken, shown] = [0, 0];
+  const watch = (node, seen) => new MutationObserver(seen).observe(node, { subtree: true, childList: true, characterData: true });
+  document.querySelectorAll("[role=status]").forEach(it => watch(it, () => spoken++));
+  watch(headline, () => ++shown == 5 && done(spoken));
+})"""
 
 
 async def watching(run):
-    sender, url = start(run, "--max-viewers 2"), link(run)
+    start_browser(run)
+    sender, url = start(run, "--max-viewers 2 --name <b>rover"), link(run)
     assert url.startswith("http://10.0.0.1:8080/#") and "." not in url.partition("#")[2]
     for wrong in ("", "#" + "A" * 22):
         await says(
@@ -100,7 +80,11 @@ async def watching(run):
     report(first_picture_ms=round(await tab.until(PLAYS)))
     await tab.run("document.getElementById('show-figures').click()")
     await says(tab, "320x180", "desktop")
-    assert await tab.run("drive.hidden && talk.hidden")
+    assert await tab.run("document.title") == "<b>rover – nowcam"
+    await says(tab, "<b>rover")
+    assert await pressed(tab, "sound") and not await pressed(tab, "full-screen")
+    await tab.run("document.getElementById('full-screen').click()")
+    await tab.until("document.getElementById('full-screen').ariaPressed == 'true'")
     assert await tab.run(
         "performance.getEntriesByType('resource').every(it => it.name.startsWith(origin))"
     )
@@ -115,22 +99,121 @@ async def watching(run):
     sender.kill()
     await says(tab, "The sender cannot be reached")
     await says(tab, "NOT LIVE", "stale")
+    await says(waiting, "The sender cannot be reached", "stale-phone")
+    assert await waiting.run(NOTICE_CLEARS_PICTURE)
+    assert not await pressed(waiting, "sound")
+    assert await waiting.run(SPOKEN_CHANGES) == 0
     sender.wait()
-    start(run)
+    start(run, "--name <b>rover")
     await tab.until("notice.hidden")
     (run.folder / "nowcam/key").write_text("77" * 32)
     await says(tab, "This link does not work")
+    assert await tab.run("video.srcObject === null"), "the last picture is taken down"
     until(lambda: not viewers(run))
 
 
+class Proxy(http.server.BaseHTTPRequestHandler):
+    """A proxy whose sender is away."""
+
+    status = 502
+
+    def do_POST(self):
+        self.rfile.read(int(self.headers["Content-Length"]))
+        self.send_error(self.status)
+
+    def log_message(self, *_):
+        pass
+
+
+async def troubles(run):
+    start_browser(run)
+    # The camera is a pipe, so that it can stall.
+    os.mkfifo(run.folder / "camera")
+    camera = run.start(
+        "ffmpeg -re -f lavfi -i testsrc2=320x180 -pix_fmt yuv420p -f yuv4mpegpipe -y camera"
+    )
+    piped = "sh -c 'exec nowcam-sender --video - --audio none --web 8080 --name rover < camera'"
+    sender, url = start(run, sender=piped), local_link(run)
+    old = await visit(url, first="delete HTMLVideoElement.prototype.requestVideoFrameCallback")
+    await says(old, "It is too old")
+    await old.call("Page.close")
+
+    tab = await visit(url, phone=True)
+    await turn_drive_on(tab, "--data-to input=HOST:PORT")
+    await tab.run("sound.click()")
+    await says(tab, "The sender has no sound")
+    assert not await pressed(tab, "sound")
+    camera.send_signal(signal.SIGSTOP)
+    await says(tab, "camera gives no pictures", "camera")
+    camera.send_signal(signal.SIGCONT)
+    await tab.until("notice.hidden")
+
+    stop(sender)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 8080), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever).start()
+        try:
+            for Proxy.status in (502, 503):
+                await says(tab, f"A proxy in front of it answers with HTTP status {Proxy.status}")
+                assert "<" not in await tab.run("document.body.innerText")
+        finally:
+            proxy.shutdown()
+
+    sender = start(run, sender="nowcam-sender --video none --audio test --web 8080 --name rover")
+    await says(tab, "Sound only")
+    assert "NOT LIVE" not in await tab.run("document.body.innerText")
+    assert await pressed(tab, "drive")
+
+    stop(sender)
+    sender = start(run, f"--name twin {TO_ROBOT}")
+    await says(tab, "This is another sender", "stranger")
+    assert not await pressed(tab, "drive") and await tab.run("video.videoWidth") == 0
+    stop(sender)
+    start(run, "--name rover")
+    await tab.until("notice.hidden")
+
+
+async def delays(run):
+    start_browser(run)
+    network, robot, _ = Network(), Robot(), start(run, TO_ROBOT)
+    tab = await visit(local_link(run), first=DETOUR)
+    await turn_drive_on(tab)
+
+    async def key(kind):
+        await tab.call("Input.dispatchKeyEvent", type=kind, code="KeyW", key="w")
+
+    await tab.call("Input.dispatchMouseEvent", type="mouseMoved", x=600, y=300)
+    await key("keyDown")
+    robot.reaches(keys=["KeyW"])
+    network.to_viewer = 1.5
+    await says(tab, "the picture is late", "late")
+    robot.reaches()
+    await tab.run("window.kept = peer")
+    robot.stays_still(int(os.environ.get("NOWCAM_DELAYED_S", "3")))
+    shown = await tab.until("/DELAYED by ([\\d.]+) s/.exec(headline.textContent)[1]")
+    report(delay_of_1500_ms_shown_s=shown)
+    assert float(shown) >= 1.5 and await tab.run("peer === kept")
+    network.to_viewer = 0
+    await says(tab, "let go of all controls")
+    robot.stays_still(0.5)
+    await key("keyUp")
+    await says(tab, "Driving")
+    await key("keyDown")
+    robot.reaches(keys=["KeyW"])
+    network.to_robot = 0.5
+    await says(tab, "after they have expired")
+
+    network.to_robot = network.to_viewer = 0.75
+    await tab.call("Page.close")
+    tab = await visit(local_link(run), first=DETOUR)
+    await tab.until("window.kept = window.peer, !!kept")
+    await says(tab, "DELAYED")
+    await tab.until("performance.now() > 15000 && !drive.hidden")
+    assert await tab.run("peer === kept && kept.connectionState == 'connected'")
+
+
 async def driving(run):
-    robot = socket.socket(type=socket.SOCK_DGRAM)
-    robot.bind(("127.0.0.1", 9000))
-    robot.settimeout(60)
-
-    def await_state(holds):
-        until(lambda: any(holds(json.loads(robot.recv(2000))) for _ in range(50)))
-
+    start_browser(run)
+    robot = Robot()
     certificate = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=robot"
     run.start(f"openssl {certificate} -keyout tls.key -out tls.pem").wait()
     (run.folder / ".asoundrc").write_text(
@@ -138,56 +221,99 @@ async def driving(run):
     )
     os.environ["HOME"] = str(run.folder)
     tls = "--web-cert tls.pem --web-key tls.key"
-    robot_flags = "--data-to input=127.0.0.1:9000 --speaker alsa:heard --no-echo-cancel"
+    robot_flags = f"{TO_ROBOT} --speaker alsa:heard --no-echo-cancel"
     sender, url = start(run, f"{tls} {robot_flags}"), link(run, tls)
     tab = await visit(url, phone=True)
-    await tab.until("!drive.hidden && window.first && (drive.click(), true)")
-    await says(tab, "Driving")
-    await tab.call("Input.dispatchKeyEvent", type="keyDown", code="KeyW", key="w")
-    await_state(lambda state: state["keys"] == ["KeyW"])
-    x, y = await tab.run(
-        "(it => [it.right - 20, it.y + it.height / 2])(stick.getBoundingClientRect())"
-    )
-    await tab.call(
-        "Input.dispatchMouseEvent", type="mousePressed", x=x, y=y, button="left", clickCount=1
-    )
-    await_state(lambda state: state["axes"][0] > 0.99)
-    buttons = "Array.from({ length: 17 }, (_, n) => ({ pressed: n == 0, value: +(n == 7) }))"
-    await tab.run(
-        f"navigator.getGamepads = () => [null, {{ mapping: 'standard', axes: [0, 0, 0, -1], buttons: {buttons} }}]"
-    )
-    await_state(lambda state: state["buttons"] == ["a"] and state["axes"][3:] == [-1, 0, 1])
-    await tab.run("talk.click()")
+    await tab.call("Emulation.setTouchEmulationEnabled", enabled=True, maxTouchPoints=5)
+    await turn_drive_on(tab)
+
+    async def finger(number, target, right=0, down=0):
+        middle = "(it => [it.x + it.width / 2, it.y + it.height / 2])"
+        x, y = await tab.run(f"{middle}({target}.getBoundingClientRect())")
+        return {"id": number, "x": x + right, "y": y + down}
+
+    async def touch(kind, *fingers):
+        await tab.call("Input.dispatchTouchEvent", type=f"touch{kind}", touchPoints=fingers)
+
+    # A second finger neither moves the stick nor lets it go, and can press a button.
+    forward, thumb = [0, -1, 0, 0, 0, 0], await finger(1, "stick", down=-60)
+    await touch("Start", thumb)
+    robot.reaches(axes=forward)
+    began = time.monotonic()
+    for other in (await finger(2, "stick", down=60), await finger(2, "talk")):
+        await touch("Start", thumb, other)
+        await touch("End", other)
     await says(tab, "Microphone live", "phone")
+    robot.reaches(axes=forward)
+    # The phone is turned under the finger.
+    turned = {"deviceScaleFactor": 1, "mobile": True, "width": 568, "height": 320}
+    await tab.call("Emulation.setDeviceMetricsOverride", **turned)
+    await touch("Move", thumb | {"y": thumb["y"] + 3})
+    robot.reaches()
+    assert all(state["axes"] == forward for state in robot.moves_since(began))
+    await touch("End")
+    await says(tab, "Driving", "turned")
+
     heard = run.folder / "heard.raw"
     until(lambda: heard.exists() and len(set(heard.read_bytes())) > 100)
+    await tab.run("peer.getSenders().find(it => it.track).track.stop()")
+    await says(tab, "The microphone has stopped")
+    assert not await pressed(tab, "talk")
+
+    # A gamepad that is pushed when Drive is turned on must be let go first.
+    buttons = "Array.from({ length: 17 }, (_, n) => ({ pressed: push && n == 0, value: push * (n == 7) }))"
+    pad = f"{{ id: 'Odd', mapping, axes: [0, 0, 0, -push], buttons: {buttons} }}"
+    await tab.run(
+        f"drive.click(); push = 1; mapping = 'standard'; navigator.getGamepads = () => [null, {pad}]"
+    )
+    await turn_drive_on(tab, "let go of all controls")
+    robot.stays_still(0.3)
+    await tab.run("push = 0")
+    await says(tab, "Driving")
+    await tab.run("push = 1")
+    robot.reaches(buttons=["a"], axes=[0, 0, 0, -1, 0, 1])
 
     second = await visit(url)
-    await second.until("!drive.hidden && (drive.click(), true)")
-    await says(second, "another viewer")
-    await second.run("drive.click()")
-    await tab.run("channel.send = () => {}")
-    await_state(lambda state: state == {"keys": [], "buttons": [], "axes": [0] * 6})
-
-    # Neither a watching token, nor a driving one that has crossed the network in the clear, drives.
-    await tab.call("Page.close")
+    await second.until("!drive.hidden && window.first && (drive.click(), true)")
+    await second.call("Input.dispatchMouseEvent", type="mouseMoved", x=600, y=300)
+    await second.call("Input.dispatchKeyEvent", type="keyDown", code="KeyW", key="w")
+    await second.until("document.body.innerText.includes('another viewer is driving')")
     await second.call("Page.close")
-    for flags, address in ((tls, url.rpartition(".")[0]), ("", url.replace("https", "http"))):
-        sender.terminate()
-        sender.wait()
+    await tab.run("mapping = ''")
+    await says(tab, "does not know the gamepad “Odd”")
+    robot.reaches()
+    await says(tab, "Driving")
+    await tab.run("mapping = 'standard'")
+    robot.reaches(buttons=["a"], axes=[0, 0, 0, -1, 0, 1])
+    await tab.run("channel.send = () => {}")
+    robot.reaches()
+    await says(tab, "the robot does not answer")
+    await tab.call("Page.close")
+
+    # Neither a watching token, nor a driving one that has crossed the network in the clear, drives,
+    # not even from a page that is told that it may.
+    secure = "Object.defineProperty(window, 'isSecureContext', { value: true });"
+    for flags, address, reason in (
+        (tls, url.rpartition(".")[0], "this link only watches"),
+        ("", url.replace("https", "http"), "plain HTTP only watches"),
+    ):
+        stop(sender)
         sender = start(run, f"{flags} {robot_flags}")
-        tab = await (await Tab.new()).open(
-            address, SPY + "Object.defineProperty(window, 'isSecureContext', { value: true })"
+        tab = await visit(address, first=secure)
+        await turn_drive_on(tab, reason)
+        await tab.run(
+            "{ const parse = JSON.parse; JSON.parse = text => ({ ...parse(text), drive: 'ok' }) }"
         )
-        await tab.until(PLAYS)
-        state = "`${1e6 + Math.floor(performance.now())} ${Math.floor(performance.now())} {}`"
-        await tab.run(f"setInterval(() => channel.send({state}), 20)")
         until(lambda: run.stats("sender.json")[-1]["channels"].get("input", {}).get("refused"))
         assert run.stats("sender.json")[-1]["channels"]["input"]["delivered"] == 0
         await tab.call("Page.close")
+    key = run.folder / "nowcam/key"
+    key.write_text(key.read_text().replace("+drive", ""))
+    await turn_drive_on(await visit(local_link(run)), "Add +drive to line 1")
 
 
 async def crowd(run):
+    start_browser(run)
     sender, url = start(run), link(run)
     run.start("nowcam-receiver localhost --no-window --mute")
     other = run.start(f"setsid {COMMAND} --user-data-dir=other {shlex.quote(url)}")
@@ -211,6 +337,7 @@ async def crowd(run):
 
 
 async def mediamtx(run):
+    start_browser(run)
     others = "".join(f"{name}: false\n" for name in ("rtsp", "rtmp", "hls", "srt"))
     users = "[{user: robot, pass: secret, permissions: [{action: publish}]}, {user: any, permissions: [{action: read}, {action: api}]}]"
     settings = f"{others}api: true\nauthInternalUsers: {users}\npaths: {{cam: }}\n"
@@ -283,10 +410,4 @@ async def firefox(run):
         raise AssertionError(seen)
 
 
-isolate()
-# Browsers take no loopback address for media. This pair leads nowhere.
-shell("""ip link add near type veth peer name far; ip address add 10.0.0.1/24 dev near
-         ip link set near up; ip link set far up; ip route add default dev near""")
-with Run() as scratch:
-    scratch.start(f"{BROWSER} {FLAGS}")
-    asyncio.run(globals()[sys.argv[1]](scratch))
+play(globals())

@@ -1,82 +1,135 @@
-// One WHEP session with the sender, and the data channel on it.
+// One WHEP session with the sender, and the data channel on it. Times are in milliseconds.
 
-/** How often the sender is asked for its status, in milliseconds. */
-const PING_INTERVAL = 250;
+import { Meter } from "./figures.js";
+import { Link } from "./link.js";
+
+const POLL_INTERVAL = 20;
+const METER_INTERVAL = 1000;
 /** A session in which the sender has been silent for this long is given up. */
 const SILENCE = 4000;
-const CONNECTING_TIME = 10000;
+/** The time for each of the request, ICE, DTLS and the data channel. A step takes up to four round trips. */
+const STEP_TIME = 12000;
+/** How long a new session waits for the sender to free the place of the last one. */
+const LEAVING_TIME = 2000;
+/** About a quarter of a second of `input` states. */
+const MAX_QUEUED_BYTES = 1500;
 
-/**
- * What the sender says in answer to a ping. `drive` and `talk` are "ok", or why it refuses.
- * @typedef {{ping: number, drive: string, talk: string, encoding_ms: number, frame_ms: number}} Status
- */
-
-/** The sender has refused the offer with this HTTP status. */
+/** The offer got an HTTP reply that is not an answer. */
 export class Refused extends Error {
-  /** @param {number} status @param {string} text */
-  constructor(status, text) {
-    super(text);
+  /** @param {number} status @param {string | null} reason The sender's own words, or null if a proxy replied. */
+  constructor(status, reason) {
+    super(reason ?? "");
     this.status = status;
+    this.byProxy = reason === null;
   }
 }
+
+/** @param {number} time */
+export const sleep = (time) => new Promise((done) => setTimeout(done, time));
 
 export class Connection {
   peer = new RTCPeerConnection({ bundlePolicy: "max-bundle" });
   video = this.peer.addTransceiver("video", { direction: "recvonly" });
   audio = this.peer.addTransceiver("audio", { direction: "sendrecv" });
-  /** @type {Status | null} */
-  status = null;
-  roundTrip = 0;
+  link = new Link((packet) => this.#transmit(packet));
+  meter = new Meter();
+  /** Whether UDP has got through in both directions. */
+  wasReached = false;
+  /** When the last packet came on the data channel. */
+  heardAt = -Infinity;
   // A late command is worse than a lost one, so nothing is retransmitted or held back.
   #channel = this.peer.createDataChannel("nowcam", { ordered: false, maxRetransmits: 0 });
   #headers;
   /** @type {URL | null} */
   #session = null;
-  #sent = 0;
-  #givesUpAt = performance.now() + CONNECTING_TIME;
+  #closing = new AbortController();
+  #givesUpAt = performance.now() + STEP_TIME;
 
-  /** @param {string} token */
-  constructor(token) {
+  /** @param {string} token @param {() => void} onChange Called when the stream starts, and after each packet on the data channel. */
+  constructor(token, onChange) {
     this.#headers = { Authorization: `Bearer ${token}` };
-    this.#channel.onopen = () => this.send();
-    this.#channel.onclose = () => (this.#givesUpAt = 0);
+    this.#channel.binaryType = "arraybuffer";
+    this.#channel.onclose = () => this.#closing.abort();
     this.#channel.onmessage = ({ data }) => {
-      this.status = /** @type {Status} */ (JSON.parse(data));
-      this.roundTrip = performance.now() - this.status.ping;
-      this.#givesUpAt = performance.now() + SILENCE;
+      if (!(data instanceof ArrayBuffer)) return;
+      this.heardAt = performance.now();
+      this.#givesUpAt = this.heardAt + SILENCE;
+      this.link.receive(this.heardAt, data);
+      // A hidden tab's timers run only once a second, but its messages come at once.
+      this.#poll();
+      onChange();
+    };
+    this.peer.oniceconnectionstatechange = this.peer.onconnectionstatechange = () => {
+      if (this.peer.connectionState === "failed") this.#closing.abort();
+      if (!["connected", "completed"].includes(this.peer.iceConnectionState)) return;
+      this.wasReached = true;
+      if (!this.link.status) this.#allow(STEP_TIME);
+      onChange();
     };
   }
 
   /** Connects, and resolves when the session has ended. */
   async run() {
-    await this.peer.setLocalDescription();
+    const { signal } = this.#closing;
+    const ended = new Promise((done) => signal.addEventListener("abort", done));
+    const timers = [setInterval(() => this.#poll(), POLL_INTERVAL), setInterval(() => void this.#measure().catch(() => {}), METER_INTERVAL)];
+    try {
+      await this.peer.setLocalDescription();
+      const sdp = await this.#offer();
+      this.#allow(STEP_TIME);
+      await this.peer.setRemoteDescription({ type: "answer", sdp });
+      await ended;
+    } finally {
+      timers.forEach(clearInterval);
+    }
+  }
+
+  /** Frees our place at once, or withdraws the request for one. It also works while the page is being closed. */
+  async close() {
+    const session = this.#session;
+    this.#session = null;
+    this.#closing.abort();
+    this.peer.close();
+    if (!session) return;
+    await Promise.race([fetch(session, { method: "DELETE", headers: this.#headers, keepalive: true }).catch(() => {}), sleep(LEAVING_TIME)]);
+  }
+
+  async #offer() {
     const response = await fetch("whep", {
       method: "POST",
       headers: { ...this.#headers, "Content-Type": "application/sdp" },
       body: this.peer.localDescription?.sdp,
-      signal: AbortSignal.timeout(CONNECTING_TIME),
+      signal: this.#closing.signal,
     });
-    const sdp = await response.text();
-    if (!response.ok) throw new Refused(response.status, sdp);
-    this.#session = new URL(response.headers.get("Location") ?? "", response.url);
-    await this.peer.setRemoteDescription({ type: "answer", sdp });
-    while (performance.now() < this.#givesUpAt && !["failed", "closed"].includes(this.peer.connectionState)) {
-      this.send();
-      await new Promise((done) => setTimeout(done, PING_INTERVAL));
-    }
+    const [location, type] = [response.headers.get("Location"), response.headers.get("Content-Type") ?? ""];
+    if (response.ok && location) this.#session = new URL(location, response.url);
+    const text = await response.text();
+    if (response.ok && type.startsWith("application/sdp")) return text;
+    // Some proxies, such as nginx, put their own name on the sender's replies too.
+    const looksOurs = [400, 401].includes(response.status) || text.includes("--max-viewers");
+    const isOurs = type.startsWith("text/plain") && (response.headers.get("Server") === "nowcam" || looksOurs);
+    throw new Refused(response.status, isOurs ? text.trim() : null);
   }
 
-  /** Sends an `input` state, or without one a ping. @param {string} [state] */
-  send(state) {
-    if (this.#channel.readyState !== "open") return;
-    const header = `${++this.#sent} ${Math.floor(performance.now()) % 2 ** 32}`;
-    this.#channel.send(state ? `${header} ${state}` : header);
+  #poll() {
+    const now = performance.now();
+    if (now > this.#givesUpAt || this.link.farewell) this.#closing.abort();
+    else if (this.#channel.readyState === "open") this.link.poll(now);
   }
 
-  /** Frees our place at once. It also works while the page is being closed. */
-  close() {
-    this.peer.close();
-    if (this.#session) fetch(this.#session, { method: "DELETE", headers: this.#headers, keepalive: true }).catch(() => {});
-    this.#session = null;
+  /** A stream that still arrives is kept, whatever the data channel does. */
+  async #measure() {
+    await this.meter.read(this.peer);
+    if (this.meter.kbps > 0) this.#allow(SILENCE);
+  }
+
+  /** @param {number} time */
+  #allow(time) {
+    this.#givesUpAt = Math.max(this.#givesUpAt, performance.now() + time);
+  }
+
+  /** The browser would queue without bound while the link is down, and send stale packets afterwards. @param {ArrayBuffer} packet */
+  #transmit(packet) {
+    if (this.#channel.readyState === "open" && this.#channel.bufferedAmount < MAX_QUEUED_BYTES) this.#channel.send(packet);
   }
 }

@@ -1,111 +1,142 @@
-// Sends the whole state of the keyboard, the gamepads and the on-screen stick, as the window does.
+// Sends the whole state of the keyboard, the gamepads and the on-screen stick, as the window does,
+// with the picture that it answers. The robot decides whether to obey. Times are in milliseconds.
+
+import { Keyboard } from "./keyboard.js";
+import { Stick } from "./stick.js";
 
 const INTERVAL = 20;
-const NEUTRAL = JSON.stringify({ keys: [], buttons: [], axes: [0, 0, 0, 0, 0, 0] });
+/** After a hang of this length, key-ups may be waiting behind the timer. They get a moment to come. */
+const HANG = 250;
+const CATCHING_UP = 50;
+/** A worn stick does not return quite to zero. */
+const REST = 0.15;
+const FLAG = { seen: 1, rested: 2, atRest: 4, halted: 8 };
+const HEADER_BYTES = 9;
+const NEUTRAL = { keys: [], buttons: [], axes: [0, 0, 0, 0, 0, 0] };
 /** The window's names for the buttons of the standard gamepad layout. The two triggers are axes. */
 const BUTTONS = [
   "a", "b", "x", "y", "leftshoulder", "rightshoulder", "", "", "back", "start",
   "leftstick", "rightstick", "dpup", "dpdown", "dpleft", "dpright", "guide",
 ];
-const KNOB_TRAVEL = 44;
+
+/** Where the states go, and the picture that the driver sees from there. @typedef {{link: import("./link.js").Link, picture: import("./picture.js").Picture}} Robot */
 
 export class Drive {
-  /** @type {Set<string>} */
-  #keys = new Set();
-  #stick = [0, 0];
+  isOn = false;
+  /** When the states began to go to the robot. */
+  startedAt = 0;
+  keyboard = new Keyboard((event) => this.#takes(event), () => this.#update());
+  #stick;
+  /** @type {Robot | null} */
+  #robot = null;
+  /** The picture that was shown when the controls were last at rest. @type {number | null} */
+  #rested = null;
+  #updatedAt = 0;
+  #resumesAt = 0;
   #timer = 0;
-  #send;
-  #isLive;
-  #pad;
-  #knob;
 
-  /**
-   * @param {HTMLElement} pad The on-screen stick.
-   * @param {HTMLElement} knob
-   * @param {(state: string) => void} send
-   * @param {() => boolean} isLive Whether the picture is fresh enough to steer by.
-   */
-  constructor(pad, knob, send, isLive) {
-    this.#pad = pad;
-    this.#knob = knob;
-    this.#send = send;
-    this.#isLive = isLive;
-    addEventListener("keydown", (event) => this.#onKey(event, true));
-    addEventListener("keyup", (event) => this.#onKey(event, false));
+  /** @param {HTMLElement} pad The on-screen stick. @param {HTMLElement} knob */
+  constructor(pad, knob) {
+    this.#stick = new Stick(pad, knob, () => this.#update());
     // No key-up event comes for a key that is released in another window.
-    addEventListener("blur", () => this.#letGo());
-    document.addEventListener("visibilitychange", () => this.#letGo());
-    pad.onpointerdown = (event) => {
-      pad.setPointerCapture(event.pointerId);
-      this.#onPointer(event);
+    const onLeaving = () => {
+      this.#letGo(true);
+      this.#update();
     };
-    pad.onpointermove = (event) => pad.hasPointerCapture(event.pointerId) && this.#onPointer(event);
-    pad.onlostpointercapture = () => this.#moveStick(0, 0);
-  }
-
-  get isOn() {
-    return this.#timer !== 0;
+    addEventListener("blur", onLeaving);
+    document.addEventListener("visibilitychange", onLeaving);
+    // The context menu and the menu bar would take the key-ups.
+    addEventListener("contextmenu", (event) => this.isOn && event.preventDefault());
+    addEventListener("keydown", ({ code }) => code === "Escape" && this.turn(false));
+    addEventListener("keydown", (event) => this.isOn && event.code === "F10" && event.preventDefault());
   }
 
   /** @param {boolean} on */
   turn(on) {
-    this.#letGo();
+    if (this.isOn) this.#send(FLAG.halted, NEUTRAL);
+    this.isOn = on;
     clearInterval(this.#timer);
-    this.#timer = on ? setInterval(() => this.#update(), INTERVAL) : 0;
-    this.#pad.hidden = !on;
+    if (on) this.#timer = setInterval(() => this.#update(), INTERVAL);
+    this.#startAfresh();
   }
 
-  /** Why the state is neutral whatever is pressed, or "" if it is not. */
+  /** @param {Robot | null} robot Null while there is none that we may drive. */
+  steer(robot) {
+    if (robot?.link === this.#robot?.link) return;
+    this.#robot = robot;
+    this.#startAfresh();
+  }
+
+  /** Why the page withholds the controls, if it does. @returns {"focus" | "menu" | null} */
   halt() {
-    if (document.hidden || !document.hasFocus()) return "Stopped: click here to drive";
-    return this.#isLive() ? "" : "Stopped: the picture is not live";
+    if (document.hidden || !document.hasFocus()) return "focus";
+    return this.keyboard.menuMayBeOpen ? "menu" : null;
+  }
+
+  /** The browser does not know which of this gamepad's axes is which, so it is not used. */
+  unknownGamepad() {
+    return gamepads().find((pad) => pad.mapping !== "standard");
+  }
+
+  #startAfresh() {
+    this.#letGo(false);
+    this.#rested = null;
+    this.startedAt = this.#updatedAt = performance.now();
+    this.#stick.show(this.isOn && this.#robot !== null);
+  }
+
+  /** @param {boolean} deaf */
+  #letGo(deaf) {
+    this.keyboard.letGo(deaf);
+    this.#stick.letGo();
+  }
+
+  /** The function keys and Tab stay the browser's, and Enter and Space press a button that Tab has reached. @param {KeyboardEvent} event */
+  #takes({ code, target }) {
+    const pressesButton = target instanceof HTMLButtonElement && /^(Enter|NumpadEnter|Space)$/.test(code);
+    return this.isOn && !pressesButton && !/^(F\d+|Tab|Escape|)$/.test(code);
   }
 
   #update() {
-    if (this.isOn) this.#send(this.halt() ? NEUTRAL : this.#state());
+    if (!this.isOn) return;
+    const now = performance.now();
+    if (now - this.#updatedAt > HANG) this.#resumesAt = now + CATCHING_UP;
+    this.#updatedAt = now;
+    if (now < this.#resumesAt) return;
+    this.keyboard.poll(now);
+    if (this.halt()) return this.#send(FLAG.halted, NEUTRAL);
+    const state = this.#state();
+    const atRest = state.keys.length + state.buttons.length === 0 && state.axes.every((axis) => Math.abs(axis) <= REST);
+    if (atRest) this.#rested = this.#robot?.picture.timestamp ?? null;
+    this.#send(atRest ? FLAG.atRest : 0, state);
   }
 
-  #letGo() {
-    this.#keys.clear();
-    this.#moveStick(0, 0);
-    if (this.isOn) this.#send(NEUTRAL);
+  /** @param {number} flags @param {object} state */
+  #send(flags, state) {
+    if (!this.#robot) return;
+    const [seen, json] = [this.#robot.picture.timestamp, new TextEncoder().encode(JSON.stringify(state))];
+    const message = new Uint8Array(HEADER_BYTES + json.length);
+    const header = new DataView(message.buffer);
+    header.setUint8(0, flags | (seen === null ? 0 : FLAG.seen) | (this.#rested === null ? 0 : FLAG.rested));
+    header.setUint32(1, seen ?? 0);
+    header.setUint32(5, this.#rested ?? 0);
+    message.set(json, HEADER_BYTES);
+    this.#robot.link.sendInput(performance.now(), message);
   }
 
   /** Of several gamepads and the stick, each axis takes the one that is pushed furthest. */
   #state() {
-    const pads = (navigator.getGamepads?.() ?? []).filter((pad) => pad !== null).filter((pad) => pad.mapping === "standard");
-    const sources = [this.#stick, ...pads.map((pad) => [...pad.axes.slice(0, 4), pad.buttons[6].value, pad.buttons[7].value])];
-    const axes = [0, 1, 2, 3, 4, 5].map((axis) => {
+    const pads = gamepads().filter((pad) => pad.mapping === "standard");
+    const sources = [this.#stick.axes, ...pads.map(({ axes, buttons }) => [axes[0], axes[1], axes[2], axes[3], buttons[6]?.value, buttons[7]?.value])];
+    const axes = NEUTRAL.axes.map((_, axis) => {
       const furthest = sources.map((it) => it[axis] ?? 0).reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a));
       return Math.round(1000 * furthest) / 1000;
     });
     const buttons = BUTTONS.filter((name, index) => name && pads.some((pad) => pad.buttons[index]?.pressed));
-    return JSON.stringify({ keys: [...this.#keys].sort(), buttons, axes });
+    return { keys: [...this.keyboard.held].sort(), buttons, axes };
   }
+}
 
-  /** @param {KeyboardEvent} event @param {boolean} down */
-  #onKey(event, down) {
-    // The function keys and Tab stay the browser's.
-    if (!this.isOn || /^(F\d+|Tab|)$/.test(event.code)) return;
-    event.preventDefault();
-    // On a Mac, no key-up event comes for a key that is released while Command is held.
-    if (!down && event.key === "Meta") this.#keys.clear();
-    if (down) this.#keys.add(event.code);
-    else this.#keys.delete(event.code);
-    if (!event.repeat) this.#update();
-  }
-
-  /** @param {PointerEvent} event */
-  #onPointer({ clientX, clientY }) {
-    const { x, y, width } = this.#pad.getBoundingClientRect();
-    const [right, down] = [clientX - x - width / 2, clientY - y - width / 2];
-    const full = Math.max(KNOB_TRAVEL, Math.hypot(right, down));
-    this.#moveStick(right / full, down / full);
-  }
-
-  /** @param {number} right @param {number} down */
-  #moveStick(right, down) {
-    this.#stick = [right, down];
-    this.#knob.style.transform = `translate(${right * KNOB_TRAVEL}px, ${down * KNOB_TRAVEL}px)`;
-  }
+function gamepads() {
+  return [...(navigator.getGamepads?.() ?? [])].filter((pad) => pad !== null);
 }

@@ -1,100 +1,38 @@
-// The browser viewer. It keeps a connection going, and shows its state. Text only ever reaches the
-// page through `textContent`.
+// The browser viewer: it joins the parts, and shows their state. Text only ever reaches the page
+// through `textContent`. Times are in milliseconds.
 
-import { Connection, Refused } from "./connection.js";
 import { Drive } from "./drive.js";
-import { Meter, PictureClock } from "./figures.js";
+import { isStale } from "./keyboard.js";
+import { HALTED, whyNotAllowed, whyNotObeyed } from "./reasons.js";
+import { Session } from "./session.js";
 import { Talk } from "./talk.js";
 
-/** Nobody may steer by a picture that only looks live. The times are in milliseconds. */
 const FROZEN = 500;
 const LAGGING = 1000;
-const RETRY = { first: 250, longest: 3000 };
-const IDLE_AFTER = 3000;
-/** @type {Record<string, string>} */
-const NOT_DRIVING = { busy: "Not driving: another viewer is", "no-taker": "Not driving: the sender takes no input" };
+/** The sender speaks every 250 ms. What it said longer ago than this may no longer hold. */
+const UNANSWERED = 750;
+const HINT_TIME = 6000;
 
 /** @param {string} id */
 const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
-const video = /** @type {HTMLVideoElement} */ (element("video"));
+/** An iPhone gives the full screen only to a video element, through these. @typedef {{webkitEnterFullscreen?: () => void, webkitExitFullscreen?: () => void, webkitDisplayingFullscreen?: boolean}} IPhoneVideo */
+const video = /** @type {HTMLVideoElement & IPhoneVideo} */ (element("video"));
 const audio = /** @type {HTMLAudioElement} */ (element("audio"));
+/** @param {number} time */
+const seconds = (time) => `${(time / 1000).toFixed(1)} s`;
 
-/** @type {Connection | null} */
-let connection = null;
-let clock = new PictureClock(video);
-/** When the picture on the screen was captured. It outlives its connection. @type {number | null} */
-let capturedAt = null;
-/** A headline and a detail, while there is no stream. @type {[string, string] | null} */
-let trouble = ["Connecting…", ""];
-let lastTouch = performance.now();
-const meter = new Meter();
 const talk = new Talk();
-const drive = new Drive(element("stick"), element("knob"), (state) => connection?.send(state), () => pictureAge() <= FROZEN);
+const drive = new Drive(element("stick"), element("knob"));
+const session = new Session(video, audio, () => {
+  drive.turn(false);
+  talk.stop(false);
+});
+/** The answer to a press that did nothing. */
+let hint = { text: "", until: 0 };
 
-/** The part of the token that has the key's rights is kept off a network that could read it. */
-function token() {
-  const whole = location.hash.slice(1);
-  return isSecureContext ? whole : whole.split(".")[0];
-}
-
-async function stayConnected() {
-  for (let wait = RETRY.first; ; wait = Math.min(2 * wait, RETRY.longest)) {
-    const current = (connection = new Connection(token()));
-    current.peer.onconnectionstatechange = () => current.peer.connectionState === "connected" && play(current);
-    try {
-      await current.run();
-      const blocked = "The page loads, but the stream does not arrive. Check that UDP is open on the page's port number.";
-      trouble = current.status ? ["Reconnecting…", ""] : ["No picture", blocked];
-      if (current.status) wait = RETRY.first;
-    } catch (error) {
-      trouble = describe(error);
-    }
-    // Closing would put a black picture in place of the last one.
-    clock.stop();
-    video.pause();
-    current.close();
-    connection = null;
-    await new Promise((done) => setTimeout(done, wait));
-  }
-}
-
-/** @param {unknown} error @returns {[string, string]} */
-function describe(error) {
-  if (!(error instanceof Refused)) return ["The sender cannot be reached", "This page keeps trying."];
-  if (error.status === 401) return ["This link does not work", "It is incomplete, or its key has been removed. Ask for a new link."];
-  if (error.status === 503) return ["The sender is full", "The picture comes as soon as another viewer leaves."];
-  return ["This browser cannot play the stream", error.message];
-}
-
-/** Picture and sound play in separate elements, so that the picture never waits for the sound. @param {Connection} current */
-function play(current) {
-  trouble = null;
-  if (current.audio.sender.track !== talk.track) void current.audio.sender.replaceTrack(talk.track);
-  const [picture, sound] = [current.video, current.audio].map(({ receiver }) => receiver.track);
-  if (video.srcObject instanceof MediaStream && video.srcObject.getTracks().includes(picture)) return;
-  video.srcObject = new MediaStream([picture]);
-  audio.srcObject = new MediaStream([sound]);
-  video.play().catch(() => {});
-  clock.stop();
-  clock = new PictureClock(video);
-  // Most browsers play sound only after a click.
-  audio.play().catch(() => (audio.muted = true));
-}
-
-/** The estimated time from capture to screen. */
-function delay() {
-  const transit = (connection?.roundTrip ?? 0) / 2 + clock.processing;
-  return (connection?.status?.encoding_ms ?? 0) + Math.max(transit, clock.lateness);
-}
-
-function pictureAge() {
-  return clock.shownAt === null ? Infinity : performance.now() - clock.shownAt + clock.lateness;
-}
-
-/** @param {string} id @param {string} text @param {string} [kind] */
-function showBadge(id, text, kind = "") {
-  Object.assign(element(id), { hidden: !text, className: `badge ${kind}` });
-  setText(id, text);
+/** @param {string} text */
+function giveHint(text) {
+  hint = { text, until: performance.now() + HINT_TIME };
 }
 
 /** Leaves equal text alone, so that a screen reader does not say it again. @param {string} id @param {string} text */
@@ -102,79 +40,181 @@ function setText(id, text) {
   if (element(id).textContent !== text) element(id).textContent = text;
 }
 
-function showNotice() {
-  const [now, status] = [performance.now(), connection?.status];
-  if (clock.shownAt !== null && !trouble) capturedAt = clock.shownAt - delay();
+/** @param {string} id @param {string} text @param {string} [kind] */
+function showBadge(id, text, kind = "") {
+  element(id).toggleAttribute("hidden", !text);
+  if (element(id).className !== `badge ${kind}`) element(id).className = `badge ${kind}`;
+  setText(id, text);
+}
+
+/** @param {number} now */
+function senderIsSilent(now) {
+  return now - (session.connection?.heardAt ?? -Infinity) > UNANSWERED;
+}
+
+/** @param {number} now @returns {{headline: string, counter?: string, detail?: string, alarm?: "frozen" | "late"}} */
+function notice(now) {
+  const { picture, trouble, status, connection } = session;
   // A source of two pictures a second, or fewer, is allowed its usual gap.
-  const frozen = capturedAt !== null && now - (clock.shownAt ?? -Infinity) >= Math.max(FROZEN, 1.2 * (status?.frame_ms ?? 0));
-  let [headline, detail] = trouble ?? ["", ""];
-  let alarm = true;
-  if (frozen) [headline, detail] = [`NOT LIVE: ${((now - (capturedAt ?? 0)) / 1000).toFixed(1)} s old`, trouble?.join(". ").replace("…. ", "…") ?? ""];
-  else if (!trouble && delay() >= LAGGING) headline = `DELAYED by ${(delay() / 1000).toFixed(1)} s`;
-  else alarm = false;
-  if (!headline && capturedAt === null) headline = status?.frame_ms === 0 ? "Sound only" : "Waiting for a picture…";
-  Object.assign(element("notice"), { hidden: !headline, className: alarm ? "alarm" : "" });
-  setText("headline", headline);
-  setText("detail", detail);
-  document.body.classList.toggle("stale", frozen);
-  document.body.classList.toggle("idle", !headline && now - lastTouch > IDLE_AFTER);
-}
-
-function showControls() {
-  const status = connection?.status;
-  if (status) {
-    element("drive").hidden = status.drive === "no-right";
-    element("talk").hidden = status.talk === "no-right";
-    if (element("drive").hidden && drive.isOn) drive.turn(false);
-    if (element("talk").hidden) talk.stop(false);
+  const longestGap = Math.max(FROZEN, 1.2 * (session.sender?.frame_ms ?? 0));
+  const cameraIsStill = status && (status.camera_ms ?? Infinity) >= longestGap;
+  const cause = cameraIsStill && !senderIsSilent(now) ? "The sender's camera gives no pictures. Check it, and the sender's log." : "";
+  if (picture?.shownAt && now - picture.shownAt >= longestGap) {
+    const silence = senderIsSilent(now) ? "Nothing comes from the sender." : "";
+    const detail = trouble ? trouble.filter(Boolean).join(". ") : cause || silence;
+    return { headline: "NOT LIVE", counter: `: ${seconds(now - picture.shownAt + picture.delay())} old`, detail, alarm: "frozen" };
   }
-  const halt = status ? (NOT_DRIVING[status.drive] ?? drive.halt()) : "Not driving: no sender";
-  showBadge("drive-badge", drive.isOn ? halt || "Driving" : "", halt ? "" : "good");
-  const unheard = status?.talk === "ok" ? "" : status ? "Not heard: the sender plays no sound" : "Microphone on, but there is no sender";
-  showBadge("talk-badge", talk.track ? unheard || "● Microphone live" : talk.failure, talk.track && !unheard ? "live" : "");
-  const pressed = { drive: drive.isOn, talk: talk.track !== null, sound: !audio.muted, "show-figures": !element("figures").hidden };
-  for (const [id, on] of Object.entries(pressed)) element(id).setAttribute("aria-pressed", String(on));
+  if (trouble) return { headline: trouble[0], detail: trouble[1] };
+  if (status?.video === false) return { headline: "Sound only" };
+  if (!picture?.shownAt) return { headline: "Waiting for a picture…", detail: cause };
+  if (picture.delay() >= LAGGING) return { headline: "DELAYED", counter: ` by ${seconds(picture.delay())}`, alarm: "late" };
+  // A delay that was there from the start cannot be split between the two directions.
+  const roundTrip = connection?.link.roundTrip ?? 0;
+  if (roundTrip >= LAGGING) return { headline: "DELAYED", counter: `: ${seconds(roundTrip)} round trip`, alarm: "late" };
+  return { headline: "" };
 }
 
-async function showFigures() {
-  if (!connection?.status) return setText("figures", "no sender");
-  const roundTrip = connection.roundTrip;
-  const { kbps, fps, loss } = await meter.read(connection.peer);
+/** @param {number} now */
+function showNotice(now) {
+  const { headline, counter = "", detail = "", alarm } = notice(now);
+  element("notice").toggleAttribute("hidden", !headline);
+  element("notice").classList.toggle("alarm", Boolean(alarm));
+  setText("headline", headline + counter);
+  setText("detail", detail);
+  setText("spoken", [headline, detail].filter(Boolean).join(". "));
+  document.body.classList.toggle("stale", alarm === "frozen");
+  document.body.classList.toggle("pictured", Boolean(session.picture?.shownAt));
+  // An iPhone's full screen would hide the warning.
+  if (alarm && video.webkitDisplayingFullscreen) video.webkitExitFullscreen?.();
+
+  const name = session.sender?.name ?? "";
+  element("name").toggleAttribute("hidden", !name);
+  setText("name", name);
+  const title = name ? `${name} – nowcam` : "nowcam";
+  if (document.title !== title) document.title = title;
+}
+
+/** Why the robot does not follow the controls, or "" if it has confirmed that it does. @param {number} now */
+function whyNotDriving(now) {
+  const { status, connection } = session;
+  if (!status) return "Not driving: there is no connection to the robot.";
+  const [forbidden, halt, verdict] = [whyNotAllowed("drive", status), drive.halt(), connection?.link.verdict];
+  if (forbidden) return `Not driving: ${forbidden}`;
+  if (halt) return HALTED[halt];
+  if (!verdict || verdict.at < drive.startedAt || now - verdict.at > UNANSWERED) {
+    return now - drive.startedAt < UNANSWERED ? "Asking the robot…" : "Not driving: the robot does not answer. Wait for a better link.";
+  }
+  if (verdict.reason !== 0) return `Not driving: ${whyNotObeyed(verdict)}`;
+  const holdsOldKey = now - drive.keyboard.ignoredAt < FROZEN && drive.keyboard.held.size === 0;
+  return holdsOldKey ? "Not driving: let go of the key, and then press it again." : "";
+}
+
+/** Why the robot does not play the open microphone, or "" if it does. @param {number} now */
+function whyNotHeard(now) {
+  if (!session.status || senderIsSilent(now)) return "there is no connection to the sender.";
+  return talk.track?.muted ? "the system has muted the microphone." : whyNotAllowed("talk", session.status);
+}
+
+function soundPlays() {
+  return Boolean(session.status?.sound) && !audio.muted && !audio.paused;
+}
+
+/** @param {number} now */
+function showControls(now) {
+  const stopped = drive.isOn && whyNotDriving(now);
+  showBadge("drive-badge", drive.isOn ? stopped || "Driving" : "", stopped ? "" : "good");
+  const gamepad = drive.isOn && drive.unknownGamepad();
+  const unknown = gamepad ? `The browser does not know the gamepad “${gamepad.id}”. Switch it to XInput mode, or use the keys.` : "";
+  showBadge("hint-badge", now < hint.until ? hint.text : unknown);
+  const unheard = whyNotHeard(now);
+  if (talk.track) showBadge("talk-badge", unheard ? `Microphone on, but ${unheard}` : "● Microphone live", unheard ? "" : "live");
+  else showBadge("talk-badge", talk.failure);
+
+  element("drive").hidden = element("talk").hidden = !session.sender;
+  const pressed = {
+    drive: drive.isOn,
+    talk: talk.track !== null,
+    sound: soundPlays(),
+    "show-figures": !element("figures").hidden,
+    "full-screen": Boolean(document.fullscreenElement),
+  };
+  for (const [id, on] of Object.entries(pressed)) {
+    if (element(id).getAttribute("aria-pressed") !== String(on)) element(id).setAttribute("aria-pressed", String(on));
+  }
+}
+
+function showFigures() {
+  if (!session.connection) return setText("figures", "no sender");
+  const { meter, link } = session.connection;
   setText("figures", [
-    `delay ${delay().toFixed(0)} ms  RTT ${roundTrip.toFixed(0)} ms`,
-    `${kbps.toFixed(0)} kbit/s  loss ${loss.toFixed(1)} %`,
-    `${video.videoWidth}x${video.videoHeight}  ${fps.toFixed(0)} fps`,
+    `delay ${session.picture?.delay().toFixed(0)} ms  RTT ${link.roundTrip.toFixed(0)} ms`,
+    `${meter.kbps.toFixed(0)} kbit/s  loss ${meter.loss.toFixed(1)} %`,
+    `${video.videoWidth}x${video.videoHeight}  ${meter.fps.toFixed(0)} fps`,
   ].join("\n"));
 }
 
+/** Commands and the microphone go only to a sender that has said who it is. */
+function refresh() {
+  const [now, { connection, picture, status }] = [performance.now(), session];
+  drive.steer(connection && picture && status?.drive === "ok" ? { link: connection.link, picture } : null);
+  talk.poll();
+  const microphone = status && connection?.audio.sender;
+  if (microphone && microphone.track !== talk.track) microphone.replaceTrack(talk.track).catch(() => {});
+  showNotice(now);
+  showControls(now);
+}
+
 function toggleFullScreen() {
-  if (document.fullscreenElement) return void document.exitFullscreen();
-  if (document.fullscreenEnabled) return void document.documentElement.requestFullscreen();
-  // An iPhone gives the full screen only to a video element.
-  /** @type {{webkitEnterFullscreen?: () => void}} */ (video).webkitEnterFullscreen?.();
+  if (document.fullscreenElement) document.exitFullscreen().catch(() => {});
+  else if (document.fullscreenEnabled) document.documentElement.requestFullscreen().catch(() => {});
+  else video.webkitEnterFullscreen?.();
 }
 
 element("full-screen").onclick = video.ondblclick = toggleFullScreen;
 element("show-figures").onclick = () => (element("figures").hidden = !element("figures").hidden);
-element("drive").onclick = () => drive.turn(!drive.isOn);
+element("drive").onclick = (event) => {
+  hint.until = 0;
+  drive.turn(!drive.isOn && !isStale(event));
+};
 element("sound").onclick = () => {
-  audio.muted = !audio.muted;
+  if (!session.status?.sound) return giveHint(session.status ? "The sender has no sound. Start it with --audio." : "There is no sound without a sender.");
+  audio.muted = soundPlays();
   audio.play().catch(() => {});
 };
-element("talk").onclick = async () => {
-  await talk.toggle();
-  await connection?.audio.sender.replaceTrack(talk.track);
+element("talk").onclick = () => {
+  const forbidden = !talk.track && session.status && whyNotAllowed("talk", session.status);
+  if (forbidden) giveHint(`Cannot talk: ${forbidden}`);
+  else void talk.toggle();
 };
-onpointermove = onpointerdown = () => (lastTouch = performance.now());
+for (const button of document.querySelectorAll("button")) {
+  button.addEventListener("click", ({ detail }) => {
+    // After a click, Space and Enter are for the robot again. The keyboard's own clicks have no count.
+    if (detail > 0) button.blur();
+    refresh();
+  });
+  // Holding Enter would press the button again and again.
+  button.addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
+  // A browser makes no click of a tap while another finger is down, as on the stick.
+  button.addEventListener("touchend", (event) => {
+    const { clientX, clientY } = event.changedTouches[0];
+    if (event.touches.length === 0 || !button.contains(document.elementFromPoint(clientX, clientY))) return;
+    event.preventDefault();
+    button.click();
+  });
+}
+addEventListener("keydown", ({ code }) => {
+  if (drive.isOn || !session.status || !/^(Arrow|Key[WASD]$)/.test(code)) return;
+  giveHint(`Not driving: ${whyNotAllowed("drive", session.status) || "press the button with the steering wheel first."}`);
+});
 onhashchange = () => location.reload();
 onpagehide = () => {
   drive.turn(false);
-  connection?.close();
+  void session.leave();
 };
-setInterval(showNotice, 100);
-setInterval(showControls, 100);
-setInterval(() => void showFigures().catch(() => {}), 1000);
+element("buttons").hidden = false;
+setInterval(refresh, 100);
+setInterval(showFigures, 1000);
 
-if (!("RTCPeerConnection" in window)) trouble = ["This browser cannot play the stream", "It has no WebRTC, or that is turned off."];
-else if (/^[\w.-]+$/.test(token())) void stayConnected();
-else trouble = describe(new Refused(401, ""));
+// The part of the token that has the key's rights is kept off a network that could read it.
+const token = location.hash.slice(1);
+void session.run(isSecureContext ? token : token.split(".")[0]);

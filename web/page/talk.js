@@ -3,7 +3,7 @@
 export class Talk {
   /** @type {MediaStreamTrack | null} */
   track = null;
-  /** Why the microphone could not be opened. */
+  /** Why the microphone could not be opened, or has closed. */
   failure = "";
   #wanted = false;
 
@@ -19,8 +19,15 @@ export class Talk {
     } catch (error) {
       const denied = error instanceof DOMException && error.name === "NotAllowedError";
       this.stop(false);
-      this.failure = denied ? "Allow this page to use the microphone" : "No microphone";
+      this.failure = denied ? "Allow this page to use the microphone" : "No microphone: plug one in, and press Talk";
     }
+  }
+
+  /** Notices a microphone that was unplugged, or whose permission was withdrawn. */
+  poll() {
+    if (this.track?.readyState !== "ended") return;
+    this.stop(false);
+    this.failure = "The microphone has stopped: check it, and press Talk";
   }
 
   /** Closes the microphone. @param {boolean} wanted Whether it is about to be opened again. */

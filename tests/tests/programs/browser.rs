@@ -8,11 +8,13 @@ use nowcam_tests::{Scene, wait_until};
 
 const OFFER: &str = include_str!("../../tools/offer.sdp");
 
+fn play(script: &str, scenario: &str) {
+    let command = format!("timeout 600 $ROOT/tests/tools/{script} {scenario}");
+    println!("{}", Scene::default().text(&command));
+}
+
 fn in_chromium(scenario: &str) {
-    println!(
-        "{}",
-        Scene::default().text(&format!("timeout 600 $ROOT/tests/tools/web_viewer.py {scenario}"))
-    );
+    play("web_viewer.py", scenario);
 }
 
 #[test]
@@ -23,6 +25,26 @@ fn the_page_plays_says_what_is_wrong_and_reconnects() {
 #[test]
 fn the_page_drives_and_talks_only_with_its_own_token_over_https() {
     in_chromium("driving");
+}
+
+#[test]
+fn the_page_names_a_stalled_camera_a_proxy_and_another_sender() {
+    in_chromium("troubles");
+}
+
+#[test]
+fn the_page_shows_a_lasting_delay_and_keeps_a_slow_stream() {
+    in_chromium("delays");
+}
+
+#[test]
+fn no_menu_keeps_a_key_going_and_keys_that_are_held_go_on() {
+    play("web_keys.py", "menus");
+}
+
+#[test]
+fn keys_held_all_along_or_pressed_during_a_hang_move_nothing() {
+    play("web_keys.py", "presses");
 }
 
 #[test]
