@@ -266,7 +266,7 @@ async def driving(run):
     await tab.run(
         f"drive.click(); push = 1; mapping = 'standard'; navigator.getGamepads = () => [null, {pad}]"
     )
-    await turn_drive_on(tab, "let go of all controls")
+    await turn_drive_on(tab, "let go of the gamepad")
     robot.stays_still(0.3)
     await tab.run("push = 0")
     await says(tab, "Driving")

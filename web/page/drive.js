@@ -19,6 +19,7 @@ const BUTTONS = [
   "leftstick", "rightstick", "dpup", "dpdown", "dpleft", "dpright", "guide",
 ];
 
+/** @typedef {{keys: string[], buttons: string[], axes: number[]}} State */
 /** Where the states go, and the picture that the driver sees from there. @typedef {{link: import("./link.js").Link, picture: import("./picture.js").Picture}} Robot */
 
 export class Drive {
@@ -31,6 +32,8 @@ export class Drive {
   #robot = null;
   /** The picture that was shown when the controls were last at rest. @type {number | null} */
   #rested = null;
+  /** Like a key, a gamepad that was pushed all along counts only once it has been let go. */
+  #gamepadsHaveRested = false;
   #updatedAt = 0;
   #resumesAt = 0;
   #timer = 0;
@@ -67,10 +70,11 @@ export class Drive {
     this.#startAfresh();
   }
 
-  /** Why the page withholds the controls, if it does. @returns {"focus" | "menu" | null} */
+  /** Why the page withholds the controls, if it does. @returns {"focus" | "menu" | "gamepad" | null} */
   halt() {
     if (document.hidden || !document.hasFocus()) return "focus";
-    return this.keyboard.menuMayBeOpen ? "menu" : null;
+    if (this.keyboard.menuMayBeOpen) return "menu";
+    return this.#gamepadsHaveRested ? null : "gamepad";
   }
 
   /** The browser does not know which of this gamepad's axes is which, so it is not used. */
@@ -89,6 +93,7 @@ export class Drive {
   #letGo(deaf) {
     this.keyboard.letGo(deaf);
     this.#stick.letGo();
+    this.#gamepadsHaveRested = isAtRest(gamepadState());
   }
 
   /** The function keys and Tab stay the browser's, and Enter and Space press a button that Tab has reached. @param {KeyboardEvent} event */
@@ -104,14 +109,16 @@ export class Drive {
     this.#updatedAt = now;
     if (now < this.#resumesAt) return;
     this.keyboard.poll(now);
+    const pads = gamepadState();
+    if (!document.hasFocus() || !this.#gamepadsHaveRested) this.#gamepadsHaveRested = isAtRest(pads);
     if (this.halt()) return this.#send(FLAG.halted, NEUTRAL);
-    const state = this.#state();
-    const atRest = state.keys.length + state.buttons.length === 0 && state.axes.every((axis) => Math.abs(axis) <= REST);
+    const state = { keys: [...this.keyboard.held].sort(), buttons: pads.buttons, axes: furthest([this.#stick.axes, pads.axes]) };
+    const atRest = isAtRest(state);
     if (atRest) this.#rested = this.#robot?.picture.timestamp ?? null;
     this.#send(atRest ? FLAG.atRest : 0, state);
   }
 
-  /** @param {number} flags @param {object} state */
+  /** @param {number} flags @param {State} state */
   #send(flags, state) {
     if (!this.#robot) return;
     const [seen, json] = [this.#robot.picture.timestamp, new TextEncoder().encode(JSON.stringify(state))];
@@ -123,20 +130,31 @@ export class Drive {
     message.set(json, HEADER_BYTES);
     this.#robot.link.sendInput(performance.now(), message);
   }
-
-  /** Of several gamepads and the stick, each axis takes the one that is pushed furthest. */
-  #state() {
-    const pads = gamepads().filter((pad) => pad.mapping === "standard");
-    const sources = [this.#stick.axes, ...pads.map(({ axes, buttons }) => [axes[0], axes[1], axes[2], axes[3], buttons[6]?.value, buttons[7]?.value])];
-    const axes = NEUTRAL.axes.map((_, axis) => {
-      const furthest = sources.map((it) => it[axis] ?? 0).reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a));
-      return Math.round(1000 * furthest) / 1000;
-    });
-    const buttons = BUTTONS.filter((name, index) => name && pads.some((pad) => pad.buttons[index]?.pressed));
-    return { keys: [...this.keyboard.held].sort(), buttons, axes };
-  }
 }
 
 function gamepads() {
   return [...(navigator.getGamepads?.() ?? [])].filter((pad) => pad !== null);
+}
+
+/** @returns {State} */
+function gamepadState() {
+  const pads = gamepads().filter((pad) => pad.mapping === "standard");
+  return {
+    keys: [],
+    buttons: BUTTONS.filter((name, index) => name && pads.some((pad) => pad.buttons[index]?.pressed)),
+    axes: furthest(pads.map(({ axes, buttons }) => [axes[0], axes[1], axes[2], axes[3], buttons[6]?.value, buttons[7]?.value])),
+  };
+}
+
+/** Of several gamepads and the stick, each axis takes the one that is pushed furthest. @param {number[][]} sources */
+function furthest(sources) {
+  return NEUTRAL.axes.map((_, axis) => {
+    const value = sources.map((it) => it[axis] ?? 0).reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a), 0);
+    return Math.round(1000 * value) / 1000;
+  });
+}
+
+/** @param {State} state */
+function isAtRest({ keys, buttons, axes }) {
+  return keys.length + buttons.length === 0 && axes.every((axis) => Math.abs(axis) <= REST);
 }

@@ -66,6 +66,7 @@ export function whyNotObeyed({ reason, value }) {
 
 export const HALTED = {
   focus: "Stopped: click here to drive.",
+  gamepad: "Not driving: let go of the gamepad, and then push again.",
   menu: "Stopped: a menu may have taken the keys. Close it, keep the pointer over this page, and press again.",
 };
 
