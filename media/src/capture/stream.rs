@@ -79,7 +79,7 @@ impl Address {
             (_, HttpNotFound | HttpBadRequest) => "check the URL's path in the camera's manual",
             (_, ProtocolNotFound) => "give an rtsp, rtsps, srt, http or https URL",
             (_, InvalidData | StreamNotFound) => "give the URL of the camera's video stream",
-            _ => "check the address and the port, and that the camera is on",
+            _ => "check the address and the port, and that the camera is on and connected",
         };
         let cause = if error == Exit { "it does not answer".into() } else { error.to_string() };
         Error::Stream(self.to_string(), cause, cure)
