@@ -26,10 +26,8 @@ impl HostPort {
     /// Resolves the host name, blocking until the resolver answers. Returns an empty list if the
     /// name may resolve later, for example because the network is not up yet.
     pub fn resolve(&self) -> Result<Vec<SocketAddr>, Error> {
-        /// A handshake hello is sent to every address, so more addresses would only add traffic.
-        const MAX_ADDRESSES: usize = 4;
         match (self.host.as_str(), self.port).to_socket_addrs() {
-            Ok(addresses) => Ok(addresses.take(MAX_ADDRESSES).collect()),
+            Ok(addresses) => Ok(first_few(addresses.collect())),
             Err(error) if self.may_appear(&error.to_string()) => Ok(Vec::new()),
             Err(_) => Err(Error::UnknownHost(self.host.clone())),
         }
@@ -111,7 +109,7 @@ pub fn own_addresses() -> Vec<IpAddr> {
 }
 
 /// Like [`own_addresses`], for one interface or for all.
-pub(crate) fn addresses_of(name: Option<&str>) -> Vec<IpAddr> {
+pub fn addresses_of(name: Option<&str>) -> Vec<IpAddr> {
     let interfaces = nix::ifaddrs::getifaddrs().into_iter().flatten();
     let interfaces = interfaces.filter(|it| name.is_none_or(|name| it.interface_name == name));
     let ip = |interface: InterfaceAddress| {
@@ -123,6 +121,19 @@ pub(crate) fn addresses_of(name: Option<&str>) -> Vec<IpAddr> {
     };
     let mut addresses: Vec<_> = interfaces.filter_map(ip).filter(|ip| !ip.is_loopback()).collect();
     addresses.sort_by_key(IpAddr::is_ipv6);
+    addresses
+}
+
+/// A handshake hello is sent to every address, so more than a few would only add traffic. Both IP versions
+/// are kept: the resolver puts first what suits the default route, and another interface may have only
+/// the other version.
+fn first_few(mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    const MAX_ADDRESSES: usize = 4;
+    let other = addresses.iter().position(|it| it.is_ipv4() != addresses[0].is_ipv4());
+    if let Some(index) = other.filter(|index| *index >= MAX_ADDRESSES) {
+        addresses.swap(index, MAX_ADDRESSES - 1);
+    }
+    addresses.truncate(MAX_ADDRESSES);
     addresses
 }
 
@@ -151,6 +162,13 @@ mod tests {
         for text in ["", ":5", "a:0", "a:65536", "udp://a:1", "[::1]9"] {
             assert!(text.parse::<HostPort>().is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn many_addresses_of_one_ip_version_do_not_crowd_out_the_other() {
+        let v6 = SocketAddr::from((Ipv6Addr::LOCALHOST, 9));
+        let all: Vec<_> = (1..9).map(|host| ([192, 0, 2, host], 9).into()).chain([v6]).collect();
+        assert_eq!(first_few(all.clone()), [all[0], all[1], all[2], v6]);
     }
 
     #[test]

@@ -10,6 +10,7 @@ use tracing::warn;
 
 use crate::Error;
 use crate::address::addresses_of;
+use crate::nat64::is_ipv6_only;
 use crate::socket::{Datagram, Socket};
 
 /// A network interface to send and receive through.
@@ -142,6 +143,9 @@ pub(crate) fn what_is_missing(name: &str, peer: IpAddr) -> String {
     let filter = ["all", name].map(|it| read(format!("/proc/sys/net/ipv4/conf/{it}/rp_filter")));
     match peer {
         _ if addresses_of(Some(name)).is_empty() => "it is down, or has no address".into(),
+        IpAddr::V4(peer) if is_ipv6_only(name) => format!(
+            "it has only IPv6, and no NAT64 leads from there to {peer}. Check its IPv6 default route, or give the peer or a relay an IPv6 address"
+        ),
         IpAddr::V4(peer) if !has_route(&read("/proc/net/route".into()), name, peer) => {
             format!(
                 "the main routing table has no route to {peer} through it. Add one with: sudo ip route add default via GATEWAY dev {name} metric 900"

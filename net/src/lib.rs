@@ -5,11 +5,13 @@
 mod address;
 mod interfaces;
 mod names;
+mod nat64;
 mod pcap;
 mod plain;
 mod ports;
 mod sealed;
 mod socket;
+mod tcp;
 mod token_file;
 
 use std::io;
@@ -22,12 +24,13 @@ use nowcam_common::transport::{MediaKind, Outgoing};
 use nowcam_common::units::Time;
 use nowcam_host::LogFile;
 
-pub use address::{DEFAULT_PORT, HostPort, ListenAddress, own_addresses};
+pub use address::{DEFAULT_PORT, HostPort, ListenAddress, addresses_of, own_addresses};
 pub use interfaces::Via;
 pub use plain::PlainLink;
 pub use ports::DataPorts;
 pub use sealed::{LinkMode, LinkSettings, NamedPath, SealedLink};
 pub use socket::Socket;
+pub use tcp::connect_tcp;
 pub use token_file::read_relay_token;
 
 pub enum Event {

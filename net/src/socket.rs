@@ -1,6 +1,7 @@
 //! A dual-stack UDP socket that reports the local address at which each datagram arrived, so that
 //! replies can be sent from that address.
 
+use std::cell::RefCell;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
@@ -21,6 +22,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use crate::Error;
+use crate::nat64::Nat64;
 
 /// The size to request for the socket's send and receive buffers. It holds a large key frame, or a
 /// tenth of a second of a packet flood. The kernel may grant a smaller size.
@@ -32,6 +34,8 @@ const MAX_WAIT: Span = Span::ms(200);
 pub struct Socket {
     socket: UdpSocket,
     ipv6: bool,
+    /// Only a socket that is bound to an interface has this.
+    nat64: Option<RefCell<Nat64>>,
     buffer: Vec<u8>,
     control: Vec<u8>,
     last_arrival: Time,
@@ -54,7 +58,7 @@ impl Socket {
     }
 
     /// With an interface, the socket sends and receives only through it.
-    pub(crate) fn bind_on(address: SocketAddr, interface: Option<&str>) -> Result<Self, Error> {
+    pub fn bind_on(address: SocketAddr, interface: Option<&str>) -> Result<Self, Error> {
         let opened = Self::open(address, interface).or_else(|error| {
             if address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != io::ErrorKind::AddrInUse {
                 return Self::open((Ipv4Addr::UNSPECIFIED, address.port()).into(), interface);
@@ -85,7 +89,8 @@ impl Socket {
             Ok((message.bytes, message.address, message.cmsgs()?.collect::<Vec<_>>()))
         };
         let (length, from, notes) = self.socket.try_io(Interest::READABLE, read).ok()?;
-        let mut path = Path::to(standard_address(&from?)?);
+        let from = standard_address(&from?)?;
+        let mut path = Path::to(self.nat64.as_ref().map_or(from, |it| it.borrow().inward(from)));
         let (now, mut age) = (Time::now(), Span::ZERO);
         for note in notes {
             match note {
@@ -123,11 +128,12 @@ impl Socket {
             }
             None => None,
         };
-        self.send_with(path.remote, bytes, source.as_slice())
+        self.send_with(self.outward(path.remote), bytes, source.as_slice())
     }
 
     /// Sends an empty datagram that passes one router, and is dropped by the next.
     pub(crate) fn open_nat(&self, remote: SocketAddr) -> io::Result<()> {
+        let remote = self.outward(remote);
         let hops = if remote.is_ipv4() {
             ControlMessage::Ipv4Ttl(&2)
         } else {
@@ -150,6 +156,10 @@ impl Socket {
             IpAddr::V4(group) => self.socket.join_multicast_v4(group, Ipv4Addr::UNSPECIFIED),
             IpAddr::V6(group) => self.socket.join_multicast_v6(&group, 0),
         }
+    }
+
+    fn outward(&self, remote: SocketAddr) -> SocketAddr {
+        self.nat64.as_ref().map_or(remote, |it| it.borrow_mut().outward(remote))
     }
 
     fn send_with(
@@ -193,6 +203,7 @@ impl Socket {
         Ok(Self {
             socket: UdpSocket::from_std(socket.into())?,
             ipv6: address.is_ipv6(),
+            nat64: interface.filter(|_| address.is_ipv6()).map(|name| Nat64::new(name).into()),
             buffer: vec![0; 1 << 16],
             control: nix::cmsg_space!(in6_pktinfo, TimeSpec),
             last_arrival: Time::LONG_AGO,
