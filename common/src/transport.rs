@@ -41,6 +41,8 @@ pub struct WebRtc {
     /// It reports each packet's arrival, by transport-wide congestion control (TWCC).
     pub has_feedback: bool,
     pub profile: H264Profile,
+    /// It takes only one whole NAL unit in each packet: packetization mode 0 (RFC 6184 section 6.2).
+    pub single_nal_units: bool,
     /// It hands the stream on to viewers who join at any time.
     pub is_server: bool,
 }

@@ -244,7 +244,8 @@ def closed_relay(run: Run) -> None:
     report(longest_gap_ms=Screen(hotel, f"{relays} --relay-token-file copy").longest_gap_ms(0))
 
 
-isolate()
-shell(f"echo 1 >/proc/sys/net/ipv4/ip_forward; ip address add {RELAY} dev lo")
-with Run() as scratch:
-    globals()[sys.argv[1]](scratch)
+if __name__ == "__main__":
+    isolate()
+    shell(f"echo 1 >/proc/sys/net/ipv4/ip_forward; ip address add {RELAY} dev lo")
+    with Run() as scratch:
+        globals()[sys.argv[1]](scratch)

@@ -196,7 +196,10 @@ pub fn main() -> ExitCode {
             cli::print(&(capture::list_devices() + "\n"));
             Ok(())
         } else if let Some(name) = args.web_link.as_ref().filter(|_| args.new_key.is_none()) {
-            cli::print(&(config.web_link(name.as_deref())? + "\n"));
+            // Scripts take all of standard output as the link.
+            let (link, advice) = config.web_link_and_advice(name.as_deref())?;
+            cli::print(&(link + "\n"));
+            nowcam_app::announce(&advice);
             Ok(())
         } else if let Some(name) = &args.new_key {
             let has = |right| args.allow.iter().any(|it| it.eq_ignore_ascii_case(right));

@@ -65,7 +65,8 @@ impl EncoderThreads {
         // Each job has an answer, and its viewers would stall if that were dropped.
         let answer = move |encoded| _ = finished.push_weighing((id, encoded), 0);
         spawn("encode", move || {
-            if let Some(element) = element {
+            // An element cannot be told to make each slice fit a packet.
+            if let Some(element) = element.filter(|_| !config.needs_small_slices()) {
                 let mut encoder = ElementEncoder::new(element, format, &config);
                 while let Some(Job { picture, captured, plan, .. }) = its_jobs.take() {
                     match encoder.encode(&picture, captured, plan, ELEMENT_PATIENCE) {

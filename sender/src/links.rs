@@ -40,16 +40,9 @@ impl Links {
 
     pub fn poll(&mut self) -> Option<Event> {
         let Some(gateway) = &mut self.gateway else { return self.native.poll() };
-        loop {
-            // The endpoint keeps the browsers' places, so its events tell of them too.
-            let event = gateway.poll(&mut self.native.sealed()?.endpoint);
-            if event.is_some() {
-                return event;
-            }
-            if let Some(event) = gateway.filter(self.native.poll()?) {
-                return Some(event);
-            }
-        }
+        // The endpoint keeps the browsers' places, so its events tell of them too.
+        let event = gateway.poll(&mut self.native.sealed()?.endpoint);
+        event.or_else(|| self.native.poll().inspect(|event| gateway.follow(event)))
     }
 
     pub fn send(&mut self, now: Time, peer: PeerId, packet: &Outgoing) {

@@ -20,6 +20,10 @@ impl Config {
     pub fn web_link(&self, _key_name: Option<&str>) -> Result<String, Failure> {
         Err(missing())
     }
+
+    pub(crate) fn web_link_and_advice(&self, _: Option<&str>) -> Result<(String, String), Failure> {
+        Err(missing())
+    }
 }
 
 impl Gateway {
@@ -31,7 +35,7 @@ impl Gateway {
         match *self {}
     }
 
-    pub fn filter(&mut self, _: Event) -> Option<Event> {
+    pub fn follow(&mut self, _: &Event) {
         match *self {}
     }
 

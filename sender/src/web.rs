@@ -1,6 +1,6 @@
 //! Starts the browser viewer and WHIP, and tells the user the page's link.
 
-use nowcam_app::{Cause, Failure, show_on_terminal};
+use nowcam_app::{Cause, Connect, Failure, show_on_terminal};
 use nowcam_common::secure::token::{Access, token};
 use nowcam_common::secure::{Key, key_file};
 use nowcam_common::text::excerpt;
@@ -8,7 +8,7 @@ use nowcam_host::Mailbox;
 use nowcam_media::capture::VideoSource;
 use nowcam_net::HostPort;
 use nowcam_web::{Error, Offered, qr_code};
-use tracing::info;
+use tracing::{info, warn};
 
 pub use nowcam_web::Gateway;
 
@@ -22,9 +22,12 @@ pub fn open(config: &Config, keys: Mailbox<Vec<Key>>, has_sound: bool) -> Result
     if let Some(web) = &config.web {
         gateway.serve(web.listen, web.tls.as_ref(), keys.clone()).map_err(failure)?;
         keys.peek().unwrap_or_default().first().into_iter().for_each(|key| web.announce(key));
+        config.browser_obstacles(web).for_each(|obstacle| warn!("{obstacle}"));
     }
     if let Some(whip) = &config.whip {
-        gateway.publish(&whip.url, whip.token_file.as_deref()).map_err(failure)?;
+        gateway
+            .publish(&whip.url, whip.token_file.as_deref(), &config.link.via)
+            .map_err(failure)?;
     }
     Ok(gateway)
 }
@@ -33,6 +36,14 @@ impl Config {
     /// The link that opens the browser viewer with the key of this name, or with the first key. It is
     /// a secret. Over HTTPS and on loopback it has the key's rights, and otherwise it only watches.
     pub fn web_link(&self, key_name: Option<&str>) -> Result<String, Failure> {
+        self.web_link_and_advice(key_name).map(|(link, _)| link)
+    }
+
+    /// The advice is lines of text, which may hold a second link.
+    pub(crate) fn web_link_and_advice(
+        &self,
+        key_name: Option<&str>,
+    ) -> Result<(String, String), Failure> {
         let mistake = |text: String| Failure::new(Cause::InvalidConfig, text);
         let web = self.web.as_ref().ok_or_else(|| mistake("a link needs --web".into()))?;
         let path = ensure_key_file(self)?;
@@ -46,7 +57,26 @@ impl Config {
                 names.join(", ")
             ))
         })?;
-        Ok(web.link(own_name(web.listen), key))
+        let advice: Vec<_> =
+            web.advice(key).into_iter().chain(self.browser_obstacles(web)).collect();
+        Ok((web.link(own_name(web.listen), key), advice.join("\n")))
+    }
+
+    /// What the other settings do to keep the link from working, each with its cure.
+    fn browser_obstacles(&self, web: &Web) -> impl Iterator<Item = String> {
+        let relayed = (!self.link.relays.is_empty()).then(|| {
+            format!(
+                "browsers cannot use the relay, so the link works only where {} can be reached directly. From \
+                 elsewhere, forward TCP and UDP port {} and put the router's address in the link, or publish with --whip",
+                own_name(web.listen),
+                web.listen.port()
+            )
+        });
+        let dials = !matches!(self.link.connect, Connect::Listen(_));
+        let full = (dials && self.max_viewers == 1).then(|| {
+            "the only viewer's place is kept for the receiver that this sender dials; raise --max-viewers to let a browser in".into()
+        });
+        relayed.into_iter().chain(full)
     }
 }
 
@@ -66,21 +96,31 @@ impl Web {
         )
     }
 
+    /// What the link may do beside watching, or which link may.
+    fn advice(&self, key: &Key) -> Option<String> {
+        let [link, local] =
+            [own_name(self.listen), "localhost".into()].map(|it| self.link(it, key));
+        if token_of(&link) != token(key, Access::Watch) {
+            Some("The link has the key's rights to drive or talk. Without the last dot and what follows, it only watches.".into())
+        } else if token_of(&local) == token_of(&link) {
+            None
+        } else if self.listen.ip().is_unspecified() {
+            Some(format!(
+                "Driving and talking from other hosts need --web-cert. On this host, use:\n  {local}"
+            ))
+        } else {
+            Some("The link only watches. Driving and talking need --web-cert.".into())
+        }
+    }
+
     fn announce(&self, key: &Key) {
         let host = own_name(self.listen);
         let link = self.link(host.clone(), key);
-        let mut text = format!(
-            "{}\nOpen this link in a browser. Whoever has it can watch:\n  {link}\n",
-            qr_code(&link)
+        let text = format!(
+            "{}\nOpen this link in a browser. Whoever has it can watch:\n  {link}\n{}",
+            qr_code(&link),
+            self.advice(key).map(|it| it + "\n").unwrap_or_default()
         );
-        let local = self.link("localhost".into(), key);
-        if token_of(&link) != token(key, Access::Watch) {
-            text += "It also has the key's rights to drive or talk. Without the last dot and what follows, it only watches.\n";
-        } else if self.listen.ip().is_unspecified() && token_of(&local) != token_of(&link) {
-            text += &format!(
-                "Driving and talking from other hosts need --web-cert. On this host, use:\n  {local}\n"
-            );
-        }
         if !show_on_terminal(&text) {
             info!(
                 "serving the browser viewer at {}. For its link, run this command with --web-link",

@@ -10,8 +10,10 @@ use hyper::client::conn::http1;
 use hyper::header::{self, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
+use nowcam_net::{HostPort, connect_tcp};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
@@ -28,6 +30,12 @@ type Failure = Box<dyn std::error::Error + Send + Sync>;
 /// An `http` or `https` URL with a host.
 #[derive(Clone)]
 pub struct Url(Uri<String>);
+
+/// A bearer token, and the URL for which the user gave it.
+pub struct Token {
+    pub header: HeaderValue,
+    pub endpoint: Url,
+}
 
 pub struct Reply {
     pub status: StatusCode,
@@ -61,8 +69,31 @@ impl Url {
     fn join(&self, reference: &str) -> Option<Self> {
         let joined =
             UriRef::parse(reference).ok()?.resolve_against(&self.0.strip_fragment()).ok()?;
-        // The token goes with every request, so HTTPS never gives way to HTTP.
+        // The offer holds the session's password, so HTTPS never gives way to HTTP.
         Self::parse(joined.as_str()).ok().filter(|url| url.is_https() || !self.is_https())
+    }
+
+    fn server(&self) -> HostPort {
+        let authority = self.0.authority();
+        let port = authority.and_then(|it| it.port_to_u16().ok()?);
+        HostPort {
+            host: authority.map_or("", |it| it.host()).trim_matches(['[', ']']).into(),
+            port: port.unwrap_or(if self.is_https() { 443 } else { 80 }),
+        }
+    }
+
+    /// Whether a token for this URL may go to `other`: the same server, or its step up to HTTPS on the
+    /// usual ports. Another port may be another owner's.
+    fn shares_token_with(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|it| (it.is_https(), it.server().port));
+        self.server().host == other.server().host
+            && (ours == theirs || (ours, theirs) == ((false, 80), (true, 443)))
+    }
+}
+
+impl Token {
+    fn for_url(&self, url: &Url) -> Option<&HeaderValue> {
+        self.endpoint.shares_token_with(url).then_some(&self.header)
     }
 }
 
@@ -70,13 +101,23 @@ impl Url {
 pub async fn request(
     method: Method,
     url: &Url,
-    token: Option<&HeaderValue>,
+    token: Option<&Token>,
+    interface: Option<&str>,
     sdp: &str,
 ) -> Result<Reply, String> {
     let mut url = url.clone();
     for _ in 0..=MAX_REDIRECTS {
-        let reply = timeout(REQUEST_TIME, request_once(method.clone(), &url, token, sdp)).await;
+        let header = token.and_then(|token| token.for_url(&url));
+        let reply =
+            timeout(REQUEST_TIME, request_once(method.clone(), &url, header, interface, sdp)).await;
         let reply = reply.map_err(|_| "it does not answer")?.map_err(|error| error.to_string())?;
+        let is_refused = matches!(reply.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
+        if is_refused && token.is_some() && header.is_none() {
+            return Err(format!(
+                "it redirects to {}, which wants a token, and ours goes only to the server that --whip names; if you trust that one, give its URL to --whip",
+                url.server()
+            ));
+        }
         if !reply.status.is_redirection() {
             return Ok(reply);
         }
@@ -89,11 +130,10 @@ async fn request_once(
     method: Method,
     url: &Url,
     token: Option<&HeaderValue>,
+    interface: Option<&str>,
     sdp: &str,
 ) -> Result<Reply, Failure> {
     let authority = url.0.authority().ok_or("there is no host")?;
-    let host = authority.host().trim_matches(['[', ']']);
-    let port = authority.port_to_u16()?.unwrap_or(if url.is_https() { 443 } else { 80 });
     let query = url.0.query().map_or(String::new(), |query| format!("?{query}"));
     let target = format!("/{}{query}", url.0.path().as_str().strip_prefix('/').unwrap_or_default());
     let mut request =
@@ -103,7 +143,9 @@ async fn request_once(
     }
     let mut request = request.body(Full::from(sdp.to_owned()))?;
     request.headers_mut().extend(token.map(|token| (header::AUTHORIZATION, token.clone())));
-    let stream = TcpStream::connect((host, port)).await?;
+    let (server, interface) = (url.server(), interface.map(String::from));
+    let stream = spawn_blocking(move || connect_tcp(&server, interface.as_deref())).await??;
+    let stream = TcpStream::from_std(stream)?;
     if !url.is_https() {
         return exchange(stream, request, url).await;
     }
@@ -113,7 +155,8 @@ async fn request_once(
         .with_safe_default_protocol_versions()?;
     let tls =
         TlsConnector::from(Arc::new(config.with_root_certificates(roots).with_no_client_auth()));
-    exchange(tls.connect(ServerName::try_from(host.to_owned())?, stream).await?, request, url).await
+    exchange(tls.connect(ServerName::try_from(url.server().host)?, stream).await?, request, url)
+        .await
 }
 
 async fn exchange(
@@ -150,5 +193,16 @@ mod tests {
         assert_eq!(join("whip/7").unwrap(), "https://a.example/live/whip/7");
         assert_eq!(join("//b.example:8/x").unwrap(), "https://b.example:8/x");
         assert_eq!([join("http://a.example/"), join("file:///etc/passwd")], [None, None]);
+    }
+
+    #[test]
+    fn a_token_stays_with_its_server() {
+        let shares =
+            |from, to| Url::parse(from).unwrap().shares_token_with(&Url::parse(to).unwrap());
+        assert!(shares("https://a.example/in", "https://A.example:443/other"));
+        assert!(shares("http://a.example/in", "https://a.example/in"));
+        for other in ["https://b.a.example/", "https://a.example:8443/", "http://a.example:443/"] {
+            assert!(!shares("https://a.example/in", other), "{other}");
+        }
     }
 }

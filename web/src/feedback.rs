@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use nowcam_common::rtcp::{Arrivals, Message, Ntp, Reception, StreamArrivals};
-use nowcam_common::units::{Span, Time};
+use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_common::wrap::unwrap16;
 use nowcam_host::Clock;
 use str0m::rtp::rtcp::{Nack, ReceptionReport, Rtcp, Twcc};
@@ -39,6 +39,7 @@ impl Feedback {
                     .filter(|_| !nack.reports.is_empty())
             }
             Rtcp::Pli(_) | Rtcp::Fir(_) => Some(Message::PictureLoss { media }),
+            Rtcp::Remb(remb) => Some(Message::Estimate(Bitrate::bps(remb.bitrate.into()))),
             Rtcp::ReceiverReport(report) => self.reception(report.reports.iter()),
             Rtcp::SenderReport(report) => self.reception(report.reports.iter()),
             _ => None,

@@ -1,19 +1,18 @@
 //! The network thread's side of WebRTC: the media sockets, and the peers on them.
 
-use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::task::Poll;
 use std::thread::JoinHandle;
 
-use nowcam_common::secure::{CloseReason, Endpoint, Identity, Key, PeerId};
+use nowcam_common::secure::{CloseReason, Endpoint, Guest, Identity, Key, PeerId};
 use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, Queue, join_within};
-use nowcam_net::{Event, Incoming, ListenAddress, Socket};
+use nowcam_net::{Event, Incoming, ListenAddress, Socket, Via};
 use tokio::sync::oneshot;
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::negotiation::Offered;
 use crate::peer::Peer;
@@ -23,6 +22,8 @@ use crate::whip::Publisher;
 use crate::{Error, server, spawn_task};
 
 const MAX_REQUESTS: usize = 64;
+/// The most WHEP sessions that have yet to connect. They hold no viewer's place.
+const MAX_CONNECTING: usize = 32;
 /// The maximum of datagrams that are read from a socket before the caller gets its turn.
 const BATCH: usize = 64;
 /// A WHIP server has this long to delete our session when we stop.
@@ -32,7 +33,8 @@ pub struct Gateway {
     offered: Offered,
     /// By [`Purpose::socket`].
     sockets: [Option<Socket>; 2],
-    peers: BTreeMap<PeerId, Entry>,
+    /// The oldest is first.
+    peers: Vec<Entry>,
     requests: Queue<Request>,
     /// The request that ended the last wait.
     waiting: Option<Request>,
@@ -46,13 +48,12 @@ pub struct Gateway {
 struct Entry {
     peer: Peer,
     purpose: Purpose,
-    /// The caller is told of a peer, with this identity, once it has connected.
-    identity: Option<Identity>,
-    is_announced: bool,
+    /// A peer gets its number, and a WHEP player its place, only once it has connected.
+    id: Option<PeerId>,
 }
 
 enum Purpose {
-    Whep(SessionId),
+    Whep(SessionId, Guest),
     Whip(oneshot::Sender<bool>),
 }
 
@@ -61,7 +62,7 @@ impl Gateway {
         Self {
             offered,
             sockets: [None, None],
-            peers: BTreeMap::new(),
+            peers: Vec::new(),
             requests: Queue::new(MAX_REQUESTS),
             waiting: None,
             has_waited: false,
@@ -86,9 +87,15 @@ impl Gateway {
     }
 
     /// Publishes to a WHIP server, and again whenever the session ends.
-    pub fn publish(&mut self, url: &str, token_file: Option<&Path>) -> Result<(), Error> {
+    pub fn publish(
+        &mut self,
+        url: &str,
+        token_file: Option<&Path>,
+        vias: &[Via],
+    ) -> Result<(), Error> {
         let port = self.sockets[1].insert(Socket::bind(ListenAddress::any(0).0)?).port();
-        let publisher = Publisher::new(url, token_file, port, self.offered, self.requests.clone())?;
+        let publisher =
+            Publisher::new(url, token_file, vias, port, self.offered, self.requests.clone())?;
         let stop = self.stop.clone();
         self.threads.push(spawn_task("whip", || publisher.run(stop)));
         Ok(())
@@ -98,7 +105,7 @@ impl Gateway {
     pub async fn ready(&mut self) {
         self.has_waited = true;
         let deadline =
-            self.peers.values().map(|entry| entry.peer.deadline()).fold(Time::NEVER, Time::min);
+            self.peers.iter().map(|entry| entry.peer.deadline()).fold(Time::NEVER, Time::min);
         let readable = poll_fn(|context| {
             let any =
                 self.sockets.iter().flatten().any(|socket| socket.poll_ready(context).is_ready());
@@ -112,7 +119,7 @@ impl Gateway {
     }
 
     /// The next event. WHEP players get their places from `endpoint`, whose events are to go through
-    /// [`Self::filter`].
+    /// [`Self::follow`].
     pub fn poll(&mut self, endpoint: &mut Endpoint) -> Option<Event> {
         if let Some(request) = self.waiting.take() {
             self.on_request(request, endpoint);
@@ -120,17 +127,13 @@ impl Gateway {
         if std::mem::take(&mut self.has_waited) {
             self.receive();
         }
-        for (&id, entry) in &mut self.peers {
-            if let Some(identity) =
-                entry.identity.as_mut().filter(|_| entry.peer.is_connected && !entry.is_announced)
-            {
-                entry.is_announced = true;
-                identity.address = entry.peer.path.map_or(identity.address, |path| path.remote);
-                if matches!(entry.purpose, Purpose::Whip(_)) {
-                    info!("publishing to the WHIP server at {}", identity.address);
-                }
-                return Some(Event::Connected(id, identity.clone()));
+        let now = Time::now();
+        for entry in &mut self.peers {
+            if entry.id.is_none() && entry.peer.is_connected && entry.peer.ended.is_none() {
+                // The caller must hear of a new guest from the endpoint before it gets that guest's packets.
+                return entry.admit(now, endpoint);
             }
+            let Some(id) = entry.id else { continue };
             if let Some((arrived, bytes)) = entry.peer.incoming.pop_front() {
                 return Some(Event::Packet(Incoming {
                     peer: id,
@@ -139,34 +142,38 @@ impl Gateway {
                     bytes,
                 }));
             }
-            match (entry.peer.ended, &entry.purpose) {
-                (Some(reason), Purpose::Whep(_)) => endpoint.remove_guest(id, reason),
-                (Some(reason), Purpose::Whip(_)) => return self.remove(id, reason),
-                (None, _) => {}
+            if let (Some(reason), Purpose::Whep(..)) = (entry.peer.ended, &entry.purpose) {
+                endpoint.remove_guest(id, reason);
+            }
+        }
+        // A guest is removed when the endpoint's event for it passes `follow`.
+        while let Some(index) =
+            self.peers.iter().position(|it| it.peer.ended.is_some() && !it.is_guest())
+        {
+            let (id, identity) = (self.peers[index].id, self.peers[index].server_identity());
+            self.remove(index, CloseReason::Stopped);
+            if let Some(id) = id {
+                return Some(Event::Closed(id, identity, CloseReason::Stopped));
             }
         }
         None
     }
 
-    /// Takes an event of the endpoint, and gives it back unless it is about a peer that has yet to connect.
-    pub fn filter(&mut self, event: Event) -> Option<Event> {
-        match event {
-            Event::Connected(id, ref identity) | Event::Changed(id, ref identity) => {
-                let Some(entry) = self.peers.get_mut(&id) else { return Some(event) };
-                entry.identity = Some(identity.clone());
-                entry.is_announced.then_some(event)
-            }
-            Event::Closed(id, _, reason) if self.has(id) => self.remove(id, reason),
-            other => Some(other),
+    /// Takes note of an event of the endpoint, which may end a WHEP player's session.
+    pub fn follow(&mut self, event: &Event) {
+        if let Event::Closed(id, _, reason) = *event
+            && let Some(index) = self.index_of(id)
+        {
+            self.remove(index, reason);
         }
     }
 
     pub fn has(&self, peer: PeerId) -> bool {
-        self.peers.contains_key(&peer)
+        self.index_of(peer).is_some()
     }
 
     pub fn send(&mut self, now: Time, peer: PeerId, kind: MediaKind, packet: &[u8]) {
-        if let Some(entry) = self.peers.get_mut(&peer)
+        if let Some(entry) = self.peers.iter_mut().find(|it| it.id == Some(peer))
             && let Some(socket) = &self.sockets[entry.purpose.socket()]
         {
             entry.peer.send(now, kind, packet, socket);
@@ -179,8 +186,8 @@ impl Gateway {
         for thread in self.threads.drain(..) {
             join_within(thread, STOPPING_TIME);
         }
-        while let Some((&id, _)) = self.peers.first_key_value() {
-            self.remove(id, CloseReason::Stopped);
+        while !self.peers.is_empty() {
+            self.remove(0, CloseReason::Stopped);
         }
     }
 
@@ -188,7 +195,7 @@ impl Gateway {
         for (index, socket) in self.sockets.iter_mut().enumerate() {
             let Some(socket) = socket else { continue };
             let mut peers: Vec<_> =
-                self.peers.values_mut().filter(|it| it.purpose.socket() == index).collect();
+                self.peers.iter_mut().filter(|it| it.purpose.socket() == index).collect();
             for _ in 0..BATCH {
                 let Some(datagram) = socket.receive() else { break };
                 let (arrived, path, bytes) =
@@ -205,29 +212,32 @@ impl Gateway {
 
     fn on_request(&mut self, request: Request, endpoint: &mut Endpoint) {
         let now = Time::now();
-        let mut add = |id, session, purpose, identity| {
-            self.peers.insert(
-                id,
-                Entry { peer: Peer::new(now, session), purpose, identity, is_announced: false },
-            );
-        };
+        let entry = |session, purpose| Entry { peer: Peer::new(now, session), purpose, id: None };
         match request {
             Request::Watch { id, guest, peer, reply } => {
-                let admitted = endpoint.admit_guest(now, guest);
-                _ = reply.send(admitted.map(|number| add(number, *peer, Purpose::Whep(id), None)));
+                let verdict = endpoint.has_room_for(now, &guest);
+                if verdict.is_ok() {
+                    self.limit_connecting();
+                    self.peers.push(entry(*peer, Purpose::Whep(id, guest)));
+                }
+                _ = reply.send(verdict);
             }
-            Request::Publish { peer, ended } => {
-                let identity = Identity {
-                    webrtc: Some(peer.webrtc),
-                    ..Identity::keyless(ListenAddress::any(0).0)
-                };
-                add(endpoint.new_peer_id(), *peer, Purpose::Whip(ended), Some(identity));
+            Request::Publish { peer, port, interface, ended } => {
+                // The old socket has the port, and may belong to another interface or to one that is gone.
+                self.sockets[1] = None;
+                match Socket::bind_on(ListenAddress::any(port).0, interface.as_deref()) {
+                    Ok(socket) => {
+                        self.sockets[1] = Some(socket);
+                        self.peers.push(entry(*peer, Purpose::Whip(ended)));
+                    }
+                    Err(error) => warn!("{error}"),
+                }
             }
             Request::Leave { id, reply } => {
                 let found = self
                     .peers
-                    .values_mut()
-                    .find(|it| matches!(it.purpose, Purpose::Whep(its) if its == id));
+                    .iter_mut()
+                    .find(|it| matches!(it.purpose, Purpose::Whep(its, _) if its == id));
                 _ = reply.send(
                     found.map(|entry| entry.peer.ended = Some(CloseReason::Stopped)).is_some(),
                 );
@@ -235,13 +245,60 @@ impl Gateway {
         }
     }
 
-    fn remove(&mut self, id: PeerId, reason: CloseReason) -> Option<Event> {
-        let mut entry = self.peers.remove(&id)?;
-        entry.peer.close(reason, self.sockets[entry.purpose.socket()].as_ref()?);
-        if let Purpose::Whip(ended) = entry.purpose {
-            _ = ended.send(entry.is_announced);
+    /// Makes room for one more session. The key with the most that have not connected loses its oldest, so
+    /// that the requests of one key cannot keep out another.
+    fn limit_connecting(&mut self) {
+        let connecting: Vec<_> = (self.peers.iter().enumerate())
+            .filter_map(|(index, entry)| match &entry.purpose {
+                Purpose::Whep(_, guest) if entry.id.is_none() => Some((index, &guest.key)),
+                _ => None,
+            })
+            .collect();
+        let count = |key: &Key| connecting.iter().filter(|(_, its)| *its == key).count();
+        if connecting.len() >= MAX_CONNECTING
+            && let Some(&(index, _)) = connecting.iter().rev().max_by_key(|(_, key)| count(key))
+        {
+            self.remove(index, CloseReason::Silent);
         }
-        Some(Event::Closed(id, entry.identity.filter(|_| entry.is_announced)?, reason))
+    }
+
+    fn index_of(&self, peer: PeerId) -> Option<usize> {
+        self.peers.iter().position(|it| it.id == Some(peer))
+    }
+
+    fn remove(&mut self, index: usize, reason: CloseReason) {
+        let Entry { mut peer, purpose, id } = self.peers.remove(index);
+        if let Some(socket) = &self.sockets[purpose.socket()] {
+            peer.close(reason, socket);
+        }
+        if let Purpose::Whip(ended) = purpose {
+            _ = ended.send(id.is_some());
+        }
+    }
+}
+
+impl Entry {
+    /// Gives a peer that has connected its number. A guest's event comes from the endpoint, and one whose
+    /// place has gone meanwhile is closed.
+    fn admit(&mut self, now: Time, endpoint: &mut Endpoint) -> Option<Event> {
+        if let Purpose::Whep(_, guest) = &self.purpose {
+            let address = self.peer.address.unwrap_or(guest.address);
+            let verdict = endpoint.admit_guest(now, Guest { address, ..guest.clone() });
+            (self.id, self.peer.ended) = (verdict.ok(), verdict.err());
+            return None;
+        }
+        let identity = self.server_identity();
+        info!("publishing to the WHIP server at {}", identity.address);
+        Some(Event::Connected(*self.id.insert(endpoint.new_peer_id()), identity))
+    }
+
+    fn is_guest(&self) -> bool {
+        self.id.is_some() && matches!(self.purpose, Purpose::Whep(..))
+    }
+
+    fn server_identity(&self) -> Identity {
+        let address = self.peer.address.unwrap_or(ListenAddress::any(0).0);
+        Identity { webrtc: Some(self.peer.session.webrtc), ..Identity::keyless(address) }
     }
 }
 

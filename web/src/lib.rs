@@ -5,6 +5,7 @@
 //!
 //! This crate is internal, and changes without notice.
 
+mod candidates;
 mod client;
 mod feedback;
 mod gateway;

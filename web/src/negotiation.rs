@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nowcam_common::codec::H264Profile;
 use nowcam_common::transport::WebRtc;
@@ -17,12 +17,21 @@ pub const MAX_SDP_BYTES: usize = 64 << 10;
 const MAX_MEDIA: usize = 8;
 /// The payload types and `profile-level-id`s that we know. A server is offered only the first,
 /// Constrained Baseline, since all its viewers must decode it.
-const PROFILES: [(u8, u32, H264Profile); 4] = [
+const PROFILES: [(u8, u32, H264Profile); 5] = [
     (108, 0x42e01f, H264Profile::Baseline),
     (102, 0x42001f, H264Profile::Baseline),
     (104, 0x4d001f, H264Profile::Main),
     (114, 0x64001f, H264Profile::High),
+    // Constrained High, which Safari offers, is High without B-frames or interlacing. We use neither.
+    (116, 0x640c1f, H264Profile::High),
 ];
+/// A profile in packetization mode 0 has a payload type this much lower.
+const MODE_0_OFFSET: u8 = 64;
+/// The most ICE candidates that we take from a WHIP server. Each is sent checks.
+const MAX_SERVER_CANDIDATES: usize = 32;
+/// A player's address is given up after this many unanswered checks, which are at most this far apart.
+/// So a player whose NAT gives it a new port is followed within 5 s, before its session times out.
+const CHECKS: (usize, Duration) = (6, Duration::from_secs(1));
 const PLAYOUT_DELAY_ID: u8 = 5;
 
 /// Which streams the sender has.
@@ -62,10 +71,9 @@ pub fn answer(
     addresses: Vec<SocketAddr>,
     offered: Offered,
 ) -> Result<(Negotiated, String), String> {
-    // We are an ICE lite agent, and learn the player's address from its checks. So its candidates, which
-    // are mostly `.local` names, are dropped, and no offer can aim our packets at another host.
-    let lines = offer.lines().filter(|line| !line.starts_with("a=candidate:"));
-    let offer: String = lines.flat_map(|line| [line, "\r\n"]).collect();
+    // We learn the player's address from its checks. So its candidates, which are mostly `.local` names,
+    // are dropped, and no offer can aim our packets at another host.
+    let offer = tidy(offer, 0);
     if offer.len() > MAX_SDP_BYTES || offer.matches("\nm=").count() > MAX_MEDIA {
         return Err(format!(
             "an offer may have {MAX_SDP_BYTES} bytes and {MAX_MEDIA} media sections"
@@ -74,7 +82,12 @@ pub fn answer(
     guarded(|| {
         let offer =
             SdpOffer::from_sdp_string(&offer).map_err(|_| "the offer is not WebRTC's SDP")?;
-        let (mut rtc, addresses) = build(RtcConfig::new().set_ice_lite(true), &PROFILES, addresses);
+        // An ICE lite agent would send media to wherever a check claims to come from. A full one sends
+        // only to an address that has answered a check of its own (RFC 8445 section 7.3.1.5).
+        let mut config = RtcConfig::new();
+        config.set_max_stun_retransmits(CHECKS.0);
+        config.set_max_stun_rto(CHECKS.1);
+        let (mut rtc, addresses) = build(config, &PROFILES, true, addresses);
         let answer = rtc
             .sdp_api()
             .accept_offer(offer)
@@ -86,7 +99,7 @@ pub fn answer(
 
 impl Offer {
     pub fn new(addresses: Vec<SocketAddr>, offered: Offered) -> Option<Self> {
-        let (mut rtc, addresses) = build(RtcConfig::new(), &PROFILES[..1], addresses);
+        let (mut rtc, addresses) = build(RtcConfig::new(), &PROFILES[..1], false, addresses);
         let mut changes = rtc.sdp_api();
         for (kind, wanted) in [(MediaKind::Video, offered.video), (MediaKind::Audio, offered.sound)]
         {
@@ -100,8 +113,8 @@ impl Offer {
 
     pub fn accept(mut self, answer: &str, offered: Offered) -> Result<Negotiated, String> {
         guarded(|| {
-            let parsed =
-                SdpAnswer::from_sdp_string(answer).map_err(|_| "its answer is not WebRTC's SDP")?;
+            let parsed = SdpAnswer::from_sdp_string(&tidy(answer, MAX_SERVER_CANDIDATES))
+                .map_err(|_| "its answer is not WebRTC's SDP")?;
             let accepted = self.rtc.sdp_api().accept_answer(self.pending, parsed);
             accepted.map_err(|error| format!("its answer cannot be used: {error}"))?;
             Negotiated::new(self.rtc, self.addresses, answer, offered, true)
@@ -129,20 +142,21 @@ impl Negotiated {
                 };
                 rtc.codec_config().iter().filter(usable).map(move |params| (*media, params))
             });
-            choices.max_by_key(|(_, params)| profile_of(params))
+            choices.max_by_key(|(_, params)| (!is_mode_0(params), profile_of(params)))
         };
         let (video, sound) = (choose(Codec::H264), choose(Codec::Opus));
         let refuses_h264 = video.is_none() && answer.contains("m=video");
         if offered.video && refuses_h264
             || !(offered.video && video.is_some() || offered.sound && sound.is_some())
         {
-            return Err("the stream is H.264 (packetization mode 1) and Opus, which the other end does not take".into());
+            return Err("the stream is H.264 and Opus, which the other end does not take".into());
         }
-        let has_feedback = video.is_some_and(|(media, _)| {
+        let has_feedback = video.is_some_and(|(media, params)| {
             media.remote_extmap().id_of(Extension::TransportSequenceNumber).is_some()
-                && answer.contains("transport-cc")
+                && params.fb_transport_cc()
         });
         let profile = video.map_or(H264Profile::Baseline, |(_, params)| profile_of(params));
+        let single_nal_units = video.is_some_and(|(_, params)| is_mode_0(params));
         let [video, sound] = [video, sound].map(|choice| {
             choice.map(|(media, params)| Track { mid: media.mid(), payload_type: params.pt() })
         });
@@ -151,7 +165,7 @@ impl Negotiated {
             addresses,
             video,
             sound,
-            webrtc: WebRtc { has_feedback, profile, is_server },
+            webrtc: WebRtc { has_feedback, profile, single_nal_units, is_server },
         })
     }
 }
@@ -163,10 +177,31 @@ pub(crate) fn guarded<T>(job: impl FnOnce() -> Result<T, String>) -> Result<T, S
         .unwrap_or_else(|_| Err("the WebRTC stack failed on the other end's input".into()))
 }
 
+/// Keeps the first UDP candidates of the other end's SDP, and mends what `str0m` would refuse.
+fn tidy(sdp: &str, max_candidates: usize) -> String {
+    let (mut tidied, mut candidates) = (String::new(), 0);
+    for line in sdp.lines() {
+        let lower = line.trim_end().to_ascii_lowercase();
+        if lower.starts_with("a=candidate:") {
+            if candidates == max_candidates || !lower.contains(" 1 udp ") {
+                continue;
+            }
+            candidates += 1;
+        }
+        match lower.split_once(" opus/48000").filter(|_| lower.starts_with("a=rtpmap:")) {
+            // Opus always has two channels in SDP (RFC 7587 section 7), but GStreamer leaves them out.
+            Some((start, _)) => tidied.extend([start, " opus/48000/2\r\n"]),
+            None => tidied.extend([line, "\r\n"]),
+        }
+    }
+    tidied
+}
+
 /// Also returns those of the addresses that can be candidates.
 fn build(
     config: RtcConfig,
     profiles: &[(u8, u32, H264Profile)],
+    with_mode_0: bool,
     mut addresses: Vec<SocketAddr>,
 ) -> (Rtc, Vec<SocketAddr>) {
     let mut config = (config.clear_codecs().enable_opus(true, false))
@@ -174,12 +209,14 @@ fn build(
         .enable_raw_packets(true)
         .set_extension(PLAYOUT_DELAY_ID, Extension::PlayoutDelay);
     for &(payload_type, id, _) in profiles {
-        config.codec_config().add_h264(
-            payload_type.into(),
-            Some((payload_type + 1).into()),
-            true,
-            id,
-        );
+        let mut add = |payload_type: u8, is_mode_1| {
+            let resend = Some((payload_type + 1).into());
+            config.codec_config().add_h264(payload_type.into(), resend, is_mode_1, id);
+        };
+        add(payload_type, true);
+        if with_mode_0 {
+            add(payload_type - MODE_0_OFFSET, false);
+        }
     }
     let mut rtc = config.build(Instant::now());
     addresses.retain(|address| {
@@ -188,10 +225,66 @@ fn build(
     (rtc, addresses)
 }
 
+/// Mode 0 is what an SDP means when it names none (RFC 6184 section 8.1).
+fn is_mode_0(params: &PayloadParams) -> bool {
+    params.spec().format.packetization_mode.unwrap_or(0) == 0
+}
+
 fn profile_of(params: &PayloadParams) -> H264Profile {
     let id = params.spec().format.profile_level_id.unwrap_or(0);
     PROFILES
         .iter()
         .find(|(_, known, _)| known >> 16 == id >> 16)
         .map_or(H264Profile::Baseline, |it| it.2)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const OFFER: &str = include_str!("../../tests/tools/offer.sdp");
+
+    fn agreed(offer: &str) -> Negotiated {
+        let addresses = vec![([192, 0, 2, 1], 8080).into()];
+        answer(offer, addresses, Offered { video: true, sound: true }).unwrap().0
+    }
+
+    #[test]
+    fn each_profile_is_taken_in_both_packetization_modes() {
+        let usual = "level-asymmetry-allowed=1;packetization-mode=1;profile-level-id=42e01f";
+        for (format, profile, single_nal_units) in [
+            (usual, H264Profile::Baseline, false),
+            ("packetization-mode=1", H264Profile::Baseline, false),
+            ("packetization-mode=1;profile-level-id=640c34", H264Profile::High, false),
+            ("packetization-mode=0;profile-level-id=4d001f", H264Profile::Main, true),
+            ("profile-level-id=42c015", H264Profile::Baseline, true),
+        ] {
+            let session = agreed(&OFFER.replace(usual, format));
+            let wanted = WebRtc { has_feedback: true, profile, single_nal_units, is_server: false };
+            assert_eq!((session.webrtc, *session.video.unwrap().payload_type), (wanted, 102));
+        }
+        assert!(agreed(&OFFER.replace("a=fmtp:102", "a=other:")).webrtc.single_nal_units);
+    }
+
+    #[test]
+    fn opus_is_taken_with_any_count_of_channels() {
+        for name in ["OPUS/48000", "opus/48000/1", "Opus/48000/2"] {
+            assert!(agreed(&OFFER.replace("opus/48000/2", name)).sound.is_some(), "{name}");
+        }
+    }
+
+    #[test]
+    fn feedback_on_the_sound_alone_is_none_for_the_video() {
+        let offer = OFFER.replace("102 transport-cc", "102 goog-remb");
+        let offer = offer.replace("48000/2", "48000/2\na=rtcp-fb:111 transport-cc");
+        assert!(!agreed(&offer).webrtc.has_feedback);
+    }
+
+    #[test]
+    fn only_the_first_udp_candidates_are_kept() {
+        let line = |kind, port| format!("a=candidate:1 1 {kind} 9 192.0.2.1 {port} typ host\r\n");
+        let sdp: String =
+            (1..999).flat_map(|port| [line("tcp", port), line("UDP", port)]).collect();
+        assert_eq!(tidy(&sdp, 2), line("UDP", 1) + &line("UDP", 2));
+    }
 }

@@ -1,6 +1,6 @@
 //! One WebRTC peer. It carries a session's packets over ICE, DTLS and SRTP.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 
 use nowcam_common::codec::{AudioCodec, SOUND_RATE, VIDEO_CLOCK};
@@ -24,8 +24,13 @@ use crate::negotiation::{Negotiated, guarded};
 
 /// Browsers check their path every 2.5 s, so one that is silent for this long has gone.
 const SILENCE: Span = Span::secs(7);
-/// The time from the answer to a working connection.
-const CONNECTING_TIME: Span = Span::secs(10);
+/// The time from the answer to a working connection. That takes about five round trips, and more with loss.
+const CONNECTING_TIME: Span = Span::secs(20);
+/// The most addresses that a peer may send from in one session. ICE keeps a candidate for each.
+const MAX_ADDRESSES: usize = 32;
+/// OpenSSL resends a lost part of its handshake only when it is given a datagram, and `str0m` gives it
+/// none on a timer. So until it has connected, it gets this DTLS record of an unknown epoch, which it drops.
+const DTLS_NUDGE: [u8; 14] = [21, 0xfe, 0xfd, 0xff, 0xff, 0, 0, 0, 0, 0, 0, 0, 1, 0];
 /// How many datagrams of video are kept, to be sent again.
 const KEPT_DATAGRAMS: usize = 1024;
 /// The page is sent nothing more while this much is unacknowledged in its data channel.
@@ -41,8 +46,10 @@ pub struct Peer {
     pub incoming: VecDeque<(Time, Vec<u8>)>,
     pub is_connected: bool,
     pub ended: Option<CloseReason>,
-    /// Where the peer last sent from, and to which of our addresses.
-    pub path: Option<Path>,
+    /// Where the media goes. ICE has proved that the peer receives there.
+    pub address: Option<SocketAddr>,
+    /// Each address that the peer has sent from, with the one of ours that it last sent to.
+    paths: BTreeMap<SocketAddr, Path>,
     gives_up_at: Time,
     deadline: Time,
     channel: Option<ChannelId>,
@@ -67,7 +74,8 @@ impl Peer {
             incoming: VecDeque::new(),
             is_connected: false,
             ended: None,
-            path: None,
+            address: None,
+            paths: BTreeMap::new(),
             gives_up_at: now + CONNECTING_TIME,
             deadline: now,
             channel: None,
@@ -87,6 +95,10 @@ impl Peer {
             self.ended.get_or_insert(CloseReason::Silent);
         } else if now >= self.deadline {
             self.run(now, socket, |peer| {
+                if let Some(from) = peer.address.filter(|_| !peer.is_connected) {
+                    let nudge = peer.input(now, from, &DTLS_NUDGE);
+                    drop(nudge.map(|input| peer.session.rtc.handle_input(input)));
+                }
                 peer.session.rtc.handle_input(Input::Timeout(now.to_instant()))
             });
         }
@@ -95,20 +107,17 @@ impl Peer {
     /// Takes a datagram, and returns whether it was this peer's. One from a new address is that only if it
     /// is a STUN request with this session's password.
     pub fn receive(&mut self, arrived: Time, path: Path, datagram: &[u8], socket: &Socket) -> bool {
-        // `str0m` wants one of its candidates as the destination, which a NAT in front of us hides.
-        let addresses = &self.session.addresses;
-        let candidate = addresses.iter().find(|it| it.is_ipv4() == path.remote.is_ipv4());
-        let Some(Ok(receive)) =
-            candidate.map(|to| Receive::new(Protocol::Udp, path.remote, *to, datagram))
-        else {
-            return false;
-        };
-        let input = Input::Receive(arrived.to_instant(), receive);
-        if !self.session.rtc.accepts(&input) {
+        let Some(input) = self.input(arrived, path.remote, datagram) else { return false };
+        let is_known = self.paths.contains_key(&path.remote);
+        // A handshake may overtake the answer to our check, and `str0m` would make it wait for a resend.
+        let is_early = is_known && !self.is_connected && !is_stun(datagram);
+        let has_room = is_known || self.paths.len() < MAX_ADDRESSES;
+        if !(has_room && (is_early || self.session.rtc.accepts(&input))) {
             return false;
         }
-        self.path = Some(path);
-        if self.is_connected {
+        self.paths.insert(path.remote, path);
+        // What comes from elsewhere does not show that the media is still wanted where it goes.
+        if self.is_connected && self.address == Some(path.remote) {
             self.gives_up_at = arrived + SILENCE;
         }
         // A damaged or forged datagram is no reason to end the session.
@@ -142,6 +151,13 @@ impl Peer {
             self.run(Time::now(), socket, |peer| peer.send_data(&[FAREWELL, code], usize::MAX));
         }
         self.run(Time::now(), socket, |peer| peer.session.rtc.close());
+    }
+
+    fn input<'a>(&self, arrived: Time, from: SocketAddr, datagram: &'a [u8]) -> Option<Input<'a>> {
+        // `str0m` wants one of its candidates as the destination, which a NAT in front of us hides.
+        let to = self.session.addresses.iter().find(|it| it.is_ipv4() == from.is_ipv4())?;
+        let receive = Receive::new(Protocol::Udp, from, *to, datagram).ok()?;
+        Some(Input::Receive(arrived.to_instant(), receive))
     }
 
     fn send_data(&mut self, packet: &[u8], max_backlog: usize) -> Result<(), RtcError> {
@@ -235,6 +251,9 @@ impl Peer {
                 Output::Transmit(transmit) => {
                     let path = self.path_to(transmit.destination);
                     drop(socket.send(path, &transmit.contents));
+                    if !is_stun(&transmit.contents) {
+                        self.address = Some(path.remote);
+                    }
                     self.last_datagram = Some((path, transmit.contents.into()));
                 }
                 Output::Event(event) => self.on_event(now, event),
@@ -243,7 +262,7 @@ impl Peer {
     }
 
     fn path_to(&self, remote: SocketAddr) -> Path {
-        self.path.filter(|path| path.remote == remote).unwrap_or(Path::to(remote))
+        self.paths.get(&remote).copied().unwrap_or(Path::to(remote))
     }
 
     fn on_event(&mut self, now: Time, event: Event) {
@@ -305,4 +324,9 @@ impl Peer {
             _ => {}
         }
     }
+}
+
+/// The first byte tells STUN from DTLS and SRTP (RFC 7983 section 7).
+fn is_stun(datagram: &[u8]) -> bool {
+    matches!(datagram, [0..=3, ..])
 }

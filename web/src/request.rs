@@ -9,7 +9,7 @@ use crate::negotiation::Negotiated;
 pub type SessionId = u128;
 
 pub enum Request {
-    /// A WHEP player wants a place. The reply says whether it has one.
+    /// A WHEP player wants a place. The reply says whether there is one, which it takes when it connects.
     Watch {
         id: SessionId,
         guest: Guest,
@@ -19,5 +19,10 @@ pub enum Request {
     /// The reply says whether there was such a session.
     Leave { id: SessionId, reply: oneshot::Sender<bool> },
     /// A WHIP server has answered. When the session ends, `ended` is told whether it had connected.
-    Publish { peer: Box<Negotiated>, ended: oneshot::Sender<bool> },
+    Publish {
+        peer: Box<Negotiated>,
+        port: u16,
+        interface: Option<String>,
+        ended: oneshot::Sender<bool>,
+    },
 }

@@ -10,17 +10,16 @@ use hyper::{Method, StatusCode};
 use nowcam_common::secure::token::{Access, recognise};
 use nowcam_common::secure::{CloseReason, Guest, Key};
 use nowcam_host::{Mailbox, Queue};
-use nowcam_net::{HostPort, own_addresses};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use crate::candidates::Asked;
 use crate::negotiation::{MAX_SDP_BYTES, Offered, answer};
 use crate::page::FILES;
 use crate::request::{Request, SessionId};
 
 /// A client has this long for each of a TLS handshake, a request's headers and its body.
 pub const READING_TIME: Duration = Duration::from_secs(5);
-const MAX_CANDIDATES: usize = 8;
 /// Every response has these. Any origin may call WHEP, since access rests on the token and on no cookie.
 const HEADERS: [(HeaderName, &str); 9] = [
     // The page tells our refusals from a proxy's by this.
@@ -116,10 +115,15 @@ impl Site {
                 "the offer's content type must be application/sdp".into(),
             ));
         }
-        let addresses = self.candidates(caller, text_of(&request, header::HOST));
+        let asked = Asked::new(text_of(&request, header::HOST), self.address);
+        let is_browser = request.headers().contains_key(header::ORIGIN);
         let offer = read_offer(request.into_body()).await?;
-        let (peer, answer) = answer(&offer, addresses, self.offered)
+        let addresses = asked.candidates(caller.local).await;
+        let (peer, mut answer) = answer(&offer, addresses, self.offered)
             .map_err(|cause| (StatusCode::BAD_REQUEST, cause))?;
+        if is_browser {
+            asked.add_name(&mut answer);
+        }
         let access = if caller.is_private { access } else { Access::Watch };
         let (id, guest) =
             (rand::random(), Guest { key, access, address: caller.remote, webrtc: peer.webrtc });
@@ -134,9 +138,12 @@ impl Site {
         })?;
         let mut created = response(StatusCode::CREATED, "application/sdp", answer);
         // The location is relative, so that it also holds behind a proxy that adds a path.
-        created
-            .headers_mut()
-            .extend(format!("whep/{id:032x}").parse().ok().map(|it| (header::LOCATION, it)));
+        let location = (header::LOCATION, format!("whep/{id:032x}"));
+        // The tag names the ICE session (RFC 9725 section 4.3.1). MediaMTX gives up without one.
+        for (name, value) in [location, (header::ETAG, format!("\"{:x}\"", rand::random::<u64>()))]
+        {
+            created.headers_mut().extend(value.parse().ok().map(|value| (name, value)));
+        }
         Ok(created)
     }
 
@@ -147,15 +154,6 @@ impl Site {
         let found =
             recognise(token.trim(), &keys).filter(|_| scheme.eq_ignore_ascii_case("bearer"));
         found.map(|(key, access)| (key.clone(), access)).ok_or_else(wrong_token)
-    }
-
-    /// Where the player may send its media packets: the address that it reached, the one that it asked
-    /// for, which differs behind a forwarded port, and our others.
-    fn candidates(&self, caller: Caller, host: &str) -> Vec<SocketAddr> {
-        let asked = host.parse::<HostPort>().ok().and_then(|it| it.host.parse::<IpAddr>().ok());
-        let others = if self.address.ip().is_unspecified() { own_addresses() } else { Vec::new() };
-        let all = [caller.local].into_iter().chain(asked).chain(others);
-        all.take(MAX_CANDIDATES).map(|ip| (ip, self.address.port()).into()).collect()
     }
 
     async fn ask<T>(

@@ -9,13 +9,13 @@ use hyper::{Method, StatusCode};
 use nowcam_common::limits::MAX_TEXT_FILE_BYTES;
 use nowcam_common::text::{self, excerpt, public_part};
 use nowcam_host::{Mailbox, Queue};
-use nowcam_net::own_addresses;
+use nowcam_net::{Via, addresses_of};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use crate::Error;
-use crate::client::{Url, request};
+use crate::client::{Reply, Token, Url, request};
 use crate::negotiation::{Offer, Offered};
 use crate::request::Request;
 
@@ -28,13 +28,17 @@ pub struct Publisher {
     url: Url,
     /// The part of the URL that may be printed.
     name: String,
-    token: Option<HeaderValue>,
+    token: Option<Token>,
+    /// The interfaces in the order in which they are tried. With `None`, the system chooses.
+    interfaces: Vec<Option<String>>,
+    /// How many of those are passed over, as the media did not get through them.
+    skipped: usize,
     /// Our UDP port for the media.
     port: u16,
     offered: Offered,
     requests: Queue<Request>,
-    /// The session's URL, until it is deleted.
-    session: Option<Url>,
+    /// The session's URL and its interface, until it is deleted.
+    session: Option<(Url, Option<String>)>,
     retry_after: Duration,
 }
 
@@ -42,6 +46,7 @@ impl Publisher {
     pub fn new(
         url: &str,
         token_file: Option<&Path>,
+        vias: &[Via],
         port: u16,
         offered: Offered,
         requests: Queue<Request>,
@@ -55,10 +60,15 @@ impl Publisher {
                 "the WHIP token crosses the network unencrypted; use an https:// URL if the server has one"
             );
         }
+        let mut vias = vias.to_vec();
+        vias.sort_by_key(|via| via.backup);
+        let interfaces: Vec<_> = vias.into_iter().map(|via| Some(via.interface)).collect();
         Ok(Self {
+            token: token.map(|header| Token { header, endpoint: url.clone() }),
             url,
             name,
-            token,
+            interfaces: if interfaces.is_empty() { vec![None] } else { interfaces },
+            skipped: 0,
             port,
             offered,
             requests,
@@ -98,9 +108,8 @@ impl Publisher {
 
     /// Runs one session, and returns why it ended or did not begin.
     async fn publish(&mut self) -> Result<&'static str, String> {
-        let offer =
-            Offer::new(self.candidates(), self.offered).ok_or("there is nothing to send")?;
-        let reply = request(Method::POST, &self.url, self.token.as_ref(), &offer.sdp).await?;
+        let (index, offer, reply) = self.post_offer().await?;
+        let interface = self.interfaces[index].clone();
         if !reply.status.is_success() {
             self.retry_after = reply.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
             let cure = match reply.status {
@@ -114,34 +123,57 @@ impl Publisher {
             };
             return Err(format!("it answers {}; {cure}", reply.status));
         }
-        self.session = reply.location;
+        self.session = reply.location.map(|url| (url, interface.clone()));
         let (ended, has_ended) = oneshot::channel();
         self.requests.push(Request::Publish {
             peer: offer.accept(&reply.body, self.offered)?.into(),
+            port: self.port,
+            interface,
             ended,
         });
-        Ok(match has_ended.await {
-            Ok(true) => "the session has ended",
-            _ => {
-                "its media port does not answer; check that UDP reaches the addresses that the server names"
+        if has_ended.await == Ok(true) {
+            self.skipped = 0;
+            return Ok("the session has ended");
+        }
+        self.skipped = (index + 1) % self.interfaces.len();
+        Ok(
+            "its media port does not answer; check that UDP reaches the addresses that the server names",
+        )
+    }
+
+    /// Sends an offer through the first interface that reaches the server, and returns its index too.
+    async fn post_offer(&mut self) -> Result<(usize, Offer, Reply), String> {
+        let mut causes = Vec::new();
+        for index in std::mem::take(&mut self.skipped)..self.interfaces.len() {
+            let interface = self.interfaces[index].as_deref();
+            let offer = Offer::new(self.candidates(interface), self.offered)
+                .ok_or("there is nothing to send")?;
+            match request(Method::POST, &self.url, self.token.as_ref(), interface, &offer.sdp).await
+            {
+                Ok(reply) => return Ok((index, offer, reply)),
+                Err(cause) => causes.push(
+                    interface.map(|name| format!("through {name}, ")).unwrap_or_default() + &cause,
+                ),
             }
-        })
+        }
+        Err(causes.join("; "))
     }
 
     async fn delete_session(&mut self) {
-        if let Some(url) = &self.session {
-            drop(
-                timeout(DELETING_TIME, request(Method::DELETE, url, self.token.as_ref(), "")).await,
-            );
+        if let Some((url, interface)) = &self.session {
+            let deleted =
+                request(Method::DELETE, url, self.token.as_ref(), interface.as_deref(), "");
+            drop(timeout(DELETING_TIME, deleted).await);
         }
         self.session = None;
     }
 
     /// One candidate for each IP version is enough, since all checks leave from one socket, and the server
     /// learns our address behind a NAT from those.
-    fn candidates(&self) -> Vec<SocketAddr> {
-        let all = [own_addresses(), vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]]
-            .concat();
+    fn candidates(&self, interface: Option<&str>) -> Vec<SocketAddr> {
+        let all =
+            [addresses_of(interface), vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]]
+                .concat();
         let first = |v6| all.iter().find(|ip| ip.is_ipv6() == v6).map(|ip| (*ip, self.port).into());
         [false, true].into_iter().filter_map(first).collect()
     }

@@ -1,4 +1,4 @@
-//! H.264 (RFC 6184) in non-interleaved mode. Frames are in Annex B form.
+//! H.264 (RFC 6184) in non-interleaved mode, and in single NAL unit mode. Frames are in Annex B form.
 
 use super::{Part, start_codes};
 
@@ -19,8 +19,7 @@ const IMPORTANCE_MASK: u8 = 0x60;
 pub fn packetize(frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
     let mut payloads = Vec::new();
     let mut group: Vec<&[u8]> = Vec::new();
-    // SEI units are dropped, since x264's only SEI holds its version and settings.
-    for unit in units(frame).filter(|unit| kind(unit) != SEI) {
+    for unit in sent_units(frame) {
         let aggregated: usize = group.iter().chain([&unit]).map(|unit| 2 + unit.len()).sum();
         if 1 + aggregated > limit {
             payloads.extend(aggregate(&std::mem::take(&mut group)));
@@ -33,6 +32,11 @@ pub fn packetize(frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
     }
     payloads.extend(aggregate(&group));
     payloads
+}
+
+/// The payloads in single NAL unit mode. The encoder must have made each slice fit a packet.
+pub fn packetize_singly(frame: &[u8]) -> Vec<Vec<u8>> {
+    sent_units(frame).map(Vec::from).collect()
 }
 
 pub fn is_key(frame: &[u8]) -> bool {
@@ -133,6 +137,11 @@ pub fn join(payloads: &[Option<&[u8]>]) -> Vec<u8> {
         }
     }
     frame
+}
+
+/// SEI units are dropped, since x264's only SEI holds its version and settings.
+fn sent_units(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
+    units(frame).filter(|unit| kind(unit) != SEI)
 }
 
 /// The units in a STAP-A.

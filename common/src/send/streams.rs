@@ -3,8 +3,7 @@
 
 use rand::{Rng, RngExt};
 
-use crate::codec::{AudioFormat, SoundFrame, VIDEO_CLOCK, VideoCodec, VideoFrame};
-use crate::payload;
+use crate::codec::{AudioFormat, SoundFrame, VIDEO_CLOCK, VideoFrame};
 use crate::rtcp::{Ntp, SenderReport};
 use crate::rtp::{self, FrameTag, Packet};
 use crate::units::{Span, Time};
@@ -69,15 +68,13 @@ impl Streams {
         self.numbering.ntp.at(now)
     }
 
-    /// Packetizes a frame. Returns the first packet's unwrapped sequence number, and the packets.
+    /// Numbers a frame's payloads. Returns the first packet's unwrapped sequence number, and the packets.
     pub fn video_packets(
         &mut self,
-        codec: VideoCodec,
         frame: &VideoFrame,
+        payloads: Vec<Vec<u8>>,
         key_number: u32,
-        limit: usize,
     ) -> (i64, Vec<Packet>) {
-        let payloads = payload::packetize(codec, &frame.data, limit);
         let (first, count, timestamp) =
             (self.video.next_sequence, payloads.len(), self.video_timestamp(frame.captured));
         let packets = payloads.into_iter().enumerate().map(|(index, payload)| {

@@ -17,6 +17,7 @@ mod released;
 mod sources;
 mod streaming;
 mod talk;
+mod whep;
 mod window;
 
 const VIDEO_CODECS: [&str; 3] = ["mpeg4", "h263", "h264"];

@@ -28,6 +28,8 @@ pub struct Binomial {
     rate: Bitrate,
     /// The start of the loss-free time that has not yet earned an increase.
     clean_since: Option<Time>,
+    /// The receiver's last estimate, which the rate never exceeds.
+    estimate: Option<Bitrate>,
 }
 
 impl Law {
@@ -47,7 +49,7 @@ impl Law {
 
 impl Binomial {
     pub fn new(law: Law, rate: Bitrate, mtu: usize) -> Self {
-        Self { law, mtu, rate, clean_since: None }
+        Self { law, mtu, rate, clean_since: None, estimate: None }
     }
 }
 
@@ -56,11 +58,20 @@ impl Controller for Binomial {
         self.rate
     }
 
+    /// The estimate is a ceiling. It sets the rate alone until the first receiver report, which some
+    /// servers never send.
+    fn on_estimate(&mut self, context: Context, estimate: Bitrate) {
+        self.estimate = Some(estimate);
+        let has_reports = self.clean_since.is_some();
+        self.rate = context.bound(if has_reports { self.rate.min(estimate) } else { estimate });
+    }
+
     /// One decrease for each lost packet, or one increase for each loss-free round trip.
     fn on_report(&mut self, context: Context, Report { lost, rtt }: Report) {
         /// Enough steps to cross the whole range of rates.
         const MAX_STEPS: u32 = 1000;
-        let rtt = rtt.max(MIN_RTT);
+        let ceiling = self.estimate.map_or(context.ceiling, |it| it.min(context.ceiling));
+        let (context, rtt) = (Context { ceiling, ..context }, rtt.max(MIN_RTT));
         let since = self.clean_since.get_or_insert(context.now);
         self.rate = context.bound(self.rate);
         if lost > 0 {
@@ -109,6 +120,23 @@ mod tests {
         let (rate, rtt) = (Bitrate::kbps(1000.0), Span::micros(200));
         assert!((1.05..1.2).contains(&(Law::SQRT.increase(rate, 1500, rtt) / rate)));
         assert!((0.6..0.8).contains(&(Law::SQRT.decrease(rate, 1500, rtt) / rate)));
+    }
+
+    #[test]
+    fn an_estimate_sets_the_rate_alone_and_caps_it_beside_reports() {
+        let (mut control, most) =
+            (Binomial::new(Law::SQRT, Bitrate::kbps(300.0), 1500), Bitrate::kbps(9000.0));
+        let mut context = Context { sending: most, ceiling: most, ..Context::default() };
+        control.on_estimate(context, Bitrate::kbps(2000.0));
+        assert_eq!(control.rate(), Bitrate::kbps(2000.0));
+        for estimate in [400.0, 1000.0].map(Bitrate::kbps) {
+            control.on_estimate(context, estimate);
+            for _ in 0..10 {
+                context.now += Span::secs(1);
+                control.on_report(context, Report { lost: 0, rtt: Span::ms(50) });
+            }
+            assert_eq!(control.rate(), estimate);
+        }
     }
 
     #[test]

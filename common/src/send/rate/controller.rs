@@ -32,6 +32,9 @@ pub trait Controller: Send {
 
     fn on_report(&mut self, _context: Context, _report: Report) {}
 
+    /// Takes the receiver's own estimate of the link's rate.
+    fn on_estimate(&mut self, _context: Context, _estimate: Bitrate) {}
+
     /// `rtt` is measured on the newest packet that arrived.
     fn on_outcomes(&mut self, _context: Context, _outcomes: &[PacketOutcome], _rtt: Option<Span>) {}
 

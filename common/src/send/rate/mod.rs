@@ -164,6 +164,12 @@ impl RateController {
         }
     }
 
+    /// Takes the receiver's own estimate of the link's rate (REMB).
+    pub fn on_estimate(&mut self, now: Time, estimate: Bitrate) {
+        let context = self.context(now);
+        self.paths.values_mut().for_each(|path| path.controller.on_estimate(context, estimate));
+    }
+
     /// Takes what per-packet feedback has shown of one path, and the round-trip time that it measured.
     pub fn on_outcomes(
         &mut self,

@@ -51,7 +51,7 @@ impl Config {
         let needs = |it: &Self| {
             (
                 it.video,
-                it.webrtc.map(|it| it.profile),
+                it.webrtc.map(|it| (it.profile, it.single_nal_units)),
                 it.key_interval,
                 it.rate_control,
                 it.payload_bytes(),
@@ -67,6 +67,11 @@ impl Config {
             None => self.mtu - self.webrtc.map_or(0, |_| WEBRTC_OVERHEAD),
         };
         packet - rtp::VIDEO_HEADER_BYTES
+    }
+
+    /// Whether each slice must fit one packet, as the peer takes no fragments.
+    pub fn needs_small_slices(&self) -> bool {
+        self.webrtc.is_some_and(|it| it.single_nal_units)
     }
 
     /// Whether this is plain RTP to another program, which may never answer.

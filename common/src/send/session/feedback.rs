@@ -1,4 +1,4 @@
-//! Handles the RTCP from the receiver: reports, per-packet feedback, NACK, PLI and FIR.
+//! Handles the RTCP from the receiver: reports, per-packet feedback, REMB, NACK, PLI and FIR.
 
 use super::Session;
 use crate::repair::retransmission_of;
@@ -21,6 +21,9 @@ impl Session {
             match message {
                 Message::Reception(blocks) => self.on_reception(now, from, &blocks),
                 Message::Arrivals(arrivals) => self.on_arrivals(now, &arrivals),
+                Message::Estimate(rate) if self.config.webrtc.is_some() => {
+                    self.rate.on_estimate(now, rate)
+                }
                 // Even with `--recovery none`, a decoder that has lost its place needs a key frame.
                 Message::KeyFrameRequest { media, number } if media == video => {
                     self.want_key_frame(Some(number))

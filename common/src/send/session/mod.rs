@@ -24,6 +24,7 @@ use super::sound_packer::SoundPacker;
 use super::sound_rate::SoundRate;
 use super::streams::{Numbering, Streams};
 use crate::codec::{VIDEO_CLOCK, VideoFrame};
+use crate::payload;
 use crate::rtp::{self, Packet};
 use crate::transport::{MediaKind, OpenPath, PathId};
 use crate::units::{Bitrate, Size, Span, Time};
@@ -195,9 +196,12 @@ impl Session {
         planner.on_encoded(frame, *coarseness);
         self.rate.on_frame(frame.data.len());
         self.report_when_idle |= frame.key && self.config.seal.is_some();
-        let (codec, limit) = (planner.format.codec, self.config.payload_bytes());
-        let (first, packets) =
-            self.streams.video_packets(codec, frame, planner.keys.number(), limit);
+        let payloads = if self.config.needs_small_slices() {
+            payload::h264::packetize_singly(&frame.data)
+        } else {
+            payload::packetize(planner.format.codec, &frame.data, self.config.payload_bytes())
+        };
+        let (first, packets) = self.streams.video_packets(frame, payloads, planner.keys.number());
         let frames_a_rtt = self.reception.min_rtt().unwrap_or_default() / planner.gap();
         let mut packets = self.repair.protect(now, first, packets, frames_a_rtt);
         if self.config.webrtc.is_some() {
