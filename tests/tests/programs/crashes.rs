@@ -1,6 +1,6 @@
 //! A panic in any thread is a clean stop with exit code 1.
 
-use nowcam_common::ends::NEUTRAL_INPUT;
+use nowcam_common::drive::NEUTRAL_INPUT;
 use nowcam_tests::{Port, Program, Scene};
 
 const SOURCES: &str = "--listen 127.0.0.1:$P0 --video test --audio test --size 64x48";
