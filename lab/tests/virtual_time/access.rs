@@ -238,6 +238,11 @@ fn browsers_are_let_in_no_faster_than_native_viewers() {
 }
 
 fn browser(access: Access) -> Guest {
-    let webrtc = WebRtc { has_feedback: true, profile: H264Profile::Baseline, is_server: false };
+    let webrtc = WebRtc {
+        has_feedback: true,
+        profile: H264Profile::Baseline,
+        single_nal_units: false,
+        is_server: false,
+    };
     Guest { key: key(1), access, address: path(7).remote, webrtc }
 }
