@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-use crate::units::{Bitrate, Size, Span, Time};
+use crate::limits::MAX_SIDE;
+use crate::named::Named;
+use crate::units::{Size, Span, Time};
 
 /// The RTP clock of all video, in Hz.
 pub const VIDEO_CLOCK: u32 = 90_000;
@@ -20,6 +22,18 @@ pub enum VideoCodec {
     H263,
     /// H.264, encoded by x264. It gives the best picture for its bits.
     H264,
+}
+
+/// What the sender must know of a video codec, besides its payload format.
+pub struct Properties {
+    /// Both sides of a picture must be a multiple of this.
+    pub size_step: usize,
+    pub largest: Size,
+    /// The quantizers that it offers, finest first, on MPEG-4's scale.
+    pub quantizers: fn() -> Vec<f64>,
+    /// Whether its encoder gains from more than the usual effort, and can do with less.
+    pub has_more_effort: bool,
+    pub has_less_effort: bool,
 }
 
 /// The H.264 profiles, from the one that every decoder has to the one that compresses best.
@@ -56,6 +70,20 @@ pub struct VideoFormat {
     pub size: Size,
     pub fps: f64,
     pub matrix: Option<Matrix>,
+}
+
+/// Two viewers can share an encoder exactly if these are equal.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct EncoderSettings {
+    pub format: VideoFormat,
+    /// The bytes of video that fit one packet. Slices should be no longer.
+    pub slice_bytes: Option<usize>,
+    /// No slice may be longer, as the peer takes no fragments.
+    pub needs_small_slices: bool,
+    pub profile: H264Profile,
+    pub key_interval: Span,
+    /// Each frame's budget follows the peer's reports of arrivals.
+    pub is_adaptive: bool,
 }
 
 /// How Y, U and V give red, green and blue. It travels with the pictures. They are converted only
@@ -126,14 +154,6 @@ pub enum Recovery {
     None,
 }
 
-/// The quantizers that a codec offers, finest first, on MPEG-4's scale.
-pub fn quantizers(codec: VideoCodec) -> Vec<f64> {
-    match codec {
-        VideoCodec::H264 => (0..=30).map(|step| 2.0 * 2f64.powf(f64::from(step) / 6.0)).collect(),
-        _ => (2..=31).map(f64::from).collect(),
-    }
-}
-
 crate::named!(VideoCodec { Mpeg4 = "mpeg4": "", H263 = "h263": "", H264 = "h264": "", });
 crate::named!(AudioCodec {
     AacLd = "aac-ld": "",
@@ -148,49 +168,33 @@ crate::named!(Recovery {
     None = "none": "Nothing is repaired",
 });
 
-/// A frame rate as frames in so many seconds. Television's rates, such as 29.97, come out exact.
-pub fn fps_ratio(fps: f64) -> (u32, u32) {
-    let near = |rate: f64| (fps - rate).abs() < 0.006;
-    if near(fps.round()) {
-        (fps.round() as u32, 1)
-    } else if near(fps.round() / 1.001) {
-        (fps.round() as u32 * 1000, 1001)
-    } else {
-        ((fps * 100.0).round() as u32, 100)
-    }
-}
-
 #[doc(hidden)]
 impl VideoCodec {
-    /// Both sides of a picture must be a multiple of this.
-    pub fn size_step(self) -> usize {
-        if self == Self::H263 { 4 } else { 2 }
-    }
-
-    /// H.263's custom picture format ends at 2048x1152.
-    pub fn largest(self) -> Size {
+    pub fn properties(self) -> Properties {
+        let mpeg4 = Properties {
+            size_step: 2,
+            largest: Size::new(MAX_SIDE, MAX_SIDE),
+            quantizers: || (2..=31).map(f64::from).collect(),
+            has_more_effort: true,
+            has_less_effort: false,
+        };
         match self {
-            Self::H263 => Size::new(2048, 1152),
-            _ => Size::new(crate::limits::MAX_SIDE, crate::limits::MAX_SIDE),
+            Self::Mpeg4 => mpeg4,
+            // H.263's custom picture format ends at this size.
+            Self::H263 => Properties { size_step: 4, largest: Size::new(2048, 1152), ..mpeg4 },
+            Self::H264 => Properties {
+                quantizers: || (0..=30).map(|qp| 2.0 * 2f64.powf(f64::from(qp) / 6.0)).collect(),
+                has_more_effort: false,
+                has_less_effort: true,
+                ..mpeg4
+            },
         }
     }
 
     /// The size nearest to `size` that the codec takes.
     pub fn fit(self, size: Size) -> Size {
-        size.scaled(size.zoom_to_fit(self.largest()).min(1.0), self.size_step())
-    }
-}
-
-#[doc(hidden)]
-impl AudioCodec {
-    /// The bitrate of a codec that has only one.
-    pub fn fixed_bitrate(self) -> Option<Bitrate> {
-        match self {
-            Self::AacLd | Self::Aac | Self::Opus => None,
-            Self::Gsm => Some(Bitrate::kbps(13.0)),
-            Self::G723 => Some(Bitrate::kbps(6.3)),
-            Self::Pcma | Self::Pcmu => Some(Bitrate::kbps(64.0)),
-        }
+        let Properties { largest, size_step, .. } = self.properties();
+        size.scaled(size.zoom_to_fit(largest).min(1.0), size_step)
     }
 }
 
@@ -226,24 +230,13 @@ impl Level {
 
 impl fmt::Display for VideoCodec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Mpeg4 => "mpeg4",
-            Self::H263 => "h263",
-            Self::H264 => "h264",
-        })
+        f.write_str(Self::NAMES.iter().find(|it| it.0 == *self).map_or("", |it| it.1))
     }
 }
 
 impl fmt::Display for AudioCodec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::AacLd => "aac-ld",
-            Self::Aac => "aac",
-            Self::Opus => "opus",
-            Self::Gsm => "gsm",
-            Self::G723 => "g723",
-            Self::Pcma => "pcma",
-            Self::Pcmu => "pcmu",
-        })
+        let named = Self::NAMES.iter().find(|it| it.0 == *self).map(|it| it.1);
+        f.write_str(named.unwrap_or(if *self == Self::Pcma { "pcma" } else { "pcmu" }))
     }
 }

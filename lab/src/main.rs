@@ -14,6 +14,7 @@ use nowcam_lab::playout::{Evaluation, evaluate};
 use nowcam_lab::sim::{Clip, Setup, Sound};
 use nowcam_lab::sweep::{Part, Stretches, Summary};
 use nowcam_lab::{Error, delay_trace, links, plot, thesis};
+use nowcam_media::encode::ELEMENT_CODEC;
 use serde::Serialize;
 
 /// Runs nowcam's own code over traces and simulated links
@@ -178,7 +179,7 @@ impl Playout {
 
 impl Stream {
     fn setup(self) -> Result<Setup, Error> {
-        let codec = if self.element.is_some() { VideoCodec::H264 } else { self.codec };
+        let codec = if self.element.is_some() { ELEMENT_CODEC } else { self.codec };
         let size = codec.fit(self.size);
         let clip = self.clip.map(|path| Clip::load(&path, size)).transpose()?;
         let mut setup = Setup {

@@ -7,6 +7,7 @@ mod codecs;
 pub mod echo;
 pub mod encode;
 mod ffmpeg;
+mod frame_rate;
 mod pipeline;
 mod raw;
 pub mod record;
@@ -14,10 +15,11 @@ pub mod sound_thread;
 pub mod speaker;
 
 pub use codecs::{
-    AudioDecoder, AudioEncoder, CodedBlock, EncoderSettings, Muxer, MuxerPacket, VideoDecoder,
-    VideoEncoder, VideoTrack,
+    AudioDecoder, AudioEncoder, CodedBlock, Muxer, MuxerPacket, VideoDecoder, VideoEncoder,
+    VideoTrack, unsliced,
 };
 pub use ffmpeg::{Error, init};
+pub use frame_rate::fps_ratio;
 pub use pipeline::{Pipeline, quoted, sound_system};
 pub use raw::{
     ChannelOrder, Converter, Geometry, Layout, Mixer, Picture, RawImage, Resampler, Straightener,

@@ -4,12 +4,11 @@ use std::f32::consts::TAU;
 use std::process::Command;
 use std::sync::Arc;
 
-use nowcam_common::codec::{AudioCodec, SOUND_RATE, VideoCodec, VideoFormat};
+use nowcam_common::codec::{AudioCodec, EncoderSettings, SOUND_RATE, VideoCodec, VideoFormat};
+use nowcam_common::send::planner::Effort;
 use nowcam_common::units::{Bitrate, Size, Time};
 use nowcam_media::capture::{Capture, FileSource, Source};
-use nowcam_media::{
-    AudioDecoder, AudioEncoder, EncoderSettings, Picture, VideoDecoder, VideoEncoder,
-};
+use nowcam_media::{AudioDecoder, AudioEncoder, Picture, VideoDecoder, VideoEncoder, unsliced};
 
 const SIZE: Size = Size::new(320, 240);
 
@@ -27,12 +26,12 @@ fn picture(frame: usize) -> Arc<Picture> {
 }
 
 /// The mean bytes and PSNR of 30 frames. The thorough search begins after the first.
-fn encode(settings: EncoderSettings, thorough: bool, quantizer: f64) -> (f64, f64) {
-    let mut encoder = VideoEncoder::new(settings).unwrap();
-    let mut decoder = VideoDecoder::new(settings.format.codec).unwrap();
+fn encode(codec: VideoCodec, effort: Effort, quantizer: f64) -> (f64, f64) {
+    let mut encoder = VideoEncoder::with_effort(settings(codec), effort).unwrap();
+    let mut decoder = VideoDecoder::new(codec).unwrap();
     let (mut bytes, mut squares) = (0, 0);
     for number in 0..30 {
-        encoder.set_thorough(thorough && number > 0);
+        encoder.set_thorough(effort.thorough && number > 0);
         let (source, key) = (picture(number), number % 20 == 0);
         let frame = encoder.encode(&source, Time::ZERO, quantizer, key).unwrap();
         let decoded = decoder.decode(&frame.data, Time::ZERO).unwrap();
@@ -52,10 +51,7 @@ fn encode(settings: EncoderSettings, thorough: bool, quantizer: f64) -> (f64, f6
 }
 
 fn settings(codec: VideoCodec) -> EncoderSettings {
-    EncoderSettings {
-        slice_bytes: Some(1100),
-        ..EncoderSettings::new(VideoFormat::new(codec, SIZE, 30.0))
-    }
+    EncoderSettings { slice_bytes: Some(1100), ..unsliced(VideoFormat::new(codec, SIZE, 30.0)) }
 }
 
 #[test]
@@ -74,8 +70,8 @@ fn it_is_the_ffmpeg_that_was_asked_for() {
 fn each_video_codec_gives_its_frame_at_once_and_obeys_the_quantizer() {
     for codec in [VideoCodec::Mpeg4, VideoCodec::H263, VideoCodec::H264] {
         for light in [false, true] {
-            let [fine, coarse] = [3.0, 12.0]
-                .map(|it| encode(EncoderSettings { light, ..settings(codec) }, false, it));
+            let [fine, coarse] =
+                [3.0, 12.0].map(|it| encode(codec, Effort { light, ..Effort::default() }, it));
             assert!(
                 fine.0 > coarse.0 * 2.0 && fine.1 > 36.0 && coarse.1 > 28.0,
                 "{codec}: {fine:?} {coarse:?}"
@@ -89,8 +85,7 @@ fn more_effort_never_makes_the_picture_worse() {
     for codec in [VideoCodec::Mpeg4, VideoCodec::H263] {
         // A picture gains about 6 dB from twice the bytes.
         let worth = |trellis, thorough| {
-            let (bytes, psnr) =
-                encode(EncoderSettings { trellis, ..settings(codec) }, thorough, 5.0);
+            let (bytes, psnr) = encode(codec, Effort { trellis, thorough, light: false }, 5.0);
             psnr - 6.0 * bytes.log2()
         };
         let gains = [worth(false, true), worth(true, true)].map(|it| it - worth(false, false));

@@ -14,7 +14,7 @@ use nowcam_common::secure::Rights;
 use nowcam_common::send::rate::RateControl;
 use nowcam_common::units::{Bitrate, Size};
 use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, Pushed, VideoSource};
-use nowcam_media::encode::Encoder;
+use nowcam_media::encode::EncoderChoice as Encoder;
 use nowcam_net::{HostPort, ListenAddress};
 
 use crate::config::{Config, PlainRtp};

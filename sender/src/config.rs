@@ -13,7 +13,7 @@ use nowcam_common::send::session;
 use nowcam_common::send::tuning::Tuning;
 use nowcam_common::units::{Bitrate, Size, Span, check_size};
 use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, CaptureOptions, VideoSource};
-use nowcam_media::encode::Encoder;
+use nowcam_media::encode::{ELEMENT_CODEC, EncoderChoice as Encoder};
 
 use crate::driving::Driving;
 use crate::web_config::{Web, Whip};
@@ -231,7 +231,8 @@ impl Config {
         if let Some(size) = self.capture().size {
             check_size(size).map_err(|error| Failure::new(Cause::InvalidConfig, error))?;
             let (codec, fit) = (self.video_codec(), self.video_codec().fit(size));
-            let needs = format!("multiples of {}, up to {}", codec.size_step(), codec.largest());
+            let takes = codec.properties();
+            let needs = format!("multiples of {}, up to {}", takes.size_step, takes.largest);
             let mistake =
                 format!("{codec} cannot take the size {size}: it needs {needs}; try --size {fit}");
             require(size == fit, mistake)?;
@@ -258,7 +259,7 @@ impl Config {
     }
 
     pub(crate) fn video_codec(&self) -> VideoCodec {
-        if self.encoder == Encoder::Software { self.codec } else { VideoCodec::H264 }
+        if self.encoder == Encoder::Software { self.codec } else { ELEMENT_CODEC }
     }
 
     pub(crate) fn uses_webrtc(&self) -> bool {

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use nowcam_common::codec::VideoFormat;
+use nowcam_common::codec::EncoderSettings;
 use nowcam_common::ends::{self, EncoderId, Viewers};
 use nowcam_common::send::planner::Plan;
-use nowcam_common::send::session::{Config, Encoded};
+use nowcam_common::send::session::Encoded;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, Queue, spawn};
-use nowcam_media::encode::{ChosenElement, ElementEncoder, PictureEncoder};
+use nowcam_media::encode::{Abilities, ChosenElement, ElementEncoder, Encoder, SoftwareEncoder};
 use nowcam_media::{self as media, Picture};
 use tracing::warn;
 
@@ -31,12 +31,12 @@ pub struct EncoderThreads {
 /// Dropping it ends the thread.
 struct EncoderThread(Mailbox<Job>);
 
-/// Opens FFmpeg's encoder on first use. One that fails is dropped, and the next frame opens a new one
-/// and is a key frame.
-struct Software {
-    format: VideoFormat,
-    config: Config,
-    encoder: Option<PictureEncoder>,
+/// Opens an encoder on first use. One that fails is dropped, and the next frame opens FFmpeg's and
+/// is a key frame.
+struct Reopening {
+    settings: EncoderSettings,
+    element: Option<ChosenElement>,
+    encoder: Option<Box<dyn Encoder>>,
 }
 
 impl EncoderThreads {
@@ -48,8 +48,10 @@ impl EncoderThreads {
     pub fn follow(&mut self, viewers: &Viewers<Arc<Picture>>) {
         self.threads.retain(|id, _| viewers.encoders().any(|(needed, _)| needed == *id));
         for (id, config) in viewers.encoders() {
-            if let Some(format) = config.video.filter(|_| !self.threads.contains_key(&id)) {
-                self.threads.insert(id, self.start(id, format, config.clone()));
+            if let Some(settings) =
+                config.encoder_settings().filter(|_| !self.threads.contains_key(&id))
+            {
+                self.threads.insert(id, self.start(id, settings));
             }
         }
     }
@@ -58,38 +60,18 @@ impl EncoderThreads {
         self.threads[&job.encoder].0.put(job);
     }
 
-    fn start(&self, id: EncoderId, format: VideoFormat, config: Config) -> EncoderThread {
-        let (jobs, finished, element) =
-            (Mailbox::<Job>::default(), self.finished.clone(), self.element.clone());
-        let its_jobs = jobs.clone();
-        // Each job has an answer, and its viewers would stall if that were dropped.
-        let answer = move |encoded| _ = finished.push_weighing((id, encoded), 0);
+    fn start(&self, id: EncoderId, settings: EncoderSettings) -> EncoderThread {
+        let (jobs, finished) = (Mailbox::<Job>::default(), self.finished.clone());
+        let (its_jobs, mut encoder) =
+            (jobs.clone(), Reopening::new(settings, self.element.clone()));
         spawn("encode", move || {
-            // An element cannot be told to make each slice fit a packet.
-            if let Some(element) = element.filter(|_| !config.needs_small_slices()) {
-                let mut encoder = ElementEncoder::new(element, format, &config);
-                while let Some(Job { picture, captured, plan, .. }) = its_jobs.take() {
-                    match encoder.encode(&picture, captured, plan, ELEMENT_PATIENCE) {
-                        Ok(encoded) => answer(encoded),
-                        Err(error) => {
-                            warn!(
-                                "{} failed at {}: {error}; encoding in software instead",
-                                encoder.element.description, plan.size
-                            );
-                            answer(None);
-                            break;
-                        }
-                    }
-                }
-            }
-            let mut software = Software { format, config, encoder: None };
             while let Some(Job { picture, captured, plan, .. }) = its_jobs.take() {
-                let encoded = software.encode(&picture, captured, plan);
-                if let Err(error) = &encoded {
-                    warn!("cannot encode: {error}; trying again");
-                    (Time::now() + RETRY).sleep();
-                }
-                answer(encoded.ok());
+                let encoded = encoder.encode(&picture, captured, plan).unwrap_or_else(|error| {
+                    encoder.on_failure(plan, &error);
+                    None
+                });
+                // Each job has an answer, and its viewers would stall if that were dropped.
+                finished.push_weighing((id, encoded), 0);
             }
         });
         EncoderThread(jobs)
@@ -102,25 +84,47 @@ impl Drop for EncoderThread {
     }
 }
 
-impl Software {
+impl Reopening {
+    fn new(settings: EncoderSettings, element: Option<ChosenElement>) -> Self {
+        let element = element.filter(|_| Abilities::ELEMENT.suit(&settings));
+        Self { settings, element, encoder: None }
+    }
+
     fn encode(
         &mut self,
         picture: &Arc<Picture>,
         captured: Time,
         plan: Plan,
-    ) -> Result<Encoded, media::Error> {
+    ) -> Result<Option<Encoded>, media::Error> {
         let plan = Plan { key: plan.key || self.encoder.is_none(), ..plan };
-        let open = || PictureEncoder::on_own_thread(self.format, &self.config);
-        let mut encoder = self.encoder.take().map_or_else(open, Ok)?;
+        let mut encoder = self.encoder.take().map_or_else(|| self.open(), Ok)?;
         let encoded = encoder.encode(picture, captured, plan)?;
         self.encoder = Some(encoder);
         Ok(encoded)
+    }
+
+    fn open(&self) -> Result<Box<dyn Encoder>, media::Error> {
+        Ok(match self.element.clone() {
+            Some(element) => {
+                Box::new(ElementEncoder::new(element, self.settings, ELEMENT_PATIENCE))
+            }
+            None => Box::new(SoftwareEncoder::on_own_thread(self.settings)?),
+        })
+    }
+
+    fn on_failure(&mut self, plan: Plan, error: &media::Error) {
+        if let Some(ChosenElement { description, .. }) = self.element.take() {
+            warn!("{description} failed at {}: {error}; encoding in software instead", plan.size);
+        } else {
+            warn!("cannot encode: {error}; trying again");
+            (Time::now() + RETRY).sleep();
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use nowcam_common::codec::VideoCodec;
+    use nowcam_common::codec::{VideoCodec, VideoFormat};
     use nowcam_common::units::Size;
 
     use super::*;
@@ -128,8 +132,7 @@ mod tests {
     #[test]
     fn an_encoder_that_fails_is_replaced_and_the_next_frame_is_a_key_frame() {
         let format = VideoFormat::new(VideoCodec::Mpeg4, Size::new(64, 48), 30.0);
-        let config = crate::Config::default().session(Some(format), None);
-        let mut software = Software { format, config, encoder: None };
+        let mut software = Reopening::new(media::unsliced(format), None);
         let too_wide = Size::new(8200, 16);
         let keys = [format.size, format.size, too_wide, format.size].map(|size| {
             let (bytes, effort) = (5000.0, Default::default());
@@ -138,7 +141,7 @@ mod tests {
             software
                 .encode(&Picture::black(format.size).into(), Time::ZERO, plan)
                 .ok()
-                .map(|it| it.frame.key)
+                .map(|it| it.unwrap().frame.key)
         });
         assert_eq!(keys, [Some(true), Some(false), None, Some(true)]);
     }

@@ -14,7 +14,7 @@ use nowcam_host::{Clock, catch_panic, ntp_origin};
 use nowcam_media::Picture;
 use nowcam_media::capture::{Pushed, VideoSource};
 use nowcam_media::echo::EchoCanceller;
-use nowcam_media::encode::PictureEncoder;
+use nowcam_media::encode::SoftwareEncoder;
 use nowcam_media::record::Recorder;
 use nowcam_net as net;
 use tracing::info;
@@ -133,7 +133,7 @@ impl Running<'_> {
     fn configure(&mut self, video: Option<VideoFormat>) -> Result<(), Failure> {
         let session = self.config.session(video, self.feed.audio_format.clone());
         // An encoder that cannot work for anyone is an error now. Later, a fault is one viewer's.
-        video.map(|format| PictureEncoder::new(format, &session)).transpose()?;
+        session.encoder_settings().map(SoftwareEncoder::new).transpose()?;
         if let Some((path, to)) =
             self.config.rtp.as_ref().and_then(|rtp| rtp.sdp.as_ref()).zip(self.rtp_to)
         {

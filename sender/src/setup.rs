@@ -13,7 +13,7 @@ use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
 use nowcam_host::{Clock, Mailbox, create_output, spawn};
 use nowcam_media::capture::{Pushed, Sources};
-use nowcam_media::encode::{self, ChosenElement, encoder_settings};
+use nowcam_media::encode::{self, ChosenElement, TRIAL_FORMAT};
 use nowcam_media::{Picture, VideoEncoder};
 use nowcam_net::{self as net, DEFAULT_PORT, HostPort, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
@@ -27,8 +27,9 @@ pub async fn open_sources(config: &Config, pushed: Pushed) -> Result<Sources, Fa
 
 /// The GStreamer element to encode with, or `None` for software.
 pub async fn find_element(config: &Config) -> Option<ChosenElement> {
-    let (encoder, session) = (config.encoder.clone(), config.session(None, None));
-    aside(move || encode::find_element(&encoder, &session)).await
+    let encoder = config.encoder.clone();
+    let settings = config.session(Some(TRIAL_FORMAT), None).encoder_settings()?;
+    aside(move || encode::find_element(&encoder, settings)).await
 }
 
 /// Runs a job on a thread of its own, so that a stop is obeyed while a pipe or a device keeps us waiting.
@@ -88,8 +89,8 @@ pub fn add_key(path: &Path, name: &str, rights: Rights) -> Result<(), Failure> {
 pub fn write_sdp(path: &Path, to: SocketAddr, config: &session::Config) -> Result<(), Failure> {
     let mut session =
         config.audio.clone().map(|it| sdp::Session::of_sound(to, it)).unwrap_or_default();
-    if let Some(format) = config.video {
-        let mut encoder = VideoEncoder::new(encoder_settings(config, format))?;
+    if let Some(settings) = config.encoder_settings() {
+        let (format, mut encoder) = (settings.format, VideoEncoder::new(settings)?);
         let frame = encoder.encode(&Picture::black(format.size).into(), Time::ZERO, 8.0, true)?;
         session.video = Some(sdp::VideoStream {
             ports: Ports::above(to, MediaKind::Video),

@@ -141,7 +141,7 @@ impl<P: Clone> Encoders<P> {
     fn pair_to_merge(&self, now: Time, viewers: &Viewers) -> Option<(EncoderId, EncoderId)> {
         let suit = |a: &Viewer, b: &Viewer| {
             a.allowed.may_join(now, &b.allowed)
-                && a.session.config().encodes_like(b.session.config())
+                && a.session.config().encoder_settings() == b.session.config().encoder_settings()
         };
         let free = || self.all.iter().filter(|(_, encoder)| encoder.busy_since.is_none());
         free().find_map(|(kept, first)| {

@@ -11,7 +11,7 @@ use nowcam_common::send::planner::Plan;
 use nowcam_common::send::session::Encoded;
 use nowcam_common::units::{Size, Span, Time};
 use nowcam_media::capture::{Capture, FileSource, Source};
-use nowcam_media::encode::{ElementEncoder, PictureEncoder};
+use nowcam_media::encode::{self, ElementEncoder, SoftwareEncoder};
 use nowcam_media::{Converter, Picture, VideoDecoder};
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -33,13 +33,15 @@ const DAMAGE_DB: f64 = 12.0;
 /// swing in seconds.
 const SCENE_SWING: (f64, f64) = (1.5, 10.0);
 
+/// Virtual time stands still while an element works, however busy the host is.
+const ELEMENT_PATIENCE: Span = Span::secs(60);
+
 /// A clip that plays forwards and then backwards, so that repeating it adds no cut.
 #[derive(Clone)]
 pub struct Clip(Arc<[Arc<Picture>]>);
 
 pub enum Encoder {
-    Real(Clip, Box<PictureEncoder>),
-    Element(Clip, Box<ElementEncoder>),
+    Real(Clip, Box<dyn encode::Encoder>),
     StandIn { changing_scene: bool },
 }
 
@@ -94,34 +96,20 @@ impl Clip {
 
 impl Encoder {
     pub fn new(setup: &Setup) -> Self {
-        let config = &setup.config;
-        match (setup.clip.clone().zip(config.video), &setup.element) {
-            (Some((clip, format)), Some(element)) => {
-                let encoder = ElementEncoder::new(element[..].into(), format, config);
-                Self::Element(clip, Box::new(encoder))
-            }
-            (Some((clip, format)), None) => Self::Real(
-                clip,
-                Box::new(PictureEncoder::new(format, config).expect("the encoder opens")),
-            ),
-            (None, _) => Self::StandIn { changing_scene: setup.changing_scene },
-        }
+        let Some((clip, settings)) = setup.clip.clone().zip(setup.config.encoder_settings()) else {
+            return Self::StandIn { changing_scene: setup.changing_scene };
+        };
+        let encoder: Box<dyn encode::Encoder> = match setup.element.as_deref() {
+            Some(name) => Box::new(ElementEncoder::new(name.into(), settings, ELEMENT_PATIENCE)),
+            None => Box::new(SoftwareEncoder::new(settings).expect("the encoder opens")),
+        };
+        Self::Real(clip, encoder)
     }
 
     pub fn encode(&mut self, number: i64, captured: Time, plan: Plan, rng: &mut StdRng) -> Encoded {
-        match self {
-            Self::Real(clip, encoder) => {
-                return encoder
-                    .encode(clip.picture(number), captured, plan)
-                    .expect("a picture encodes");
-            }
-            Self::Element(clip, encoder) => {
-                return encoder
-                    .encode(clip.picture(number), captured, plan, Span::secs(60))
-                    .expect("a picture encodes")
-                    .expect("the element holds no frame back");
-            }
-            Self::StandIn { .. } => {}
+        if let Self::Real(clip, encoder) = self {
+            let encoded = encoder.encode(clip.picture(number), captured, plan);
+            return encoded.expect("a picture encodes").expect("the encoder holds no frame back");
         }
         let finest = plan.size.pixels() as f64 * FINEST.0 / 8.0 * if plan.key { 3.0 } else { 1.0 };
         let changes = matches!(self, Self::StandIn { changing_scene: true });

@@ -1,6 +1,6 @@
 //! IP cameras that bend the rules of RTP.
 
-use nowcam_common::codec::{VideoCodec, VideoFormat, VideoFrame};
+use nowcam_common::codec::{EncoderSettings, VideoCodec, VideoFormat, VideoFrame};
 use nowcam_common::playout::Mode;
 use nowcam_common::playout::schedule::{Frame, Schedule};
 use nowcam_common::receive::{Config, Event, Session};
@@ -9,7 +9,7 @@ use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Size, Span, Time};
 use nowcam_common::{payload, sdp};
 use nowcam_lab::sim::{Clip, at};
-use nowcam_media::{EncoderSettings, VideoEncoder};
+use nowcam_media::{VideoEncoder, unsliced};
 
 use crate::assert_within;
 
@@ -26,7 +26,7 @@ const RIGHT_TIMESTAMP: Habit<i64> = |frame, _, _| 3000 * frame as i64;
 /// Each frame's payloads. The headers of a key frame have packets of their own.
 fn film(codec: VideoCodec, key_interval: usize) -> Vec<Vec<Vec<u8>>> {
     let format = VideoFormat::new(codec, Size::new(160, 120), 30.0);
-    let settings = EncoderSettings { slice_bytes: Some(500), ..EncoderSettings::new(format) };
+    let settings = EncoderSettings { slice_bytes: Some(500), ..unsliced(format) };
     let (mut encoder, clip) = (VideoEncoder::new(settings).unwrap(), Clip::made_up(format.size));
     let payloads = |number: usize| {
         let key = number.is_multiple_of(key_interval);

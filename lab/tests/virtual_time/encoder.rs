@@ -7,8 +7,8 @@ use nowcam_common::units::{Bitrate, Size, Time};
 use nowcam_lab::links;
 use nowcam_lab::score::mean;
 use nowcam_lab::sim::{Clip, Link, Setup, Sim, at, psnr};
-use nowcam_media::encode::PictureEncoder;
-use nowcam_media::{EncoderSettings, VideoDecoder, VideoEncoder};
+use nowcam_media::encode::{Encoder, SoftwareEncoder};
+use nowcam_media::{VideoDecoder, VideoEncoder, unsliced};
 
 use crate::{assert_within, data};
 
@@ -35,7 +35,7 @@ fn assert_holds_its_rate(clip: &Clip, size: Size, rates: [f64; 2], name: &str) {
 fn assert_follows_changes(clip: &Clip, size: Size, rates: [f64; 2], name: &str) {
     for codec in CODECS {
         let config = Setup::default().video(codec, size, None).config;
-        let mut encoder = PictureEncoder::new(config.video.unwrap(), &config).unwrap();
+        let mut encoder = SoftwareEncoder::new(config.encoder_settings().unwrap()).unwrap();
         let mut budget = Budget::new(30.0);
         let share_of_target = |number: i64| {
             let rate = Bitrate::kbps(rates[number as usize / 80 % 2]);
@@ -49,7 +49,7 @@ fn assert_follows_changes(clip: &Clip, size: Size, rates: [f64; 2], name: &str) 
                 key: number == 0,
                 effort: Default::default(),
             };
-            let encoded = encoder.encode(clip.picture(number), captured, plan).unwrap();
+            let encoded = encoder.encode(clip.picture(number), captured, plan).unwrap().unwrap();
             budget.spend(encoded.frame.data.len() as f64, rate);
             encoded.frame.data.len() as f64 / rate.bytes_in(gap)
         };
@@ -79,8 +79,7 @@ fn deblocking_brings_every_real_clip_nearer_to_its_source() {
             [(VideoCodec::Mpeg4, 3.0), (VideoCodec::Mpeg4, 20.0), (VideoCodec::H263, 6.0)]
         {
             let mut encoder =
-                VideoEncoder::new(EncoderSettings::new(VideoFormat::new(codec, size, 30.0)))
-                    .unwrap();
+                VideoEncoder::new(unsliced(VideoFormat::new(codec, size, 30.0))).unwrap();
             let mut decoders =
                 [VideoDecoder::new(codec).unwrap(), VideoDecoder::deblocking(codec).unwrap()];
             let gain = |number| {

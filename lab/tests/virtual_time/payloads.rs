@@ -1,10 +1,10 @@
 //! One harness packetizes, drops and depacketizes every video format.
 
-use nowcam_common::codec::{VideoCodec, VideoFormat};
+use nowcam_common::codec::{EncoderSettings, VideoCodec, VideoFormat};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
 use nowcam_common::units::{Size, Time};
 use nowcam_lab::sim::Clip;
-use nowcam_media::{EncoderSettings, Picture, VideoDecoder, VideoEncoder};
+use nowcam_media::{Picture, VideoDecoder, VideoEncoder, unsliced};
 
 use crate::assert_within;
 
@@ -21,7 +21,7 @@ fn picture(
 ) -> (Picture, usize) {
     let (format, slice_bytes) = (VideoFormat::new(codec, SIZE, 30.0), sliced.then_some(LIMIT));
     let mut encoder =
-        VideoEncoder::new(EncoderSettings { slice_bytes, ..EncoderSettings::new(format) }).unwrap();
+        VideoEncoder::new(EncoderSettings { slice_bytes, ..unsliced(format) }).unwrap();
     let (clip, mut decoder) = (Clip::made_up(SIZE), VideoDecoder::new(codec).unwrap());
     let mut depacketizer = Depacketizer::new(VideoPayload::Standard(codec));
     let send = |number: usize| {

@@ -9,7 +9,7 @@ use crate::Error;
 use crate::raw::resample::FLOAT;
 
 const SHORT: Sample = Sample::I16(sample::Type::Packed);
-/// The AudioSourceificConfig for AAC-LC at 48 kHz, mono.
+/// The AudioSpecificConfig for AAC-LC at 48 kHz, mono.
 const AAC_CONFIG: [u8; 2] = [0x11, 0x88];
 /// G.723.1's look-ahead in samples (7.5 ms), which FFmpeg leaves out of its timestamps.
 const G723_LOOKAHEAD: i64 = 60;
@@ -26,6 +26,16 @@ pub struct CodedBlock {
     /// negative for the first frames, which cover the codec's delay (priming).
     pub position: i64,
     pub data: Vec<u8>,
+}
+
+/// The bitrate of a codec that has only one.
+pub fn fixed_bitrate(codec: AudioCodec) -> Option<Bitrate> {
+    match codec {
+        AudioCodec::AacLd | AudioCodec::Aac | AudioCodec::Opus => None,
+        AudioCodec::Gsm => Some(Bitrate::kbps(13.0)),
+        AudioCodec::G723 => Some(Bitrate::kbps(6.3)),
+        AudioCodec::Pcma | AudioCodec::Pcmu => Some(Bitrate::kbps(64.0)),
+    }
 }
 
 impl AudioEncoder {
@@ -54,7 +64,7 @@ impl AudioEncoder {
         encoder.set_time_base((1, format.rate as i32));
         encoder.set_channel_layout(ChannelLayout::MONO);
         encoder.set_format(samples);
-        encoder.set_bit_rate(codec.fixed_bitrate().unwrap_or(bitrate).as_bps() as usize);
+        encoder.set_bit_rate(fixed_bitrate(codec).unwrap_or(bitrate).as_bps() as usize);
         Ok(Self { encoder: encoder.open_with(options)?, format, taken: 0 })
     }
 

@@ -5,11 +5,13 @@ mod audio_encoder;
 mod cores;
 mod muxer;
 mod parameters;
+mod support;
 mod video_decoder;
 mod video_encoder;
 
 pub use audio_decoder::AudioDecoder;
-pub use audio_encoder::{AudioEncoder, CodedBlock};
+pub use audio_encoder::{AudioEncoder, CodedBlock, fixed_bitrate};
 pub use muxer::{Muxer, MuxerPacket, VideoTrack};
+pub use support::{Abilities, support};
 pub use video_decoder::VideoDecoder;
-pub use video_encoder::{EncoderSettings, VideoEncoder};
+pub use video_encoder::{VideoEncoder, unsliced};

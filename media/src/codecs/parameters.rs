@@ -3,20 +3,14 @@
 
 use ffmpeg_next::codec::{Context, Id, Parameters};
 use ffmpeg_next::ffi;
-use nowcam_common::codec::{AudioCodec, AudioFormat, VideoCodec, VideoFormat};
+use nowcam_common::codec::{AudioCodec, AudioFormat, VideoFormat};
 
-pub fn video_id(codec: VideoCodec) -> Id {
-    match codec {
-        VideoCodec::Mpeg4 => Id::MPEG4,
-        VideoCodec::H263 => Id::H263,
-        VideoCodec::H264 => Id::H264,
-    }
-}
+use super::support;
 
 pub fn video(VideoFormat { codec, size, matrix, .. }: VideoFormat, headers: &[u8]) -> Parameters {
     with(Parameters::new(), headers, |fields| {
         fields.codec_type = ffi::AVMediaType::AVMEDIA_TYPE_VIDEO;
-        fields.codec_id = video_id(codec).into();
+        fields.codec_id = support(codec).id.into();
         (fields.width, fields.height) = (size.width as i32, size.height as i32);
         if let Some(matrix) = matrix {
             crate::raw::matrix::describe(matrix, fields);

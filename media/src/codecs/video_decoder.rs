@@ -8,7 +8,7 @@ use nowcam_common::codec::VideoCodec;
 use nowcam_common::limits::MAX_SIDE;
 use nowcam_common::units::{Span, Time};
 
-use super::parameters;
+use super::support;
 use crate::raw::deblock::deblock;
 use crate::{Converter, Error, Geometry, Picture, Straightener};
 
@@ -42,20 +42,19 @@ struct BlockParameters {
 
 impl VideoDecoder {
     pub fn new(codec: VideoCodec) -> Result<Self, Error> {
-        Self::open(parameters::video_id(codec), false)
+        Self::open(support(codec).id, false)
     }
 
-    /// Like [`Self::new`], but adds a deblocking post-filter for MPEG-4 and H.263. H.264 has its
-    /// own in-loop filter.
+    /// Like [`Self::new`], but adds a deblocking post-filter for a codec that has no in-loop
+    /// filter.
     pub fn deblocking(codec: VideoCodec) -> Result<Self, Error> {
-        Self::open(parameters::video_id(codec), codec != VideoCodec::H264)
+        Self::open(support(codec).id, !support(codec).deblocks)
     }
 
     /// Opens a decoder for another program's stream, and applies the rotation and sample aspect
-    /// ratio that the stream signals. H.263 is left as it is, because it signals non-square pixels
-    /// for its standard sizes whatever the source had.
+    /// ratio that the stream signals.
     pub fn foreign(codec: VideoCodec) -> Result<Self, Error> {
-        let straightener = (codec != VideoCodec::H263).then(Default::default);
+        let straightener = support(codec).names_pixel_shape.then(Default::default);
         Ok(Self { straightener, ..Self::new(codec)? })
     }
 

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use ffmpeg_next::codec::{self, threading};
 use ffmpeg_next::format::Pixel;
 use ffmpeg_next::{Dictionary, Packet, encoder, ffi, frame, picture};
-use nowcam_common::codec::{H264Profile, VideoCodec, VideoFormat, VideoFrame, fps_ratio};
-use nowcam_common::units::{Size, Time};
+use nowcam_common::codec::{EncoderSettings, H264Profile, VideoFormat, VideoFrame};
+use nowcam_common::send::planner::Effort;
+use nowcam_common::units::{Size, Span, Time};
 
 use super::cores;
-use crate::{Error, Picture};
+use super::support::{Abilities, Library, Support, support};
+use crate::{Error, Picture, fps_ratio};
 
 /// The bytes to subtract from the slice size limit. The MPEG-4 and H.263 encoders end a slice at
 /// the first macroblock past the limit, so the limit must leave room for one large macroblock.
@@ -20,41 +22,39 @@ const MACROBLOCK_ALLOWANCE: usize = 110;
 const PIXELS_A_THREAD: usize = 100_000;
 const MAX_THREADS: usize = 4;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct EncoderSettings {
-    pub format: VideoFormat,
-    /// The maximum slice size in bytes, so that each slice fits in one packet.
-    pub slice_bytes: Option<usize>,
-    pub profile: H264Profile,
-    /// Turns on trellis quantization in the MPEG-4 and H.263 encoders. It gains 0.4 dB at the same
-    /// frame size, and encoding takes nearly twice as long.
-    pub trellis: bool,
-    /// Makes x264 do less, in ways that leave the stream's headers as they are.
-    pub light: bool,
-}
-
 pub struct VideoEncoder {
     encoder: encoder::video::Encoder,
     settings: EncoderSettings,
+    support: Support,
+    effort: Effort,
     frames: i64,
-    thorough: bool,
 }
 
-impl EncoderSettings {
-    pub fn new(format: VideoFormat) -> Self {
-        Self { format, slice_bytes: None, profile: H264Profile::High, trellis: false, light: false }
+/// The settings for video that goes into a file, and not into packets.
+pub fn unsliced(format: VideoFormat) -> EncoderSettings {
+    EncoderSettings {
+        format,
+        slice_bytes: None,
+        needs_small_slices: false,
+        profile: H264Profile::High,
+        // A short interval keeps seeking quick.
+        key_interval: Span::secs(2),
+        is_adaptive: false,
     }
 }
 
 impl VideoEncoder {
     pub fn new(settings: EncoderSettings) -> Result<Self, Error> {
+        Self::with_effort(settings, Effort::default())
+    }
+
+    /// Trellis quantization gains 0.4 dB at the same frame size, and encoding takes nearly twice as
+    /// long. A light effort leaves the stream's headers as they are. Both are fixed from here on.
+    pub fn with_effort(settings: EncoderSettings, effort: Effort) -> Result<Self, Error> {
         crate::init();
         let VideoFormat { codec, size, fps, matrix } = settings.format;
-        let name = match codec {
-            VideoCodec::Mpeg4 => "mpeg4",
-            VideoCodec::H263 => "h263p",
-            VideoCodec::H264 => "libx264",
-        };
+        let support = support(codec);
+        let name = support.encoder;
         let found = encoder::find_by_name(name).ok_or_else(|| Error::MissingCodec(name.into()))?;
         let mut encoder = codec::Context::new_with_codec(found).encoder().video()?;
         encoder.set_width(size.width as u32);
@@ -64,10 +64,9 @@ impl VideoEncoder {
             encoder.set_colorspace(crate::raw::matrix::space(matrix));
         }
         // The time base is one frame, since RTP carries the real timestamps and `mpeg4` refuses
-        // RTP's 90 kHz time base. Only H.264 gets the exact frame rate, because players read a
-        // frame rate only from H.264's headers.
+        // RTP's 90 kHz time base.
         let (frames, seconds) = Some(fps_ratio(fps))
-            .filter(|(frames, _)| codec == VideoCodec::H264 && *frames > 0)
+            .filter(|(frames, _)| support.abilities.names_frame_rate && *frames > 0)
             .unwrap_or((fps.round().clamp(1.0, 1000.0) as u32, 1));
         encoder.set_time_base((seconds as i32, frames as i32));
         encoder.set_frame_rate(Some((frames as i32, seconds as i32)));
@@ -76,33 +75,46 @@ impl VideoEncoder {
         let mut threads = threading::Config::kind(threading::Type::Slice);
         threads.count = threads_for(size);
         encoder.set_threading(threads);
-        if codec != VideoCodec::H264 {
-            // These encoders ignore a change of bit rate once open, but obey each frame's quality.
-            encoder.set_flags(codec::Flags::QSCALE);
-        }
-        let encoder = encoder.open_with(options(&settings))?;
-        Ok(Self { encoder, settings, frames: 0, thorough: false })
+        let options = match support.library {
+            Library::MpegVideo(own) => {
+                // These encoders ignore a change of bit rate once open, but obey each frame's quality.
+                encoder.set_flags(codec::Flags::QSCALE);
+                mpeg_video_options(&settings, effort, own)
+            }
+            Library::X264 => x264_options(&settings, effort),
+        };
+        let (encoder, effort) = (encoder.open_with(options)?, Effort { thorough: false, ..effort });
+        Ok(Self { encoder, settings, support, effort, frames: 0 })
     }
 
     /// Opens an encoder for a thread that only encodes, and whose latency matters. It pins the
     /// calling thread and the encoder's slice threads to different cores. Otherwise the kernel
     /// often wakes the slice threads on the caller's core, where they wait until the caller has
     /// encoded its own slice.
-    pub fn on_own_thread(settings: EncoderSettings) -> Result<Self, Error> {
-        cores::apart(threads_for(settings.format.size), || Self::new(settings))
+    pub fn on_own_thread(settings: EncoderSettings, effort: Effort) -> Result<Self, Error> {
+        cores::apart(threads_for(settings.format.size), || Self::with_effort(settings, effort))
     }
 
-    pub fn settings(&self) -> EncoderSettings {
-        self.settings
+    pub fn abilities(&self) -> Abilities {
+        self.support.abilities
+    }
+
+    pub fn size(&self) -> Size {
+        self.settings.format.size
+    }
+
+    /// Whether it can work with this effort without being opened again.
+    pub fn can_change_to(&self, effort: Effort) -> bool {
+        (effort.trellis, effort.light) == (self.effort.trellis, self.effort.light)
     }
 
     /// Makes the MPEG-4 and H.263 encoders use SATD instead of SAD for sub-pixel motion search and
     /// macroblock comparison. It gains 0.35 dB at the same frame size, and encoding takes 50 %
     /// longer. From FFmpeg 7 on, the comparison is fixed when the encoder opens, and goes with
-    /// [`EncoderSettings::trellis`].
+    /// [`Effort::trellis`].
     pub fn set_thorough(&mut self, thorough: bool) {
-        let changed = std::mem::replace(&mut self.thorough, thorough) != thorough;
-        if changed && self.settings.format.codec != VideoCodec::H264 && can_change_comparison() {
+        let changed = std::mem::replace(&mut self.effort.thorough, thorough) != thorough;
+        if changed && self.abilities().searches_thoroughly && can_change_comparison() {
             let comparison = if thorough { ffi::FF_CMP_SATD } else { ffi::FF_CMP_SAD };
             self.set_option(c"subcmp", comparison.into());
             self.set_option(c"mbcmp", comparison.into());
@@ -117,19 +129,18 @@ impl VideoEncoder {
         quantizer: f64,
         key: bool,
     ) -> Result<VideoFrame, Error> {
-        if picture.size() != self.settings.format.size {
+        if picture.size() != self.size() {
             return Err(ffmpeg_next::Error::InputChanged.into());
         }
         let mut frame = lend(picture);
         frame.set_pts(Some(self.frames));
         frame.set_kind(if key { picture::Type::I } else { picture::Type::None });
         self.frames += 1;
-        if self.settings.format.codec == VideoCodec::H264 {
+        match self.support.library {
+            Library::MpegVideo(_) => set_quality(&mut frame, quantizer),
             // Converts the MPEG-4 quantizer to an H.264 QP. QP 16 has the same step size as
             // quantizer 2, and the step size doubles with every 6 QP.
-            self.set_option(c"crf", 10.0 + 6.0 * quantizer.log2());
-        } else {
-            set_quality(&mut frame, quantizer);
+            Library::X264 => self.set_option(c"crf", 10.0 + 6.0 * quantizer.log2()),
         }
         self.encoder.send_frame(&frame)?;
         let mut packet = Packet::empty();
@@ -204,44 +215,47 @@ fn set_quality(frame: &mut frame::Video, quantizer: f64) {
     unsafe { (*frame.as_mut_ptr()).quality = (quantizer * f64::from(ffi::FF_QP2LAMBDA)) as i32 };
 }
 
-fn options(settings: &EncoderSettings) -> Dictionary<'static> {
+fn x264_options(settings: &EncoderSettings, effort: Effort) -> Dictionary<'static> {
     let mut options = Dictionary::new();
-    if settings.format.codec == VideoCodec::H264 {
-        options.set("preset", "superfast");
-        options.set("tune", "zerolatency");
-        let profile = match settings.profile {
-            H264Profile::Baseline => "baseline",
-            H264Profile::Main => "main",
-            H264Profile::High => "high",
-        };
-        options.set("profile", profile);
-        options.set("forced-idr", "1");
-        options.set("crf", "23");
-        // With these parameters the rate factor (CRF) equals the QP. x264 lets us change the CRF on
-        // any frame.
-        let slice = settings.slice_bytes.unwrap_or(0);
-        let fixed = "qcomp=1:ipratio=1:aq-mode=0:psy=0:keyint=infinite:scenecut=0";
-        let light = if settings.light { ":subme=0:partitions=none:no-deblock=1" } else { "" };
-        options.set("x264-params", &format!("{fixed}{light}:slice-max-size={slice}"));
-        return options;
-    }
+    options.set("preset", "superfast");
+    options.set("tune", "zerolatency");
+    let profile = match settings.profile {
+        H264Profile::Baseline => "baseline",
+        H264Profile::Main => "main",
+        H264Profile::High => "high",
+    };
+    options.set("profile", profile);
+    options.set("forced-idr", "1");
+    options.set("crf", "23");
+    // With these parameters the rate factor (CRF) equals the QP. x264 lets us change the CRF on
+    // any frame.
+    let slice = settings.slice_bytes.unwrap_or(0);
+    let fixed = "qcomp=1:ipratio=1:aq-mode=0:psy=0:keyint=infinite:scenecut=0";
+    let light = if effort.light { ":subme=0:partitions=none:no-deblock=1" } else { "" };
+    options.set("x264-params", &format!("{fixed}{light}:slice-max-size={slice}"));
+    options
+}
+
+fn mpeg_video_options(
+    settings: &EncoderSettings,
+    effort: Effort,
+    own: &[(&str, &str)],
+) -> Dictionary<'static> {
+    let mut options = Dictionary::new();
     // Without these two options the encoder inserts its own key frames: every 600 frames, and at
     // each scene cut.
     options.set("strict", "experimental");
     options.set("sc_threshold", "1000000000");
-    options.set("trellis", if settings.trellis { "1" } else { "0" });
-    if settings.trellis && !can_change_comparison() {
+    options.set("trellis", if effort.trellis { "1" } else { "0" });
+    if effort.trellis && !can_change_comparison() {
         options.set("subcmp", "satd");
         options.set("mbcmp", "satd");
     }
     if let Some(bytes) = settings.slice_bytes {
         options.set("ps", &bytes.saturating_sub(MACROBLOCK_ALLOWANCE).max(bytes / 2).to_string());
     }
-    if settings.format.codec == VideoCodec::H263 {
-        options.set("structured_slices", "1");
-        // Unrestricted motion vectors (Annex D). Without them a vector is limited to 16 pixels, and
-        // a quick pan costs four times the bits.
-        options.set("umv", "1");
+    for (name, value) in own {
+        options.set(name, value);
     }
     options
 }

@@ -3,26 +3,26 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
-use nowcam_common::codec::{VideoCodec, VideoFormat, VideoFrame};
+use nowcam_common::codec::{EncoderSettings, VideoFormat, VideoFrame};
 use nowcam_common::send::planner::Plan;
-use nowcam_common::send::session::Config;
 use nowcam_common::text::escape;
 use nowcam_common::units::{Size, Span, Time};
 use tracing::{info, warn};
 
-use super::{ChosenElement, ElementEncoder, elements};
+use super::{ChosenElement, ELEMENT_CODEC, ElementEncoder, Encoder, elements};
 use crate::Picture;
 
 /// An element is tried on a few pictures of a size that all take. From the second half on, it is asked
 /// for another key frame.
-const TRIAL_SIZE: Size = Size::new(640, 480);
+pub const TRIAL_FORMAT: VideoFormat =
+    VideoFormat { codec: ELEMENT_CODEC, size: Size::new(640, 480), fps: 30.0, matrix: None };
 const TRIAL_FRAMES: i64 = 16;
 const TRIAL_PATIENCE: Span = Span::ms(300);
 
 /// What encodes the video. It parses from the values of `--encoder`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Encoder {
+pub enum EncoderChoice {
     /// FFmpeg's encoder for the codec.
     #[default]
     Software,
@@ -33,24 +33,25 @@ pub enum Encoder {
 }
 
 /// Returns the element to use, or `None` for software. A fall back on software is
-/// logged with its cause.
-pub fn find_element(encoder: &Encoder, config: &Config) -> Option<ChosenElement> {
+/// logged with its cause. `settings` are those for [`TRIAL_FORMAT`].
+pub fn find_element(encoder: &EncoderChoice, settings: EncoderSettings) -> Option<ChosenElement> {
     let candidates: Vec<&str> = match encoder {
-        Encoder::Software => return None,
-        Encoder::Gst(description) => vec![description],
-        Encoder::Hardware => {
+        EncoderChoice::Software => return None,
+        EncoderChoice::Gst(description) => vec![description],
+        EncoderChoice::Hardware => {
             elements::KNOWN.iter().filter(|it| it.is_hardware).map(|it| it.name).collect()
         }
     };
     let mut causes = Vec::new();
     for description in &candidates {
-        match try_out(description, config) {
+        match try_out(description, settings) {
             Ok(element) => {
                 info!("encoding H.264 with {}", escape(description));
                 return Some(element);
             }
             Err(_)
-                if *encoder == Encoder::Hardware && !crate::pipeline::has_element(description) => {}
+                if *encoder == EncoderChoice::Hardware
+                    && !crate::pipeline::has_element(description) => {}
             Err(cause) => causes.push(format!("{} does not work: {cause}", escape(description))),
         }
     }
@@ -67,15 +68,15 @@ pub fn find_element(encoder: &Encoder, config: &Config) -> Option<ChosenElement>
     None
 }
 
-fn try_out(description: &str, config: &Config) -> Result<ChosenElement, String> {
-    let format = VideoFormat::new(VideoCodec::H264, TRIAL_SIZE, 30.0);
-    let mut encoder = ElementEncoder::new(description.into(), format, config);
-    let (picture, mut frames) = (Arc::new(Picture::black(TRIAL_SIZE)), Vec::new());
+fn try_out(description: &str, settings: EncoderSettings) -> Result<ChosenElement, String> {
+    let size = settings.format.size;
+    let mut encoder = ElementEncoder::new(description.into(), settings, TRIAL_PATIENCE);
+    let (picture, mut frames) = (Arc::new(Picture::black(size)), Vec::new());
     let keys = |frames: &[VideoFrame]| frames.iter().filter(|frame| frame.key).count();
     for number in 0..TRIAL_FRAMES {
         let key = number == 0 || number >= TRIAL_FRAMES / 2 && keys(&frames) < 2;
-        let (captured, plan) = (Time::ZERO + Span::ms(33 * number), trial_plan(TRIAL_SIZE, key));
-        let encoded = encoder.encode(&picture, captured, plan, TRIAL_PATIENCE);
+        let (captured, plan) = (Time::ZERO + Span::ms(33 * number), trial_plan(size, key));
+        let encoded = encoder.encode(&picture, captured, plan);
         frames.extend(encoded.map_err(|error| error.to_string())?.map(|it| it.frame));
     }
     if frames.is_empty() {
@@ -94,7 +95,7 @@ pub(super) fn trial_plan(size: Size, key: bool) -> Plan {
     Plan { size, bytes, quick_bytes: bytes, good_quantizer: 4.0, key, effort }
 }
 
-impl FromStr for Encoder {
+impl FromStr for EncoderChoice {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {

@@ -1,4 +1,4 @@
-//! Encodes H.264 to the session's [`Plan`]s with a GStreamer element, such as a hardware encoder.
+//! Encodes H.264 to [`Plan`]s with a GStreamer element, such as a hardware encoder.
 //!
 //! Some elements hold frames back: they give one only when later pictures have gone in. Others are
 //! just slow, and further pictures would only queue up inside them. So we learn how many an element
@@ -7,20 +7,22 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use nowcam_common::codec::{H264Profile, VideoCodec, VideoFormat, VideoFrame};
+use nowcam_common::codec::{EncoderSettings, VideoCodec, VideoFormat, VideoFrame};
 use nowcam_common::payload;
 use nowcam_common::send::planner::Plan;
-use nowcam_common::send::session::{Config, Encoded};
+use nowcam_common::send::session::Encoded;
 use nowcam_common::units::{Span, Time};
 use nowcam_common::window::RecentMax;
 use nowcam_host::Clock;
 
 use super::element_pipeline::{ElementPipeline, Output, kind_of};
 use super::elements::KEY_FRAME_UNITS;
-use super::encoder_settings;
 use super::loose_rate::LooseRate;
+use super::{Abilities, Encoder};
 use crate::{Converter, Error, Picture};
 
+/// The only codec that we take from an element.
+pub const ELEMENT_CODEC: VideoCodec = VideoCodec::H264;
 /// While the element holds this many pictures, further ones are skipped.
 const MAX_HELD: usize = 4;
 /// An element that holds `MAX_HELD` pictures for this long has failed.
@@ -42,8 +44,8 @@ pub struct ChosenElement {
 
 pub struct ElementEncoder {
     pub element: ChosenElement,
-    format: VideoFormat,
-    profile: H264Profile,
+    settings: EncoderSettings,
+    patience: Span,
     open: Option<OpenElement>,
     converter: Converter,
     last_target: Option<f64>,
@@ -79,19 +81,24 @@ impl From<&str> for ChosenElement {
 }
 
 impl ElementEncoder {
-    pub fn new(element: ChosenElement, format: VideoFormat, config: &Config) -> Self {
-        let (profile, converter) = (encoder_settings(config, format).profile, Converter::default());
-        Self { element, format, profile, open: None, converter, last_target: None }
+    /// Each frame is waited for at least for `patience`.
+    pub fn new(element: ChosenElement, settings: EncoderSettings, patience: Span) -> Self {
+        let converter = Converter::default();
+        Self { element, settings, patience, open: None, converter, last_target: None }
+    }
+}
+
+impl Encoder for ElementEncoder {
+    fn abilities(&self) -> Abilities {
+        Abilities::ELEMENT
     }
 
-    /// Returns the next frame, which may be that of an earlier picture. It is waited for at least for
-    /// `patience`. The picture is skipped if the element has fallen behind.
-    pub fn encode(
+    /// The picture is skipped if the element has fallen behind.
+    fn encode(
         &mut self,
         picture: &Arc<Picture>,
         captured: Time,
         plan: Plan,
-        patience: Span,
     ) -> Result<Option<Encoded>, Error> {
         // A key frame's budget must not become the running rate. The element sizes key frames by itself.
         let target = match plan.key {
@@ -102,8 +109,8 @@ impl ElementEncoder {
         let open = match self.open.take().filter(|it| it.pipeline.format().size == plan.size) {
             Some(open) => open,
             None => {
-                let format = VideoFormat { size: plan.size, ..self.format };
-                OpenElement::new(description, (format, self.profile), target)?
+                let format = VideoFormat { size: plan.size, ..self.settings.format };
+                OpenElement::new(description, EncoderSettings { format, ..self.settings }, target)?
             }
         };
         let open = self.open.insert(open);
@@ -118,7 +125,7 @@ impl ElementEncoder {
             return Ok(None);
         }
         let usual = open.work.get().map_or(MAX_PATIENCE, |work| work * PATIENCE_FACTOR);
-        let frame = open.take(Time::now() + usual.min(MAX_PATIENCE).max(patience), holds_back);
+        let frame = open.take(Time::now() + usual.min(MAX_PATIENCE).max(self.patience), holds_back);
         open.is_overdue = frame.is_none();
         if open.work.get().is_none() {
             *holds_back = open.held.len().min(MAX_HELD - 1);
@@ -129,13 +136,9 @@ impl ElementEncoder {
 }
 
 impl OpenElement {
-    fn new(
-        description: &str,
-        format: (VideoFormat, H264Profile),
-        frame_bytes: f64,
-    ) -> Result<Self, Error> {
+    fn new(description: &str, settings: EncoderSettings, frame_bytes: f64) -> Result<Self, Error> {
         Ok(Self {
-            pipeline: ElementPipeline::open(description, format, frame_bytes)
+            pipeline: ElementPipeline::open(description, settings, frame_bytes)
                 .map_err(Error::Other)?,
             held: VecDeque::new(),
             rate: LooseRate::new(kind_of(description).change_costs_key_frame),
@@ -184,9 +187,9 @@ impl OpenElement {
     }
 
     fn on_output(&mut self, output: Output, holds_back: usize) -> Option<Encoded> {
-        const CODEC: VideoCodec = VideoCodec::H264;
         let Output { at, number, mut data } = output;
-        let (headers, key) = (payload::headers(CODEC, &data), payload::is_key(CODEC, &data));
+        let (headers, key) =
+            (payload::headers(ELEMENT_CODEC, &data), payload::is_key(ELEMENT_CODEC, &data));
         let is_only_headers = !headers.is_empty() && !key && data.len() <= headers.len();
         if !headers.is_empty() {
             self.headers = headers;
@@ -203,7 +206,7 @@ impl OpenElement {
         let Held { captured, plan, expected_bytes, .. } = self.held.pop_front()?;
         if !key {
             self.rate.learn(expected_bytes, data.len());
-        } else if !payload::stands_alone(CODEC, &data) {
+        } else if !payload::stands_alone(ELEMENT_CODEC, &data) {
             data.splice(..0, self.headers.iter().copied());
         }
         let coarseness = self.rate.coarseness(plan.size, plan.bytes);
@@ -220,16 +223,14 @@ mod tests {
 
     /// For each of 12 pictures, the number of the picture whose frame came in answer to it.
     fn answers(description: &str, patience: Span) -> Vec<Option<i64>> {
-        let format = VideoFormat::new(VideoCodec::H264, Size::new(64, 48), 30.0);
-        let (profile, converter) = (H264Profile::High, Converter::default());
-        let element = description.into();
+        let format = VideoFormat::new(ELEMENT_CODEC, Size::new(64, 48), 30.0);
         let mut encoder =
-            ElementEncoder { element, format, profile, open: None, converter, last_target: None };
+            ElementEncoder::new(description.into(), crate::unsliced(format), patience);
         let picture = Arc::new(Picture::black(format.size));
         let answer = |number| {
             let (captured, plan) =
                 (Time::ZERO + Span::secs(number), trial_plan(format.size, number == 0));
-            let encoded = encoder.encode(&picture, captured, plan, patience).unwrap();
+            let encoded = encoder.encode(&picture, captured, plan).unwrap();
             encoded.map(|it| it.frame.captured.as_secs() as i64)
         };
         (0..12).map(answer).collect()

@@ -6,12 +6,12 @@ use gstreamer as gst;
 use gstreamer::prelude::*;
 use gstreamer_app::{AppSink, AppSinkCallbacks, AppSrc};
 use gstreamer_video::{DownstreamForceKeyUnitEvent, VideoFrameFlags, VideoMeta};
-use nowcam_common::codec::{H264Profile, Matrix, VideoFormat, fps_ratio};
+use nowcam_common::codec::{EncoderSettings, H264Profile, Matrix, VideoFormat};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Queue, join_within, spawn};
 
 use super::elements::{self, BitrateSetting, BufferSetting, Caps, Element, KeyFrameRequest};
-use crate::{Picture, Pipeline};
+use crate::{Picture, Pipeline, fps_ratio};
 
 /// The range of the Raspberry Pi's bitrate control, which refuses other values.
 const V4L2_BITRATES: (f64, f64) = (25_000.0, 25_000_000.0);
@@ -63,7 +63,7 @@ impl ElementPipeline {
     /// `description` is the element's name, and perhaps properties as in `gst-launch`.
     pub fn open(
         description: &str,
-        (format, profile): (VideoFormat, H264Profile),
+        EncoderSettings { format, profile, .. }: EncoderSettings,
         frame_bytes: f64,
     ) -> Result<Self, String> {
         let (kind, VideoFormat { size, fps, matrix, .. }) = (kind_of(description), format);

@@ -233,14 +233,13 @@ impl BufferSetting {
 
 #[cfg(test)]
 mod tests {
-    use nowcam_common::codec::VideoCodec;
     use nowcam_common::units::Size;
 
     use super::*;
 
     #[test]
     fn each_element_gets_a_short_buffer_in_its_own_unit_also_on_a_second_device() {
-        let format = VideoFormat::new(VideoCodec::H264, Size::new(1280, 720), 30.0);
+        let format = VideoFormat::new(super::super::ELEMENT_CODEC, Size::new(1280, 720), 30.0);
         for (name, wanted) in [
             ("nvv4l2h264enc", ("vbv-size", 460_800.0)),
             ("nvh264enc", ("vbv-buffer-size", 301.0)),

@@ -10,6 +10,7 @@ use nowcam_common::units::{Bitrate, Span, Time};
 
 use super::Codec;
 use super::voice::VoiceDetector;
+use crate::codecs::fixed_bitrate;
 use crate::{AudioEncoder, CodedBlock, Error, Resampler};
 
 /// The bitrates for narrow links. Speech is clear at the first, and intelligible at the second.
@@ -35,7 +36,7 @@ impl SoundEncoder {
                 _ => (bitrate, Box::new(AudioEncoder::new(codec, bitrate)?)),
             })
         };
-        let bitrates = match codec.fixed_bitrate() {
+        let bitrates = match fixed_bitrate(codec) {
             Some(fixed) => vec![fixed],
             None => {
                 let lower = LOWER_BITRATES.into_iter().filter(|lower| *lower < bitrate);

@@ -1,14 +1,15 @@
-//! Encodes each picture at the size and byte budget that the session's [`Plan`] gives.
+//! Makes FFmpeg's encoders meet each [`Plan`], by choosing each frame's quantizer.
 
 use std::sync::Arc;
 
-use nowcam_common::codec::{H264Profile, VideoFormat};
-use nowcam_common::send::planner::Plan;
+use nowcam_common::codec::{EncoderSettings, VideoFormat};
 use nowcam_common::send::planner::quantizer::{Content, Quantizer};
-use nowcam_common::send::session::{Config, Encoded};
+use nowcam_common::send::planner::{Effort, Plan};
+use nowcam_common::send::session::Encoded;
 use nowcam_common::units::Time;
 
-use crate::{Converter, EncoderSettings, Error, Picture, VideoEncoder};
+use super::{Abilities, Encoder};
+use crate::{Converter, Error, Picture, VideoEncoder};
 
 /// A key frame larger than this multiple of its budget is encoded again. That is safe, because no
 /// other frame refers to it yet.
@@ -16,9 +17,9 @@ const KEY_FRAME_TOLERANCE: f64 = 1.25;
 /// A picture's detail and motion are measured on one row in this many.
 const SAMPLED_ROWS: usize = 8;
 
-type Opener = fn(EncoderSettings) -> Result<VideoEncoder, Error>;
+type Opener = fn(EncoderSettings, Effort) -> Result<VideoEncoder, Error>;
 
-pub struct PictureEncoder {
+pub struct SoftwareEncoder {
     settings: EncoderSettings,
     open: Opener,
     encoder: VideoEncoder,
@@ -27,47 +28,44 @@ pub struct PictureEncoder {
     previous: Option<Arc<Picture>>,
 }
 
-impl PictureEncoder {
-    pub fn new(format: VideoFormat, config: &Config) -> Result<Self, Error> {
-        Self::with(VideoEncoder::new, format, config)
+impl SoftwareEncoder {
+    pub fn new(settings: EncoderSettings) -> Result<Self, Error> {
+        Self::with(VideoEncoder::with_effort, settings)
     }
 
     /// See [`VideoEncoder::on_own_thread`].
-    pub fn on_own_thread(format: VideoFormat, config: &Config) -> Result<Self, Error> {
-        Self::with(VideoEncoder::on_own_thread, format, config)
+    pub fn on_own_thread(settings: EncoderSettings) -> Result<Self, Error> {
+        Self::with(VideoEncoder::on_own_thread, settings)
     }
 
-    fn with(open: Opener, format: VideoFormat, config: &Config) -> Result<Self, Error> {
-        let settings = encoder_settings(config, format);
+    fn with(open: Opener, settings: EncoderSettings) -> Result<Self, Error> {
         Ok(Self {
             settings,
             open,
-            encoder: open(settings)?,
-            quantizer: Quantizer::new(format.codec),
+            encoder: open(settings, Effort::default())?,
+            quantizer: Quantizer::new(settings.format.codec),
             converter: Converter::default(),
             previous: None,
         })
     }
+}
 
-    pub fn encode(
+impl Encoder for SoftwareEncoder {
+    fn abilities(&self) -> Abilities {
+        self.encoder.abilities()
+    }
+
+    fn encode(
         &mut self,
         picture: &Arc<Picture>,
         captured: Time,
         plan: Plan,
-    ) -> Result<Encoded, Error> {
-        let plan =
-            Plan { key: plan.key || plan.size != self.encoder.settings().format.size, ..plan };
-        if plan.key {
+    ) -> Result<Option<Encoded>, Error> {
+        let resizes = plan.size != self.encoder.size();
+        let plan = Plan { key: plan.key || resizes, ..plan };
+        if resizes || plan.key && !self.encoder.can_change_to(plan.effort) {
             let format = VideoFormat { size: plan.size, ..self.settings.format };
-            let settings = EncoderSettings {
-                format,
-                trellis: plan.effort.trellis,
-                light: plan.effort.light,
-                ..self.settings
-            };
-            if settings != self.encoder.settings() {
-                self.encoder = (self.open)(settings)?;
-            }
+            self.encoder = (self.open)(EncoderSettings { format, ..self.settings }, plan.effort)?;
         }
         let picture = self.converter.resize(picture, plan.size)?;
         let content = content_of(&picture, self.previous.replace(Arc::clone(&picture)).as_deref());
@@ -82,26 +80,11 @@ impl PictureEncoder {
             let coarseness = self.quantizer.coarseness(quantizer);
             let too_large = frame.data.len() as f64 > plan.bytes * KEY_FRAME_TOLERANCE;
             tries += 1;
-            if !(plan.key && too_large && coarseness < 1.0 && tries < 3) {
-                return Ok(Encoded { frame, coarseness });
+            let may_retry = plan.key && self.abilities().encodes_again && tries < 3;
+            if !(may_retry && too_large && coarseness < 1.0) {
+                return Ok(Some(Encoded { frame, coarseness }));
             }
         }
-    }
-}
-
-/// The encoder settings for a session. Slices fit its packets, and plain RTP uses H.264's Baseline
-/// profile, because the receiver may be a browser.
-pub fn encoder_settings(config: &Config, format: VideoFormat) -> EncoderSettings {
-    EncoderSettings {
-        format,
-        slice_bytes: Some(config.payload_bytes()),
-        profile: match config.webrtc {
-            Some(webrtc) => webrtc.profile,
-            None if config.seal.is_none() => H264Profile::Baseline,
-            None => H264Profile::High,
-        },
-        trellis: false,
-        light: false,
     }
 }
 

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
-use nowcam_common::codec::{SoundFrame, Streams, VideoFrame};
+use nowcam_common::codec::{SoundFrame, Streams, VideoCodec, VideoFrame};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Queue;
 use nowcam_host::{Clock, join_within, lower_priority, spawn};
@@ -44,6 +44,13 @@ pub enum RecordCodec {
     Same,
     /// H.264 and AAC-LC, which browsers, phones and chats play.
     H264,
+}
+
+impl RecordCodec {
+    /// The codec into which all video is transcoded, if any.
+    fn forced(self) -> Option<VideoCodec> {
+        (self == Self::H264).then_some(VideoCodec::H264)
+    }
 }
 
 nowcam_common::named!(RecordCodec {

@@ -12,14 +12,13 @@ use nowcam_common::payload;
 use nowcam_common::units::{Span, Time};
 
 use super::RecordCodec;
-use crate::{Converter, EncoderSettings, Error, MuxerPacket, Picture, VideoEncoder};
+use crate::codecs::support;
+use crate::{Converter, Error, MuxerPacket, Picture, VideoEncoder, unsliced};
 
 const FINEST_QUANTIZER: f64 = 2.0;
 /// The quantizer for `--record-codec h264`. It equals H.264's QP 22, which looks as good as the
 /// stream and keeps the file small enough to share.
 const SHARING_QUANTIZER: f64 = 4.0;
-/// The interval between key frames while transcoding. A short one keeps seeking quick.
-const KEY_INTERVAL: Span = Span::secs(2);
 
 pub struct VideoTrack {
     pub format: VideoFormat,
@@ -37,13 +36,8 @@ pub struct VideoTrack {
 
 impl VideoTrack {
     pub fn new(source: VideoFormat, wanted: RecordCodec) -> Self {
-        let codec = match (wanted, source.codec) {
-            (RecordCodec::H264, _) => VideoCodec::H264,
-            // FFmpeg's MP4 muxer refuses H.263.
-            (RecordCodec::Same, VideoCodec::H263) => VideoCodec::Mpeg4,
-            (RecordCodec::Same, codec) => codec,
-        };
-        let for_sharing = wanted == RecordCodec::H264;
+        let (forced, kept) = (wanted.forced(), support(source.codec).in_mp4);
+        let (codec, for_sharing) = (forced.unwrap_or(kept), forced.is_some());
         // Browsers assume BT.709 for HD video that signals no matrix, but we displayed it as
         // BT.601.
         let matrix = source.matrix.or(for_sharing.then_some(Matrix::Bt601));
@@ -79,8 +73,10 @@ impl VideoTrack {
         let was_passing = std::mem::replace(&mut self.passing, kept.is_some());
         let frame = match kept {
             Some(frame) => frame,
-            None => self
-                .encode(picture, opens_file || was_passing || at - self.last_key >= KEY_INTERVAL)?,
+            None => {
+                let is_due = at - self.last_key >= unsliced(self.format).key_interval;
+                self.encode(picture, opens_file || was_passing || is_due)?
+            }
         };
         if frame.key {
             self.last_key = at;
@@ -112,7 +108,7 @@ impl VideoTrack {
     fn encode(&mut self, picture: &Arc<Picture>, key: bool) -> Result<VideoFrame, Error> {
         let encoder = match &mut self.encoder {
             Some(encoder) => encoder,
-            none => none.insert(VideoEncoder::new(EncoderSettings::new(self.format))?),
+            none => none.insert(VideoEncoder::new(unsliced(self.format))?),
         };
         let mut picture = self.converter.fit(picture, self.format.size)?;
         // The matrix can change, because a sender that restarts may use another camera.

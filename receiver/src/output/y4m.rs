@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, IoSlice, Write};
 use std::sync::Arc;
 
-use nowcam_common::codec::{Matrix, USUAL_FPS, fps_ratio};
+use nowcam_common::codec::{Matrix, USUAL_FPS};
 use nowcam_host::Mailbox;
 use nowcam_media::Converter;
 
@@ -22,7 +22,7 @@ pub fn write(mut file: File, pictures: &Mailbox<Shown>) -> io::Result<()> {
         shown = pictures.try_take().unwrap_or(shown);
         if size.is_none() {
             let first = *size.insert(shown.nominal.0.unwrap_or(shown.picture.size()));
-            let (frames, seconds) = fps_ratio(shown.nominal.1.unwrap_or(USUAL_FPS));
+            let (frames, seconds) = nowcam_media::fps_ratio(shown.nominal.1.unwrap_or(USUAL_FPS));
             let header = format!(
                 "YUV4MPEG2 W{} H{} F{frames}:{seconds} Ip A1:1 C420jpeg\n",
                 first.width, first.height

@@ -1,7 +1,7 @@
 //! Decides how hard the encoder works. More effort gives a better picture for the same bytes, and
 //! costs encoding time.
 
-use crate::codec::{VideoCodec, VideoFormat};
+use crate::codec::VideoFormat;
 use crate::units::{Span, Time};
 
 /// Up to this size, the extra effort costs a few milliseconds, which is worth it on any path.
@@ -35,9 +35,8 @@ pub struct Conditions {
 }
 
 impl Conditions {
-    /// Only x264 has anything to leave out from its usual effort.
     fn asks_for_light(self) -> bool {
-        self.strained && self.format.codec == VideoCodec::H264
+        self.strained && self.format.codec.properties().has_less_effort
     }
 }
 
@@ -59,7 +58,8 @@ impl EffortChoice {
         let Conditions { format, scarce, min_rtt, strained } = conditions;
         let worth_the_time =
             format.size.pixels() <= SMALL_PIXELS || min_rtt.is_none_or(|rtt| rtt >= LONG_RTT);
-        let thorough = scarce && worth_the_time && !strained && format.codec != VideoCodec::H264;
+        let thorough =
+            scarce && worth_the_time && !strained && format.codec.properties().has_more_effort;
         if thorough {
             self.last_thorough = Some(now);
         }
@@ -77,6 +77,7 @@ impl EffortChoice {
 
 #[cfg(test)]
 mod tests {
+    use crate::codec::VideoCodec;
     use crate::units::Size;
 
     use super::*;

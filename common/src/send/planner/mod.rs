@@ -19,7 +19,8 @@ use super::rate::LinkBudget;
 use super::tuning::Tuning;
 use crate::codec::{VideoFormat, VideoFrame};
 use crate::units::{Bitrate, Size, Span, Time};
-use effort::{Conditions, Effort, EffortChoice};
+pub use effort::Effort;
+use effort::{Conditions, EffortChoice};
 use ladder::Ladder;
 
 /// The minimum and maximum size of a key frame, in ordinary frames. A larger one would push the

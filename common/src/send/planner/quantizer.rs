@@ -4,7 +4,7 @@
 //! is learned from the frames so far. The powers for predicted frames are least-squares
 //! fits on three real clips.
 
-use crate::codec::{VideoCodec, quantizers};
+use crate::codec::VideoCodec;
 
 const CHANGE_POWER: f64 = 0.5;
 const KEY_POWER: f64 = 0.7;
@@ -57,7 +57,7 @@ pub struct Quantizer {
 impl Quantizer {
     pub fn new(codec: VideoCodec) -> Self {
         Self {
-            steps: quantizers(codec),
+            steps: (codec.properties().quantizers)(),
             previous: 2.0,
             predicted_factor: FIRST_FACTOR,
             key_factor: FIRST_FACTOR,

@@ -1,6 +1,8 @@
 //! A session's settings, and what follows from the kind of peer that it sends to.
 
-use crate::codec::{AudioCodec, AudioFormat, Recovery, VideoCodec, VideoFormat};
+use crate::codec::{
+    AudioCodec, AudioFormat, EncoderSettings, H264Profile, Recovery, VideoCodec, VideoFormat,
+};
 use crate::rtp;
 use crate::secure::Suite;
 use crate::send::rate::RateControl;
@@ -46,18 +48,17 @@ impl Config {
         }
     }
 
-    /// Whether one encoder's frames would suit both sessions.
-    pub fn encodes_like(&self, other: &Self) -> bool {
-        let needs = |it: &Self| {
-            (
-                it.video,
-                it.webrtc.map(|it| (it.profile, it.single_nal_units)),
-                it.key_interval,
-                it.rate_control,
-                it.payload_bytes(),
-            )
-        };
-        needs(self) == needs(other)
+    /// Plain RTP gets H.264's Baseline profile, because its receiver may be a browser.
+    pub fn encoder_settings(&self) -> Option<EncoderSettings> {
+        let ours = if self.seal.is_some() { H264Profile::High } else { H264Profile::Baseline };
+        Some(EncoderSettings {
+            format: self.video?,
+            slice_bytes: Some(self.payload_bytes()),
+            needs_small_slices: self.needs_small_slices(),
+            profile: self.webrtc.map_or(ours, |it| it.profile),
+            key_interval: self.key_interval,
+            is_adaptive: self.rate_control == RateControl::Auto,
+        })
     }
 
     /// The maximum bytes of encoded video in one packet.

@@ -1,9 +1,10 @@
 //! The camera formats that we read, and which of them give the best picture.
 
+use nowcam_common::codec::VideoCodec;
 use v4l::FourCC;
 
 use crate::Layout;
-use Encoding::{Deep, H264, Jpeg, Raw};
+use Encoding::{Deep, Jpeg, Raw, Video};
 use Layout::{Bggr, Gbrg, Grbg, Grey, Rggb};
 use Samples::{Packed, Words};
 
@@ -19,7 +20,7 @@ pub const CAMERA_FORMATS: [(&str, Encoding); 40] = [
     ("JPEG", Jpeg),
     ("RGB3", Raw(Layout::Rgb)),
     ("BGR3", Raw(Layout::Bgr)),
-    ("H264", H264),
+    ("H264", Video(VideoCodec::H264)),
     ("BA81", Raw(Bggr)),
     ("GBRG", Raw(Gbrg)),
     ("GRBG", Raw(Grbg)),
@@ -57,7 +58,8 @@ pub enum Encoding {
     /// A layout whose samples have more than 8 bits.
     Deep(Layout, Samples),
     Jpeg,
-    H264,
+    /// Frames that refer to earlier ones.
+    Video(VideoCodec),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,7 +111,7 @@ impl Encoding {
 
     pub fn rank(self) -> Rank {
         match self {
-            H264 => Rank::Compressed,
+            Video(_) => Rank::Compressed,
             Raw(Grey) | Deep(Grey, _) => Rank::Grey,
             Raw(Layout::Rgb | Layout::Bgr) => Rank::Rgb,
             Raw(Bggr | Gbrg | Grbg | Rggb) | Deep(..) => Rank::Mosaic,

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use nowcam_common::codec::{USUAL_FPS, fps_ratio};
+use nowcam_common::codec::USUAL_FPS;
 use tracing::info;
 
 use super::modes::USUAL_SIZE;
@@ -19,7 +19,7 @@ pub fn open(node: &Path, options: CaptureOptions, announce: bool) -> Result<GstC
         return Err(Error::NeedsLibcamera(node.into()));
     }
     let (size, (frames, seconds)) =
-        (options.size.unwrap_or(USUAL_SIZE), fps_ratio(options.fps.unwrap_or(USUAL_FPS)));
+        (options.size.unwrap_or(USUAL_SIZE), crate::fps_ratio(options.fps.unwrap_or(USUAL_FPS)));
     // A camera may round the size down.
     let near = |side: usize| format!("[{},{side}]", side.saturating_sub(SIZE_SLACK).max(1));
     let sized = |more: &str| {

@@ -1,6 +1,6 @@
 //! Turns a camera driver's buffers into pictures.
 
-use nowcam_common::codec::{Matrix, VideoCodec};
+use nowcam_common::codec::Matrix;
 use nowcam_common::units::Time;
 
 use super::driver::{Format, Frame};
@@ -20,7 +20,7 @@ pub struct FrameReader {
 impl FrameReader {
     pub fn new(format: Format, encoding: Encoding) -> Result<Self, Error> {
         let decoder = match encoding {
-            Encoding::H264 => VideoDecoder::new(VideoCodec::H264)?,
+            Encoding::Video(codec) => VideoDecoder::new(codec)?,
             _ => VideoDecoder::mjpeg()?,
         };
         Ok(Self { format, encoding, converter: Converter::default(), decoder, has_begun: false })
@@ -28,7 +28,7 @@ impl FrameReader {
 
     /// Whether each frame can be read without those before it.
     pub fn may_skip(&self) -> bool {
-        self.encoding != Encoding::H264
+        !matches!(self.encoding, Encoding::Video(_))
     }
 
     /// A compressed frame that the driver flags as corrupt is usually only truncated, so we still try
@@ -36,7 +36,7 @@ impl FrameReader {
     pub fn read(&mut self, Frame { planes, captured, corrupt }: Frame<'_>) -> Capture<Picture> {
         let (first, size) = (planes.first().copied().unwrap_or_default(), self.format.size);
         let picture = match self.encoding {
-            Encoding::Jpeg | Encoding::H264 => return self.decode(first, captured),
+            Encoding::Jpeg | Encoding::Video(_) => return self.decode(first, captured),
             _ if corrupt => None,
             Encoding::Raw(layout) => self.convert(layout, &planes, &self.format.strides.clone()),
             Encoding::Deep(layout, samples) => {
