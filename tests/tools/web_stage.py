@@ -40,7 +40,7 @@ PLAYS = """(async () => (await inbound("video")).framesDecoded > 30 && !audio.pa
 DETOUR = """
 const describe = RTCPeerConnection.prototype.setRemoteDescription;
 RTCPeerConnection.prototype.setRemoteDescription = function ({ type, sdp }) {
-  return describe.call(this, { type, sdp: sdp.replaceAll(/ 8080 typ /g, " 6000 typ ") });
+  return describe.call(this, { type, sdp: sdp.replaceAll(/ 8080 typ /g, " 7000 typ ") });
 };
 """
 TO_ROBOT = "--data-to input=127.0.0.1:9000"
@@ -83,12 +83,12 @@ class Robot:
 
 
 class Network:
-    """Relays UDP from port 6000 to the sender, with a delay in seconds for each direction."""
+    """Relays UDP from port 7000 to the sender, with a delay in seconds for each direction."""
 
     def __init__(self):
         self.to_viewer = self.to_robot = 0
         self.front = socket.socket(type=socket.SOCK_DGRAM)
-        self.front.bind(("10.0.0.1", 6000))
+        self.front.bind(("10.0.0.1", 7000))
         threading.Thread(target=self.relay, daemon=True).start()
 
     def relay(self):

@@ -166,7 +166,7 @@ async def troubles(run):
     stop(sender)
     sender = start(run, f"--name twin {TO_ROBOT}")
     await says(tab, "This is another sender", "stranger")
-    assert not await pressed(tab, "drive") and await tab.run("video.videoWidth") == 0
+    assert not await pressed(tab, "drive") and await tab.run("video.paused")
     stop(sender)
     start(run, "--name rover")
     await tab.until("notice.hidden")

@@ -10,7 +10,8 @@ const HANG = 250;
 const CATCHING_UP = 50;
 /** A worn stick does not return quite to zero. */
 const REST = 0.15;
-const FLAG = { seen: 1, rested: 2, atRest: 4, halted: 8 };
+const FLAG = { seen: 1, atRest: 4, halted: 8 };
+/** The flags, the picture, and four bytes that are zero. */
 const HEADER_BYTES = 9;
 const NEUTRAL = { keys: [], buttons: [], axes: [0, 0, 0, 0, 0, 0] };
 /** The window's names for the buttons of the standard gamepad layout. The two triggers are axes. */
@@ -30,8 +31,6 @@ export class Drive {
   #stick;
   /** @type {Robot | null} */
   #robot = null;
-  /** The picture that was shown when the controls were last at rest. @type {number | null} */
-  #rested = null;
   /** Like a key, a gamepad that was pushed all along counts only once it has been let go. */
   #gamepadsHaveRested = false;
   #updatedAt = 0;
@@ -84,7 +83,6 @@ export class Drive {
 
   #startAfresh() {
     this.#letGo(false);
-    this.#rested = null;
     this.startedAt = this.#updatedAt = performance.now();
     this.#stick.show(this.isOn && this.#robot !== null);
   }
@@ -113,9 +111,7 @@ export class Drive {
     if (!document.hasFocus() || !this.#gamepadsHaveRested) this.#gamepadsHaveRested = isAtRest(pads);
     if (this.halt()) return this.#send(FLAG.halted, NEUTRAL);
     const state = { keys: [...this.keyboard.held].sort(), buttons: pads.buttons, axes: furthest([this.#stick.axes, pads.axes]) };
-    const atRest = isAtRest(state);
-    if (atRest) this.#rested = this.#robot?.picture.timestamp ?? null;
-    this.#send(atRest ? FLAG.atRest : 0, state);
+    this.#send(isAtRest(state) ? FLAG.atRest : 0, state);
   }
 
   /** @param {number} flags @param {State} state */
@@ -124,9 +120,8 @@ export class Drive {
     const [seen, json] = [this.#robot.picture.timestamp, new TextEncoder().encode(JSON.stringify(state))];
     const message = new Uint8Array(HEADER_BYTES + json.length);
     const header = new DataView(message.buffer);
-    header.setUint8(0, flags | (seen === null ? 0 : FLAG.seen) | (this.#rested === null ? 0 : FLAG.rested));
+    header.setUint8(0, flags | (seen === null ? 0 : FLAG.seen));
     header.setUint32(1, seen ?? 0);
-    header.setUint32(5, this.#rested ?? 0);
     message.set(json, HEADER_BYTES);
     this.#robot.link.sendInput(performance.now(), message);
   }
