@@ -100,6 +100,7 @@ async def try_menus(tab, robot, menus, rest="", pointer=OVER_PAGE):
         await hold(tab, robot, "Up", "Left")
         xdotool(f"{rest} {actions} sleep 0.3 keyup Up keyup Left")
         report(menu=name, stopped_s=robot.reaches())
+        # A key under a resting pointer may go on for long after its last event.
         assert await tab.run("heldFor") < 1000 or pointer == OVER_PAGE and rest
         if name in MENUS:
             await tab.until("document.body.innerText.includes('a menu may have taken')")

@@ -221,7 +221,7 @@ async def driving(run):
     )
     os.environ["HOME"] = str(run.folder)
     tls = "--web-cert tls.pem --web-key tls.key"
-    robot_flags = f"{TO_ROBOT} --speaker alsa:heard --no-echo-cancel"
+    robot_flags = f"{TO_ROBOT} --name rover --speaker alsa:heard --no-echo-cancel"
     sender, url = start(run, f"{tls} {robot_flags}"), link(run, tls)
     tab = await visit(url, phone=True)
     await tab.call("Emulation.setTouchEmulationEnabled", enabled=True, maxTouchPoints=5)
