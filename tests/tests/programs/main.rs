@@ -4,6 +4,7 @@ mod browser;
 mod camera;
 mod connection;
 mod crashes;
+mod driving;
 mod encoders;
 mod errors;
 mod libraries;

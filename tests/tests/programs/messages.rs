@@ -56,11 +56,13 @@ fn a_key_only_watches_until_its_line_says_otherwise_and_the_right_can_be_taken_b
     let send = || driver.send(scene.port + 2, b"go");
     wait_until("the refusal", || {
         send();
-        receiver.log().contains("add +drive after the key on line 3")
+        receiver.log().contains("Add +drive after the key on line 3")
     });
     assert_eq!(robot.take(), None);
     scene.text("sed -i '3s/$/ +drive/' nowcam/key");
-    robot.await_text("go", send);
+    // A new right moves nothing until the program has paused.
+    robot
+        .await_text("go", || (std::thread::sleep(std::time::Duration::from_millis(300)), send()).1);
     scene.text("sed -i '3s/ +drive//' nowcam/key");
     sender.await_message("may only watch");
     robot.await_text(NEUTRAL_INPUT, || ());

@@ -73,18 +73,32 @@ fn keys_reach_the_robot_and_stop_with_the_focus_the_picture_or_the_link() {
         (r#""keys":["ArrowUp","KeyQ"]"#, |state| robot.await_text(state, || ()));
     await_state(NEUTRAL_INPUT);
     focus();
-    xdotool("keydown Up keydown q");
-    await_state(held);
+    let press = || {
+        robot.await_text(held, || {
+            _ = xdotool("keyup Up keyup q sleep 0.3 keydown Up keydown q sleep 0.3")
+        })
+    };
+    press();
 
     camera.signal(Signal::SIGSTOP);
     await_state(NEUTRAL_INPUT);
+    receiver.await_message("Not driving: the picture is");
+    xdotool("sleep 2.5");
     camera.signal(Signal::SIGCONT);
-    await_state(held);
+    receiver.await_message("the controls were held through a stop");
+    press();
 
-    receiver.signal(Signal::SIGSTOP);
+    // Keys that are pressed while the window hangs are never sent.
+    xdotool("keyup Up keyup q");
     await_state(NEUTRAL_INPUT);
+    receiver.signal(Signal::SIGSTOP);
+    xdotool("key Left Right sleep 0.5 keydown Left");
     receiver.signal(Signal::SIGCONT);
-    await_state(held);
+    xdotool("sleep 1 keyup Left");
+    while let Some((state, _)) = robot.take() {
+        assert!(!state.contains("Left") && !state.contains("Right"), "{state}");
+    }
+    press();
 
     // The root window takes the focus.
     xdotool("mousemove 799 599 search --maxdepth 0 '' windowfocus");
