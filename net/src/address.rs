@@ -33,10 +33,15 @@ impl HostPort {
         }
     }
 
-    /// Like [`Self::resolve`], for one address that is needed now. IPv4 comes first, since most
-    /// programs listen on it by default.
+    /// Like [`Self::resolve`], for one address. IPv4 comes first, since most programs listen on it
+    /// by default.
+    pub fn resolve_first(&self) -> Result<Option<SocketAddr>, Error> {
+        Ok(self.resolve()?.into_iter().min())
+    }
+
+    /// Like [`Self::resolve_first`], for an address that is needed now.
     pub fn resolve_one(&self) -> Result<SocketAddr, Error> {
-        self.resolve()?.into_iter().min().ok_or_else(|| Error::UnknownHost(self.host.clone()))
+        self.resolve_first()?.ok_or_else(|| Error::UnknownHost(self.host.clone()))
     }
 
     /// Whether a failed lookup may succeed later. The standard library reports `EAI_AGAIN` only as

@@ -150,10 +150,9 @@ pub fn own_name(listening: SocketAddr) -> String {
         .map_or("localhost".into(), |ip| ip.to_string())
 }
 
-/// IPv4 comes first, since other players listen on it by default.
 async fn wait_for_address(target: &HostPort) -> Result<SocketAddr, net::Error> {
     loop {
-        if let Some(address) = target.resolve()?.into_iter().min() {
+        if let Some(address) = target.resolve_first()? {
             return Ok(address);
         }
         warn!(
