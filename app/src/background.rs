@@ -21,7 +21,6 @@ pub struct Background<E, S> {
     /// It gets the failure, if there is one, and is closed when the thread ends.
     failure: Mailbox<Failure>,
     thread: Option<JoinHandle<()>>,
-    /// A forked child has a copy of this, but not the thread.
     process: u32,
 }
 
@@ -120,17 +119,32 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
 
     /// Stops it, and gives its failure if that has not been given yet.
     pub async fn close(&self) -> Result<(), Failure> {
-        self.outlets.stop.request();
+        if !self.request_stop() {
+            return Ok(());
+        }
         self.failure.next().await.map_or(Ok(()), Err)
+    }
+}
+
+impl<E, S> Background<E, S> {
+    /// Returns whether there is a thread to wait for. A forked child has a copy of this value but not
+    /// the thread, and must not stop its parent's.
+    fn request_stop(&self) -> bool {
+        let is_ours = std::process::id() == self.process;
+        if is_ours {
+            self.outlets.stop.request();
+        }
+        is_ours
     }
 }
 
 impl<E, S> Drop for Background<E, S> {
     fn drop(&mut self) {
-        if std::process::id() != self.process {
-            return std::mem::forget(self.thread.take());
+        let thread = self.thread.take();
+        if self.request_stop() {
+            drop(thread.map(JoinHandle::join));
+        } else {
+            std::mem::forget(thread);
         }
-        self.outlets.stop.request();
-        drop(self.thread.take().map(JoinHandle::join));
     }
 }

@@ -1,5 +1,6 @@
 //! The native part of the Python package. The classes that users see wrap these, in `package/nowcam`.
 
+mod end;
 mod receiver;
 mod sender;
 mod waiting;
@@ -9,6 +10,7 @@ use pyo3::prelude::*;
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     waiting::collect_messages();
+    module.add_class::<end::End>()?;
     module.add_class::<receiver::Receiver>()?;
     module.add_class::<receiver::Frame>()?;
     module.add_class::<sender::Sender>()?;

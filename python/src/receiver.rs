@@ -1,21 +1,20 @@
 //! The receiver and its frames.
 
 use std::ffi::OsString;
+use std::sync::Arc;
 
 use nowcam_receiver::{Config, Event, Matrix};
 use numpy::{IntoPyArray, PyArray1, PyArray3, PyArrayDyn, PyArrayMethods};
 use pyo3::prelude::*;
 
-use crate::waiting::{
-    EventFields, MessageFields, exception, log_messages, message_fields, monotonic_seconds,
-    peer_event, wait, wait_for_ever,
-};
+use crate::end::{End, Running};
+use crate::waiting::{EventFields, monotonic_seconds, peer_event, wait, wait_for_ever};
 
 /// Samples, and the capture time of the first.
 type SoundFields<'py> = (Bound<'py, PyArray1<f32>>, Option<f64>);
 
-#[pyclass(frozen, module = "nowcam._native")]
-pub struct Receiver(nowcam_receiver::Receiver);
+#[pyclass(frozen, extends = End, module = "nowcam._native")]
+pub struct Receiver(Arc<nowcam_receiver::Receiver>);
 
 /// A decoded picture. On a slow link it may be smaller than the one before.
 #[pyclass(frozen, module = "nowcam")]
@@ -24,10 +23,12 @@ pub struct Frame(nowcam_receiver::Frame);
 #[pymethods]
 impl Receiver {
     #[new]
-    fn new(py: Python<'_>, flags: Vec<OsString>) -> PyResult<Self> {
+    fn new(py: Python<'_>, flags: Vec<OsString>) -> PyResult<PyClassInitializer<Self>> {
         let open =
             async { nowcam_receiver::Receiver::open_async(Config::from_flags(flags)?).await };
-        wait_for_ever(py, open).map(Self)
+        let receiver = Arc::new(wait_for_ever(py, open)?);
+        let end = End(Running::Receiver(Arc::clone(&receiver)));
+        Ok(PyClassInitializer::from(end).add_subclass(Self(receiver)))
     }
 
     fn frame(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<Frame>> {
@@ -49,24 +50,6 @@ impl Receiver {
             Event::Lost(peer) => peer_event("lost", peer),
             _ => ("other", None),
         }))
-    }
-
-    fn send(&self, py: Python<'_>, channel: &str, data: &[u8]) -> PyResult<()> {
-        self.0.send_message(channel, data).map_err(|failure| exception(py, &failure))?;
-        log_messages(py)
-    }
-
-    fn message(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<MessageFields>> {
-        Ok(wait(py, timeout, self.0.message_async())?.map(message_fields))
-    }
-
-    /// As JSON.
-    fn stats(&self) -> Option<String> {
-        serde_json::to_string(&self.0.stats()?).ok()
-    }
-
-    fn close(&self, py: Python<'_>) -> PyResult<()> {
-        wait_for_ever(py, self.0.close_async())
     }
 }
 

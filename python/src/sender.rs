@@ -1,24 +1,29 @@
 //! The sender.
 
 use std::ffi::OsString;
+use std::sync::Arc;
 
 use nowcam_sender::{AudioSource, Config, Event, Image, Matrix, PixelFormat, Sound, SourceKind};
 use numpy::PyReadonlyArrayDyn;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
+use crate::end::{End, Running};
 use crate::waiting::{
-    EventFields, MessageFields, exception, instant, log_messages, message_fields, peer_event, wait,
-    wait_for_ever,
+    EventFields, exception, instant, log_messages, peer_event, wait, wait_for_ever,
 };
 
-#[pyclass(frozen, module = "nowcam._native")]
-pub struct Sender(nowcam_sender::Sender);
+#[pyclass(frozen, extends = End, module = "nowcam._native")]
+pub struct Sender(Arc<nowcam_sender::Sender>);
 
 #[pymethods]
 impl Sender {
     #[new]
-    fn new(py: Python<'_>, flags: Vec<OsString>, pushed_sound: bool) -> PyResult<Self> {
+    fn new(
+        py: Python<'_>,
+        flags: Vec<OsString>,
+        pushed_sound: bool,
+    ) -> PyResult<PyClassInitializer<Self>> {
         let open = async {
             // To the flags' parser, `--audio=pushed` is the name of a file.
             let mut config = Config::from_flags(flags)?;
@@ -27,7 +32,9 @@ impl Sender {
             }
             nowcam_sender::Sender::open_async(config).await
         };
-        wait_for_ever(py, open).map(Self)
+        let sender = Arc::new(wait_for_ever(py, open)?);
+        let end = End(Running::Sender(Arc::clone(&sender)));
+        Ok(PyClassInitializer::from(end).add_subclass(Self(sender)))
     }
 
     fn push(
@@ -76,23 +83,5 @@ impl Sender {
             Event::SourceBack(SourceKind::Audio) => ("audio_back", None),
             _ => ("other", None),
         }))
-    }
-
-    fn send(&self, py: Python<'_>, channel: &str, data: &[u8]) -> PyResult<()> {
-        self.0.send_message(channel, data).map_err(|failure| exception(py, &failure))?;
-        log_messages(py)
-    }
-
-    fn message(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<MessageFields>> {
-        Ok(wait(py, timeout, self.0.message_async())?.map(message_fields))
-    }
-
-    /// As JSON.
-    fn stats(&self) -> Option<String> {
-        serde_json::to_string(&self.0.stats()?).ok()
-    }
-
-    fn close(&self, py: Python<'_>) -> PyResult<()> {
-        wait_for_ever(py, self.0.close_async())
     }
 }

@@ -78,6 +78,20 @@ def test_ctrl_c_ends_a_wait(address, wait):
             it.kill()
 
 
+@pytest.mark.parametrize("ending", ["out.close(); sys.exit()", "sys.exit()"])
+def test_a_forked_child_ends_and_leaves_its_parents_sender_running(address, ending):
+    script = f"""
+import os, sys, nowcam
+out = nowcam.Sender(listen="{address}")
+if os.fork() == 0:
+    import signal; signal.alarm(30)
+    {ending}
+assert os.wait()[1] == 0
+assert nowcam.Receiver("{address}").event(30).kind == "connected"
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=90)
+
+
 def test_the_stubs_match_the_native_module():
     subprocess.run([sys.executable, "-m", "mypy.stubtest", "nowcam._native"], check=True)
 

@@ -1,5 +1,6 @@
 """Pictures and sound through both ends."""
 
+import socket
 import subprocess
 import time
 
@@ -94,7 +95,8 @@ def test_events_stats_and_a_recording(address, tmp_path):
                 break
         assert camera.stats()["width"] == 160
         assert out.stats()["viewers"][0]["target_kbps"] <= 300
-    assert camera.event(PATIENCE_S) == nowcam.Event("connected", nowcam.Peer(1, address, "robot"))
+    sender = nowcam.Peer(1, address, "robot", socket.gethostname())
+    assert camera.event(PATIENCE_S) == nowcam.Event("connected", sender)
     assert camera.event(PATIENCE_S).kind == "lost"
     assert all(frame.width == 160 for frame in camera), "the loop ends when the receiver does"
     with pytest.raises(nowcam.Stopped):

@@ -1,5 +1,6 @@
 """Data channels, and the example that uses them."""
 
+import itertools
 import json
 import runpy
 import subprocess
@@ -41,6 +42,22 @@ def test_messages_go_both_ways_before_any_picture(address):
         assert out.stats()["channels"]["motors"]["delivered"] >= 1
 
 
+def test_a_receiver_learns_the_senders_name_and_a_silent_channel_gets_its_idle_message(address):
+    idle = {"data_idle": {"motors": "stop"}, "data_idle_after": {"motors": 100}}
+    with (
+        nowcam.Sender(listen=address, name="rover 1", drive_limit=500, **idle) as out,
+        nowcam.Receiver(address, name="rover 1") as camera,
+    ):
+        assert camera.event(PATIENCE_S).peer.name == "rover 1"
+        order = repeat_until(lambda: camera.send("motors", "go"), lambda: out.message(0.05))
+        while order.data == b"go":
+            assert order.peer.name is None
+            order = out.message(PATIENCE_S)
+        assert order == nowcam.Message("motors", b"stop", None)
+    with pytest.raises(TypeError, match="@FILE"):
+        nowcam.Sender(listen=address, data_idle={"motors": b"\0"})
+
+
 def test_the_rover_stops_by_itself_when_no_neutral_state_comes(monkeypatch):
     example = runpy.run_path(str(Path(__file__).parent.parent / "examples/rover.py"))
     rover, moved = example["Rover"](), []
@@ -55,7 +72,11 @@ def test_the_rover_stops_by_itself_when_no_neutral_state_comes(monkeypatch):
 
 def test_the_rover_drives_and_stops_when_its_commands_do(address):
     script = Path(__file__).parent.parent / "examples/rover.py"
-    forward = json.dumps({"keys": ["ArrowUp"], "buttons": [], "axes": [0] * 6})
+    neutral, forward = (
+        json.dumps({"keys": keys, "buttons": [], "axes": [0] * 6}) for keys in ([], ["ArrowUp"])
+    )
+    # A busy host may cause a long stop, after which only a driver who has let go is obeyed.
+    states = itertools.cycle([neutral] + [forward] * 20)
     with (
         subprocess.Popen([sys.executable, script, "--listen", address]) as rover,
         nowcam.Receiver(address) as camera,
@@ -66,7 +87,7 @@ def test_the_rover_drives_and_stops_when_its_commands_do(address):
 
         try:
             assert camera.frame(PATIENCE_S).width == 640
-            repeat_until(lambda: camera.send("input", forward), lambda: distance() > 1)
+            repeat_until(lambda: camera.send("input", next(states)), lambda: distance() > 1)
             repeat_until(lambda: None, lambda: distance() == distance())
         finally:
             rover.terminate()

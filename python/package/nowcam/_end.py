@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import weakref
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -16,7 +15,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Peer:
-    """The other end: its connection's number, its address, its key's name, and a sender's name."""
+    """The other end: its connection's number, its address, and its key's name.
+
+    `name` is the name that a sender gives itself. It is None for a receiver, and for an older sender.
+    """
 
     id: int
     address: str
@@ -45,17 +47,11 @@ class Message:
     peer: Peer | None
 
 
-def _close_in(process: int, native: _native.Sender | _native.Receiver) -> None:
-    # A forked child has none of the threads, and would wait for them for ever.
-    if os.getpid() == process:
-        native.close()
-
-
 class End:
     def __init__(self, native: _native.Sender | _native.Receiver) -> None:
         self._end = native
         # A recording is completed even if the program never calls `close`.
-        weakref.finalize(self, _close_in, os.getpid(), native)
+        weakref.finalize(self, native.close)
 
     def event(self, timeout: float | None = None) -> Event | None:
         """Waits for the next event. Returns None if none comes within `timeout` seconds."""
@@ -68,6 +64,9 @@ class End:
         """Sends up to 60,000 bytes on a channel, without waiting. Text is sent as UTF-8.
 
         A message arrives in time or not at all, and never after a newer one of its channel.
+
+        After a stop of over 2 s, a change of driver or a new sender, the robot obeys the channel
+        `input` again only once the program has paused for 250 ms or sent a neutral state.
         """
         self._end.send(
             channel, data.encode() if isinstance(data, str) else memoryview(data).tobytes()

@@ -36,7 +36,7 @@ class Receiver(End):
     Without a host or a relay it listens, on port 5004 unless `listen` names another. It connects in the
     background, and again whenever the sender returns. The keywords are the flags of
     nowcam-receiver, except that there is no window, and `mute` is True unless `speaker` or
-    `audio_out` is given.
+    `audio_out` is given. With `name`, it takes only the sender of that name.
     """
 
     def __init__(self, host: Host = None, **settings: Unpack[ReceiverSettings]) -> None:

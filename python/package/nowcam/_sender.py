@@ -21,6 +21,11 @@ class Sender(End):
 
     The keywords are the flags of nowcam-sender. Without `video`, the pictures come from `push`.
     Without `audio` there is no sound, and with `audio="pushed"` it comes from `push_sound`.
+
+    `name` is what receivers see as `Peer.name`, by default the host's name. An `input` state is
+    obeyed only while the picture that it answers is younger than `drive_limit` ms, by default 750.
+    `data_idle={"motors": "stop"}` gives that text out once when the channel falls silent, and
+    `data_idle_after={"motors": 1000}` sets that silence in ms, by default 250.
     """
 
     def __init__(self, host: Host = None, **settings: Unpack[SenderSettings]) -> None:

@@ -89,6 +89,8 @@ def as_flags(host: Host, settings: Mapping[str, object], known: frozenset[str]) 
         elif name == "size" and isinstance(value, tuple | list):
             value = "x".join(map(str, value))
         if isinstance(value, Mapping):
+            if any(isinstance(it, bytes | bytearray | memoryview) for it in value.values()):
+                raise TypeError(f'{name} takes no bytes; give text, or "@FILE" for data_idle')
             flags += [f"{flag}={channel}={setting}" for channel, setting in value.items()]
         elif isinstance(value, tuple | list):
             flags += [f"{flag}={each}" for each in value]

@@ -1,0 +1,48 @@
+//! What a sender and a receiver have in common.
+
+use std::sync::Arc;
+
+use pyo3::prelude::*;
+
+use crate::waiting::{MessageFields, exception, log_messages, message_fields, wait, wait_for_ever};
+
+/// The base class of both.
+#[pyclass(frozen, subclass, module = "nowcam._native")]
+pub struct End(pub Running);
+
+pub enum Running {
+    Sender(Arc<nowcam_sender::Sender>),
+    Receiver(Arc<nowcam_receiver::Receiver>),
+}
+
+/// The two Rust types have these methods under the same names, but share no trait.
+macro_rules! either {
+    ($running:expr, |$end:ident| $call:expr) => {
+        match &$running {
+            Running::Sender($end) => $call,
+            Running::Receiver($end) => $call,
+        }
+    };
+}
+
+#[pymethods]
+impl End {
+    fn send(&self, py: Python<'_>, channel: &str, data: &[u8]) -> PyResult<()> {
+        let sent = either!(self.0, |end| end.send_message(channel, data));
+        sent.map_err(|failure| exception(py, &failure))?;
+        log_messages(py)
+    }
+
+    fn message(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<MessageFields>> {
+        Ok(either!(self.0, |end| wait(py, timeout, end.message_async()))?.map(message_fields))
+    }
+
+    /// As JSON.
+    fn stats(&self) -> Option<String> {
+        either!(self.0, |end| serde_json::to_string(&end.stats()?).ok())
+    }
+
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        either!(self.0, |end| wait_for_ever(py, end.close_async()))
+    }
+}
