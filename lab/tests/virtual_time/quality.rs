@@ -7,22 +7,34 @@ use nowcam_lab::sim::{Clip, Setup, Sound};
 
 use crate::{assert_within, data};
 
+/// Each link, with Chromium's mean PSNR in dB and 95th-percentile delay in ms from
+/// `docs/performance.md`, and the share of that delay which we may take.
+const WEBRTC: [(&str, f64, f64, f64); 6] = [
+    ("lan", 41.3, 24.0, 0.375),
+    ("wifi", 41.3, 67.0, 0.5),
+    ("lossy", 41.0, 96.0, 0.6),
+    // The goal is 0.8, which we miss. This is the share that the manual gives.
+    ("jitter", 41.3, 89.0, 0.82),
+    ("lte", 39.2, 252.0, 0.65),
+    ("3g", 36.2, 1893.0, 0.25),
+];
+
+/// Those figures are the benchmark's, and are rounded to 0.1 dB. On every link but `lan`, the lab gives
+/// our own pictures 0.5 to 1 dB less than the benchmark does.
+fn lab_shortfall_db(link: &str) -> f64 {
+    if link == "lan" { 0.05 } else { 0.5 }
+}
+
 #[test]
 #[ignore = "needs NOWCAM_DATA"]
-fn a_real_clip_keeps_its_quality_on_each_link() {
+fn a_real_clip_looks_no_worse_than_by_webrtc_and_comes_sooner() {
     let size = Size::new(640, 360);
     let clip = Clip::load(&data("clips/foreman.264"), size).unwrap();
-    for (name, min_psnr, max_p95) in [
-        ("lan", 40.5, 9.0),
-        ("lossy", 40.5, 64.0),
-        ("jitter", 40.5, 85.0),
-        ("lte", 38.0, 165.0),
-        ("3g", 35.3, 480.0),
-    ] {
+    for (name, psnr, p95, share) in WEBRTC {
         let setup = Setup::default().video(VideoCodec::Mpeg4, size, Some(clip.clone()));
         let link = links::named(name, &data("traces")).unwrap();
         let (score, _) = links::run(link, setup.with_sound(Sound::Speech), 1);
-        assert_within!(score.psnr_db, min_psnr.., name);
-        assert_within!(score.delay_p95_ms, ..max_p95, name);
+        assert_within!(score.psnr_db, psnr - lab_shortfall_db(name).., name);
+        assert_within!(score.delay_p95_ms, ..p95 * share, name);
     }
 }

@@ -68,14 +68,18 @@ fn pictures_wait_for_sound_only_under_a_named_algorithm() {
 
 #[test]
 fn sound_follows_the_link_closely_and_its_losses_are_repaired() {
-    for (name, one_way_ms, max_ms) in
-        [("lan", 0.0, 25.0), ("wifi", 5.0, 55.0), ("lossy", 25.0, 90.0), ("jitter", 20.0, 115.0)]
-    {
+    // Only the losses of `wifi` come in bursts that are longer than the redundancy.
+    for (name, one_way_ms, max_ms, max_concealed) in [
+        ("lan", 0.0, 25.0, 0.0),
+        ("wifi", 5.0, 55.0, 0.012),
+        ("lossy", 25.0, 90.0, 0.005),
+        ("jitter", 20.0, 115.0, 0.005),
+    ] {
         let (_, mut sim) = benchmark(name, Setup::default().with_sound(Sound::Tone));
         let flow = sim.flow();
         assert_within!(percentile(&heard(flow, 5.0, 45.0), 0.5), one_way_ms..max_ms, name);
         let totals = flow.receiver.player.totals;
-        assert_within!(totals.concealed / totals.played, ..0.02, name);
+        assert_within!(totals.concealed / totals.played, ..=max_concealed, name);
     }
 }
 

@@ -98,9 +98,7 @@ nowcam-sender --duration 20 2>&1 || true
 ln -s /usr/lib/*/gstreamer-1.0/libgstlibcamera.so /tmp/plugins
 # libcamera sees only the devices that udev has dealt with, and no udev runs here.
 mkdir -p /run/udev/data; for node in $(cat /sys/class/video4linux/*/dev /sys/bus/media/devices/*/dev); do echo I:1 >/run/udev/data/c$node; done
-# Debian 12's libcamerasrc sometimes crashes as it stops, so it gets no chance to.
-: >s.json; nowcam-sender --size 640x480 --fps 5 --audio none --stats s.json 2>s.log &
-await '"source_fps":[1-9]' s.json 2; kill -9 $!; cat s.log"#,
+record libcamera --size 640x480; cat s.log"#,
     );
     for said in
         ["camera /dev/video31", "install gstreamer1.0-libcamera", "libcamera's first camera"]
@@ -110,6 +108,10 @@ await '"source_fps":[1-9]' s.json 2; kill -9 $!; cat s.log"#,
     assert!(!output.contains("vim2m") && !output.contains("vicodec"), "{output}");
     assert_bars(&scene, "second");
     assert!(scene.media("cure.mp4").frame_times().len() >= 3);
+    let recording = scene.media("libcamera.mp4");
+    recording.assert_plays();
+    assert_eq!(recording.streams("width,height"), "640,480");
+    assert!(recording.frame_times().len() >= 2);
 }
 
 #[test]

@@ -59,15 +59,42 @@ fn a_gstreamer_element_encodes_h264_and_one_that_does_not_work_falls_back_on_sof
     }
 }
 
-#[test]
-fn hardware_is_used_or_its_absence_is_told_and_a_wrong_value_is_refused() {
-    let scene = Scene::default();
-    let sender = scene.sender("--encoder hardware");
-    let _receiver = scene.receiver("--stats r.json");
-    scene.await_pictures("r.json", 1);
-    assert!(
-        ["encoding H.264 with", "encoding in software"].iter().any(|it| sender.log().contains(it))
+/// Streams with `--encoder hardware` and only the scene's own GStreamer plugins, so that the host's
+/// hardware plays no part. Returns the sender's messages, and the H.264 profile that arrived.
+fn stream_with_hardware(scene: &Scene) -> (String, String) {
+    scene.text(
+        "mkdir -p plugins; for name in app coreelements videoconvert openh264; do
+           ln -s $(gst-inspect-1.0 $name | awk '$1 == \"Filename\" { print $2 }') plugins; done",
     );
+    let sender = scene.start(
+        "env GST_PLUGIN_SYSTEM_PATH=plugins GST_PLUGIN_PATH= GST_REGISTRY=registry nowcam-sender \
+         --listen 127.0.0.1:$P0 --video test --audio none --size 320x240 --encoder hardware",
+    );
+    let mut receiver = scene.receiver("--stats r.json --record r.mp4");
+    scene.await_pictures("r.json", 2);
+    receiver.stop();
+    scene.media("r.mp4").assert_shows_pattern(10);
+    (sender.log(), scene.media("r.mp4").streams("profile"))
+}
+
+#[test]
+fn the_first_hardware_encoder_that_works_makes_the_pictures() {
+    let scene = Scene::default();
+    scene.text(
+        "mkdir plugins; cc -shared -fPIC -o plugins/libgstfakehardware.so \
+         $ROOT/tests/tools/fake_hardware.c $(pkg-config --cflags --libs gstreamer-1.0)",
+    );
+    let (log, profile) = stream_with_hardware(&scene);
+    assert!(log.contains("encoding H.264 with mpph264enc") && !log.contains("software"), "{log}");
+    assert_eq!(profile, "Constrained Baseline", "our own encoder's is High");
+}
+
+#[test]
+fn the_absence_of_hardware_is_told_and_a_wrong_value_is_refused() {
+    let scene = Scene::default();
+    let (log, profile) = stream_with_hardware(&scene);
+    assert!(log.contains("no hardware encoder found") && log.contains("in software"), "{log}");
+    assert_eq!(profile, "High");
     let mut wrong = scene.sender("--encoder x264enc");
     assert!(wrong.exit_code() == Some(2) && wrong.log().contains("gst:x264enc"));
 }
