@@ -8,15 +8,11 @@ use std::os::fd::AsRawFd;
 use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime};
 
-use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
-use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
-    sockopt,
-};
-use nix::sys::time::TimeSpec;
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use nowcam_common::transport::Path;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Clock;
+use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
 use socket2::{Domain, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
@@ -33,11 +29,12 @@ const MAX_WAIT: Span = Span::ms(200);
 
 pub struct Socket {
     socket: UdpSocket,
+    /// It writes and reads the control messages.
+    udp: UdpSocketState,
     ipv6: bool,
     /// Only a socket that is bound to an interface has this.
     nat64: Option<RefCell<Nat64>>,
     buffer: Vec<u8>,
-    control: Vec<u8>,
     last_arrival: Time,
 }
 
@@ -82,28 +79,16 @@ impl Socket {
 
     /// Takes a datagram if one is waiting.
     pub fn receive(&mut self) -> Option<Datagram<'_>> {
-        let mut buffers = [IoSliceMut::new(&mut self.buffer)];
-        let read = || {
-            let (fd, control) = (self.socket.as_raw_fd(), Some(&mut self.control[..]));
-            let message = recvmsg::<SockaddrStorage>(fd, &mut buffers, control, MsgFlags::empty())?;
-            Ok((message.bytes, message.address, message.cmsgs()?.collect::<Vec<_>>()))
-        };
-        let (length, from, notes) = self.socket.try_io(Interest::READABLE, read).ok()?;
-        let from = standard_address(&from?)?;
+        let (mut buffers, mut metadata) =
+            ([IoSliceMut::new(&mut self.buffer)], [RecvMeta::default()]);
+        let read = || self.udp.recv((&self.socket).into(), &mut buffers, &mut metadata);
+        self.socket.try_io(Interest::READABLE, read).ok()?;
+        let [RecvMeta { addr: mut from, len: length, dst_ip, timestamp, .. }] = metadata;
+        from.set_ip(from.ip().to_canonical());
         let mut path = Path::to(self.nat64.as_ref().map_or(from, |it| it.borrow().inward(from)));
-        let (now, mut age) = (Time::now(), Span::ZERO);
-        for note in notes {
-            match note {
-                ControlMessageOwned::Ipv4PacketInfo(info) => {
-                    path.local = Some(IpAddr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()));
-                }
-                ControlMessageOwned::Ipv6PacketInfo(info) => {
-                    path.local = Some(IpAddr::from(info.ipi6_addr.s6_addr));
-                }
-                ControlMessageOwned::ScmTimestampns(stamp) => age = age_of(stamp),
-                _ => {}
-            }
-        }
+        // No reply can come from a group's address.
+        path.local = dst_ip.filter(|ip| !ip.to_canonical().is_multicast());
+        let (now, age) = (Time::now(), timestamp.map_or(Span::ZERO, age_of));
         self.last_arrival = self.last_arrival.max(if age < MAX_WAIT { now - age } else { now });
         Some(Datagram {
             path,
@@ -114,32 +99,28 @@ impl Socket {
     }
 
     pub fn send(&self, path: Path, bytes: &[u8]) -> io::Result<()> {
-        let (v4, v6);
-        let source = match path.local {
-            Some(IpAddr::V4(ip)) => {
-                let (ipi_spec_dst, ipi_addr) =
-                    (in_addr { s_addr: u32::from(ip).to_be() }, in_addr { s_addr: 0 });
-                v4 = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr };
-                Some(ControlMessage::Ipv4PacketInfo(&v4))
-            }
-            Some(IpAddr::V6(ip)) => {
-                v6 = in6_pktinfo { ipi6_addr: in6_addr { s6_addr: ip.octets() }, ipi6_ifindex: 0 };
-                Some(ControlMessage::Ipv6PacketInfo(&v6))
-            }
-            None => None,
+        let transmit = Transmit {
+            destination: self.destination(path.remote),
+            src_ip: path.local,
+            contents: bytes,
+            ecn: None,
+            segment_size: None,
         };
-        self.send_with(self.outward(path.remote), bytes, source.as_slice())
+        self.udp.try_send((&self.socket).into(), &transmit)
     }
 
-    /// Sends an empty datagram that passes one router, and is dropped by the next.
+    /// Sends an empty datagram that passes one router, and is dropped by the next. `quinn-udp` cannot set
+    /// one datagram's hop limit.
     pub(crate) fn open_nat(&self, remote: SocketAddr) -> io::Result<()> {
-        let remote = self.outward(remote);
-        let hops = if remote.is_ipv4() {
+        let remote = self.destination(remote);
+        let hops = if remote.ip().to_canonical().is_ipv4() {
             ControlMessage::Ipv4Ttl(&2)
         } else {
             ControlMessage::Ipv6HopLimit(&2)
         };
-        self.send_with(remote, &[], &[hops])
+        let (socket, remote) = (self.socket.as_raw_fd(), SockaddrStorage::from(remote));
+        sendmsg(socket, &[IoSlice::new(&[])], &[hops], MsgFlags::empty(), Some(&remote))?;
+        Ok(())
     }
 
     /// The size of the receive buffer that the kernel has granted.
@@ -158,28 +139,12 @@ impl Socket {
         }
     }
 
-    fn outward(&self, remote: SocketAddr) -> SocketAddr {
-        self.nat64.as_ref().map_or(remote, |it| it.borrow_mut().outward(remote))
-    }
-
-    fn send_with(
-        &self,
-        remote: SocketAddr,
-        bytes: &[u8],
-        options: &[ControlMessage],
-    ) -> io::Result<()> {
-        let remote = SockaddrStorage::from(match remote {
+    /// The address in the form that this socket sends to.
+    fn destination(&self, remote: SocketAddr) -> SocketAddr {
+        match self.nat64.as_ref().map_or(remote, |it| it.borrow_mut().outward(remote)) {
             SocketAddr::V4(v4) if self.ipv6 => (v4.ip().to_ipv6_mapped(), v4.port()).into(),
             remote => remote,
-        });
-        sendmsg(
-            self.socket.as_raw_fd(),
-            &[IoSlice::new(bytes)],
-            options,
-            MsgFlags::empty(),
-            Some(&remote),
-        )?;
-        Ok(())
+        }
     }
 
     fn open(address: SocketAddr, interface: Option<&str>) -> io::Result<Self> {
@@ -200,27 +165,22 @@ impl Socket {
             setsockopt(&socket, sockopt::BindToDevice, &name.into())?;
         }
         socket.bind(&address.into())?;
+        // We set our own options, and `quinn-udp` sets its on a spare socket. It forbids fragments
+        // (`IP_PMTUDISC_PROBE`), but plain RTP and WebRTC search for no MTU, and need them on a narrow
+        // tunnel. It also turns on `UDP_GRO`, which gives several datagrams one time of arrival.
+        let spare = socket2::Socket::new(Domain::IPV4, Type::DGRAM, None)?;
         Ok(Self {
+            udp: UdpSocketState::new((&spare).into())?,
             socket: UdpSocket::from_std(socket.into())?,
             ipv6: address.is_ipv6(),
             nat64: interface.filter(|_| address.is_ipv6()).map(|name| Nat64::new(name).into()),
             buffer: vec![0; 1 << 16],
-            control: nix::cmsg_space!(in6_pktinfo, TimeSpec),
             last_arrival: Time::LONG_AGO,
         })
     }
 }
 
-/// Converts to the standard library's type. An IPv4-mapped IPv6 address becomes a plain IPv4
-/// address.
-fn standard_address(address: &SockaddrStorage) -> Option<SocketAddr> {
-    let Some(v6) = address.as_sockaddr_in6() else {
-        return address.as_sockaddr_in().map(|v4| (*v4).into());
-    };
-    Some(v6.ip().to_ipv4_mapped().map_or((*v6).into(), |v4| (v4, v6.port()).into()))
-}
-
 /// How long ago the kernel received a datagram. The kernel's timestamps use the wall clock.
-fn age_of(stamp: TimeSpec) -> Span {
-    (SystemTime::UNIX_EPOCH + Duration::from(stamp)).elapsed().unwrap_or_default().into()
+fn age_of(stamp: Duration) -> Span {
+    (SystemTime::UNIX_EPOCH + stamp).elapsed().unwrap_or_default().into()
 }
