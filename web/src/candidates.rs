@@ -17,7 +17,7 @@ const MAX_RESOLVED: usize = 2;
 const LOOKUP_TIME: Duration = Duration::from_secs(1);
 
 /// What a request's `Host` header asks for.
-pub struct Asked {
+pub struct RequestedHost {
     /// A name or an IP address. It is empty if the header is missing or malformed.
     host: String,
     /// The header's port, and ours. UDP may be forwarded under either number.
@@ -25,7 +25,7 @@ pub struct Asked {
     listening: SocketAddr,
 }
 
-impl Asked {
+impl RequestedHost {
     pub fn new(header: &str, listening: SocketAddr) -> Self {
         let authority = header.parse::<Authority>().ok();
         let host = authority.as_ref().map_or("", |it| it.host().trim_matches(['[', ']']));

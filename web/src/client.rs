@@ -1,4 +1,9 @@
-//! A small HTTP and HTTPS client, for WHIP.
+//! WHIP's requests: its rules for redirects and tokens, over `hyper` and `rustls`, which the server needs too.
+//!
+//! A ready-made client would replace only `request_once` and `exchange`, since those rules are not the
+//! usual ones: `ureq` 3.6 turns a redirected POST into a GET, or gives up. `ureq` also cannot bind to an
+//! interface for `--via`, except through a transport of our own in its `unversioned` API, and it blocks, so
+//! stopping could not cancel a request. `reqwest` 0.13 can bind, but adds 38 crates to the build.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,7 +42,7 @@ pub struct Token {
     pub endpoint: Url,
 }
 
-pub struct Reply {
+pub struct Response {
     pub status: StatusCode,
     /// The `Location` header, resolved against the URL that answered.
     pub location: Option<Url>,
@@ -104,7 +109,7 @@ pub async fn request(
     token: Option<&Token>,
     interface: Option<&str>,
     sdp: &str,
-) -> Result<Reply, String> {
+) -> Result<Response, String> {
     let mut url = url.clone();
     for _ in 0..=MAX_REDIRECTS {
         let header = token.and_then(|token| token.for_url(&url));
@@ -132,7 +137,7 @@ async fn request_once(
     token: Option<&HeaderValue>,
     interface: Option<&str>,
     sdp: &str,
-) -> Result<Reply, Failure> {
+) -> Result<Response, Failure> {
     let authority = url.0.authority().ok_or("there is no host")?;
     let query = url.0.query().map_or(String::new(), |query| format!("?{query}"));
     let target = format!("/{}{query}", url.0.path().as_str().strip_prefix('/').unwrap_or_default());
@@ -163,13 +168,13 @@ async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     request: Request<Full<Bytes>>,
     url: &Url,
-) -> Result<Reply, Failure> {
+) -> Result<Response, Failure> {
     let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
     // The connection ends when `sender` is dropped.
     tokio::spawn(connection);
     let (head, body) = sender.send_request(request).await?.into_parts();
     let text_of = |name| head.headers.get(name)?.to_str().ok();
-    Ok(Reply {
+    Ok(Response {
         status: head.status,
         location: text_of(header::LOCATION).and_then(|it| url.join(it)),
         retry_after: text_of(header::RETRY_AFTER)

@@ -1,11 +1,11 @@
-//! Turns a WebRTC peer's RTCP into the messages that a session takes from our own receiver.
+//! Turns a WebRTC peer's RTCP into the messages that a connection takes from our own receiver.
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
 use nowcam_common::rtcp::{Arrivals, Message, Ntp, Reception, StreamArrivals};
 use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_common::wrap::unwrap16;
-use nowcam_host::Clock;
 use str0m::rtp::rtcp::{Nack, ReceptionReport, Rtcp, Twcc};
 
 /// How many sent packets are remembered, which is seconds of the fastest stream.
@@ -14,14 +14,14 @@ const MAX_SENT: usize = 8192;
 const MAX_NACKED: usize = 256;
 
 #[derive(Default)]
-pub struct Feedback {
-    /// The SSRC of the session's video, and the one that it has on the wire.
+pub struct FeedbackTranslator {
+    /// The SSRC of the connection's video, and the one that it has on the wire.
     pub ssrcs: Option<(u32, u32)>,
     /// The transport-wide sequence number and the RTP sequence number of each video packet.
     sent: VecDeque<(i64, u16)>,
 }
 
-impl Feedback {
+impl FeedbackTranslator {
     pub fn on_sent(&mut self, transport_sequence: u16, sequence: u16) {
         let last = self.sent.back().map_or(0, |(last, _)| *last);
         self.sent.push_back((unwrap16(transport_sequence, last), sequence));
@@ -30,10 +30,11 @@ impl Feedback {
         }
     }
 
-    pub fn translate(&self, rtcp: Rtcp) -> Option<Message> {
+    /// `str0m` counts a report's times from `origin`, which may be any instant.
+    pub fn translate(&self, rtcp: Rtcp, origin: Instant) -> Option<Message> {
         let (media, on_wire) = self.ssrcs?;
         match rtcp {
-            Rtcp::Twcc(report) => self.arrivals(report, media).map(Message::Arrivals),
+            Rtcp::Twcc(report) => self.arrivals(report, media, origin).map(Message::Arrivals),
             Rtcp::Nack(nack) if *nack.ssrc == on_wire => {
                 Some(Message::Nack { media, sequences: nacked(&nack) })
                     .filter(|_| !nack.reports.is_empty())
@@ -66,9 +67,8 @@ impl Feedback {
     }
 
     /// A TWCC report does not say when it was written, so the time of its last arrival stands in for that.
-    fn arrivals(&self, report: Twcc, ssrc: u32) -> Option<Arrivals> {
-        let (origin, newest) = (Time::ZERO.to_instant(), self.sent.back()?.0);
-        let first = unwrap16(report.base_seq, newest);
+    fn arrivals(&self, report: Twcc, ssrc: u32, origin: Instant) -> Option<Arrivals> {
+        let first = unwrap16(report.base_seq, self.sent.back()?.0);
         let times: Vec<_> = (report.into_iter(origin, 0.into()).take(MAX_SENT))
             .map(|(_, _, arrived)| arrived.map(|arrived| Time::ZERO + Span::from(arrived - origin)))
             .collect();

@@ -9,16 +9,16 @@ use std::thread::JoinHandle;
 use nowcam_common::secure::{CloseReason, Endpoint, Guest, Identity, Key, PeerId};
 use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Span, Time};
-use nowcam_host::{Clock, Mailbox, Queue, join_within};
+use nowcam_host::{Clock, Mailbox, Queue, join_within, ntp_origin};
 use nowcam_net::{Event, Incoming, ListenAddress, Socket, Via};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use crate::negotiation::Offered;
-use crate::peer::Peer;
+use crate::negotiation::OfferedTracks;
+use crate::peer::{Epoch, PeerEvent, WebRtcPeer};
 use crate::request::{Request, SessionId};
-use crate::whep::Site;
-use crate::whip::Publisher;
+use crate::whep::WhepServer;
+use crate::whip::WhipClient;
 use crate::{Error, server, spawn_task};
 
 const MAX_REQUESTS: usize = 64;
@@ -30,11 +30,11 @@ const BATCH: usize = 64;
 const STOPPING_TIME: Span = Span::secs(3);
 
 pub struct Gateway {
-    offered: Offered,
-    /// By [`Purpose::socket`].
+    offered: OfferedTracks,
+    /// By [`Signalling::socket`].
     sockets: [Option<Socket>; 2],
     /// The oldest is first.
-    peers: Vec<Entry>,
+    peers: Vec<GatewayPeer>,
     requests: Queue<Request>,
     /// The request that ended the last wait.
     waiting: Option<Request>,
@@ -45,20 +45,21 @@ pub struct Gateway {
     threads: Vec<JoinHandle<()>>,
 }
 
-struct Entry {
-    peer: Peer,
-    purpose: Purpose,
+struct GatewayPeer {
+    peer: WebRtcPeer,
+    signalling: Signalling,
     /// A peer gets its number, and a WHEP player its place, only once it has connected.
     id: Option<PeerId>,
 }
 
-enum Purpose {
+/// How a peer's session was set up.
+enum Signalling {
     Whep(SessionId, Guest),
     Whip(oneshot::Sender<bool>),
 }
 
 impl Gateway {
-    pub fn new(offered: Offered) -> Self {
+    pub fn new(offered: OfferedTracks) -> Self {
         Self {
             offered,
             sockets: [None, None],
@@ -81,7 +82,8 @@ impl Gateway {
         let tls = tls.map(|(chain, key)| server::tls(chain, key)).transpose()?;
         self.sockets[0] = Some(Socket::bind(address)?);
         let (listener, stop) = (server::listen(address)?, self.stop.clone());
-        let site = Site { address, keys, offered: self.offered, requests: self.requests.clone() };
+        let site =
+            WhepServer { address, keys, offered: self.offered, requests: self.requests.clone() };
         self.threads.push(spawn_task("http", || server::run(listener, tls, site, stop)));
         Ok(())
     }
@@ -95,7 +97,7 @@ impl Gateway {
     ) -> Result<(), Error> {
         let port = self.sockets[1].insert(Socket::bind(ListenAddress::any(0).0)?).port();
         let publisher =
-            Publisher::new(url, token_file, vias, port, self.offered, self.requests.clone())?;
+            WhipClient::new(url, token_file, vias, port, self.offered, self.requests.clone())?;
         let stop = self.stop.clone();
         self.threads.push(spawn_task("whip", || publisher.run(stop)));
         Ok(())
@@ -129,26 +131,41 @@ impl Gateway {
         }
         let now = Time::now();
         for entry in &mut self.peers {
-            if entry.id.is_none() && entry.peer.is_connected && entry.peer.ended.is_none() {
-                // The caller must hear of a new guest from the endpoint before it gets that guest's packets.
-                return entry.admit(now, endpoint);
+            while let Some(event) = entry.peer.poll_event() {
+                match (event, entry.id) {
+                    // The caller must hear of a new guest from the endpoint before it gets that guest's packets.
+                    (PeerEvent::Connected, None) if entry.peer.ended().is_none() => {
+                        return entry.admit(now, endpoint);
+                    }
+                    (PeerEvent::Packet(arrived, bytes), Some(peer)) => {
+                        return Some(Event::Packet(Incoming {
+                            peer,
+                            media_kind: None,
+                            arrived,
+                            bytes,
+                        }));
+                    }
+                    (PeerEvent::Feedback(arrived, message), Some(peer)) => {
+                        let bytes = nowcam_common::rtcp::write(1, &[message]);
+                        return Some(Event::Packet(Incoming {
+                            peer,
+                            media_kind: None,
+                            arrived,
+                            bytes,
+                        }));
+                    }
+                    _ => {}
+                }
             }
-            let Some(id) = entry.id else { continue };
-            if let Some((arrived, bytes)) = entry.peer.incoming.pop_front() {
-                return Some(Event::Packet(Incoming {
-                    peer: id,
-                    media_kind: None,
-                    arrived,
-                    bytes,
-                }));
-            }
-            if let (Some(reason), Purpose::Whep(..)) = (entry.peer.ended, &entry.purpose) {
+            if let (Some(id), Some(reason), Signalling::Whep(..)) =
+                (entry.id, entry.peer.ended(), &entry.signalling)
+            {
                 endpoint.remove_guest(id, reason);
             }
         }
         // A guest is removed when the endpoint's event for it passes `follow`.
         while let Some(index) =
-            self.peers.iter().position(|it| it.peer.ended.is_some() && !it.is_guest())
+            self.peers.iter().position(|it| it.peer.ended().is_some() && !it.is_guest())
         {
             let (id, identity) = (self.peers[index].id, self.peers[index].server_identity());
             self.remove(index, CloseReason::Stopped);
@@ -174,9 +191,10 @@ impl Gateway {
 
     pub fn send(&mut self, now: Time, peer: PeerId, kind: MediaKind, packet: &[u8]) {
         if let Some(entry) = self.peers.iter_mut().find(|it| it.id == Some(peer))
-            && let Some(socket) = &self.sockets[entry.purpose.socket()]
+            && let Some(socket) = &self.sockets[entry.signalling.socket()]
         {
-            entry.peer.send(now, kind, packet, socket);
+            entry.peer.send(now, kind, packet);
+            flush(&mut entry.peer, socket);
         }
     }
 
@@ -195,30 +213,40 @@ impl Gateway {
         for (index, socket) in self.sockets.iter_mut().enumerate() {
             let Some(socket) = socket else { continue };
             let mut peers: Vec<_> =
-                self.peers.iter_mut().filter(|it| it.purpose.socket() == index).collect();
+                self.peers.iter_mut().filter(|it| it.signalling.socket() == index).collect();
             for _ in 0..BATCH {
                 let Some(datagram) = socket.receive() else { break };
                 let (arrived, path, bytes) =
                     (datagram.arrived, datagram.path, datagram.bytes.to_vec());
                 // A new session may have the port of one that has not timed out yet, so the newest is first.
-                peers
-                    .iter_mut()
-                    .rev()
-                    .any(|entry| entry.peer.receive(arrived, path, &bytes, socket));
+                for GatewayPeer { peer, .. } in peers.iter_mut().rev() {
+                    if peer.receive(arrived, path, &bytes) {
+                        flush(peer, socket);
+                        break;
+                    }
+                }
             }
-            peers.iter_mut().for_each(|entry| entry.peer.tick(Time::now(), socket));
+            for GatewayPeer { peer, .. } in peers {
+                peer.tick(Time::now());
+                flush(peer, socket);
+            }
         }
     }
 
     fn on_request(&mut self, request: Request, endpoint: &mut Endpoint) {
         let now = Time::now();
-        let entry = |session, purpose| Entry { peer: Peer::new(now, session), purpose, id: None };
+        let epoch = Epoch { time: now, instant: now.to_instant(), ntp_origin: ntp_origin() };
+        let entry = |session, signalling| GatewayPeer {
+            peer: WebRtcPeer::new(epoch, session),
+            signalling,
+            id: None,
+        };
         match request {
             Request::Watch { id, guest, peer, reply } => {
                 let verdict = endpoint.has_room_for(now, &guest);
                 if verdict.is_ok() {
                     self.limit_connecting();
-                    self.peers.push(entry(*peer, Purpose::Whep(id, guest)));
+                    self.peers.push(entry(*peer, Signalling::Whep(id, guest)));
                 }
                 _ = reply.send(verdict);
             }
@@ -228,7 +256,7 @@ impl Gateway {
                 match Socket::bind_on(ListenAddress::any(port).0, interface.as_deref()) {
                     Ok(socket) => {
                         self.sockets[1] = Some(socket);
-                        self.peers.push(entry(*peer, Purpose::Whip(ended)));
+                        self.peers.push(entry(*peer, Signalling::Whip(ended)));
                     }
                     Err(error) => warn!("{error}"),
                 }
@@ -237,10 +265,8 @@ impl Gateway {
                 let found = self
                     .peers
                     .iter_mut()
-                    .find(|it| matches!(it.purpose, Purpose::Whep(its, _) if its == id));
-                _ = reply.send(
-                    found.map(|entry| entry.peer.ended = Some(CloseReason::Stopped)).is_some(),
-                );
+                    .find(|it| matches!(it.signalling, Signalling::Whep(its, _) if its == id));
+                _ = reply.send(found.map(|entry| entry.peer.end(CloseReason::Stopped)).is_some());
             }
         }
     }
@@ -249,8 +275,8 @@ impl Gateway {
     /// that the requests of one key cannot keep out another.
     fn limit_connecting(&mut self) {
         let connecting: Vec<_> = (self.peers.iter().enumerate())
-            .filter_map(|(index, entry)| match &entry.purpose {
-                Purpose::Whep(_, guest) if entry.id.is_none() => Some((index, &guest.key)),
+            .filter_map(|(index, entry)| match &entry.signalling {
+                Signalling::Whep(_, guest) if entry.id.is_none() => Some((index, &guest.key)),
                 _ => None,
             })
             .collect();
@@ -267,24 +293,27 @@ impl Gateway {
     }
 
     fn remove(&mut self, index: usize, reason: CloseReason) {
-        let Entry { mut peer, purpose, id } = self.peers.remove(index);
-        if let Some(socket) = &self.sockets[purpose.socket()] {
-            peer.close(reason, socket);
+        let GatewayPeer { mut peer, signalling, id } = self.peers.remove(index);
+        if let Some(socket) = &self.sockets[signalling.socket()] {
+            peer.close(Time::now(), reason);
+            flush(&mut peer, socket);
         }
-        if let Purpose::Whip(ended) = purpose {
+        if let Signalling::Whip(ended) = signalling {
             _ = ended.send(id.is_some());
         }
     }
 }
 
-impl Entry {
+impl GatewayPeer {
     /// Gives a peer that has connected its number. A guest's event comes from the endpoint, and one whose
     /// place has gone meanwhile is closed.
     fn admit(&mut self, now: Time, endpoint: &mut Endpoint) -> Option<Event> {
-        if let Purpose::Whep(_, guest) = &self.purpose {
-            let address = self.peer.address.unwrap_or(guest.address);
-            let verdict = endpoint.admit_guest(now, Guest { address, ..guest.clone() });
-            (self.id, self.peer.ended) = (verdict.ok(), verdict.err());
+        if let Signalling::Whep(_, guest) = &self.signalling {
+            let address = self.peer.address().unwrap_or(guest.address);
+            match endpoint.admit_guest(now, Guest { address, ..guest.clone() }) {
+                Ok(id) => self.id = Some(id),
+                Err(reason) => self.peer.end(reason),
+            }
             return None;
         }
         let identity = self.server_identity();
@@ -293,12 +322,12 @@ impl Entry {
     }
 
     fn is_guest(&self) -> bool {
-        self.id.is_some() && matches!(self.purpose, Purpose::Whep(..))
+        self.id.is_some() && matches!(self.signalling, Signalling::Whep(..))
     }
 
     fn server_identity(&self) -> Identity {
-        let address = self.peer.address.unwrap_or(ListenAddress::any(0).0);
-        Identity { webrtc: Some(self.peer.session.webrtc), ..Identity::keyless(address) }
+        let address = self.peer.address().unwrap_or(ListenAddress::any(0).0);
+        Identity { webrtc: Some(self.peer.negotiated()), ..Identity::keyless(address) }
     }
 }
 
@@ -308,8 +337,15 @@ impl Drop for Gateway {
     }
 }
 
-impl Purpose {
+impl Signalling {
     fn socket(&self) -> usize {
         usize::from(matches!(self, Self::Whip(_)))
+    }
+}
+
+/// A datagram that the host cannot send now is lost, as it might be on the way.
+fn flush(peer: &mut WebRtcPeer, socket: &Socket) {
+    while let Some((path, datagram)) = peer.poll_datagram() {
+        drop(socket.send(path, &datagram));
     }
 }

@@ -1,7 +1,8 @@
 //! WebRTC for the sender: the browser viewer's page, WHEP, and publishing by WHIP.
 //!
-//! A WebRTC peer gets the same session as any other viewer, with our own rate control. The
-//! [`Gateway`] translates between that session's RTP and RTCP and the WebRTC stack, `str0m`.
+//! A WebRTC peer gets the same connection as any other viewer, with our own rate control. A
+//! [`WebRtcPeer`] translates between that connection and the WebRTC stack, `str0m`. The [`Gateway`] has
+//! the peers' sockets and reads the clock for them.
 //!
 //! This crate is internal, and changes without notice.
 
@@ -23,7 +24,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use gateway::Gateway;
-pub use negotiation::{Offered, answer};
+pub use negotiation::{OfferedTracks, answer};
+pub use peer::{Epoch, PeerEvent, WebRtcPeer};
 pub use qr::qr_code;
 
 #[derive(Debug, thiserror::Error)]

@@ -36,13 +36,13 @@ const PLAYOUT_DELAY_ID: u8 = 5;
 
 /// Which streams the sender has.
 #[derive(Clone, Copy, Debug)]
-pub struct Offered {
+pub struct OfferedTracks {
     pub video: bool,
     pub sound: bool,
 }
 
 /// A WebRTC session that is agreed, and has yet to connect.
-pub struct Negotiated {
+pub struct NegotiatedSession {
     pub(crate) rtc: Rtc,
     /// Our ICE candidates.
     pub(crate) addresses: Vec<SocketAddr>,
@@ -67,19 +67,20 @@ pub(crate) struct Offer {
 
 /// Answers a WHEP player's offer, with these addresses as our candidates. The error is for the player.
 pub fn answer(
+    now: Instant,
     offer: &str,
     addresses: Vec<SocketAddr>,
-    offered: Offered,
-) -> Result<(Negotiated, String), String> {
+    offered: OfferedTracks,
+) -> Result<(NegotiatedSession, String), String> {
     // We learn the player's address from its checks. So its candidates, which are mostly `.local` names,
     // are dropped, and no offer can aim our packets at another host.
-    let offer = tidy(offer, 0);
+    let offer = sanitize_sdp(offer, 0);
     if offer.len() > MAX_SDP_BYTES || offer.matches("\nm=").count() > MAX_MEDIA {
         return Err(format!(
             "an offer may have {MAX_SDP_BYTES} bytes and {MAX_MEDIA} media sections"
         ));
     }
-    guarded(|| {
+    contain_panic(|| {
         let offer =
             SdpOffer::from_sdp_string(&offer).map_err(|_| "the offer is not WebRTC's SDP")?;
         // An ICE lite agent would send media to wherever a check claims to come from. A full one sends
@@ -87,19 +88,20 @@ pub fn answer(
         let mut config = RtcConfig::new();
         config.set_max_stun_retransmits(CHECKS.0);
         config.set_max_stun_rto(CHECKS.1);
-        let (mut rtc, addresses) = build(config, &PROFILES, true, addresses);
+        let (mut rtc, addresses) = build(now, config, &PROFILES, true, addresses);
         let answer = rtc
             .sdp_api()
             .accept_offer(offer)
             .map_err(|error| format!("the offer cannot be used: {error}"))?;
         let answer = answer.to_sdp_string();
-        Ok((Negotiated::new(rtc, addresses, &answer, offered, false)?, answer))
+        Ok((NegotiatedSession::new(rtc, addresses, &answer, offered, false)?, answer))
     })
 }
 
 impl Offer {
-    pub fn new(addresses: Vec<SocketAddr>, offered: Offered) -> Option<Self> {
-        let (mut rtc, addresses) = build(RtcConfig::new(), &PROFILES[..1], false, addresses);
+    pub fn new(addresses: Vec<SocketAddr>, offered: OfferedTracks) -> Option<Self> {
+        let (mut rtc, addresses) =
+            build(Instant::now(), RtcConfig::new(), &PROFILES[..1], false, addresses);
         let mut changes = rtc.sdp_api();
         for (kind, wanted) in [(MediaKind::Video, offered.video), (MediaKind::Audio, offered.sound)]
         {
@@ -111,23 +113,27 @@ impl Offer {
         Some(Self { sdp: offer.to_sdp_string(), rtc, addresses, pending })
     }
 
-    pub fn accept(mut self, answer: &str, offered: Offered) -> Result<Negotiated, String> {
-        guarded(|| {
-            let parsed = SdpAnswer::from_sdp_string(&tidy(answer, MAX_SERVER_CANDIDATES))
+    pub fn accept(
+        mut self,
+        answer: &str,
+        offered: OfferedTracks,
+    ) -> Result<NegotiatedSession, String> {
+        contain_panic(|| {
+            let parsed = SdpAnswer::from_sdp_string(&sanitize_sdp(answer, MAX_SERVER_CANDIDATES))
                 .map_err(|_| "its answer is not WebRTC's SDP")?;
             let accepted = self.rtc.sdp_api().accept_answer(self.pending, parsed);
             accepted.map_err(|error| format!("its answer cannot be used: {error}"))?;
-            Negotiated::new(self.rtc, self.addresses, answer, offered, true)
+            NegotiatedSession::new(self.rtc, self.addresses, answer, offered, true)
         })
     }
 }
 
-impl Negotiated {
+impl NegotiatedSession {
     fn new(
         rtc: Rtc,
         addresses: Vec<SocketAddr>,
         answer: &str,
-        offered: Offered,
+        offered: OfferedTracks,
         is_server: bool,
     ) -> Result<Self, String> {
         let mids = answer.lines().filter_map(|line| line.strip_prefix("a=mid:"));
@@ -172,14 +178,14 @@ impl Negotiated {
 
 /// Runs code of `str0m` on a peer's input. It has assertions that such input can reach, and those must
 /// end only that peer.
-pub(crate) fn guarded<T>(job: impl FnOnce() -> Result<T, String>) -> Result<T, String> {
+pub(crate) fn contain_panic<T>(job: impl FnOnce() -> Result<T, String>) -> Result<T, String> {
     catch_unwind(AssertUnwindSafe(job))
         .unwrap_or_else(|_| Err("the WebRTC stack failed on the other end's input".into()))
 }
 
 /// Keeps the first UDP candidates of the other end's SDP, and mends what `str0m` would refuse.
-fn tidy(sdp: &str, max_candidates: usize) -> String {
-    let (mut tidied, mut candidates) = (String::new(), 0);
+fn sanitize_sdp(sdp: &str, max_candidates: usize) -> String {
+    let (mut sanitized, mut candidates) = (String::new(), 0);
     for line in sdp.lines() {
         let lower = line.trim_end().to_ascii_lowercase();
         if lower.starts_with("a=candidate:") {
@@ -190,15 +196,16 @@ fn tidy(sdp: &str, max_candidates: usize) -> String {
         }
         match lower.split_once(" opus/48000").filter(|_| lower.starts_with("a=rtpmap:")) {
             // Opus always has two channels in SDP (RFC 7587 section 7), but GStreamer leaves them out.
-            Some((start, _)) => tidied.extend([start, " opus/48000/2\r\n"]),
-            None => tidied.extend([line, "\r\n"]),
+            Some((start, _)) => sanitized.extend([start, " opus/48000/2\r\n"]),
+            None => sanitized.extend([line, "\r\n"]),
         }
     }
-    tidied
+    sanitized
 }
 
 /// Also returns those of the addresses that can be candidates.
 fn build(
+    now: Instant,
     config: RtcConfig,
     profiles: &[(u8, u32, H264Profile)],
     with_mode_0: bool,
@@ -218,7 +225,7 @@ fn build(
             add(payload_type - MODE_0_OFFSET, false);
         }
     }
-    let mut rtc = config.build(Instant::now());
+    let mut rtc = config.build(now);
     addresses.retain(|address| {
         Candidate::host(*address, "udp").is_ok_and(|it| rtc.add_local_candidate(it).is_some())
     });
@@ -244,9 +251,11 @@ mod tests {
 
     const OFFER: &str = include_str!("../../tests/tools/offer.sdp");
 
-    fn agreed(offer: &str) -> Negotiated {
+    fn agreed(offer: &str) -> NegotiatedSession {
         let addresses = vec![([192, 0, 2, 1], 8080).into()];
-        answer(offer, addresses, Offered { video: true, sound: true }).unwrap().0
+        answer(Instant::now(), offer, addresses, OfferedTracks { video: true, sound: true })
+            .unwrap()
+            .0
     }
 
     #[test]
@@ -285,6 +294,6 @@ mod tests {
         let line = |kind, port| format!("a=candidate:1 1 {kind} 9 192.0.2.1 {port} typ host\r\n");
         let sdp: String =
             (1..999).flat_map(|port| [line("tcp", port), line("UDP", port)]).collect();
-        assert_eq!(tidy(&sdp, 2), line("UDP", 1) + &line("UDP", 2));
+        assert_eq!(sanitize_sdp(&sdp, 2), line("UDP", 1) + &line("UDP", 2));
     }
 }

@@ -1,26 +1,28 @@
-//! One WebRTC peer. It carries a session's packets over ICE, DTLS and SRTP.
+//! One WebRTC peer. It carries a connection's packets over ICE, DTLS and SRTP.
+//!
+//! It has no socket and no clock: it takes the time and datagrams, and gives datagrams, events and a
+//! deadline. Only OpenSSL, inside `str0m`, reads the real clock, to resend a lost part of its handshake.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use nowcam_common::codec::{AudioCodec, SOUND_RATE, VIDEO_CLOCK};
 use nowcam_common::data::is_data;
-use nowcam_common::rtcp;
+use nowcam_common::rtcp::{self, Ntp};
 use nowcam_common::rtp::{self, Packet, is_rtcp};
 use nowcam_common::secure::CloseReason;
-use nowcam_common::transport::{MediaKind, Path};
+use nowcam_common::transport::{MediaKind, Path, WebRtc};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::wrap::unwrap16;
-use nowcam_host::{Clock, ntp_origin};
-use nowcam_net::Socket;
 use str0m::channel::ChannelId;
 use str0m::media::MediaTime;
 use str0m::net::{Protocol, Receive};
 use str0m::rtp::{ExtensionValues, RawPacket, RtpWrite};
 use str0m::{Event, Input, Output, RtcError};
 
-use crate::feedback::Feedback;
-use crate::negotiation::{Negotiated, guarded};
+use crate::feedback::FeedbackTranslator;
+use crate::negotiation::{NegotiatedSession, contain_panic};
 
 /// Browsers check their path every 2.5 s, so one that is silent for this long has gone.
 const SILENCE: Span = Span::secs(7);
@@ -32,46 +34,80 @@ const MAX_ADDRESSES: usize = 32;
 /// none on a timer. So until it has connected, it gets this DTLS record of an unknown epoch, which it drops.
 const DTLS_NUDGE: [u8; 14] = [21, 0xfe, 0xfd, 0xff, 0xff, 0, 0, 0, 0, 0, 0, 0, 1, 0];
 /// How many datagrams of video are kept, to be sent again.
-const KEPT_DATAGRAMS: usize = 1024;
+const RESEND_CACHE_DATAGRAMS: usize = 1024;
 /// The page is sent nothing more while this much is unacknowledged in its data channel.
 const MAX_CHANNEL_BYTES: usize = 16 << 10;
-/// The session takes a peer's packets after each batch of datagrams. Any beyond this many are dropped.
-const MAX_INCOMING: usize = 1024;
+/// The caller takes a peer's events after each batch of datagrams. Any beyond this many are dropped.
+const MAX_EVENTS: usize = 1024;
 /// The first byte of the packet that tells the page why its session ends.
-const FAREWELL: u8 = 0xc3;
+const GOODBYE: u8 = 0xc3;
 
-pub struct Peer {
-    pub session: Negotiated,
-    /// The packets for the session, each with its time of arrival.
-    pub incoming: VecDeque<(Time, Vec<u8>)>,
-    pub is_connected: bool,
-    pub ended: Option<CloseReason>,
-    /// Where the media goes. ICE has proved that the peer receives there.
-    pub address: Option<SocketAddr>,
+/// One moment on each clock that a peer deals with. It converts between them, and reads none.
+#[derive(Clone, Copy)]
+pub struct Epoch {
+    pub time: Time,
+    /// The same moment for `str0m`.
+    pub instant: Instant,
+    /// The NTP time at [`Time::ZERO`], as the connection's sender reports count it.
+    pub ntp_origin: Ntp,
+}
+
+pub enum PeerEvent {
+    /// ICE and DTLS are done, and media can flow.
+    Connected,
+    /// A packet of sound or of the page's data, with its time of arrival.
+    Packet(Time, Vec<u8>),
+    Feedback(Time, rtcp::Message),
+}
+
+/// After each call that takes the time, send all that [`Self::poll_datagram`] gives.
+pub struct WebRtcPeer {
+    session: NegotiatedSession,
+    epoch: Epoch,
+    events: VecDeque<PeerEvent>,
+    datagrams: VecDeque<(Path, Vec<u8>)>,
+    is_connected: bool,
+    ended: Option<CloseReason>,
+    address: Option<SocketAddr>,
     /// Each address that the peer has sent from, with the one of ours that it last sent to.
     paths: BTreeMap<SocketAddr, Path>,
     gives_up_at: Time,
     deadline: Time,
     channel: Option<ChannelId>,
-    feedback: Feedback,
+    feedback: FeedbackTranslator,
     /// By `MediaKind`.
     streams: [Stream; 2],
-    last_datagram: Option<(Path, Vec<u8>)>,
-    kept: VecDeque<(u16, Path, Vec<u8>)>,
+    /// The newest datagrams of video, each with its RTP sequence number.
+    resend_cache: VecDeque<(u16, Path, Vec<u8>)>,
 }
 
 #[derive(Default)]
 struct Stream {
     highest_sequence: Option<i64>,
-    /// A capture time and its RTP timestamp, from the session's last sender report.
+    /// A capture time and its RTP timestamp, from the connection's last sender report.
     clock: Option<(Time, u32)>,
 }
 
-impl Peer {
-    pub fn new(now: Time, session: Negotiated) -> Self {
+impl Epoch {
+    pub fn instant_of(&self, time: Time) -> Instant {
+        self.instant + (time - self.time).duration() - (self.time - time).duration()
+    }
+
+    pub fn time_of(&self, instant: Instant) -> Time {
+        self.time + Span::from(instant.duration_since(self.instant))
+            - Span::from(self.instant.duration_since(instant))
+    }
+}
+
+impl WebRtcPeer {
+    /// `epoch` is the present moment.
+    pub fn new(epoch: Epoch, session: NegotiatedSession) -> Self {
+        let now = epoch.time;
         Self {
             session,
-            incoming: VecDeque::new(),
+            epoch,
+            events: VecDeque::new(),
+            datagrams: VecDeque::new(),
             is_connected: false,
             ended: None,
             address: None,
@@ -79,34 +115,61 @@ impl Peer {
             gives_up_at: now + CONNECTING_TIME,
             deadline: now,
             channel: None,
-            feedback: Feedback::default(),
+            feedback: FeedbackTranslator::default(),
             streams: Default::default(),
-            last_datagram: None,
-            kept: VecDeque::new(),
+            resend_cache: VecDeque::new(),
         }
     }
 
+    /// What the offer and the answer have settled.
+    pub fn negotiated(&self) -> WebRtc {
+        self.session.webrtc
+    }
+
+    /// Where the media goes. ICE has proved that the peer receives there.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.address
+    }
+
+    /// Why the session is over, if it is. All that is left then is [`Self::close`].
+    pub fn ended(&self) -> Option<CloseReason> {
+        self.ended
+    }
+
+    pub fn end(&mut self, reason: CloseReason) {
+        self.ended = Some(reason);
+    }
+
+    pub fn poll_event(&mut self) -> Option<PeerEvent> {
+        self.events.pop_front()
+    }
+
+    pub fn poll_datagram(&mut self) -> Option<(Path, Vec<u8>)> {
+        self.datagrams.pop_front()
+    }
+
+    /// When [`Self::tick`] must be called again at the latest.
     pub fn deadline(&self) -> Time {
         if self.ended.is_some() { Time::LONG_AGO } else { self.deadline.min(self.gives_up_at) }
     }
 
-    pub fn tick(&mut self, now: Time, socket: &Socket) {
+    pub fn tick(&mut self, now: Time) {
         if now >= self.gives_up_at {
             self.ended.get_or_insert(CloseReason::Silent);
         } else if now >= self.deadline {
-            self.run(now, socket, |peer| {
+            self.run(now, |peer| {
                 if let Some(from) = peer.address.filter(|_| !peer.is_connected) {
                     let nudge = peer.input(now, from, &DTLS_NUDGE);
                     drop(nudge.map(|input| peer.session.rtc.handle_input(input)));
                 }
-                peer.session.rtc.handle_input(Input::Timeout(now.to_instant()))
+                peer.session.rtc.handle_input(Input::Timeout(peer.epoch.instant_of(now)))
             });
         }
     }
 
     /// Takes a datagram, and returns whether it was this peer's. One from a new address is that only if it
     /// is a STUN request with this session's password.
-    pub fn receive(&mut self, arrived: Time, path: Path, datagram: &[u8], socket: &Socket) -> bool {
+    pub fn receive(&mut self, arrived: Time, path: Path, datagram: &[u8]) -> bool {
         let Some(input) = self.input(arrived, path.remote, datagram) else { return false };
         let is_known = self.paths.contains_key(&path.remote);
         // A handshake may overtake the answer to our check, and `str0m` would make it wait for a resend.
@@ -121,26 +184,26 @@ impl Peer {
             self.gives_up_at = arrived + SILENCE;
         }
         // A damaged or forged datagram is no reason to end the session.
-        self.run(arrived, socket, |peer| peer.session.rtc.handle_input(input).or(Ok(())));
+        self.run(arrived, |peer| peer.session.rtc.handle_input(input).or(Ok(())));
         true
     }
 
-    /// Takes what the session sends: RTP, RTCP or a data packet for the page.
-    pub fn send(&mut self, now: Time, kind: MediaKind, bytes: &[u8], socket: &Socket) {
+    /// Takes what the connection sends: RTP, RTCP or a data packet for the page.
+    pub fn send(&mut self, now: Time, kind: MediaKind, bytes: &[u8]) {
         if is_data(bytes) {
-            self.run(now, socket, |peer| peer.send_data(bytes, MAX_CHANNEL_BYTES));
+            self.run(now, |peer| peer.send_data(bytes, MAX_CHANNEL_BYTES));
         } else if is_rtcp(bytes) {
             self.note_clock(kind, bytes);
         } else if let Some(packet) = Packet::parse(bytes) {
-            self.run(now, socket, |peer| {
-                peer.send_rtp(now, kind, packet, socket);
-                peer.session.rtc.handle_input(Input::Timeout(now.to_instant()))
+            self.run(now, |peer| {
+                peer.send_rtp(now, kind, packet);
+                peer.session.rtc.handle_input(Input::Timeout(peer.epoch.instant_of(now)))
             });
         }
     }
 
     /// Tells the page if it has lost its place or its key, as far as one packet can, and closes.
-    pub fn close(&mut self, reason: CloseReason, socket: &Socket) {
+    pub fn close(&mut self, now: Time, reason: CloseReason) {
         self.ended = None;
         let code = match reason {
             CloseReason::Full => Some(1),
@@ -148,16 +211,16 @@ impl Peer {
             _ => None,
         };
         if let Some(code) = code {
-            self.run(Time::now(), socket, |peer| peer.send_data(&[FAREWELL, code], usize::MAX));
+            self.run(now, |peer| peer.send_data(&[GOODBYE, code], usize::MAX));
         }
-        self.run(Time::now(), socket, |peer| peer.session.rtc.close());
+        self.run(now, |peer| peer.session.rtc.close());
     }
 
     fn input<'a>(&self, arrived: Time, from: SocketAddr, datagram: &'a [u8]) -> Option<Input<'a>> {
         // `str0m` wants one of its candidates as the destination, which a NAT in front of us hides.
         let to = self.session.addresses.iter().find(|it| it.is_ipv4() == from.is_ipv4())?;
         let receive = Receive::new(Protocol::Udp, from, *to, datagram).ok()?;
-        Some(Input::Receive(arrived.to_instant(), receive))
+        Some(Input::Receive(self.epoch.instant_of(arrived), receive))
     }
 
     fn send_data(&mut self, packet: &[u8], max_backlog: usize) -> Result<(), RtcError> {
@@ -173,11 +236,11 @@ impl Peer {
     fn note_clock(&mut self, kind: MediaKind, bytes: &[u8]) {
         if let Some(rtcp::Message::SenderReport(report)) = rtcp::parse(bytes).first() {
             self.streams[kind as usize].clock =
-                Some((Time::ZERO + report.ntp.since(ntp_origin()), report.timestamp));
+                Some((Time::ZERO + report.ntp.since(self.epoch.ntp_origin), report.timestamp));
         }
     }
 
-    fn send_rtp(&mut self, now: Time, kind: MediaKind, packet: Packet, socket: &Socket) {
+    fn send_rtp(&mut self, now: Time, kind: MediaKind, packet: Packet) {
         let is_video = kind == MediaKind::Video;
         let Some(track) = (if is_video { self.session.video } else { self.session.sound }) else {
             return;
@@ -189,10 +252,8 @@ impl Peer {
         if Some(sequence) <= stream.highest_sequence {
             // A copy or a retransmission is the same datagram again, since encrypting other bytes under its
             // sequence number would reuse a nonce. `str0m` answers a NACK too, but only once.
-            let kept = self.kept.iter().rfind(|(kept, ..)| *kept == packet.sequence);
-            return kept
-                .into_iter()
-                .for_each(|(_, path, datagram)| drop(socket.send(*path, datagram)));
+            let kept = self.resend_cache.iter().rfind(|(kept, ..)| *kept == packet.sequence);
+            return self.datagrams.extend(kept.map(|(_, path, it)| (*path, it.clone())));
         }
         stream.highest_sequence = Some(sequence);
         let rate = if is_video { VIDEO_CLOCK } else { SOUND_RATE };
@@ -217,44 +278,38 @@ impl Peer {
             track.payload_type,
             (sequence as u64).into(),
             packet.timestamp,
-            captured.to_instant(),
+            self.epoch.instant_of(captured),
             packet.payload,
         );
         outgoing.write_rtp(write.marker(packet.marker).nackable(is_video).ext_vals(extensions));
     }
 
     /// Changes the WebRTC stack's state by `job`, and then takes all its output.
-    fn run(
-        &mut self,
-        now: Time,
-        socket: &Socket,
-        job: impl FnOnce(&mut Self) -> Result<(), RtcError>,
-    ) {
+    fn run(&mut self, now: Time, job: impl FnOnce(&mut Self) -> Result<(), RtcError>) {
         if self.ended.is_some() {
             return;
         }
-        let outcome = guarded(|| {
-            job(self).and_then(|()| self.drain(now, socket)).map_err(|error| error.to_string())
+        let outcome = contain_panic(|| {
+            job(self).and_then(|()| self.drain(now)).map_err(|error| error.to_string())
         });
         if outcome.is_err() || !self.session.rtc.is_alive() {
             self.ended = Some(CloseReason::Stopped);
         }
     }
 
-    fn drain(&mut self, now: Time, socket: &Socket) -> Result<(), RtcError> {
+    fn drain(&mut self, now: Time) -> Result<(), RtcError> {
         loop {
             match self.session.rtc.poll_output()? {
                 Output::Timeout(at) => {
-                    self.deadline = Time::from_instant(at);
+                    self.deadline = self.epoch.time_of(at);
                     return Ok(());
                 }
                 Output::Transmit(transmit) => {
                     let path = self.path_to(transmit.destination);
-                    drop(socket.send(path, &transmit.contents));
                     if !is_stun(&transmit.contents) {
                         self.address = Some(path.remote);
                     }
-                    self.last_datagram = Some((path, transmit.contents.into()));
+                    self.datagrams.push_back((path, transmit.contents.into()));
                 }
                 Output::Event(event) => self.on_event(now, event),
             }
@@ -267,11 +322,14 @@ impl Peer {
 
     fn on_event(&mut self, now: Time, event: Event) {
         match event {
-            Event::Connected => (self.is_connected, self.gives_up_at) = (true, now + SILENCE),
+            Event::Connected => {
+                (self.is_connected, self.gives_up_at) = (true, now + SILENCE);
+                self.emit(PeerEvent::Connected);
+            }
             Event::Closed => self.ended = Some(CloseReason::Stopped),
             Event::ChannelOpen(id, label) if label == "nowcam" => self.channel = Some(id),
             Event::ChannelData(it) if Some(it.id) == self.channel && is_data(&it.data) => {
-                self.hand_on(now, it.data);
+                self.emit(PeerEvent::Packet(now, it.data));
             }
             Event::RtpPacket(it)
                 if self
@@ -287,24 +345,24 @@ impl Peer {
                     payload: it.payload.to_vec(),
                     ..Packet::default()
                 };
-                self.hand_on(now, packet.to_bytes());
+                self.emit(PeerEvent::Packet(now, packet.to_bytes()));
             }
             Event::RawPacket(raw) => self.on_raw_packet(now, *raw),
             _ => {}
         }
     }
 
-    fn hand_on(&mut self, now: Time, packet: Vec<u8>) {
-        if self.incoming.len() < MAX_INCOMING {
-            self.incoming.push_back((now, packet));
+    fn emit(&mut self, event: PeerEvent) {
+        if self.events.len() < MAX_EVENTS {
+            self.events.push_back(event);
         }
     }
 
     fn on_raw_packet(&mut self, now: Time, raw: RawPacket) {
         match raw {
             RawPacket::RtcpRx(report) => {
-                if let Some(message) = self.feedback.translate(report) {
-                    self.hand_on(now, rtcp::write(1, &[message]));
+                if let Some(message) = self.feedback.translate(report, self.epoch.instant) {
+                    self.emit(PeerEvent::Feedback(now, message));
                 }
             }
             // This event comes right after the packet's datagram.
@@ -316,10 +374,14 @@ impl Peer {
                 {
                     self.feedback.on_sent(number, header.sequence_number);
                 }
-                self.kept.extend(
-                    self.last_datagram.take().map(|(path, it)| (header.sequence_number, path, it)),
+                self.resend_cache.extend(
+                    self.datagrams
+                        .back()
+                        .cloned()
+                        .map(|(path, it)| (header.sequence_number, path, it)),
                 );
-                self.kept.drain(..self.kept.len().saturating_sub(KEPT_DATAGRAMS));
+                self.resend_cache
+                    .drain(..self.resend_cache.len().saturating_sub(RESEND_CACHE_DATAGRAMS));
             }
             _ => {}
         }

@@ -3,7 +3,7 @@
 use nowcam_common::secure::{CloseReason, Guest};
 use tokio::sync::oneshot;
 
-use crate::negotiation::Negotiated;
+use crate::negotiation::NegotiatedSession;
 
 /// The secret last part of a WHEP session's URL.
 pub type SessionId = u128;
@@ -13,14 +13,14 @@ pub enum Request {
     Watch {
         id: SessionId,
         guest: Guest,
-        peer: Box<Negotiated>,
+        peer: Box<NegotiatedSession>,
         reply: oneshot::Sender<Result<(), CloseReason>>,
     },
     /// The reply says whether there was such a session.
     Leave { id: SessionId, reply: oneshot::Sender<bool> },
     /// A WHIP server has answered. When the session ends, `ended` is told whether it had connected.
     Publish {
-        peer: Box<Negotiated>,
+        peer: Box<NegotiatedSession>,
         port: u16,
         interface: Option<String>,
         ended: oneshot::Sender<bool>,

@@ -22,7 +22,7 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::Error;
-use crate::whep::{Caller, READING_TIME, Site};
+use crate::whep::{HttpClient, READING_TIME, WhepServer};
 
 const MAX_CONNECTIONS: usize = 128;
 /// A browser opens up to six connections.
@@ -72,7 +72,7 @@ pub fn tls(chain_file: &Path, key_file: &Path) -> Result<TlsAcceptor, Error> {
 pub async fn run(
     listener: std::net::TcpListener,
     tls: Option<TlsAcceptor>,
-    site: Site,
+    site: WhepServer,
     stop: Mailbox<()>,
 ) {
     let (listener, site) =
@@ -103,23 +103,28 @@ pub async fn run(
     }
 }
 
-async fn connect(stream: TcpStream, tls: Option<TlsAcceptor>, site: Arc<Site>) -> io::Result<()> {
+async fn connect(
+    stream: TcpStream,
+    tls: Option<TlsAcceptor>,
+    site: Arc<WhepServer>,
+) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let (remote, local) = (stream.peer_addr()?, stream.local_addr()?.ip().to_canonical());
     let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
-    let caller = Caller { remote, local, is_private: tls.is_some() || remote.ip().is_loopback() };
+    let caller =
+        HttpClient { remote, local, is_private: tls.is_some() || remote.ip().is_loopback() };
     match tls {
         Some(tls) => {
-            converse(timeout(READING_TIME, tls.accept(stream)).await??, caller, &site).await
+            serve_http(timeout(READING_TIME, tls.accept(stream)).await??, caller, &site).await
         }
-        None => converse(stream, caller, &site).await,
+        None => serve_http(stream, caller, &site).await,
     }
 }
 
-async fn converse(
+async fn serve_http(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
-    caller: Caller,
-    site: &Site,
+    caller: HttpClient,
+    site: &WhepServer,
 ) -> io::Result<()> {
     let service =
         service_fn(

@@ -1,7 +1,7 @@
 //! What the HTTP server answers: the page's files, and WHEP.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::body::{Bytes, Incoming};
@@ -13,8 +13,8 @@ use nowcam_host::{Mailbox, Queue};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use crate::candidates::Asked;
-use crate::negotiation::{MAX_SDP_BYTES, Offered, answer};
+use crate::candidates::RequestedHost;
+use crate::negotiation::{MAX_SDP_BYTES, OfferedTracks, answer};
 use crate::page::FILES;
 use crate::request::{Request, SessionId};
 
@@ -41,15 +41,15 @@ type Response = hyper::Response<Full<Bytes>>;
 /// A status, and a sentence for the client.
 type Refusal = (StatusCode, String);
 
-pub struct Site {
+pub struct WhepServer {
     pub address: SocketAddr,
     pub keys: Mailbox<Vec<Key>>,
-    pub offered: Offered,
+    pub offered: OfferedTracks,
     pub requests: Queue<Request>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Caller {
+pub struct HttpClient {
     pub remote: SocketAddr,
     /// Which of our addresses it has reached.
     pub local: IpAddr,
@@ -57,8 +57,8 @@ pub struct Caller {
     pub is_private: bool,
 }
 
-impl Site {
-    pub async fn respond(&self, request: hyper::Request<Incoming>, caller: Caller) -> Response {
+impl WhepServer {
+    pub async fn respond(&self, request: hyper::Request<Incoming>, caller: HttpClient) -> Response {
         let mut response = self.route(request, caller).await.unwrap_or_else(|(status, text)| {
             let mut response = response(status, "text/plain; charset=utf-8", text + "\n");
             let extra = match status {
@@ -80,7 +80,7 @@ impl Site {
     async fn route(
         &self,
         request: hyper::Request<Incoming>,
-        caller: Caller,
+        caller: HttpClient,
     ) -> Result<Response, Refusal> {
         let path = request.uri().path();
         let file = FILES.iter().find(|(name, ..)| *name == path);
@@ -103,7 +103,7 @@ impl Site {
     async fn watch(
         &self,
         request: hyper::Request<Incoming>,
-        caller: Caller,
+        caller: HttpClient,
     ) -> Result<Response, Refusal> {
         let (key, access) = self.authorise(&request)?;
         if !text_of(&request, header::CONTENT_TYPE)
@@ -115,11 +115,11 @@ impl Site {
                 "the offer's content type must be application/sdp".into(),
             ));
         }
-        let asked = Asked::new(text_of(&request, header::HOST), self.address);
+        let asked = RequestedHost::new(text_of(&request, header::HOST), self.address);
         let is_browser = request.headers().contains_key(header::ORIGIN);
         let offer = read_offer(request.into_body()).await?;
         let addresses = asked.candidates(caller.local).await;
-        let (peer, mut answer) = answer(&offer, addresses, self.offered)
+        let (peer, mut answer) = answer(Instant::now(), &offer, addresses, self.offered)
             .map_err(|cause| (StatusCode::BAD_REQUEST, cause))?;
         if is_browser {
             asked.add_name(&mut answer);

@@ -15,8 +15,8 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use crate::Error;
-use crate::client::{Reply, Token, Url, request};
-use crate::negotiation::{Offer, Offered};
+use crate::client::{Response, Token, Url, request};
+use crate::negotiation::{Offer, OfferedTracks};
 use crate::request::Request;
 
 /// The wait before another try doubles between these. A session that lasted the longer one resets it.
@@ -24,7 +24,7 @@ const BACK_OFF: (Duration, Duration) = (Duration::from_millis(500), Duration::fr
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 const DELETING_TIME: Duration = Duration::from_secs(2);
 
-pub struct Publisher {
+pub struct WhipClient {
     url: Url,
     /// The part of the URL that may be printed.
     name: String,
@@ -35,20 +35,20 @@ pub struct Publisher {
     skipped: usize,
     /// Our UDP port for the media.
     port: u16,
-    offered: Offered,
+    offered: OfferedTracks,
     requests: Queue<Request>,
     /// The session's URL and its interface, until it is deleted.
     session: Option<(Url, Option<String>)>,
     retry_after: Duration,
 }
 
-impl Publisher {
+impl WhipClient {
     pub fn new(
         url: &str,
         token_file: Option<&Path>,
         vias: &[Via],
         port: u16,
-        offered: Offered,
+        offered: OfferedTracks,
         requests: Queue<Request>,
     ) -> Result<Self, Error> {
         let (name, url) = (public_part(url), Url::parse(url).map_err(Error::Url)?);
@@ -142,7 +142,7 @@ impl Publisher {
     }
 
     /// Sends an offer through the first interface that reaches the server, and returns its index too.
-    async fn post_offer(&mut self) -> Result<(usize, Offer, Reply), String> {
+    async fn post_offer(&mut self) -> Result<(usize, Offer, Response), String> {
         let mut causes = Vec::new();
         for index in std::mem::take(&mut self.skipped)..self.interfaces.len() {
             let interface = self.interfaces[index].as_deref();

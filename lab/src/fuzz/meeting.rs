@@ -1,6 +1,7 @@
 //! The fuzz targets for the ways in which ends meet: the relay, a connection's paths, and the browser viewer.
 
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use nowcam_common::drive::{Stamp, is_neutral};
 use nowcam_common::relay::proof::{meeting_key, register};
@@ -10,7 +11,7 @@ use nowcam_common::secure::token::recognise;
 use nowcam_common::secure::{Endpoint, Mode, Network, PeerId, Role, Suite};
 use nowcam_common::transport::Path;
 use nowcam_common::units::{Bitrate, Time};
-use nowcam_web::{Offered, answer};
+use nowcam_web::{OfferedTracks, answer};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -91,7 +92,7 @@ pub fn paths(input: &[u8]) {
 /// Fuzzes what a browser sends: its offer, its token, and its `input` states.
 pub fn web(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    drop(answer(&text, vec![host(1)], Offered { video: true, sound: true }));
+    drop(answer(Instant::now(), &text, vec![host(1)], OfferedTracks { video: true, sound: true }));
     assert!(recognise(&text, &[key(1)]).is_none());
     if let Some((stamp, state)) = Stamp::parse(input) {
         assert_eq!(Stamp::parse(&stamp.before(state)), Some((stamp, state)));
