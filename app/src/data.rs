@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use nowcam_common::data::{self, Channel, Ledger, MAX_MESSAGE_BYTES};
-use nowcam_common::drive::{Hands, input_channel};
-use nowcam_common::ends::{DataSettings, Driver};
+use nowcam_common::drive::{Driver, Hands, input_channel};
 use nowcam_common::units::{Time, rounded};
 use nowcam_host::Clock;
 use nowcam_net::DataPorts;
@@ -124,9 +123,9 @@ impl Switchboard {
         })
     }
 
-    pub fn settings(&self, mtu: u16) -> DataSettings {
-        let taken = self.inbox.is_none().then(|| self.config.channels().unwrap_or_default());
-        DataSettings { mtu: mtu.into(), taken }
+    /// The channels whose messages this end has a use for. A library's user gets all, which is `None`.
+    pub fn channels(&self) -> Option<Vec<Channel>> {
+        self.inbox.is_none().then(|| self.config.channels().unwrap_or_default())
     }
 
     /// Waits until [`Self::read`] may have something. Safe to cancel.

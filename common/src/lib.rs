@@ -3,26 +3,29 @@
 //!
 //! This crate is internal, and changes without notice.
 
-mod allowance;
 pub mod codec;
+pub mod connection;
 pub mod data;
 pub mod drive;
-pub mod ends;
 pub mod limits;
 pub mod named;
 pub mod payload;
 pub mod playout;
+pub mod profile;
 pub mod receive;
 pub mod relay;
 pub mod repair;
+mod round_trip;
 pub mod rtcp;
 pub mod rtp;
 pub mod sdp;
 pub mod secure;
 pub mod send;
 pub mod text;
+mod token_bucket;
 pub mod transport;
 pub mod tuning;
 pub mod units;
+pub mod viewers;
 pub mod window;
 pub mod wrap;

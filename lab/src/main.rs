@@ -7,7 +7,7 @@ use clap::{Args, Parser};
 use nowcam_app::cli::{choice, print};
 use nowcam_common::codec::{Recovery, VideoCodec};
 use nowcam_common::playout::Mode;
-use nowcam_common::send::rate::RateControl;
+use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::tuning::Tunable;
 use nowcam_common::units::{Bitrate, Size, rounded};
 use nowcam_lab::playout::{Evaluation, evaluate};

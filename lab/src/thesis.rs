@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use nowcam_common::codec::{Recovery, VideoCodec};
 use nowcam_common::rtp::{self, Packet};
-use nowcam_common::send::rate::RateControl;
+use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Size, Span, Time};
 
 use crate::plot::{Panel, Series};
@@ -128,7 +128,7 @@ pub fn seal_overhead(kbps: f64, fps: f64, mtu: usize) -> f64 {
     let setup = Setup { source_fps: fps, ..Setup::default() }.video(VideoCodec::Mpeg4, size, None);
     let mut setup = setup.modes(RateControl::Fixed, Recovery::KeyFrame).max_kbps(kbps);
     setup.config.mtu = mtu;
-    let (suite, added) = (setup.config.seal.unwrap_or_default(), Rc::new(Cell::new(0)));
+    let (suite, added) = (setup.config.suite, Rc::new(Cell::new(0)));
     let mut sim = Sim::new(Link::new(10, 10_000.0), setup, 1);
     let counter = Rc::clone(&added);
     sim.flow().drop_media = Box::new(move |_, packet| {

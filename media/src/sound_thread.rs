@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_common::codec::AudioCodec;
-use nowcam_common::send::session::SoundVersions;
+use nowcam_common::send::SoundVersions;
 use nowcam_host::Queue;
 
 use crate::capture::{self, Samples, Supervised};

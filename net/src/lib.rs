@@ -19,8 +19,9 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use nowcam_common::data::is_data;
+use nowcam_common::rtcp;
 use nowcam_common::secure::{CloseReason, Identity, PeerId, key_file};
-use nowcam_common::transport::{MediaKind, Outgoing};
+use nowcam_common::transport::{Heard, MediaKind, Outgoing};
 use nowcam_common::units::Time;
 use nowcam_host::LogFile;
 
@@ -36,6 +37,9 @@ pub use token_file::read_relay_token;
 pub enum Event {
     Connected(PeerId, Identity),
     Packet(Incoming),
+    /// What a WebRTC peer has reported, and when that arrived.
+    Feedback(PeerId, Time, rtcp::Message),
+    Heard(PeerId, Heard),
     /// The peer has another address, another key or other paths.
     Changed(PeerId, Identity),
     Closed(PeerId, Identity, CloseReason),

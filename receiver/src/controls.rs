@@ -37,7 +37,7 @@ pub struct Controls {
 #[derive(Clone, Default)]
 pub struct Panel {
     pub figures: Mailbox<Vec<String>>,
-    pub way_back: Mailbox<WayBackState>,
+    pub sender: Mailbox<SenderState>,
     /// How many pictures have been presented, and the sum of the time that each took
     /// from the decoder to the screen.
     pub presented: Mailbox<(u64, Span)>,
@@ -45,7 +45,7 @@ pub struct Panel {
 
 /// Whether the sender takes our commands and our sound. It is absent while there is no sender.
 #[derive(Clone)]
-pub struct WayBackState {
+pub struct SenderState {
     pub name: Option<Arc<str>>,
     pub rtt: Option<Span>,
     pub drive: Option<DriveState>,

@@ -17,6 +17,7 @@ mod flag_api;
 mod frame;
 mod output;
 mod receiver;
+mod refusals;
 mod run;
 mod stats;
 mod talk;
@@ -41,6 +42,6 @@ pub use stats::Stats;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cli::main;
-    pub use crate::controls::{Controls, WayBackState};
+    pub use crate::controls::{Controls, SenderState};
     pub use crate::frame::Shown;
 }

@@ -1,31 +1,33 @@
-//! The network's thread. It wires the link, the session and the outputs together.
+//! The network's thread. It wires the link, the connection and the outputs together.
 
 use std::pin::pin;
 use std::sync::Arc;
 
 use nowcam_app::{
-    Cause, Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, Switchboard,
+    Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, Switchboard,
     channel_stats, parse_host,
 };
+use nowcam_common::connection::{self, Connection, Received};
 use nowcam_common::data::Ledger;
-use nowcam_common::drive::{DriveState, INPUT_CHANNEL, Steering};
-use nowcam_common::ends::{DataSettings, Driver, Watcher};
-use nowcam_common::receive;
+use nowcam_common::drive::{DriveState, Driver, INPUT_CHANNEL, Steering};
+use nowcam_common::receive::{self, IncomingTracks};
 use nowcam_common::sdp;
-use nowcam_common::secure::{Identity, PeerId, Role};
+use nowcam_common::secure::{Capabilities, Identity, PeerId, Role};
+use nowcam_common::send::Numbering;
 use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Span, Time};
-use nowcam_host::{Clock, catch_panic};
+use nowcam_host::{Clock, catch_panic, ntp_origin};
 use nowcam_media::echo::EchoCanceller;
 use nowcam_media::record::Recorder;
 use nowcam_net::{self as net, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::controls::WayBackState;
+use crate::controls::SenderState;
 use crate::decode::Timing;
 use crate::event::Event;
 use crate::output::{Inputs, Outputs, Taps};
+use crate::refusals::{several_senders, warn_of};
 use crate::stats::{Meter, Stats};
 use crate::talk::Microphone;
 
@@ -40,13 +42,12 @@ struct Running<'a> {
     recorder: Option<&'a Recorder>,
     outputs: Outputs,
     config: receive::Config,
-    data_settings: DataSettings,
+    settings: connection::Settings,
     switchboard: Switchboard,
     ledger: Ledger,
     microphone: Option<Microphone>,
-    sender: Option<(PeerId, Identity, Watcher)>,
+    sender: Option<(PeerId, Connection)>,
     sender_left: Option<Time>,
-    /// It is with the sender's connection while there is one.
     steering: Steering,
     /// The last reason for not driving that the user was told, while it stands.
     told: Option<String>,
@@ -89,7 +90,11 @@ pub async fn run(
                 sdp,
             ),
             sender: None,
-            data_settings: switchboard.settings(config.link.packet_bytes()),
+            settings: connection::Settings {
+                mtu: config.link.packet_bytes().into(),
+                channels: switchboard.channels(),
+                ..Default::default()
+            },
             switchboard,
             ledger: Ledger::default(),
             microphone,
@@ -110,7 +115,7 @@ pub async fn run(
     outcome.and(recorded.map_err(Failure::from))
 }
 
-fn open_link(config: &Config, sdp: Option<&sdp::Session>) -> Result<Link, Failure> {
+fn open_link(config: &Config, sdp: Option<&sdp::SessionDescription>) -> Result<Link, Failure> {
     let Some((rtp, sdp)) = config.rtp.as_ref().zip(sdp) else {
         let settings = config.link.settings(1)?;
         let mut link = SealedLink::open(Role::Receiver, settings.clone(), config.link.key_path()?)?;
@@ -136,19 +141,6 @@ fn open_link(config: &Config, sdp: Option<&sdp::Session>) -> Result<Link, Failur
     Ok(link.into())
 }
 
-fn several_senders(mut names: Vec<Arc<str>>) -> Failure {
-    names.sort();
-    let cure = match names.windows(2).any(|pair| pair[0] == pair[1]) {
-        true => "give each sender a --name of its own, and choose one with --name",
-        false => "choose one with --name",
-    };
-    let names: Vec<_> = names.iter().map(|name| format!("\"{name}\"")).collect();
-    Failure::new(
-        Cause::InvalidConfig,
-        format!("several senders answer: {}; {cure}", names.join(", ")),
-    )
-}
-
 impl Running<'_> {
     async fn serve(
         &mut self,
@@ -158,8 +150,8 @@ impl Running<'_> {
         let mut stopped = pin!(stopped);
         loop {
             let end = self.sender_left.filter(|_| once).map_or(Time::NEVER, |left| left + PLAY_OUT);
-            let watcher = self.sender.as_ref().map_or(Time::NEVER, |(.., it)| it.deadline());
-            let deadline = watcher.min(self.reporter.deadline()).min(end);
+            let connection = self.sender.as_ref().map_or(Time::NEVER, |(.., it)| it.deadline());
+            let deadline = connection.min(self.reporter.deadline()).min(end);
             tokio::select! {
                 () = self.link.ready() => {}
                 () = self.switchboard.ready() => {}
@@ -185,106 +177,121 @@ impl Running<'_> {
         let outlets = self.outlets;
         let tell = |event: Option<Event>| event.map(|it| outlets.events.push_evicting(it));
         while let Some(event) = self.link.poll() {
+            let now = Time::now();
             match (event, &mut self.sender) {
-                (net::Event::Connected(peer, identity), sender) => {
+                (net::Event::Connected(peer, identity), _) => {
                     tell(Peer::of(peer, &identity).map(Event::Connected));
-                    let (config, data) = (self.config.clone(), self.data_settings.clone());
-                    let talk = self.microphone.as_ref().map(Microphone::stream);
-                    let steering = std::mem::take(&mut self.steering);
-                    let watcher =
-                        Watcher::new(Time::now(), &identity, config, data, talk, steering);
-                    (*sender, self.sender_left) = (Some((peer, identity, watcher)), None);
+                    (self.sender, self.sender_left) =
+                        (Some((peer, self.connect(now, identity))), None);
                     self.meter.on_new_session();
                 }
-                (net::Event::Packet(it), Some((peer, identity, watcher))) => {
-                    let times = (it.arrived, Time::now());
-                    for message in
-                        watcher.receive(times, it.media_kind, &it.bytes, &mut self.ledger)
-                    {
-                        self.switchboard.deliver(message, || Peer::of(*peer, identity));
+                (net::Event::Packet(it), Some((peer, sender))) => {
+                    for received in sender.receive(
+                        (it.arrived, now),
+                        it.media_kind,
+                        &it.bytes,
+                        &mut self.ledger,
+                    ) {
+                        match received {
+                            Received::Message(it) => self
+                                .switchboard
+                                .deliver(it.message, || Peer::of(*peer, &sender.peer)),
+                            Received::Refused(what, refusal) => warn_of(what, refusal),
+                        }
                     }
                 }
-                (net::Event::Changed(_, new), Some((_, identity, watcher))) => {
-                    watcher.on_changed(&new);
-                    *identity = new;
+                (net::Event::Heard(_, heard), Some((_, sender))) => {
+                    sender.outgoing.transport.on_heard(now, heard)
+                }
+                (net::Event::Changed(_, identity), Some((_, sender))) => {
+                    sender.on_changed(now, identity)
                 }
                 (net::Event::Closed(peer, identity, _), _) => {
                     tell(Peer::of(peer, &identity).map(Event::Lost));
-                    self.pass_on(Time::now());
-                    if let Some((.., watcher)) = self.sender.take() {
-                        self.steering = watcher.steering;
-                    }
+                    self.pass_on(now);
+                    (self.sender, self.sender_left) = (None, Some(now));
                     self.steering.on_closed();
-                    self.sender_left = Some(Time::now());
-                    self.outputs.panel.way_back.try_take();
+                    self.outputs.panel.sender.try_take();
                 }
-                (net::Event::Packet(_) | net::Event::Changed(..), None) => {}
+                _ => {}
             }
         }
     }
 
-    /// Hands the session's frames and sound to the outputs.
+    fn connect(&self, now: Time, sender: Identity) -> Connection {
+        let numbering = Numbering::random(&mut rand::rng(), ntp_origin());
+        let mut connection = Connection::new(now, sender, self.settings.clone(), numbering);
+        connection.incoming = Some(IncomingTracks::new(self.config.clone()));
+        match &self.microphone {
+            Some(it) if connection.supports(Capabilities::TALK) => {
+                connection.outgoing.add_sound(it.format.clone(), false)
+            }
+            Some(_) => {
+                warn!("the sender is an older release, with no talk-back; update it to use --talk")
+            }
+            None => {}
+        }
+        connection
+    }
+
+    /// Hands the frames and the sound to the outputs, and the sender's state to the window.
     fn pass_on(&mut self, now: Time) {
-        let Some((peer, identity, watcher)) = &mut self.sender else { return };
-        let drive = watcher.drive_state(now);
+        let Some((peer, sender)) = &mut self.sender else { return };
+        let drive = self.steering.state(now, sender);
         let cure = drive.and_then(DriveState::cure);
         if cure != self.told {
             drive.zip(cure.as_ref()).into_iter().for_each(|(state, cure)| warn!("{state}. {cure}"));
             self.told = cure;
         }
-        self.outputs.panel.way_back.put(WayBackState {
-            name: identity.name.clone(),
-            rtt: watcher.session.status().rtt,
-            drive,
-            sender_judges_pictures: watcher.sender_judges_pictures(),
-            talk: watcher.refusal(now, None),
-            microphone_works: self.microphone.as_ref().is_some_and(Microphone::works),
-        });
-        let session = &mut watcher.session;
+        if self.outputs.has_window {
+            self.outputs.panel.sender.put(SenderState {
+                name: sender.peer.name.clone(),
+                rtt: sender.incoming.as_ref().and_then(|it| it.status().rtt),
+                drive,
+                sender_judges_pictures: sender.supports(Capabilities::STAMPED_INPUT),
+                talk: sender.sound_refusal(now),
+                microphone_works: self.microphone.as_ref().is_some_and(Microphone::works),
+            });
+        }
+        let Some(incoming) = &mut sender.incoming else { return };
         self.outputs.timing.put(Timing {
-            follow_sound: session.pictures_follow_sound(),
-            picture_offset: session.picture_offset(now),
-            skew: session.skew(),
+            follow_sound: incoming.pictures_follow_sound(),
+            picture_offset: incoming.picture_offset(now),
+            skew: incoming.skew(),
         });
-        while let Some(event) = session.poll_event(now) {
+        while let Some(event) = incoming.poll_event(now) {
             self.outputs.take(*peer, event);
         }
         if self.outputs.video.wants_key_frame() {
-            session.want_key_frame(now);
+            incoming.want_key_frame(now, 0);
         }
     }
 
     fn send(&mut self, now: Time) {
-        self.switchboard.read(|message, driver| {
-            let is_programs_input =
-                driver.hands.is_none() && message.channel.as_str() == INPUT_CHANNEL;
-            let newest = || Some(self.outputs.video.totals().last?.captured);
-            let driver =
-                if is_programs_input { Driver { picture: newest(), ..driver } } else { driver };
-            match &mut self.sender {
-                Some((.., watcher)) => return watcher.send(now, message, driver, &mut self.ledger),
-                None if is_programs_input => self.steering.on_unsent(driver.at),
-                None => {}
+        self.switchboard.read(|message, mut driver: Driver| {
+            if driver.hands.is_none() && message.channel.as_str() == INPUT_CHANNEL {
+                driver.picture = self.outputs.video.totals().last.map(|it| it.captured);
             }
-            self.ledger.of(&message.channel).dropped += 1;
+            let sender = self.sender.as_mut().map(|(_, it)| it);
+            self.steering.send(now, message, driver, sender, &mut self.ledger);
         });
-        let Some((peer, _, watcher)) = &mut self.sender else { return };
-        while let Some(packet) = watcher.poll(now, &mut self.ledger) {
+        let Some((peer, sender)) = &mut self.sender else { return };
+        while let Some(packet) = sender.poll(now, &mut self.ledger) {
             self.link.send(now, *peer, &packet);
         }
     }
 
     fn report(&mut self, now: Time) {
         let stats = self.reporter.report(now, |elapsed| {
-            let session = self.sender.as_ref().map(|(.., watcher)| &watcher.session);
-            let mut stats = self.meter.read(now, elapsed, session, &self.outputs);
-            stats.key = self.sender.as_ref().and_then(|(_, it, _)| Some(it.key.as_deref()?.into()));
-            stats.name =
-                self.sender.as_ref().and_then(|(_, it, _)| Some(it.name.as_deref()?.into()));
-            let drive = self.sender.as_ref().and_then(|(.., watcher)| watcher.drive_state(now));
+            let sender = self.sender.as_ref().map(|(_, it)| it);
+            let incoming = sender.and_then(|it| it.incoming.as_ref());
+            let mut stats = self.meter.read(now, elapsed, incoming, &self.outputs);
+            stats.key = sender.and_then(|it| Some(it.peer.key.as_deref()?.into()));
+            stats.name = sender.and_then(|it| Some(it.peer.name.as_deref()?.into()));
+            let drive = sender.and_then(|it| self.steering.state(now, it));
             stats.driving = drive == Some(DriveState::Driving);
             stats.not_driving = drive.and_then(|state| Some(format!("{state}. {}", state.cure()?)));
-            let paths = self.sender.iter().flat_map(|(peer, ..)| self.link.paths(now, *peer));
+            let paths = self.sender.iter().flat_map(|(peer, _)| self.link.paths(now, *peer));
             stats.paths = paths.map(PathStats::of).collect();
             stats.rejected_datagrams = self.link.rejected();
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);

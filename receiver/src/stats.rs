@@ -6,7 +6,7 @@ use std::fmt;
 use nowcam_app::{ChannelStats, PathStats};
 use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::playout::quality::{mos, rating};
-use nowcam_common::receive::{Session, Status};
+use nowcam_common::receive::{IncomingTracks, Status};
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use serde::Serialize;
 
@@ -89,10 +89,10 @@ impl Meter {
         &mut self,
         now: Time,
         elapsed: Span,
-        session: Option<&Session>,
+        session: Option<&IncomingTracks>,
         outputs: &Outputs,
     ) -> Stats {
-        let status = session.map_or(self.session, Session::status);
+        let status = session.map_or(self.session, IncomingTracks::status);
         let before = std::mem::replace(&mut self.session, status);
         let earlier = std::mem::replace(&mut self.shown, outputs.video.totals());
         let (shown, ms) = (&self.shown, |span: Span| rounded(span.as_ms(), 1));

@@ -7,11 +7,9 @@ use std::thread::JoinHandle;
 
 use nowcam_app::{Cause, Failure};
 use nowcam_common::codec::{AudioCodec, AudioFormat};
-use nowcam_common::ends::Talk;
-use nowcam_common::send::session::SoundVersions;
-use nowcam_common::send::streams::Numbering;
+use nowcam_common::send::SoundVersions;
 use nowcam_common::units::{Bitrate, Span};
-use nowcam_host::{Queue, join_within, ntp_origin, spawn};
+use nowcam_host::{Queue, join_within, spawn};
 use nowcam_media::capture::{AudioSource, Health, Sources, VideoSource};
 use nowcam_media::echo::EchoCanceller;
 use nowcam_media::encode::SoundEncoder;
@@ -26,7 +24,7 @@ const STOPPING_TIME: Span = Span::ms(300);
 pub struct Microphone {
     pub muted: Arc<AtomicBool>,
     frames: Queue<(AudioCodec, SoundVersions)>,
-    format: AudioFormat,
+    pub format: AudioFormat,
     health: Arc<Health>,
     thread: Option<JoinHandle<()>>,
 }
@@ -49,14 +47,6 @@ impl Microphone {
             frames.close();
         });
         Ok(Self { muted, frames, format, health, thread: Some(thread) })
-    }
-
-    /// The stream for a new connection.
-    pub fn stream(&self) -> Talk {
-        Talk {
-            format: self.format.clone(),
-            numbering: Numbering::random(&mut rand::rng(), ntp_origin()),
-        }
     }
 
     /// Safe to cancel. `None` once the source has ended.

@@ -11,7 +11,7 @@ use nowcam_app::cli::{self, Flags, choice};
 use nowcam_app::{Failure, Outlets, require};
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::secure::Rights;
-use nowcam_common::send::rate::RateControl;
+use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Bitrate, Size};
 use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, Pushed, VideoSource};
 use nowcam_media::encode::EncoderChoice as Encoder;

@@ -6,12 +6,14 @@ use std::time::Duration;
 use nowcam_app::{
     Cause, DataConfig, Failure, Files, LinkConfig, check_files, check_name, parse_host, require,
 };
-use nowcam_common::codec::{AudioCodec, AudioFormat, Recovery, VideoCodec, VideoFormat};
+use nowcam_common::codec::{AudioCodec, EncoderSettings, Recovery, VideoCodec, VideoFormat};
+use nowcam_common::connection;
+use nowcam_common::data::Channel;
+use nowcam_common::profile::Profile;
 use nowcam_common::secure::Suite;
-use nowcam_common::send::rate::RateControl;
-use nowcam_common::send::session;
-use nowcam_common::send::tuning::Tuning;
-use nowcam_common::units::{Bitrate, Size, Span, check_size};
+use nowcam_common::send::VideoSettings;
+use nowcam_common::transport::congestion::RateControl;
+use nowcam_common::units::{Bitrate, Size, check_size};
 use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, CaptureOptions, VideoSource};
 use nowcam_media::encode::{ELEMENT_CODEC, EncoderChoice as Encoder};
 
@@ -280,33 +282,30 @@ impl Config {
         Suite::new((self.aes / 8) as u8, if self.short_tag { 10 } else { 20 }).unwrap_or_default()
     }
 
-    /// The settings of each viewer's session, once the sources' formats are known.
-    pub(crate) fn session(
-        &self,
-        video: Option<VideoFormat>,
-        audio: Option<AudioFormat>,
-    ) -> session::Config {
+    pub(crate) fn connection(&self, channels: Option<Vec<Channel>>) -> connection::Settings {
+        let Self { rate_control, recovery, .. } = *self;
+        let (suite, mtu) = (self.suite(), self.link.packet_bytes().into());
+        connection::Settings { rate_control, recovery, suite, mtu, channels, ..Default::default() }
+    }
+
+    pub(crate) fn video_settings(&self, format: VideoFormat) -> VideoSettings {
         let [min, max] =
             [self.min_bitrate, self.max_bitrate].map(|rate| Some(Bitrate::bps(rate?.into())));
-        let by_size = Bitrate::bps(
-            video.map_or(0.0, |video| video.size.pixels() as f64 * video.fps * BITS_A_PIXEL),
-        );
+        let by_size = Bitrate::bps(format.size.pixels() as f64 * format.fps * BITS_A_PIXEL);
         let default_max = by_size.max(DEFAULT_MAX_RANGE.0).min(DEFAULT_MAX_RANGE.1);
         let max_bitrate = max.unwrap_or(default_max.max(min.unwrap_or_default()));
-        session::Config {
-            video,
-            audio,
-            rate_control: self.rate_control,
-            recovery: self.recovery,
-            min_bitrate: min.unwrap_or(DEFAULT_MIN.min(max_bitrate)),
-            max_bitrate,
-            // Other players join at any time, and cannot all ask for a key frame.
-            key_interval: Span::secs(if self.rtp.is_some() { 1 } else { 10 }),
-            mtu: self.link.packet_bytes().into(),
-            seal: self.rtp.is_none().then(|| self.suite()),
-            webrtc: None,
-            send_silence: self.send_silence,
-            tuning: Tuning::default(),
-        }
+        let min_bitrate = min.unwrap_or(DEFAULT_MIN.min(max_bitrate));
+        VideoSettings { format, min_bitrate, max_bitrate, weight: VideoSettings::FIRST_WEIGHT }
+    }
+
+    /// Those for the peer that the flags name: our own receiver, or a player of plain RTP.
+    pub(crate) fn encoder_settings(&self, format: VideoFormat) -> EncoderSettings {
+        let mtu = self.link.packet_bytes().into();
+        let profile = if self.rtp.is_some() {
+            Profile::plain(mtu)
+        } else {
+            Profile::native(self.suite(), mtu)
+        };
+        profile.encoder_settings(format, self.rate_control)
     }
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use nowcam_common::codec::EncoderSettings;
-use nowcam_common::ends::{self, EncoderId, Viewers};
+use nowcam_common::send::Encoded;
 use nowcam_common::send::planner::Plan;
-use nowcam_common::send::session::Encoded;
 use nowcam_common::units::{Span, Time};
+use nowcam_common::viewers::{self, EncoderId, Viewers};
 use nowcam_host::{Clock, Mailbox, Queue, spawn};
 use nowcam_media::encode::{Abilities, ChosenElement, ElementEncoder, Encoder, SoftwareEncoder};
 use nowcam_media::{self as media, Picture};
@@ -18,7 +18,7 @@ const RETRY: Span = Span::ms(500);
 /// The least time for which a GStreamer element's frame is waited for.
 const ELEMENT_PATIENCE: Span = Span::ms(50);
 
-type Job = ends::Job<Arc<Picture>>;
+type Job = viewers::Job<Arc<Picture>>;
 
 pub struct EncoderThreads {
     /// The GStreamer element to encode with, if any.
@@ -47,10 +47,8 @@ impl EncoderThreads {
     /// Starts and ends threads to match what the viewers need.
     pub fn follow(&mut self, viewers: &Viewers<Arc<Picture>>) {
         self.threads.retain(|id, _| viewers.encoders().any(|(needed, _)| needed == *id));
-        for (id, config) in viewers.encoders() {
-            if let Some(settings) =
-                config.encoder_settings().filter(|_| !self.threads.contains_key(&id))
-            {
+        for (id, settings) in viewers.encoders() {
+            if !self.threads.contains_key(&id) {
                 self.threads.insert(id, self.start(id, settings));
             }
         }

@@ -9,7 +9,7 @@ use nowcam_app::{Cause, Failure};
 use nowcam_common::codec::{
     AudioCodec, AudioFormat, Matrix, Streams, USUAL_FPS, VideoCodec, VideoFormat,
 };
-use nowcam_common::send::session::SoundVersions;
+use nowcam_common::send::SoundVersions;
 use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_host::{Mailbox, Queue, join_within, spawn};
 use nowcam_media::capture::{self, CaptureOptions, Health, Sources, Supervised};

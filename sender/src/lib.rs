@@ -32,7 +32,7 @@ pub use nowcam_app::{
     Recording, Via,
 };
 pub use nowcam_common::codec::{AudioCodec, Matrix, Recovery, VideoCodec};
-pub use nowcam_common::send::rate::RateControl;
+pub use nowcam_common::transport::congestion::RateControl;
 pub use nowcam_media::capture::{AudioSource, Url, VideoSource};
 pub use nowcam_media::encode::EncoderChoice as Encoder;
 pub use nowcam_media::record::RecordCodec;

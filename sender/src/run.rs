@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_app::{Failure, Outlets, Peer, Recording, Reporter, Switchboard};
 use nowcam_common::codec::VideoFormat;
-use nowcam_common::ends::{FromViewer, Robot, Task, Viewers, WayBack};
-use nowcam_common::send::streams::Numbering;
+use nowcam_common::send::Numbering;
 use nowcam_common::units::{Span, Time};
+use nowcam_common::viewers::{FromViewer, Robot, Source, Task, Viewers};
 use nowcam_host::{Clock, catch_panic, ntp_origin};
 use nowcam_media::Picture;
 use nowcam_media::capture::{Pushed, VideoSource};
@@ -76,11 +76,11 @@ pub async fn run(
         let echo = config.echo_cancel.then(EchoCanceller::default);
         let robot = Robot {
             introduction: identity.introduction.clone(),
+            connection: config.connection(switchboard.channels()),
             rules: config.driving.rules()?,
             has_speaker: config.speaker != "none",
             has_camera: sources.video.is_some() && !matches!(config.video, VideoSource::Pushed),
         };
-        let way_back = WayBack::new(switchboard.settings(config.link.packet_bytes()), robot);
         let mut running = Running {
             config: &config,
             outlets: &outlets,
@@ -91,7 +91,7 @@ pub async fn run(
             recorder: recorder.as_ref(),
             talk_back: TalkBack::new(&config.speaker, echo.as_ref().map(EchoCanceller::reference)),
             feed: Feed::start(&config, sources, recording, echo, &outlets.events)?,
-            viewers: Viewers::new(way_back),
+            viewers: Viewers::new(robot),
             switchboard,
             encoders: EncoderThreads::new(element),
             end: Time::NEVER,
@@ -123,7 +123,7 @@ impl Running<'_> {
             }
             self.receive();
             self.deliver();
-            self.admit();
+            self.follow_viewers();
             self.send();
             self.report();
         }
@@ -131,22 +131,27 @@ impl Running<'_> {
     }
 
     fn configure(&mut self, video: Option<VideoFormat>) -> Result<(), Failure> {
-        let session = self.config.session(video, self.feed.audio_format.clone());
+        let (encoder, audio) =
+            (video.map(|it| self.config.encoder_settings(it)), self.feed.audio_format.clone());
         // An encoder that cannot work for anyone is an error now. Later, a fault is one viewer's.
-        session.encoder_settings().map(SoftwareEncoder::new).transpose()?;
+        encoder.map(SoftwareEncoder::new).transpose()?;
         if let Some((path, to)) =
             self.config.rtp.as_ref().and_then(|rtp| rtp.sdp.as_ref()).zip(self.rtp_to)
         {
-            setup::write_sdp(path, to, &session)?;
+            setup::write_sdp(path, to, encoder, audio.clone())?;
         }
-        self.viewers.configure(session);
+        let video = video.map(|format| self.config.video_settings(format));
+        self.viewers.set_source(
+            Time::now(),
+            Source { video, audio, sends_silence: self.config.send_silence },
+        );
         Ok(())
     }
 
     fn take(&mut self, item: Item) -> Result<(), Failure> {
         match item {
             Item::Picture(frame) => {
-                if self.viewers.config().is_none() {
+                if !self.viewers.has_source() {
                     self.configure(Some(frame.format))?;
                 }
                 self.viewers.on_picture(Time::now(), frame.captured, frame.picture);
@@ -167,12 +172,17 @@ impl Running<'_> {
                 net::Event::Packet(it) => {
                     self.viewers.on_packet((it.arrived, Time::now()), it.peer, &it.bytes)
                 }
+                net::Event::Feedback(peer, arrived, it) => {
+                    self.viewers.on_feedback(arrived, peer, &it)
+                }
+                net::Event::Heard(peer, heard) => self.viewers.on_heard(Time::now(), peer, heard),
                 net::Event::Connected(peer, identity) => {
                     tell(Peer::of(peer, &identity).map(Event::ViewerJoined));
-                    self.viewers.on_peer(Time::now(), peer, identity);
+                    let numbering = Numbering::random(&mut rand::rng(), ntp_origin());
+                    self.viewers.on_connected(Time::now(), peer, identity, numbering);
                 }
                 net::Event::Changed(peer, identity) => {
-                    self.viewers.on_peer(Time::now(), peer, identity)
+                    self.viewers.on_changed(Time::now(), peer, identity)
                 }
                 net::Event::Closed(peer, identity, _) => {
                     tell(Peer::of(peer, &identity).map(Event::ViewerLeft));
@@ -184,8 +194,8 @@ impl Running<'_> {
 
     /// Hands on the viewers' messages and sound.
     fn deliver(&mut self) {
-        self.viewers.way_back.speaker_has_failed = self.talk_back.has_failed();
-        while let Some(event) = self.viewers.way_back.poll_event(Time::now()) {
+        self.viewers.speaker_has_failed = self.talk_back.has_failed();
+        while let Some(event) = self.viewers.poll_event(Time::now()) {
             match event {
                 FromViewer::Message(peer, message) => self
                     .switchboard
@@ -196,18 +206,18 @@ impl Running<'_> {
         }
     }
 
-    /// Gives each new viewer a session and an encoder.
-    fn admit(&mut self) {
-        let numbering = || Numbering::random(&mut rand::rng(), ntp_origin());
-        while self.viewers.admit(Time::now(), numbering).is_some() {}
+    /// Opens and closes encoders, for video and for sound, as the viewers need them.
+    fn follow_viewers(&mut self) {
         self.encoders.follow(&self.viewers);
-        let has_webrtc =
-            self.viewers.iter_mut().any(|(_, viewer)| viewer.identity.webrtc.is_some());
-        self.feed.wants_opus.store(has_webrtc, Relaxed);
+        let wants_opus = self
+            .viewers
+            .iter_mut()
+            .any(|(_, it)| it.connection.outgoing.profile.audio_format.is_some());
+        self.feed.wants_opus.store(wants_opus, Relaxed);
     }
 
     fn send(&mut self) {
-        self.switchboard.read(|message, _| self.viewers.way_back.send(Time::now(), &message));
+        self.switchboard.read(|message, _| self.viewers.send_message(Time::now(), &message));
         self.viewers.serve(Time::now, |now, peer, task| match task {
             Task::Send(packet) => self.link.send(now, peer, &packet),
             Task::Encode(job) => self.encoders.encode(job),
@@ -217,8 +227,9 @@ impl Running<'_> {
     fn report(&mut self) {
         let now = Time::now();
         let stats = self.reporter.report(now, |elapsed| {
-            let has_peer = self.viewers.iter_mut().any(|(_, it)| it.identity.webrtc.is_none());
-            self.switchboard.count_drops(&mut self.viewers.way_back.ledger, has_peer);
+            let has_peer =
+                self.viewers.iter_mut().any(|(_, it)| it.connection.outgoing.profile.is_native);
+            self.switchboard.count_drops(&mut self.viewers.ledger, has_peer);
             let mut stats =
                 self.meter.read(now, elapsed, &self.feed, &mut self.viewers, &mut self.link.native);
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);
@@ -229,14 +240,9 @@ impl Running<'_> {
     }
 
     fn say_goodbye(mut self) {
-        self.viewers.way_back.close();
+        self.viewers.close(Time::now());
         self.deliver();
-        let now = Time::now();
-        for (peer, viewer) in self.viewers.iter_mut() {
-            for packet in viewer.session.goodbye(now) {
-                self.link.send(now, peer, &packet.into());
-            }
-        }
+        self.send();
         self.link.close();
     }
 }

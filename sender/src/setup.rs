@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use nowcam_app::{Cause, Connect, Failure, OwnIdentity, announce, parse_host};
+use nowcam_common::codec::{AudioFormat, EncoderSettings};
 use nowcam_common::payload::{self, VideoPayload};
 use nowcam_common::secure::{Rights, Role, key_file};
-use nowcam_common::send::session;
 use nowcam_common::transport::{MediaKind, Ports};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
@@ -28,7 +28,7 @@ pub async fn open_sources(config: &Config, pushed: Pushed) -> Result<Sources, Fa
 /// The GStreamer element to encode with, or `None` for software.
 pub async fn find_element(config: &Config) -> Option<ChosenElement> {
     let encoder = config.encoder.clone();
-    let settings = config.session(Some(TRIAL_FORMAT), None).encoder_settings()?;
+    let settings = config.encoder_settings(TRIAL_FORMAT);
     aside(move || encode::find_element(&encoder, settings)).await
 }
 
@@ -86,10 +86,14 @@ pub fn add_key(path: &Path, name: &str, rights: Rights) -> Result<(), Failure> {
     Ok(())
 }
 
-pub fn write_sdp(path: &Path, to: SocketAddr, config: &session::Config) -> Result<(), Failure> {
-    let mut session =
-        config.audio.clone().map(|it| sdp::Session::of_sound(to, it)).unwrap_or_default();
-    if let Some(settings) = config.encoder_settings() {
+pub fn write_sdp(
+    path: &Path,
+    to: SocketAddr,
+    video: Option<EncoderSettings>,
+    audio: Option<AudioFormat>,
+) -> Result<(), Failure> {
+    let mut session = audio.map(|it| sdp::SessionDescription::of_sound(to, it)).unwrap_or_default();
+    if let Some(settings) = video {
         let (format, mut encoder) = (settings.format, VideoEncoder::new(settings)?);
         let frame = encoder.encode(&Picture::black(format.size).into(), Time::ZERO, 8.0, true)?;
         session.video = Some(sdp::VideoStream {

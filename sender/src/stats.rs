@@ -6,10 +6,11 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_app::{ChannelStats, PathStats, channel_stats};
-use nowcam_common::ends::{Viewer, Viewers};
 use nowcam_common::secure::PeerId;
-use nowcam_common::send::session::{PathFigures, Status};
+use nowcam_common::send::Totals;
+use nowcam_common::transport::PathFigures;
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
+use nowcam_common::viewers::{Viewer, Viewers};
 use nowcam_net::{Link, NamedPath};
 use serde::Serialize;
 
@@ -90,10 +91,20 @@ pub struct ViewerStats {
     pub paths: Vec<PathStats>,
 }
 
-/// Turns the sessions' running totals into figures for the time since the last reading.
+/// A viewer's running totals.
+#[derive(Clone, Default)]
+struct Reading {
+    video: Totals,
+    wire_bytes: u64,
+    reported_packets: u64,
+    lost_packets: u64,
+    paths: Vec<PathFigures>,
+}
+
+/// Turns the connections' running totals into figures for the time since the last reading.
 pub(crate) struct Meter {
     name: String,
-    last: BTreeMap<PeerId, (Status, Vec<PathFigures>)>,
+    last: BTreeMap<PeerId, Reading>,
 }
 
 impl Meter {
@@ -109,27 +120,29 @@ impl Meter {
         viewers: &mut Viewers<P>,
         link: &mut Link,
     ) -> Stats {
-        let (mut last, channels) =
-            (std::mem::take(&mut self.last), channel_stats(&viewers.way_back.ledger));
-        let driver = viewers.way_back.driver(now);
+        let (mut last, channels) = (std::mem::take(&mut self.last), channel_stats(&viewers.ledger));
+        let driver = viewers.driver(now);
         let read_viewer = |(peer, viewer): (PeerId, &mut Viewer)| {
-            let status = viewer.session.status(now);
-            let (figures, (before, earlier)) =
-                (viewer.session.path_figures(), last.remove(&peer).unwrap_or_default());
+            let (outgoing, before) =
+                (&viewer.connection.outgoing, last.remove(&peer).unwrap_or_default());
+            let after = Reading {
+                video: viewer.video().map(|it| it.totals).unwrap_or_default(),
+                wire_bytes: outgoing.wire_bytes,
+                reported_packets: outgoing.reception.packets,
+                lost_packets: outgoing.reception.lost,
+                paths: outgoing.transport.figures(),
+            };
             let paths = link
                 .paths(now, peer)
                 .into_iter()
-                .map(|path| path_stats(path, &earlier, &figures))
+                .map(|path| path_stats(path, &before.paths, &after.paths))
                 .collect();
-            self.last.insert(peer, (status, figures));
-            ViewerStats {
-                paths,
-                driving: driver == Some(peer),
-                ..ViewerStats::new(viewer, before, status, elapsed)
-            }
+            let stats = ViewerStats::new(now, viewer, [&before, &after], elapsed);
+            self.last.insert(peer, after);
+            ViewerStats { paths, driving: driver == Some(peer), ..stats }
         };
         let (encoders, processor_limited) =
-            (viewers.encoders().count(), viewers.strain().lowers_effort());
+            (viewers.encoders().count(), viewers.encoder_load().lowers_effort());
         let viewers: Vec<_> = viewers.iter_mut().map(read_viewer).collect();
         let (video, audio) = (feed.video_health.as_ref(), feed.audio_health.as_ref());
         let captured = video.map_or(0, |it| it.captured.swap(0, Relaxed));
@@ -168,38 +181,37 @@ fn percent(part: u64, whole: u64) -> f64 {
 }
 
 impl ViewerStats {
-    fn new(viewer: &Viewer, before: Status, status: Status, elapsed: Span) -> Self {
+    fn new(now: Time, viewer: &mut Viewer, [before, after]: [&Reading; 2], elapsed: Span) -> Self {
+        let since = |count: fn(&Reading) -> u64| count(after) - count(before);
         let kbps = |bytes: u64| rounded(Bitrate::of(bytes as f64, elapsed).as_kbps(), 1);
         let ms = |span: Span| rounded(span.as_ms(), 1);
+        let (peer, outgoing) = (&viewer.connection.peer, &mut viewer.connection.outgoing);
+        let (budget, rtt) = (outgoing.transport.budget(now), outgoing.transport.rtt.smoothed);
+        let target =
+            if outgoing.videos.is_empty() { Bitrate::ZERO } else { outgoing.video_rate(now, 0) };
+        let planner = outgoing.videos.first().map(|it| &it.planner);
         Self {
-            address: viewer.identity.address,
-            key: viewer.identity.key.as_deref().map(String::from),
+            address: peer.address,
+            key: peer.key.as_deref().map(String::from),
             driving: false,
-            wire_kbps: kbps(status.totals.wire_bytes - before.totals.wire_bytes),
-            video_kbps: kbps(status.totals.video_bytes - before.totals.video_bytes),
-            target_kbps: status.video_rate.as_kbps().round(),
-            parity_kbps: kbps(status.totals.parity_bytes - before.totals.parity_bytes),
-            fps: rounded(
-                (status.totals.frames - before.totals.frames) as f64 / elapsed.as_secs(),
-                1,
-            ),
-            width: status.size.map(|size| size.width),
-            height: status.size.map(|size| size.height),
-            rtt_ms: status.rtt.map(ms),
-            loss_pct: percent(
-                status.lost_packets - before.lost_packets,
-                status.reported_packets - before.reported_packets,
-            ),
+            wire_kbps: kbps(since(|it| it.wire_bytes)),
+            video_kbps: kbps(since(|it| it.video.video_bytes)),
+            target_kbps: target.as_kbps().round(),
+            parity_kbps: kbps(since(|it| it.video.parity_bytes)),
+            fps: rounded(since(|it| it.video.frames) as f64 / elapsed.as_secs(), 1),
+            width: planner.map(|it| it.size().width),
+            height: planner.map(|it| it.size().height),
+            rtt_ms: rtt.map(ms),
+            loss_pct: percent(since(|it| it.lost_packets), since(|it| it.reported_packets)),
             // The way back is taken to be the empty path's half.
-            delay_ms: status
-                .rtt
-                .zip(status.min_rtt)
+            delay_ms: rtt
+                .zip(budget.min_rtt)
                 .map(|(rtt, least)| ms(viewer.encoding_delay + rtt - least * 0.5)),
-            queue_ms: status.queue.map(ms),
-            capacity_kbps: status.capacity.map(|capacity| capacity.as_kbps().round()),
-            resent_packets: status.totals.resent_packets,
-            key_frames: status.key_frames,
-            forced_key_frames: status.forced_key_frames,
+            queue_ms: budget.queue.map(ms),
+            capacity_kbps: budget.capacity.map(|capacity| capacity.as_kbps().round()),
+            resent_packets: after.video.resent_packets,
+            key_frames: planner.map_or(0, |it| it.keys.sent),
+            forced_key_frames: planner.map_or(0, |it| it.keys.forced),
             paths: Vec::new(),
         }
     }

@@ -12,7 +12,7 @@ const CATCHING_UP = 50;
 const REST = 0.15;
 const FLAG = { seen: 1, atRest: 4, halted: 8 };
 /** The flags, the picture, and four bytes that are zero. */
-const HEADER_BYTES = 9;
+const HEADER_BYTES = 5;
 const NEUTRAL = { keys: [], buttons: [], axes: [0, 0, 0, 0, 0, 0] };
 /** The window's names for the buttons of the standard gamepad layout. The two triggers are axes. */
 const BUTTONS = [

@@ -5,7 +5,7 @@ use crate::units::{Span, Time};
 use crate::wrap::unwrap32;
 
 /// A steady trickle of messages is acknowledged at most this often, to spare the link.
-pub const MAX_ACK_DELAY: Span = Span::ms(40);
+const MAX_ACK_DELAY: Span = Span::ms(40);
 /// This many bytes are acknowledged at once, since the peer's congestion window may wait for them.
 /// Each packet counts as at least `MIN_PACKET_BYTES`, so that an [`Ack`] never overflows.
 const PROMPT_BYTES: usize = 2000;

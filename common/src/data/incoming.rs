@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::message::{Counts, MAX_STAMPED_BYTES};
-use super::wire::{Piece, Refusal, Verdict};
+use super::wire::{Piece, Refusal};
 use crate::units::{Span, Time};
 use crate::wrap::unwrap32;
 
@@ -44,14 +44,11 @@ impl Incoming {
         Some((sent - self.last_sent.replace(sent)?) * (1.0 / (skipped + 1) as f64))
     }
 
-    pub fn count(&mut self, verdict: Verdict, counts: &mut Counts) {
-        match verdict {
-            Ok(()) => counts.delivered += 1,
-            Err(Refusal::Expired) => counts.expired += 1,
-            Err(_) => {
-                (counts.refused, self.refused) = (counts.refused + 1, self.refused.wrapping_add(1))
-            }
+    pub fn count_refusal(&mut self, refusal: Refusal, counts: &mut Counts) {
+        if refusal == Refusal::Expired {
+            return counts.expired += 1;
         }
+        (counts.refused, self.refused) = (counts.refused + 1, self.refused.wrapping_add(1));
     }
 
     /// Returns the message if this piece completes it.

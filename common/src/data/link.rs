@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use super::acks::Acks;
-use super::flight::Flight;
 use super::incoming::Incoming;
 use super::message::{Channel, Ledger, MAX_CHANNELS, MAX_STAMPED_BYTES, Message};
 use super::outgoing::{Outgoing, PieceId};
 use super::verdicts::Verdicts;
 use super::wire::{
-    CLOCK, HEADER_BYTES, Header, Notice, PIECE_HEADER_BYTES, Packet, Piece, Refusal, Verdict,
-    timestamp,
+    Ack, CLOCK, HEADER_BYTES, Header, Notice, Packet, Piece, Refusal, Verdict, timestamp,
 };
+use crate::rtcp::{Arrivals, StreamArrivals};
+use crate::token_bucket::TokenBucket;
+use crate::transport::{Feedback, PacketOutcome, PacketStatus, Purpose, Report};
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RecentMin;
 use crate::wrap::Counter32;
@@ -23,13 +24,18 @@ pub const MAX_RATE: Bitrate = Bitrate::kbps(8000.0);
 const BURST: Span = Span::ms(250);
 /// What encryption, UDP and IP add to a packet, on average.
 const PACKET_OVERHEAD: usize = 80;
+/// The link counts as lossy for this long after a loss.
+const LOSS_MEMORY: Span = Span::secs(20);
+/// The bytes by which commands may overfill the congestion window.
+const OVERDRAFT: f64 = 6000.0;
+const MAX_IN_FLIGHT: usize = 16_384;
 /// The least one-way delay is taken over this time, which outlasts any stall of a live connection.
 const BASE_WINDOW: Span = Span::secs(30);
 /// An idle link sends a timestamp this often, so that the peer always knows the least delay. Until
 /// the first has been acknowledged they are more frequent, and no message is sent.
 const HEARTBEAT: Span = Span::secs(1);
 const FIRST_HEARTBEATS: Span = Span::ms(50);
-/// While [`DataLink::round_trip`] is in use, they measure it this often.
+/// While the round trip is being watched, they measure it this often.
 const QUICK_HEARTBEATS: Span = Span::ms(100);
 /// A channel that the peer has no use for is tried again after this long.
 const PAUSE: Span = Span::ms(500);
@@ -38,30 +44,36 @@ pub struct DataLink {
     max_packet: usize,
     outgoing: BTreeMap<Channel, Outgoing>,
     incoming: BTreeMap<Channel, Incoming>,
-    flight: Flight<Option<(Channel, Vec<PieceId>)>>,
+    /// What our packets carry, by their numbers, until their outcome is known.
+    in_flight: BTreeMap<i64, (Channel, Vec<PieceId>)>,
+    last_number: i64,
+    is_acknowledged: bool,
+    last_loss: Time,
     acks: Acks,
     peer_clock: Counter32,
     /// The least time from the peer's timestamp to our clock's time of arrival.
     base: RecentMin,
-    /// When the bytes so far will have been paid for, at the allowed rate.
-    paid_until: Time,
+    allowance: TokenBucket,
+    /// What the congestion window had left when last asked. It is asked again after each acknowledgement.
+    room: f64,
     /// For fair queueing: the `served` of the channel that was served last.
     served: u64,
     last_numbered: Time,
-    /// When [`Self::round_trip`] was last asked for.
-    last_timed: Time,
+    /// When a command was last judged by the round trip.
+    pub last_timed: Time,
     verdicts: Verdicts,
 }
 
 /// What a packet brought.
 #[derive(Debug, PartialEq)]
 pub enum Received {
+    Acks(Report),
     Message(Arrival),
     /// Whether the peer takes this channel's messages, or with `None` our sound.
     Verdict(Option<Channel>, Verdict),
 }
 
-/// A message that has come in time. The caller is to pass it to [`DataLink::judge`].
+/// A message that has come in time.
 #[derive(Debug, PartialEq)]
 pub struct Arrival {
     pub message: Message,
@@ -76,11 +88,15 @@ impl DataLink {
             max_packet,
             outgoing: BTreeMap::new(),
             incoming: BTreeMap::new(),
-            flight: Flight::new(),
+            in_flight: BTreeMap::new(),
+            last_number: 0,
+            is_acknowledged: false,
+            last_loss: Time::LONG_AGO,
             acks: Acks::new(),
             peer_clock: Counter32::default(),
             base: RecentMin::new(BASE_WINDOW),
-            paid_until: Time::LONG_AGO,
+            allowance: TokenBucket::new(BURST),
+            room: f64::MAX,
             served: 0,
             last_numbered: Time::LONG_AGO,
             last_timed: Time::LONG_AGO,
@@ -131,10 +147,17 @@ impl DataLink {
             Some(Packet::Notice(notice)) => return vec![self.on_notice(now, notice, ledger)],
             None => return Vec::new(),
         };
-        let (sent, earliest) = self.on_header(arrived, header, bytes.len(), ledger);
+        if header.number != 0 {
+            self.acks.on_packet(arrived, header.number, bytes.len());
+        }
+        let sent = Time::ZERO + Span::from_ticks(self.peer_clock.unwrap(header.sent), CLOCK);
+        // When the packet would have arrived with the link's least delay.
+        let earliest = sent + self.base.push(arrived, arrived - sent);
+        self.is_acknowledged |= header.ack.arrived != 0;
+        let acks = Received::Acks(report(sent, header.ack));
         let has_place =
             |it: &Channel| self.incoming.len() < MAX_CHANNELS || self.incoming.contains_key(it);
-        let Some(channel) = channel.filter(has_place) else { return Vec::new() };
+        let Some(channel) = channel.filter(has_place) else { return vec![acks] };
         let (incoming, counts) =
             (self.incoming.entry(channel.clone()).or_default(), ledger.of(&channel));
         let take = |piece: &Piece<'_>| {
@@ -148,26 +171,28 @@ impl DataLink {
                 let message =
                     Message { channel: channel.clone(), data: incoming.add(piece)?, expires };
                 let spacing = incoming.finish(piece, sent, counts);
+                counts.delivered += 1;
                 return Some(Received::Message(Arrival { message, spacing }));
             };
             incoming.finish(piece, sent, counts);
-            incoming.count(verdict, counts);
+            incoming.count_refusal(refusal, counts);
             self.verdicts.note(Some(channel.clone()), Err(refusal));
             None
         };
-        let received = pieces.iter().filter_map(take).collect();
-        counts.rtt = self.flight.rtt();
-        received
+        [acks].into_iter().chain(pieces.iter().filter_map(take)).collect()
     }
 
-    /// Counts a message that has come as delivered or as refused. The peer is told of a refusal.
-    pub fn judge(&mut self, channel: &Channel, verdict: Verdict, ledger: &mut Ledger) {
-        if let Some(incoming) = self.incoming.get_mut(channel) {
-            incoming.count(verdict, ledger.of(channel));
-        }
-        if verdict.is_err() {
-            self.tell(Some(channel.clone()), verdict);
-        }
+    /// Whether the peer has ever sent a message.
+    pub fn has_messages(&self) -> bool {
+        !self.incoming.is_empty()
+    }
+
+    /// Refuses a message after all, which was counted as delivered.
+    pub fn refuse(&mut self, channel: &Channel, refusal: Refusal, ledger: &mut Ledger) {
+        let counts = ledger.of(channel);
+        counts.delivered = counts.delivered.saturating_sub(1);
+        self.incoming.get_mut(channel).into_iter().for_each(|it| it.count_refusal(refusal, counts));
+        self.tell(Some(channel.clone()), Err(refusal));
     }
 
     /// Tells the peer what becomes of a channel's messages, or with `None` of its sound.
@@ -175,62 +200,83 @@ impl DataLink {
         self.verdicts.note(what, verdict);
     }
 
-    /// The time that a packet now takes to the peer and back, at the least. It grows through a stall.
-    pub fn round_trip(&mut self, now: Time) -> Span {
-        self.last_timed = now;
-        self.flight.present_rtt(now)
+    pub fn on_outcomes(&mut self, now: Time, outcomes: &[PacketOutcome]) {
+        self.room = f64::MAX;
+        for PacketOutcome { label, status, .. } in outcomes {
+            self.last_loss = if *status == PacketStatus::Lost { now } else { self.last_loss };
+            if let Purpose::Acked(number) = label.purpose
+                && let Some((channel, pieces)) = self.in_flight.remove(&number)
+                && let Some(outgoing) = self.outgoing.get_mut(&channel)
+            {
+                let arrived =
+                    matches!(status, PacketStatus::Arrived(_) | PacketStatus::Delivered(_));
+                pieces.into_iter().for_each(|piece| outgoing.on_outcome(piece, arrived));
+            }
+        }
     }
 
-    /// The next packet to send. Messages are held to `rate`, and the channels share that evenly.
-    pub fn poll(&mut self, now: Time, rate: Bitrate, ledger: &mut Ledger) -> Option<Vec<u8>> {
-        while let Some(load) = self.flight.pop_overdue(now) {
-            self.settle(load, false, ledger);
-        }
+    /// Whether a message waits for the link's allowance.
+    pub fn wants_to_send(&mut self, now: Time, ledger: &mut Ledger) -> bool {
         self.outgoing.iter_mut().for_each(|(name, it)| it.drop_stale(now, ledger.of(name)));
+        now >= self.messages_deadline()
+    }
+
+    /// The next packet of messages, which are held to `rate` and to the `room` in the congestion window. The
+    /// channels share those evenly.
+    pub fn messages(
+        &mut self,
+        now: Time,
+        rate: Bitrate,
+        room: f64,
+        ledger: &mut Ledger,
+    ) -> Option<(Purpose, Vec<u8>)> {
+        self.room = room;
+        (now >= self.messages_deadline()).then_some(())?;
+        let header = self.header(now, true);
+        let due =
+            self.outgoing.iter_mut().filter(|(_, it)| now >= due_time(it, self.allowance, room));
+        let (channel, outgoing) = due.min_by_key(|(_, outgoing)| outgoing.served)?;
+        let chosen = outgoing.choose(now, now - self.last_loss < LOSS_MEMORY, ledger.of(channel));
+        let pieces = chosen.iter().filter_map(|id| outgoing.piece(now, *id)).collect();
+        let packet = Packet::Messages { header, channel: Some(channel.clone()), pieces }.to_bytes();
+        self.in_flight.insert(self.last_number, (channel.clone(), chosen));
+        if self.in_flight.len() > MAX_IN_FLIGHT {
+            self.in_flight.pop_first();
+        }
+        let bytes = PACKET_OVERHEAD + packet.len();
+        self.served = outgoing.served;
+        outgoing.served += bytes as u64;
+        self.allowance.spend(now, rate.time_for(bytes as f64));
+        Some((Purpose::Acked(self.last_number), packet))
+    }
+
+    /// The next packet that has no messages: a notice, a heartbeat or an acknowledgement.
+    pub fn poll(&mut self, now: Time) -> Option<(Purpose, Vec<u8>)> {
         if let Some((channel, verdict)) = self.verdicts.poll(now) {
             let count = channel.as_ref().and_then(|it| Some(self.incoming.get(it)?.refused));
-            return Some(
-                Packet::Notice(Notice { verdict, channel: channel.zip(count) }).to_bytes(),
-            );
+            let notice = Packet::Notice(Notice { verdict, channel: channel.zip(count) });
+            return Some((Purpose::Control, notice.to_bytes()));
         }
-        if now >= self.messages_deadline() {
-            return self.messages_packet(now, rate, ledger);
+        let is_heartbeat = now >= self.heartbeat_deadline();
+        let purpose = if is_heartbeat { Purpose::Probe } else { Purpose::Control };
+        (is_heartbeat || now >= self.acks.deadline())
+            .then(|| (purpose, self.empty(now, is_heartbeat)))
+    }
+
+    /// A packet with only a header. One that `is_numbered` is acknowledged.
+    pub fn empty(&mut self, now: Time, is_numbered: bool) -> Vec<u8> {
+        Packet::Messages {
+            header: self.header(now, is_numbered),
+            channel: None,
+            pieces: Vec::new(),
         }
-        let number = if now >= self.heartbeat_deadline() {
-            self.last_numbered = now;
-            self.flight.push(now, 0, None)
-        } else if now >= self.acks.deadline() {
-            0
-        } else {
-            return None;
-        };
-        let header = self.header(now, number);
-        Some(Packet::Messages { header, channel: None, pieces: Vec::new() }.to_bytes())
+        .to_bytes()
     }
 
     pub fn deadline(&self) -> Time {
         let timers =
-            self.heartbeat_deadline().min(self.acks.deadline()).min(self.flight.deadline());
-        timers.min(self.verdicts.deadline()).min(self.messages_deadline())
-    }
-
-    /// Returns when the packet was sent on the peer's clock, and when it would have arrived on ours with
-    /// the link's least delay.
-    fn on_header(
-        &mut self,
-        arrived: Time,
-        header: Header,
-        bytes: usize,
-        ledger: &mut Ledger,
-    ) -> (Time, Time) {
-        if header.number != 0 {
-            self.acks.on_packet(arrived, header.number, bytes);
-        }
-        for (load, has_arrived) in self.flight.on_ack(arrived, header.ack) {
-            self.settle(load, has_arrived, ledger);
-        }
-        let sent = Time::ZERO + Span::from_ticks(self.peer_clock.unwrap(header.sent), CLOCK);
-        (sent, sent + self.base.push(arrived, arrived - sent))
+            self.heartbeat_deadline().min(self.acks.deadline()).min(self.verdicts.deadline());
+        timers.min(self.messages_deadline())
     }
 
     fn on_notice(
@@ -251,60 +297,49 @@ impl DataLink {
         Received::Verdict(channel.map(|(channel, _)| channel), verdict)
     }
 
-    fn settle(
-        &mut self,
-        load: Option<(Channel, Vec<PieceId>)>,
-        arrived: bool,
-        ledger: &mut Ledger,
-    ) {
-        let Some((channel, pieces)) = load else { return };
-        ledger.of(&channel).rtt = self.flight.rtt();
-        if let Some(outgoing) = self.outgoing.get_mut(&channel) {
-            pieces.into_iter().for_each(|piece| outgoing.on_outcome(piece, arrived));
+    fn header(&mut self, now: Time, is_numbered: bool) -> Header {
+        if is_numbered {
+            // On the wire, 0 means that a packet has no number.
+            self.last_number += if self.last_number as u32 == u32::MAX { 2 } else { 1 };
+            self.last_numbered = now;
         }
-    }
-
-    fn messages_packet(
-        &mut self,
-        now: Time,
-        rate: Bitrate,
-        ledger: &mut Ledger,
-    ) -> Option<Vec<u8>> {
-        let mut header = self.header(now, 0);
-        let due = self.outgoing.iter_mut().filter(|(_, outgoing)| now >= outgoing.deadline());
-        let (channel, outgoing) = due.min_by_key(|(_, outgoing)| outgoing.served)?;
-        let chosen = outgoing.choose(now, self.flight.is_lossy(now), ledger.of(channel));
-        let pieces: Vec<_> = chosen.iter().filter_map(|id| outgoing.piece(now, *id)).collect();
-        let payload: usize =
-            pieces.iter().map(|piece| PIECE_HEADER_BYTES + piece.bytes.len()).sum();
-        let bytes = PACKET_OVERHEAD + HEADER_BYTES + channel.as_str().len() + payload;
-        header.number = self.flight.push(now, bytes, Some((channel.clone(), chosen)));
-        let packet = Packet::Messages { header, channel: Some(channel.clone()), pieces }.to_bytes();
-        (self.served, self.last_numbered) = (outgoing.served, now);
-        outgoing.served += bytes as u64;
-        self.paid_until =
-            self.paid_until.max(now - BURST) + rate.min(MAX_RATE).time_for(bytes as f64);
-        Some(packet)
-    }
-
-    fn header(&mut self, now: Time, number: u32) -> Header {
+        let number = if is_numbered { self.last_number as u32 } else { 0 };
         Header { number, sent: timestamp(now), ack: self.acks.take(now) }
     }
 
     fn messages_deadline(&self) -> Time {
-        if self.flight.rtt().is_none() || !self.flight.has_room() {
-            return Time::NEVER;
-        }
-        let due = self.outgoing.values().map(Outgoing::deadline).min();
-        due.map_or(Time::NEVER, |due| due.max(self.paid_until))
+        let channels = self.outgoing.values().filter(|_| self.is_acknowledged);
+        channels.map(|it| due_time(it, self.allowance, self.room)).fold(Time::NEVER, Time::min)
     }
 
     fn heartbeat_deadline(&self) -> Time {
         self.last_numbered
-            + match self.flight.rtt() {
-                None => FIRST_HEARTBEATS,
-                Some(_) if self.last_numbered - self.last_timed < HEARTBEAT => QUICK_HEARTBEATS,
-                Some(_) => HEARTBEAT,
+            + match self.is_acknowledged {
+                false => FIRST_HEARTBEATS,
+                true if self.last_numbered - self.last_timed < HEARTBEAT => QUICK_HEARTBEATS,
+                true => HEARTBEAT,
             }
     }
+}
+
+/// A command does not wait for what another channel's large packets have used up.
+fn due_time(channel: &Outgoing, allowance: TokenBucket, room: f64) -> Time {
+    let (time, bytes) = if channel.is_light() { (BURST, OVERDRAFT) } else { (Span::ZERO, 0.0) };
+    if room + bytes > 0.0 {
+        channel.deadline().max(allowance.ready_at() - time)
+    } else {
+        Time::NEVER
+    }
+}
+
+/// An acknowledgement, in the form in which the transport takes all feedback.
+fn report(written: Time, Ack { highest, arrived, held }: Ack) -> Report {
+    let ago = |behind: u32| match behind {
+        0 => Span::from_ticks(held.into(), CLOCK),
+        _ => Arrivals::MAX_AGO,
+    };
+    let ago = (0..u64::BITS).rev().map(|behind| (arrived >> behind & 1 == 1).then(|| ago(behind)));
+    let first_sequence = highest.wrapping_sub(u64::BITS - 1) as u16;
+    let streams = vec![StreamArrivals { ssrc: 0, first_sequence, ago: ago.collect() }];
+    Report { feedback: Feedback::Acks, written, streams }
 }

@@ -4,13 +4,10 @@
 //! after a newer one of its channel, and never after its expiry.
 
 mod acks;
-mod flight;
 mod incoming;
 mod link;
 mod message;
 mod outgoing;
-#[cfg(test)]
-mod tests;
 mod verdicts;
 mod wire;
 
@@ -18,4 +15,4 @@ pub use link::{Arrival, DataLink, MAX_RATE, Received};
 pub use message::{
     Channel, Counts, DEFAULT_EXPIRY, Ledger, MAX_CHANNELS, MAX_EXPIRY, MAX_MESSAGE_BYTES, Message,
 };
-pub use wire::{Refusal, STATUS, Verdict, is_data, timestamp};
+pub use wire::{Refusal, STATUS, Verdict, is_data, sequence_of, timestamp};

@@ -131,6 +131,12 @@ impl Outgoing {
         self.repeat.filter(|_| repeats).map_or(Time::NEVER, |(at, _)| at)
     }
 
+    /// Whether no more than two small messages wait.
+    pub fn is_light(&self) -> bool {
+        let waiting = self.first_unsent().map_or(0, |index| self.messages.len() - index);
+        waiting <= 2 && self.messages.iter().rev().take(2).all(|it| self.is_small(it))
+    }
+
     /// Chooses the pieces of the next packet, oldest first.
     pub fn choose(&mut self, now: Time, lossy: bool, counts: &mut Counts) -> Vec<PieceId> {
         let first = self.messages.iter().position(Queued::has_piece_to_send);

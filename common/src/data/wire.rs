@@ -93,6 +93,11 @@ pub fn is_data(packet: &[u8]) -> bool {
     matches!(packet, [0xc0..=0xff, ..])
 }
 
+/// The number of a packet of messages, as far as the transport needs it.
+pub fn sequence_of(packet: &[u8]) -> u16 {
+    packet.get(3..5).map_or(0, |low| u16::from_be_bytes([low[0], low[1]]))
+}
+
 impl<'a> Packet<'a> {
     /// `None` for a malformed packet, or a kind from a later version.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {

@@ -3,10 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::command::Command;
 use super::input::{Hands, NEUTRAL_INPUT, input_channel, is_neutral};
 use crate::data::{Channel, Message, Refusal};
 use crate::secure::{PeerId, Rights};
 use crate::units::{Span, Time};
+
+/// An older window sends the neutral state until it has a fresh picture again, whatever is pressed. So for
+/// this long after an outage or a late picture, its neutral state does not count as letting go.
+const DOUBT: Span = Span::secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Rules {
@@ -26,14 +31,6 @@ pub struct DeadMan {
     pub message: Arc<[u8]>,
 }
 
-/// An `input` state, with what is known of its driver.
-pub struct Command {
-    pub message: Message,
-    /// When the picture that it answers was captured, on our clock. `None` if there was no picture.
-    pub picture: Option<Time>,
-    pub hands: Hands,
-}
-
 pub struct Guard {
     rules: Rules,
     /// Who has the driver's place, and when it last steered.
@@ -50,6 +47,8 @@ struct Record {
     /// When another viewer last steered, or this one pressed while it could not have the place. No
     /// press from before then counts.
     barred: Time,
+    /// When the last state came that had a fresh picture, and when the first of that run did.
+    fresh: (Time, Time),
 }
 
 impl Rules {
@@ -96,16 +95,17 @@ impl Guard {
         &mut self,
         now: Time,
         (peer, rights): (PeerId, Rights),
-        Command { mut message, picture, hands }: Command,
+        mut command: Command,
     ) -> Result<Message, Refusal> {
-        let is_neutral = is_neutral(&message.data);
-        let hands = if is_neutral && hands != Hands::Withheld { Hands::Resting } else { hands };
-        let verdict = self.check_input(now, peer, rights, picture, hands);
+        let is_neutral = is_neutral(&command.message.data);
+        let verdict = self.check_input(now, (peer, rights), is_neutral, &mut command);
+        let Command { mut message, hands, .. } = command;
         verdict.inspect_err(|_| self.stop(peer, Some(&message.channel)))?;
         match hands {
             Hands::Steering | Hands::AfterPause => self.take_place(now, peer),
             // A stick that rests off its centre would make the robot creep with nobody driving.
-            Hands::Resting if is_neutral || self.driver_at(now) == Some(peer) => {}
+            _ if is_neutral => {}
+            Hands::Resting if self.driver_at(now) == Some(peer) => {}
             Hands::Resting | Hands::Withheld => message.data = NEUTRAL_INPUT.as_bytes().into(),
         }
         Ok(self.give_out(now, peer, message))
@@ -134,19 +134,33 @@ impl Guard {
         self.driver.filter(|(_, last)| now - *last < self.rules.hold).map(|(peer, _)| peer)
     }
 
+    /// Also corrects the command's `hands` by what its state and its history show.
     fn check_input(
         &mut self,
         now: Time,
-        peer: PeerId,
-        rights: Rights,
-        picture: Option<Time>,
-        hands: Hands,
+        (peer, rights): (PeerId, Rights),
+        is_neutral: bool,
+        command: &mut Command,
     ) -> Result<(), Refusal> {
-        let place = self.may_have_place(now, peer, rights);
+        let (place, picture) = (self.may_have_place(now, peer, rights), command.picture);
         let (age, limit) = (picture.map(|captured| now - captured), self.rules.picture_limit);
         let is_fresh = age.is_some_and(|age| age < limit);
-        let barred = self.driver.filter(|(it, _)| *it != peer).map_or(Time::LONG_AGO, |(_, at)| at);
-        let record = self.viewers.entry(peer).or_insert(Record { ready: Time::LONG_AGO, barred });
+        let never = Time::LONG_AGO;
+        let barred = self.driver.filter(|(it, _)| *it != peer).map_or(never, |(_, at)| at);
+        let record = self.viewers.entry(peer).or_insert(Record {
+            ready: never,
+            barred,
+            fresh: (now, never),
+        });
+        if is_fresh {
+            let was_cut_off = now - record.fresh.0 > DOUBT && command.hands != Hands::AfterPause;
+            record.fresh = (now, if was_cut_off { now } else { record.fresh.1 });
+        }
+        if is_neutral && command.hands != Hands::Withheld {
+            let is_doubted = !command.is_stamped && now - record.fresh.1 < DOUBT;
+            command.hands = if is_doubted { Hands::Withheld } else { Hands::Resting };
+        }
+        let hands = command.hands;
         if place.is_err() && hands != Hands::Resting {
             record.bar(now);
         }

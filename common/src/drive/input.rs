@@ -47,7 +47,7 @@ impl Hands {
 impl Stamp {
     /// Splits a message into its stamp and its state. `None` if it is too short.
     pub fn parse(message: &[u8]) -> Option<(Self, &[u8])> {
-        let (&[flags, a, b, c, d, _, _, _, _], state) = message.split_first_chunk()?;
+        let (&[flags, a, b, c, d], state) = message.split_first_chunk()?;
         let hands = match flags {
             _ if flags & WITHHELD != 0 => Hands::Withheld,
             _ if flags & RESTING != 0 => Hands::Resting,
@@ -67,7 +67,7 @@ impl Stamp {
             Hands::Withheld => WITHHELD,
         };
         let flags = hands | self.picture.map_or(0, |_| HAS_PICTURE);
-        [&[flags][..], &self.picture.unwrap_or(0).to_be_bytes(), &[0; 4], state].concat()
+        [&[flags][..], &self.picture.unwrap_or(0).to_be_bytes(), state].concat()
     }
 }
 

@@ -1,10 +1,12 @@
-//! The viewer's part of driving: it tells the robot of a program's pauses, and tells the driver what
+//! The viewer's part of driving: it stamps each `input` state, and tells the driver what
 //! the robot has decided.
 
 use std::fmt;
 
-use super::input::Hands;
-use crate::data::{Refusal, Verdict};
+use super::input::{Hands, INPUT_CHANNEL, Stamp, input_channel};
+use crate::connection::Connection;
+use crate::data::{Ledger, Message, Refusal};
+use crate::secure::Capabilities;
 use crate::units::{Span, Time};
 
 /// A program's messages name its pause for this long, so that a short stall just after the pause does
@@ -20,9 +22,20 @@ pub struct Steering {
     /// The program's pause is named until then. It is `NEVER` from the viewer's start until there is
     /// something to steer by.
     pause_ends: Time,
+    last_pause: Time,
     /// Since when states have been sent with no pause, and when the last was.
     sending: (Time, Time),
-    verdict: Option<(Time, Verdict)>,
+}
+
+/// Who gave a message, which matters only on the channel `input`.
+#[derive(Clone, Copy, Debug)]
+pub struct Driver {
+    /// When it was given.
+    pub at: Time,
+    /// The capture time of the picture that was being shown then.
+    pub picture: Option<Time>,
+    /// `None` for a program, whose hands we judge by its pauses.
+    pub hands: Option<Hands>,
 }
 
 /// Whether the robot obeys this viewer.
@@ -41,64 +54,88 @@ pub enum DriveState {
 impl Default for Steering {
     fn default() -> Self {
         let never = Time::LONG_AGO;
-        Self { last_given: never, pause_ends: Time::NEVER, sending: (never, never), verdict: None }
+        Self {
+            last_given: never,
+            last_pause: never,
+            pause_ends: Time::NEVER,
+            sending: (never, never),
+        }
     }
 }
 
 impl Steering {
-    /// Takes the time at which a program gave a message. `heard` is when the newest thing to steer by
-    /// came from the robot, if anything has on this connection.
-    pub fn hands_of_program(&mut self, given: Time, heard: Option<Time>) -> Hands {
-        let has_paused = given - std::mem::replace(&mut self.last_given, given) >= Hands::PAUSE;
-        if has_paused || self.pause_ends == Time::NEVER {
-            self.pause_ends = match heard {
-                // A pause in the middle of a long outage does not count when that ends.
-                Some(heard) => given.min(heard) + PAUSE_IS_NAMED,
-                None if self.pause_ends == Time::NEVER => Time::NEVER,
-                None => given + PAUSE_IS_NAMED,
-            };
+    /// Sends a viewer's message of any channel, if there is a sender.
+    pub fn send(
+        &mut self,
+        now: Time,
+        mut message: Message,
+        driver: Driver,
+        sender: Option<&mut Connection>,
+        ledger: &mut Ledger,
+    ) {
+        if message.channel.as_str() == INPUT_CHANNEL {
+            let sender = sender.as_deref();
+            let hands = driver.hands.unwrap_or_else(|| self.hands_of_program(driver.at, sender));
+            let since = if now - self.sending.1 < VERDICT_LIFETIME { self.sending.0 } else { now };
+            self.sending = (since, now);
+            if let Some(sender) = sender.filter(|it| it.supports(Capabilities::STAMPED_INPUT)) {
+                let picture = sender
+                    .incoming
+                    .as_ref()
+                    .zip(driver.picture)
+                    .and_then(|(it, at)| it.timestamp_of(at));
+                message.data = Stamp { picture, hands }.before(&message.data).into();
+            }
         }
-        if given < self.pause_ends { Hands::AfterPause } else { Hands::Steering }
-    }
-
-    /// A program has given a message while there was no connection.
-    pub fn on_unsent(&mut self, given: Time) {
-        self.hands_of_program(given, None);
-    }
-
-    pub fn on_sent(&mut self, now: Time) {
-        let since = if now - self.sending.1 < VERDICT_LIFETIME { self.sending.0 } else { now };
-        self.sending = (since, now);
-    }
-
-    pub fn on_verdict(&mut self, now: Time, verdict: Verdict) {
-        self.verdict = Some((now, verdict));
-        // The pause has done its work, or else the press that followed it is void.
-        if let Ok(()) | Err(Refusal::Busy | Refusal::NoRight { .. }) = verdict {
-            self.pause_ends = Time::LONG_AGO;
+        match sender {
+            Some(sender) => sender.send_message(now, message, ledger),
+            None => ledger.of(&message.channel).dropped += 1,
         }
     }
 
     /// The connection has ended. The next sender must see a pause of its own.
     pub fn on_closed(&mut self) {
-        self.verdict = None;
         if self.pause_ends != Time::NEVER {
             self.pause_ends = Time::LONG_AGO;
         }
     }
 
-    /// `None` unless states are being sent. `confirms` says whether the sender gives verdicts.
-    pub fn state(&self, now: Time, confirms: bool) -> Option<DriveState> {
+    /// `None` unless states are being sent.
+    pub fn state(&self, now: Time, sender: &Connection) -> Option<DriveState> {
+        let confirms = sender.supports(Capabilities::STAMPED_INPUT);
         // An older sender repeats a refusal only twice a second.
         let lifetime = if confirms { VERDICT_LIFETIME } else { VERDICT_LIFETIME * 2.0 };
-        let verdict = self.verdict.filter(|(at, _)| now - *at < lifetime);
+        let verdict = sender.verdict(&Some(input_channel())).filter(|(at, _)| now - *at < lifetime);
         (now - self.sending.1 < VERDICT_LIFETIME).then_some(match verdict {
+            _ if sender.data.is_none() => DriveState::Refused(Refusal::NoTaker),
             Some((_, Ok(()))) => DriveState::Driving,
             Some((_, Err(refusal))) => DriveState::Refused(refusal),
             None if !confirms => DriveState::Unconfirmed,
             None if self.sending.1 - self.sending.0 < VERDICT_LIFETIME => DriveState::Asking,
             None => DriveState::NoAnswer,
         })
+    }
+
+    /// Takes the time at which a program gave a message.
+    fn hands_of_program(&mut self, given: Time, sender: Option<&Connection>) -> Hands {
+        let has_paused = given - std::mem::replace(&mut self.last_given, given) >= Hands::PAUSE;
+        if has_paused || self.pause_ends == Time::NEVER {
+            self.last_pause = given;
+            self.pause_ends = match sender.and_then(|it| it.incoming.as_ref()?.last_news()) {
+                // A pause in the middle of a long outage does not count when that ends.
+                Some(heard) => given.min(heard) + PAUSE_IS_NAMED,
+                None if self.pause_ends == Time::NEVER => Time::NEVER,
+                None => given + PAUSE_IS_NAMED,
+            };
+        }
+        // By such a verdict the pause has done its work, or else the press that followed it is void.
+        if let Some((at, Ok(()) | Err(Refusal::Busy | Refusal::NoRight { .. }))) =
+            sender.and_then(|it| it.verdict(&Some(input_channel())))
+            && at > self.last_pause
+        {
+            self.pause_ends = Time::LONG_AGO;
+        }
+        if given < self.pause_ends { Hands::AfterPause } else { Hands::Steering }
     }
 }
 

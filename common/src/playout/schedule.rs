@@ -21,6 +21,8 @@ const MAX_REORDERING: usize = 16;
 /// A frame for the decoder.
 #[derive(Clone, Debug)]
 pub struct Frame {
+    /// Which of the connection's videos it is of.
+    pub track: usize,
     pub frame: VideoFrame,
     /// This frame and all the frames that it depends on arrived complete.
     pub intact: bool,
@@ -131,6 +133,7 @@ mod tests {
             let key = tick == 0 || schedule.wants_key_frame();
             asked += i32::from(key);
             schedule.push(Frame {
+                track: 0,
                 frame: VideoFrame { captured: now, key, data: vec![0] },
                 intact: true,
                 assembled: now,

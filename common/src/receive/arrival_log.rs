@@ -7,8 +7,6 @@ use crate::rtcp::{Arrivals, Ntp, StreamArrivals};
 use crate::units::{Span, Time};
 use crate::wrap::unwrap16;
 
-/// The number of SSRCs that are tracked: video, audio and repair.
-const STREAMS: usize = 3;
 /// Each arrival is included in this many reports, so that the sender learns of it even after a
 /// burst of lost reports.
 const REPEATS: usize = 8;
@@ -44,8 +42,11 @@ struct Stream {
 }
 
 impl ArrivalLog {
-    pub fn new(mtu: usize) -> Self {
-        let span = (mtu - OVERHEAD_BYTES) / STREAMS / 2 - 1;
+    /// The caller records only the SSRCs of its tracks: two for each of so many `videos`, and one for sound.
+    pub fn new(mtu: usize, videos: usize) -> Self {
+        let streams = 2 * videos.max(1) + 1;
+        let span =
+            ((mtu - OVERHEAD_BYTES).saturating_sub(8 * (streams - 3)) / streams / 2).max(3) - 1;
         Self {
             streams: Vec::new(),
             span,
@@ -59,7 +60,7 @@ impl ArrivalLog {
     /// Records an arrival. `urgent` asks for a report at once, and is set for the last packet of a
     /// frame and for a probe.
     pub fn record(&mut self, now: Time, ssrc: u32, sequence: u16, urgent: bool) {
-        if self.streams.len() < STREAMS && self.streams.iter().all(|stream| stream.ssrc != ssrc) {
+        if self.streams.iter().all(|stream| stream.ssrc != ssrc) {
             // Whatever came before the first packet is reported as missing.
             let first = i64::from(sequence) - self.span as i64 / 2;
             self.streams.push(Stream {

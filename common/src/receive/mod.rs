@@ -1,4 +1,4 @@
-//! Receives the streams of one sender. The caller owns the sockets, clock, threads and codecs.
+//! A connection's incoming video and sound tracks. The caller owns the sockets, clock, threads and codecs.
 //!
 //! "Parity" is forward error correction (FEC), and the playout buffer is the jitter buffer.
 //! "Sealed" packets are the encrypted ones of our own sender. "Plain" RTP is unencrypted and
@@ -31,9 +31,9 @@ use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 use arrival_log::ArrivalLog;
 use clock::SenderClock;
-use sound::Sound;
+use sound::SoundIn;
 use timestamps::Timestamps;
-use video::Video;
+use video::VideoIn;
 
 /// Frequent receiver reports are sent once per RTT, within these minimum and maximum intervals. The
 /// thesis's appendix C shows that SQRT rate control oscillates when they are much rarer.
@@ -47,17 +47,27 @@ pub struct Config {
     pub ssrc: u32,
     pub playout: Mode,
     pub mtu: usize,
+    /// Further video tracks are ignored.
+    pub max_videos: usize,
     /// The description of plain RTP streams. `None` for our own sender, which describes its streams
     /// in RTCP.
-    pub sdp: Option<sdp::Session>,
+    pub sdp: Option<sdp::SessionDescription>,
     /// Overrides the interval between receiver reports, for experiments.
     pub report_interval: Option<Span>,
     pub tuning: Tuning,
 }
 
 impl Config {
-    pub fn new(ssrc: u32, playout: Mode, mtu: usize, sdp: Option<sdp::Session>) -> Self {
-        Self { ssrc, playout, mtu, sdp, report_interval: None, tuning: Tuning::default() }
+    pub fn new(ssrc: u32, playout: Mode, mtu: usize, sdp: Option<sdp::SessionDescription>) -> Self {
+        Self {
+            ssrc,
+            playout,
+            mtu,
+            max_videos: 1,
+            sdp,
+            report_interval: None,
+            tuning: Tuning::default(),
+        }
     }
 
     fn target(&self, codec: Impairment) -> Target {
@@ -67,7 +77,7 @@ impl Config {
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// Announces the streams' formats and the source's frame rate. Capture times from before this
+    /// Announces the formats of the sound and the first video, and that video's frame rate. Capture times from before this
     /// event are no longer valid.
     Streams(Streams, Option<f64>),
     Frame(Frame),
@@ -91,7 +101,7 @@ pub struct Status {
     pub rtt: Option<Span>,
 }
 
-pub struct Session {
+pub struct IncomingTracks {
     config: Config,
     description: Option<Description>,
     /// Packets that came before the description.
@@ -100,8 +110,9 @@ pub struct Session {
     /// arrival time.
     early_reports: [Option<(Time, SenderReport)>; 2],
     clock: SenderClock,
-    video: Option<Video>,
-    sound: Option<Sound>,
+    /// The first is the one that sound and stats go with.
+    videos: Vec<VideoIn>,
+    sound: Option<SoundIn>,
     /// The playout target for video when there is no audio to synchronise with.
     picture_target: Target,
     arrivals: ArrivalLog,
@@ -115,17 +126,17 @@ pub struct Session {
     bytes: u64,
 }
 
-impl Session {
+impl IncomingTracks {
     pub fn new(config: Config) -> Self {
         let mut session = Self {
             description: None,
             early: Vec::new(),
             early_reports: [None; 2],
             clock: SenderClock::new(),
-            video: None,
+            videos: Vec::new(),
             sound: None,
             picture_target: config.target(Impairment::HUANG),
-            arrivals: ArrivalLog::new(config.mtu),
+            arrivals: ArrivalLog::new(config.mtu, 1),
             events: VecDeque::new(),
             rtcp: VecDeque::new(),
             next_report: Time::LONG_AGO,
@@ -157,14 +168,14 @@ impl Session {
     /// The next RTCP packet to send.
     pub fn poll_rtcp(&mut self, now: Time) -> Option<(MediaKind, Vec<u8>)> {
         let rtt = self.rtt();
-        let frame_waits = self.video.as_ref().is_some_and(|video| video.reassembly.has_gap());
+        let frame_waits = self.frame_waits();
         if let Some(arrivals) = self.arrivals.poll(now, frame_waits) {
             return Some((
                 MediaKind::Video,
                 rtcp::write(self.config.ssrc, &[Message::Arrivals(arrivals)]),
             ));
         }
-        let request = self.video.as_mut().and_then(|video| {
+        let request = self.videos.iter_mut().find_map(|video| {
             let (number, media) = (video.keys.poll(now, rtt)?, video.inbound.ssrc);
             Some(if self.config.sdp.is_some() {
                 Message::PictureLoss { media }
@@ -179,12 +190,12 @@ impl Session {
     }
 
     pub fn deadline(&self) -> Time {
-        let video = self.video.as_ref().map_or(Time::NEVER, |video| video.deadline(self.rtt()));
-        video.min(self.arrivals.deadline()).min(self.report_deadline())
+        let videos = self.videos.iter().map(|video| video.deadline(self.rtt()));
+        videos.fold(self.arrivals.deadline().min(self.report_deadline()), Time::min)
     }
 
-    pub fn want_key_frame(&mut self, now: Time) {
-        self.video.iter_mut().for_each(|video| video.want_key_frame(now));
+    pub fn want_key_frame(&mut self, now: Time, track: usize) {
+        self.videos.get_mut(track).into_iter().for_each(|video| video.want_key_frame(now));
     }
 
     /// Whether pictures are to be shown in step with the sound, while there is any.
@@ -205,12 +216,12 @@ impl Session {
     /// The RTP timestamp of the picture with this capture time, if it is of this connection.
     pub fn timestamp_of(&self, captured: Time) -> Option<u32> {
         self.first_picture.filter(|first| captured >= *first)?;
-        self.video.as_ref()?.inbound.clock.timestamp_of(captured)
+        self.videos.first()?.inbound.clock.timestamp_of(captured)
     }
 
     /// When the newest thing to steer by came: a picture, or anything if the sender has no camera.
     pub fn last_news(&self) -> Option<Time> {
-        let is_blind = self.description.is_some() && self.video.is_none();
+        let is_blind = self.description.is_some() && self.videos.is_empty();
         if is_blind { Some(self.last_heard) } else { self.last_picture }
     }
 
@@ -222,7 +233,7 @@ impl Session {
     }
 
     pub fn status(&self) -> Status {
-        let (video, sound) = (self.video.as_ref(), self.sound.as_ref());
+        let (video, sound) = (self.videos.first(), self.sound.as_ref());
         let (packets, lost) = video.map_or((0, 0), |video| video.inbound.counts());
         let (sound_packets, sound_lost) = sound.map_or((0, 0), |sound| sound.inbound.counts());
         Status {
@@ -245,11 +256,13 @@ impl Session {
 
     fn release_frames(&mut self, now: Time) {
         let (rtt, min_rtt, follows) = (self.rtt(), self.min_rtt(), self.pictures_follow_sound());
-        while let Some(frame) = self.video.as_mut().and_then(|video| video.poll(now, rtt)) {
+        while let Some(frame) = self.videos.iter_mut().find_map(|video| video.poll(now, rtt)) {
             let captured = frame.frame.captured;
-            self.first_picture.get_or_insert(captured);
-            self.last_picture = Some(now);
-            if follows {
+            if frame.track == 0 {
+                self.first_picture.get_or_insert(captured);
+                self.last_picture = Some(now);
+            }
+            if follows && frame.track == 0 {
                 self.sound.iter_mut().for_each(|it| it.target.observe_picture(now, now - captured));
                 self.picture_target.observe(now, captured, Span::ZERO, min_rtt);
             }
@@ -267,7 +280,7 @@ impl Session {
     fn on_sender_report(&mut self, now: Time, kind: Option<MediaKind>, report: &SenderReport) {
         let ours = |ssrc, own_kind| ssrc == report.ssrc && kind.is_none_or(|kind| kind == own_kind);
         if let Some(video) =
-            self.video.as_mut().filter(|video| ours(video.inbound.ssrc, MediaKind::Video))
+            self.videos.iter_mut().find(|video| ours(video.inbound.ssrc, MediaKind::Video))
             && video.inbound.on_report(now, report, &mut self.clock)
         {
             video.timestamps.iter_mut().for_each(Timestamps::on_report);
@@ -284,7 +297,7 @@ impl Session {
 
     /// When the next receiver report is due. Reports stop once nothing has arrived for a second.
     fn report_deadline(&self) -> Time {
-        let active = (self.video.is_some() || self.sound.is_some())
+        let active = (!self.videos.is_empty() || self.sound.is_some())
             && self.next_report - self.last_heard < Span::secs(1);
         if active { self.next_report } else { Time::NEVER }
     }
@@ -300,14 +313,12 @@ impl Session {
             REPORT_INTERVALS.1
         };
         self.next_report = now + self.config.report_interval.unwrap_or(interval);
-        let video = self.video.as_mut().and_then(|video| video.inbound.report(now));
+        let video: Vec<_> =
+            self.videos.iter_mut().filter_map(|it| it.inbound.report(now)).collect();
         let sound = self.sound.as_mut().and_then(|sound| sound.inbound.report(now));
         let kinds = match self.config.sdp {
             Some(_) => {
-                vec![
-                    (MediaKind::Video, Vec::from_iter(video)),
-                    (MediaKind::Audio, Vec::from_iter(sound)),
-                ]
+                vec![(MediaKind::Video, video), (MediaKind::Audio, Vec::from_iter(sound))]
             }
             None => vec![(MediaKind::Video, video.into_iter().chain(sound).collect())],
         };
@@ -322,6 +333,10 @@ impl Session {
                 self.rtcp.push_back((kind, rtcp::write(ssrc, &messages)));
             }
         }
+    }
+
+    fn frame_waits(&self) -> bool {
+        self.videos.iter().any(|video| video.reassembly.has_gap())
     }
 
     fn rtt(&self) -> Span {

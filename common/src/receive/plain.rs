@@ -3,9 +3,9 @@
 use tracing::warn;
 
 use super::inbound::Inbound;
-use super::sound::Sound;
-use super::video::Video;
-use super::{Event, Session};
+use super::sound::SoundIn;
+use super::video::VideoIn;
+use super::{Event, IncomingTracks};
 use crate::codec::Streams;
 use crate::rtcp::{self, Message, Ntp, SenderReport};
 use crate::rtp::{self, Packet};
@@ -19,7 +19,7 @@ const TAKE_OVER: Span = Span::ms(150);
 /// appendix A.1).
 const PLAUSIBLE_LEAD: std::ops::Range<i64> = -100..3000;
 
-impl Session {
+impl IncomingTracks {
     pub(super) fn announce_plain(&mut self) {
         let Some(sdp) = &self.config.sdp else { return };
         let (video, audio) =
@@ -64,7 +64,7 @@ impl Session {
         if quiet
             && self.config.sdp.as_mut().is_some_and(|sdp| sdp.switch_to(kind, packet.payload_type))
         {
-            (self.video, self.sound) = (None, None);
+            (self.videos, self.sound) = (Vec::new(), None);
             self.announce_plain();
         }
         // Header extensions are used only if the SDP maps their IDs to the ones that we know.
@@ -91,7 +91,7 @@ impl Session {
         if !extended {
             (packet.tag, packet.level) = (None, None);
         }
-        match (self.follow(now, kind, &packet), &mut self.video) {
+        match (self.follow(now, kind, &packet), self.videos.first_mut()) {
             (true, Some(video)) if kind == MediaKind::Video => video.on_packet(now, packet, bytes),
             (true, _) => self.on_sound_packet(now, &packet),
             (false, _) => {}
@@ -110,14 +110,15 @@ impl Session {
         let Some(sdp) = self.config.sdp.as_ref().filter(|_| quiet) else { return false };
         match kind {
             MediaKind::Video => {
-                self.video = sdp
+                self.videos = sdp
                     .video
-                    .as_ref()
-                    .map(|it| Video::new(ssrc, it.payload, it.headers.clone(), None))
+                    .iter()
+                    .map(|it| VideoIn::new(0, ssrc, it.payload, it.headers.clone(), None))
+                    .collect()
             }
             MediaKind::Audio => {
                 self.sound = sdp.audio.as_ref().map(|it| {
-                    Sound::new(ssrc, it.clock, it.format.clone(), it.framing, &self.config)
+                    SoundIn::new(ssrc, it.clock, it.format.clone(), it.framing, &self.config)
                 });
                 self.events.push_back(Event::SoundRestarted);
             }
@@ -134,7 +135,7 @@ impl Session {
 
     fn inbound(&mut self, kind: MediaKind) -> Option<&mut Inbound> {
         match kind {
-            MediaKind::Video => self.video.as_mut().map(|video| &mut video.inbound),
+            MediaKind::Video => self.videos.first_mut().map(|video| &mut video.inbound),
             MediaKind::Audio => self.sound.as_mut().map(|sound| &mut sound.inbound),
         }
     }
@@ -149,13 +150,13 @@ mod tests {
     use crate::playout::Mode;
     use crate::receive::Config;
 
-    fn session() -> Session {
+    fn session() -> IncomingTracks {
         let sdp = sdp::parse("m=audio 4 RTP/AVP 0 8 101").ok();
-        Session::new(Config::new(1, Mode::Auto, 1200, sdp))
+        IncomingTracks::new(Config::new(1, Mode::Auto, 1200, sdp))
     }
 
     /// Packets of 20 ms, each with its payload type.
-    fn send(session: &mut Session, first: u16, payload_types: &[u8]) {
+    fn send(session: &mut IncomingTracks, first: u16, payload_types: &[u8]) {
         for (sequence, &payload_type) in (first..).zip(payload_types) {
             let (timestamp, payload) = (160 * u32::from(sequence), vec![0; 160]);
             let packet =

@@ -1,8 +1,9 @@
 //! Demultiplexes the packets of our own sender, whose streams all share one port.
 
-use super::sound::Sound;
-use super::video::Video;
-use super::{Event, Session};
+use super::arrival_log::ArrivalLog;
+use super::sound::SoundIn;
+use super::video::VideoIn;
+use super::{Event, IncomingTracks};
 use crate::codec::Streams;
 use crate::payload::VideoPayload;
 use crate::payload::audio::AacFraming;
@@ -14,16 +15,18 @@ use crate::units::Time;
 /// for the first key frame and more.
 const MAX_EARLY: usize = 512;
 
-impl Session {
+impl IncomingTracks {
     pub(super) fn receive_sealed(&mut self, now: Time, bytes: &[u8]) {
         if rtp::is_rtcp(bytes) {
-            // Read the messages in reverse: the description comes last in the compound packet, and
-            // the sender reports depend on it.
-            for message in rtcp::parse(bytes).into_iter().rev() {
-                match message {
-                    Message::Description(description) => self.on_description(now, description),
-                    Message::SenderReport(report) => self.on_sender_report(now, None, &report),
-                    _ => {}
+            // The descriptions come last in the compound packet, and the sender reports depend on them.
+            let messages = rtcp::parse(bytes);
+            let described = messages
+                .iter()
+                .filter_map(|it| if let Message::Description(it) = it { Some(it) } else { None });
+            self.on_descriptions(now, &Vec::from_iter(described));
+            for message in messages.iter().rev() {
+                if let Message::SenderReport(report) = message {
+                    self.on_sender_report(now, None, report);
                 }
             }
             if let Some(Description { rtt, min_rtt, .. }) = self.description {
@@ -37,21 +40,20 @@ impl Session {
         }
     }
 
-    /// The streams are fixed by the first description of a connection.
-    fn on_description(&mut self, now: Time, description: Description) {
+    /// Takes one description for each video. The tracks are fixed by the first that come.
+    fn on_descriptions(&mut self, now: Time, all: &[&Description]) {
+        let Some(&description) = all.first() else { return };
         if self.description.is_none() {
-            let Description { video, audio, video_ssrc, audio_ssrc, recovery, .. } =
-                description.clone();
-            self.video = video.map(|video| {
-                Video::new(
-                    video_ssrc,
-                    VideoPayload::Standard(video.codec),
-                    Vec::new(),
-                    Some(recovery),
-                )
-            });
+            let Description { video, audio, audio_ssrc, .. } = description.clone();
+            let open = |(track, it): (usize, &&Description)| {
+                let payload = VideoPayload::Standard(it.video?.codec);
+                Some(VideoIn::new(track, it.video_ssrc, payload, Vec::new(), Some(it.recovery)))
+            };
+            self.videos =
+                all.iter().take(self.config.max_videos).enumerate().map_while(open).collect();
+            self.arrivals = ArrivalLog::new(self.config.mtu, self.videos.len());
             self.sound = audio.clone().map(|audio| {
-                Sound::new(audio_ssrc, audio.rate, audio, AacFraming::HBR, &self.config)
+                SoundIn::new(audio_ssrc, audio.rate, audio, AacFraming::HBR, &self.config)
             });
             let streams = Streams {
                 video: video.map(|video| video.codec),
@@ -61,11 +63,14 @@ impl Session {
             };
             self.events.push_back(Event::Streams(streams, video.map(|video| video.fps)));
         }
-        self.video.iter_mut().for_each(|video| video.is_bonded = description.is_bonded);
-        let key_number = self.description.insert(description).key_number;
+        // Only the first description says which SSRCs there are.
+        let Description { video_ssrc, audio_ssrc, .. } =
+            *self.description.as_ref().unwrap_or(description);
+        self.description = Some(Description { video_ssrc, audio_ssrc, ..description.clone() });
         let rtt = self.rtt();
-        if let Some((video, number)) = self.video.as_mut().zip(key_number) {
-            video.on_key_frame_sent(now, number, rtt);
+        for (video, description) in self.videos.iter_mut().zip(all) {
+            video.is_bonded = description.is_bonded;
+            description.key_number.into_iter().for_each(|it| video.on_key_frame_sent(now, it, rtt));
         }
     }
 
@@ -75,10 +80,12 @@ impl Session {
             return self.early.extend((self.early.len() < MAX_EARLY).then(|| (now, bytes.into())));
         };
         let Some(packet) = Packet::parse(bytes) else { return };
-        let [is_video, is_sound, is_repair] =
-            [description.video_ssrc, description.audio_ssrc, description.repair_ssrc()]
-                .map(|ssrc| packet.ssrc == ssrc);
-        let wants_arrivals = description.wants_arrivals && (is_video || is_sound || is_repair);
+        // Each video has a repair stream. With no video, the first one's still carries probes.
+        let is_its = |ssrc: u32| [ssrc, ssrc.wrapping_add(2)].contains(&packet.ssrc);
+        let track = self.videos.iter().position(|video| is_its(video.inbound.ssrc));
+        let is_sound = packet.ssrc == description.audio_ssrc;
+        let wants_arrivals = description.wants_arrivals
+            && (track.is_some() || is_sound || is_its(description.video_ssrc));
         if wants_arrivals {
             let urgent =
                 !is_sound && (packet.marker || packet.payload_type == rtp::PROBE_PAYLOAD_TYPE);
@@ -96,15 +103,16 @@ impl Session {
                 self.on_sound_packet(now, &packet);
             }
         }
-        let Some(video) = self.video.as_mut().filter(|_| is_video || is_repair) else { return };
+        let Some(video) = track.map(|track| &mut self.videos[track]) else { return };
+        let is_video = packet.ssrc == video.inbound.ssrc;
         match packet.payload_type {
             rtp::VIDEO_PAYLOAD_TYPE if is_video => video.on_packet(now, packet, bytes),
-            rtp::PARITY_PAYLOAD_TYPE if is_repair => video.on_parity(now, &packet),
-            rtp::RETRANSMISSION_PAYLOAD_TYPE if is_repair => video.on_retransmission(now, bytes),
+            rtp::PARITY_PAYLOAD_TYPE if !is_video => video.on_parity(now, &packet),
+            rtp::RETRANSMISSION_PAYLOAD_TYPE if !is_video => video.on_retransmission(now, bytes),
             _ => {}
         }
         self.release_frames(now);
-        if wants_arrivals && self.video.as_ref().is_some_and(|video| video.reassembly.has_gap()) {
+        if wants_arrivals && self.frame_waits() {
             self.arrivals.hurry(now);
         }
     }

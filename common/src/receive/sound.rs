@@ -28,7 +28,7 @@ pub struct ScheduledSound {
     pub target: Span,
 }
 
-pub struct Sound {
+pub struct SoundIn {
     pub inbound: Inbound,
     pub target: Target,
     pub format: AudioFormat,
@@ -52,7 +52,7 @@ pub struct SoundTotals {
     pub late: Span,
 }
 
-impl Sound {
+impl SoundIn {
     pub fn new(
         ssrc: u32,
         clock: u32,

@@ -22,7 +22,8 @@ const REPAIR_MARGIN: Span = Span::ms(20);
 /// works, or else sends a key frame, which ends the wait.
 const BONDED_MARGIN: Span = Span::secs(2);
 
-pub struct Video {
+pub struct VideoIn {
+    track: usize,
     pub is_bonded: bool,
     pub inbound: Inbound,
     pub keys: KeyWatch,
@@ -45,14 +46,16 @@ pub struct Video {
     pub damaged: u64,
 }
 
-impl Video {
+impl VideoIn {
     pub fn new(
+        track: usize,
         ssrc: u32,
         payload: VideoPayload,
         headers: Vec<u8>,
         recovery: Option<Recovery>,
     ) -> Self {
         Self {
+            track,
             is_bonded: false,
             inbound: Inbound::new(ssrc, VIDEO_CLOCK),
             keys: KeyWatch::new(recovery.is_none()),
@@ -178,6 +181,7 @@ impl Video {
             captured = timestamps.correct(assembled.came, captured, Span::ZERO);
         }
         (usable && self.starting.is_none()).then_some(Frame {
+            track: self.track,
             frame: VideoFrame { captured, key, data },
             intact: self.intact,
             assembled: now,

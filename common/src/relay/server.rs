@@ -13,7 +13,7 @@ use super::proof::{has_token, is_signed, mac, short};
 use super::wire::{
     Cookie, Id, MAX_IDS, MAX_LISTENERS, Message, Outcome, Registration, State, address_bytes,
 };
-use crate::allowance::Allowance;
+use crate::token_bucket::{RateLimit, TokenBucket};
 use crate::transport::{IP_UDP_BYTES, Path};
 use crate::units::{Bitrate, Span, Time};
 
@@ -62,7 +62,7 @@ pub struct Relay {
     /// The listeners of each id, oldest first.
     listeners: HashMap<Id, Vec<u32>>,
     hosts: HashMap<IpAddr, usize>,
-    checks: Vec<Allowance>,
+    checks: RateLimit<usize>,
     totals: Totals,
 }
 
@@ -73,8 +73,7 @@ struct End {
     generation: u32,
     ids: Vec<Id>,
     expires: Time,
-    /// When what it has sent so far will have been paid for, at its rate.
-    paid_until: Time,
+    allowance: TokenBucket,
 }
 
 impl Relay {
@@ -88,7 +87,7 @@ impl Relay {
             addresses: HashMap::new(),
             listeners: HashMap::new(),
             hosts: HashMap::new(),
-            checks: vec![Allowance::new(CHECKS.1, CHECKS.2); CHECKS.0],
+            checks: RateLimit::new((CHECKS.1, CHECKS.2)),
             totals: Totals::default(),
         }
     }
@@ -133,12 +132,13 @@ impl Relay {
             source.dials != target.dials && source.ids.iter().any(|id| target.ids.contains(id));
         let path = have_met.then_some(target.path)?;
         let source = self.ends.get_mut(&from)?;
-        if source.paid_until - now > BURST {
+        if now < source.allowance.ready_at() {
             self.totals.limited += 1;
             return None;
         }
-        source.paid_until = source.paid_until.max(now)
-            + self.settings.max_rate.time_for((payload.len() + IP_UDP_BYTES) as f64);
+        source
+            .allowance
+            .spend(now, self.settings.max_rate.time_for((payload.len() + IP_UDP_BYTES) as f64));
         self.totals.forwarded += 1;
         Some((path, Message::Data(source.number, payload).to_bytes()))
     }
@@ -167,7 +167,7 @@ impl Relay {
         } else {
             let bucket = usize::from(short(mac(&self.secret, &address_bytes((host, 0).into())))[0])
                 % CHECKS.0;
-            (self.checks[bucket].spend(now, 1) && is_signed(it))
+            (self.checks.spend(now, &bucket, 1) && is_signed(it))
                 .then(|| self.add(now, path, it))?;
             Outcome::Fine
         };
@@ -188,7 +188,7 @@ impl Relay {
                     .find(|it| !self.addresses.contains_key(it))
             };
             let number = old.as_ref().map(|end| end.number).or_else(unused).unwrap_or_default();
-            let paid_until = old.map_or(now, |end| end.paid_until);
+            let allowance = old.map_or(TokenBucket::new(BURST), |end| end.allowance);
             let end = End {
                 path,
                 number,
@@ -196,7 +196,7 @@ impl Relay {
                 generation: it.generation,
                 ids: Vec::new(),
                 expires: now + LIFETIME,
-                paid_until,
+                allowance,
             };
             self.addresses.insert(number, address);
             self.ends.insert(address, end);

@@ -41,11 +41,6 @@ const FIXED_BYTES: usize = 32;
 const RTT_CLOCK: u32 = 10_000;
 
 impl Description {
-    /// The SSRC of the repair stream, which carries FEC, retransmissions and probes.
-    pub fn repair_ssrc(&self) -> u32 {
-        self.video_ssrc.wrapping_add(2)
-    }
-
     /// Bytes after the known fields are skipped, and a stream in an unknown codec is left out, so
     /// that a newer version of the sender still works with this receiver.
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {

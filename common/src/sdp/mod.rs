@@ -1,4 +1,4 @@
-//! Session descriptions (RFC 8866) of plain RTP streams.
+//! SessionDescription descriptions (RFC 8866) of plain RTP streams.
 
 mod read;
 mod write;
@@ -13,7 +13,7 @@ use crate::payload::audio::AacFraming;
 use crate::transport::{MediaKind, Ports};
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Session {
+pub struct SessionDescription {
     pub video: Option<VideoStream>,
     pub audio: Option<AudioStream>,
     /// The other payload types listed on the same two `m=` lines. A sender may use any of them (RFC
@@ -47,7 +47,7 @@ pub struct AudioStream {
     pub levels: bool,
 }
 
-impl Session {
+impl SessionDescription {
     /// One stream of sound to the ports above `base`, with our own payload type and framing.
     pub fn of_sound(base: SocketAddr, format: AudioFormat) -> Self {
         let audio = AudioStream {
@@ -100,7 +100,7 @@ mod tests {
             (VideoCodec::Mpeg4, vec![0, 0, 1, 0xb0, 1], aac_format(&[0xb9, 0x88, 0]).unwrap()),
             (VideoCodec::H263, vec![], AudioFormat::plain(AudioCodec::G723)),
         ] {
-            let session = Session {
+            let session = SessionDescription {
                 video: Some(VideoStream {
                     ports: ports(MediaKind::Video),
                     payload_type: 96,
@@ -117,7 +117,7 @@ mod tests {
                     framing: AacFraming::HBR,
                     levels: true,
                 }),
-                ..Session::default()
+                ..SessionDescription::default()
             };
             assert_eq!(parse(&session.to_string()).unwrap(), session);
         }

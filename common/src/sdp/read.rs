@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use data_encoding::{BASE64_NOPAD, HEXUPPER_PERMISSIVE};
 use tracing::warn;
 
-use super::{AudioStream, KEY_NUMBER_URI, LEVEL_URI, Session, VideoStream};
+use super::{AudioStream, KEY_NUMBER_URI, LEVEL_URI, SessionDescription, VideoStream};
 use crate::codec::{AudioCodec, AudioFormat, VideoCodec};
 use crate::limits::MAX_TEXT_FILE_BYTES;
 use crate::payload::VideoPayload;
@@ -55,7 +55,7 @@ struct Section<'a> {
     attributes: Vec<(&'a str, &'a str)>,
 }
 
-pub fn load(path: &Path) -> Result<Session, Error> {
+pub fn load(path: &Path) -> Result<SessionDescription, Error> {
     let text =
         text::read(path, MAX_TEXT_FILE_BYTES).map_err(|error| Error::Read(path.into(), error))?;
     parse(&text).map_err(|error| Error::InFile(path.into(), error.into()))
@@ -63,8 +63,8 @@ pub fn load(path: &Path) -> Result<Session, Error> {
 
 /// Parses an SDP file. A stream that cannot be played is left out with a warning. It is an error
 /// only if no stream can be played.
-pub fn parse(text: &str) -> Result<Session, Error> {
-    let (mut session, mut faults) = (Session::default(), Vec::new());
+pub fn parse(text: &str) -> Result<SessionDescription, Error> {
+    let (mut session, mut faults) = (SessionDescription::default(), Vec::new());
     let sections = sections(text)?;
     for section in sections.iter().filter(|section| section.port != 0) {
         let outcome = match section.kind.as_str() {
@@ -78,7 +78,7 @@ pub fn parse(text: &str) -> Result<Session, Error> {
         };
         faults.extend(outcome.err());
     }
-    if session == Session::default() {
+    if session == SessionDescription::default() {
         let is_media = |section: &Section<'_>| matches!(section.kind.as_str(), "video" | "audio");
         faults.extend(
             sections.iter().any(|it| is_media(it) && it.port == 0).then_some(Error::PortZero),

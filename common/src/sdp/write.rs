@@ -5,12 +5,14 @@ use std::net::IpAddr;
 
 use data_encoding::{BASE64, HEXUPPER};
 
-use super::{AudioStream, KEY_NUMBER_URI, LEVEL_URI, POSITION_URI, Session, VideoStream};
+use super::{
+    AudioStream, KEY_NUMBER_URI, LEVEL_URI, POSITION_URI, SessionDescription, VideoStream,
+};
 use crate::codec::{AudioCodec, VideoCodec};
 use crate::payload::h264;
 use crate::rtp::{KEY_NUMBER_ID, LEVEL_ID, POSITION_ID};
 
-impl Display for Session {
+impl Display for SessionDescription {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let ports = self
             .video

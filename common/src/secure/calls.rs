@@ -3,11 +3,11 @@
 use rand::RngExt;
 
 use super::Key;
-use super::connection::Outbox;
 use super::control::Control;
-use super::handshake::Channel;
+use super::handshake::SessionKeys;
 use super::introduction::{Answer, Choice, Introduction};
 use super::network::Routes;
+use super::tunnel::Outbox;
 use crate::transport::Path;
 use crate::units::{Span, Time};
 
@@ -20,7 +20,7 @@ const MAX_CALLS: usize = 64;
 pub(super) struct Call {
     pub key: Key,
     pub path: Path,
-    pub channel: Channel,
+    pub channel: SessionKeys,
     /// The handshake's round trip.
     pub rtt: Span,
     pub listener: Option<Introduction>,
@@ -39,7 +39,7 @@ pub(super) struct Calls {
 }
 
 impl Call {
-    pub fn new(now: Time, key: Key, path: Path, channel: Channel, rtt: Span) -> Self {
+    pub fn new(now: Time, key: Key, path: Path, channel: SessionKeys, rtt: Span) -> Self {
         let expires = now + LIFETIME + rtt * 2.0;
         Self {
             key,

@@ -6,11 +6,11 @@ use std::collections::VecDeque;
 use rand::RngExt;
 
 use super::calls::{Call, Calls};
-use super::connection::{Connection, Event, Outbox, RENEWAL_INTERVAL};
 use super::control::{CloseReason, Control};
 use super::handshake::{self, Hello, MESSAGE_BYTES, Role};
 use super::introduction::{Answer, Choice};
 use super::network::Routes;
+use super::tunnel::{Event, Outbox, RENEWAL_INTERVAL, Tunnel};
 use super::{Capabilities, Key};
 use crate::transport::Path;
 use crate::units::{Span, Time};
@@ -34,7 +34,7 @@ const OTHER_KEYS_AT_ONCE: usize = 4;
 pub(super) struct Dialler {
     role: Role,
     connection_id: u64,
-    pub connection: Option<Connection>,
+    pub tunnel: Option<Tunnel>,
     /// Whether `Event::Connected` has been emitted. It never is for a refused connection.
     announced: bool,
     /// The key of the last handshake that worked.
@@ -61,7 +61,7 @@ impl Dialler {
         Self {
             role,
             connection_id: out.rng.random(),
-            connection: None,
+            tunnel: None,
             announced: false,
             good_key: None,
             good_key_is_refused: false,
@@ -82,7 +82,7 @@ impl Dialler {
     }
 
     pub fn is_in_touch(&self, now: Time) -> bool {
-        self.announced && self.connection.as_ref().is_some_and(|c| now - c.last_heard < SILENCE)
+        self.announced && self.tunnel.as_ref().is_some_and(|c| now - c.last_heard < SILENCE)
     }
 
     pub fn keys_changed(&mut self, now: Time, keys: &[Key], out: &mut Outbox) {
@@ -90,9 +90,9 @@ impl Dialler {
         self.hellos.retain_mut(|sent| sent.key.refresh(keys));
         self.calls.keys_changed(keys);
         (self.attempts, self.next_hello) = (0, now);
-        if let Some(connection) = &mut self.connection {
-            connection.check_key(now, keys, out);
-            if keys.first() != Some(&connection.key) {
+        if let Some(tunnel) = &mut self.tunnel {
+            tunnel.check_key(now, keys, out);
+            if keys.first() != Some(&tunnel.key) {
                 self.renew_at = now;
             }
         }
@@ -107,17 +107,17 @@ impl Dialler {
         out: &mut Outbox,
     ) {
         self.pursue_calls(now, keys, routes, choice, out);
-        if let Some(connection) = self.connection.as_mut().filter(|_| self.announced) {
-            connection.tend_paths(now, routes, routes.dialled(), out);
+        if let Some(tunnel) = self.tunnel.as_mut().filter(|_| self.announced) {
+            tunnel.tend_paths(now, routes, routes.dialled(), out);
         }
-        if let Some(reason) = self.connection.as_mut().and_then(|c| c.tick(now, out)) {
+        if let Some(reason) = self.tunnel.as_mut().and_then(|c| c.tick(now, out)) {
             self.forget(reason, out);
             self.connection_id = out.rng.random();
         }
-        let wanted = self.connection.as_ref().is_none_or(|connection| {
+        let wanted = self.tunnel.as_ref().is_none_or(|tunnel| {
             now >= self.renew_at
-                || now - connection.last_heard >= SILENCE
-                || !connection.confirmed && now >= self.confirm_by
+                || now - tunnel.last_heard >= SILENCE
+                || !tunnel.confirmed && now >= self.confirm_by
         });
         if !wanted {
             self.stop_calling();
@@ -136,8 +136,8 @@ impl Dialler {
         choice: &mut Choice,
         out: &mut Outbox,
     ) -> bool {
-        let opened = self.connection.as_mut().and_then(|it| it.open(now, path, datagram, out));
-        let Some((connection, opened)) = self.connection.as_mut().zip(opened) else {
+        let opened = self.tunnel.as_mut().and_then(|it| it.open(now, path, datagram, out));
+        let Some((tunnel, opened)) = self.tunnel.as_mut().zip(opened) else {
             let is_genuine = match datagram.try_into() {
                 Ok(reply) => self.take_reply(now, reply, choice, out).is_some(),
                 Err(_) => self.calls.receive(now, datagram),
@@ -160,12 +160,12 @@ impl Dialler {
         if !matches!(control, Some(Control::Introduction(..)))
             && !std::mem::replace(&mut self.announced, true)
         {
-            out.events.push_back(Event::Connected(connection.peer, connection.identity()));
+            out.events.push_back(Event::Connected(tunnel.peer, tunnel.identity()));
         }
         match control {
-            None => out.events.push_back(Event::Packet(connection.peer, opened.packet)),
+            None => out.events.push_back(Event::Packet(tunnel.peer, opened.packet)),
             Some(Control::Challenge(nonce)) => {
-                connection.send(now, &Control::Response(nonce).into_bytes(), out);
+                tunnel.send(now, &Control::Response(nonce).into_bytes(), out);
             }
             Some(Control::ChangeKey) if opened.newest && !self.good_key_is_refused => {
                 (self.good_key_is_refused, self.renew_at, self.attempts) = (true, now, 0);
@@ -181,15 +181,15 @@ impl Dialler {
         // On a long path the reply may still be in flight. So retry quickly only when there is no
         // connection, or when a renewal has several keys to try.
         let quick = self.attempts < QUICK_ATTEMPTS
-            && (self.connection.is_none() || keys.len() > 1 && now >= self.renew_at);
+            && (self.tunnel.is_none() || keys.len() > 1 && now >= self.renew_at);
         self.next_hello = now + if quick { QUICK_RETRY } else { SLOW_RETRY };
         self.attempts += 1;
         // An older peer keeps to the path that answers first, which should not be a metered one.
         let mut paths: Vec<_> =
             routes.dialled().into_iter().flat_map(|wanted| wanted.paths).collect();
         // What was dialled may be gone, such as a relay, while a path that was found later works.
-        let relayed = self.connection.as_ref().map(|it| it.path).filter(|it| it.relayed.is_some());
-        for found in self.connection.iter().flat_map(|it| it.paths.working(now)).chain(relayed) {
+        let relayed = self.tunnel.as_ref().map(|it| it.path).filter(|it| it.relayed.is_some());
+        for found in self.tunnel.iter().flat_map(|it| it.paths.working(now)).chain(relayed) {
             if !paths.iter().any(|path| path.carried(found)) {
                 paths.push(found);
             }
@@ -203,8 +203,8 @@ impl Dialler {
             let Some((hello, message)) = Hello::new(key, self.role, self.connection_id) else {
                 continue;
             };
-            if let Some(connection) = self.connection.as_mut().filter(|it| it.key != *key) {
-                connection.send(now, &Control::Handover(hello.id).into_bytes(), out);
+            if let Some(tunnel) = self.tunnel.as_mut().filter(|it| it.key != *key) {
+                tunnel.send(now, &Control::Handover(hello.id).into_bytes(), out);
             }
             out.datagrams.push_back((path, message));
             self.hellos.truncate(KEPT_HELLOS * paths.len() * tried.len() - 1);
@@ -218,7 +218,7 @@ impl Dialler {
     /// at either end, so that the holder of one of them cannot step in.
     fn keys_to_try<'a>(&self, keys: &'a [Key]) -> Vec<&'a Key> {
         let Some((first, others)) = keys.split_first() else { return Vec::new() };
-        if self.role == Role::Receiver && self.good_key.is_none() && self.connection.is_none() {
+        if self.role == Role::Receiver && self.good_key.is_none() && self.tunnel.is_none() {
             let turn = others
                 .iter()
                 .cycle()
@@ -230,9 +230,7 @@ impl Dialler {
         }
         let is_good = |key: &&Key| Some(*key) == self.good_key.as_ref();
         let mut turns: Vec<_> = [first].into_iter().chain(others.iter().filter(is_good)).collect();
-        if self.good_key_is_refused
-            || self.connection.as_ref().is_some_and(|it| it.key_is_removed())
-        {
+        if self.good_key_is_refused || self.tunnel.as_ref().is_some_and(|it| it.key_is_removed()) {
             turns = [first].into_iter().chain(others.iter().rev()).collect();
             turns.sort_by_key(is_good);
         }
@@ -251,7 +249,7 @@ impl Dialler {
         let SentHello { key, path, sent, .. } = self.hellos.remove(index)?;
         let (is_named, resumed) = (
             channel.capabilities.has(Capabilities::INTRODUCTIONS),
-            resumed && self.connection.is_some(),
+            resumed && self.tunnel.is_some(),
         );
         let call = Call::new(now, key, path, channel, now - sent);
         if is_named && !resumed {
@@ -287,20 +285,20 @@ impl Dialler {
         self.renew_at = now + RENEWAL_INTERVAL;
         (self.good_key, self.good_key_is_refused) = (Some(key.clone()), false);
         self.stop_calling();
-        let connection = match self.connection.as_mut().filter(|_| resumed) {
-            Some(connection) => {
-                connection.move_to(now, path, out);
-                connection.renew(now, key, channel, out);
-                connection
+        let tunnel = match self.tunnel.as_mut().filter(|_| resumed) {
+            Some(tunnel) => {
+                tunnel.move_to(now, path, out);
+                tunnel.renew(now, key, channel, out);
+                tunnel
             }
             None => {
                 self.forget(CloseReason::Restarted, out);
-                let connection = Connection::new(now, path, (key, channel), listener.as_ref(), out);
-                self.connection.insert(connection)
+                let tunnel = Tunnel::new(now, path, (key, channel), listener.as_ref(), out);
+                self.tunnel.insert(tunnel)
             }
         };
         // The listener gives us a place, or changes to the new keys, when it has seen this.
-        connection.send_to(now, path, &Control::Ping.into_bytes(), out);
+        tunnel.send_to(now, path, &Control::Ping.into_bytes(), out);
     }
 
     fn stop_calling(&mut self) {
@@ -311,10 +309,10 @@ impl Dialler {
 
     fn forget(&mut self, reason: CloseReason, out: &mut Outbox) {
         self.hellos.clear();
-        if let Some(connection) = self.connection.take()
+        if let Some(tunnel) = self.tunnel.take()
             && std::mem::take(&mut self.announced)
         {
-            out.events.push_back(connection.closed(reason));
+            out.events.push_back(tunnel.closed(reason));
         }
     }
 }

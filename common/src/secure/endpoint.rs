@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use rand::rngs::StdRng;
 
-use super::connection::{Connection, Event, Outbox, PeerId};
 use super::control::CloseReason;
 use super::dialler::Dialler;
 use super::handshake::Role;
@@ -15,6 +14,7 @@ use super::network::{Network, RelayState, Routes};
 use super::paths::PathStatus;
 use super::places::{Claim, Places, Verdict};
 use super::relay_client::RelayClient;
+use super::tunnel::{Event, Outbox, PeerId, Tunnel};
 use super::{Guest, Key};
 use crate::relay::wire::Message;
 use crate::transport::{Path, PathId};
@@ -94,9 +94,9 @@ impl Endpoint {
 
     /// Seals an RTP, RTCP or data packet for a peer, if it is still there. See [`crate::transport::Outgoing`].
     pub fn send(&mut self, now: Time, peer: PeerId, path: Option<PathId>, packet: &[u8]) {
-        match (self.side.connections().find(|connection| connection.peer == peer), path) {
-            (Some(connection), Some(path)) => connection.send_on(now, path, packet, &mut self.out),
-            (Some(connection), None) => connection.send(now, packet, &mut self.out),
+        match (self.side.tunnels().find(|tunnel| tunnel.peer == peer), path) {
+            (Some(tunnel), Some(path)) => tunnel.send_on(now, path, packet, &mut self.out),
+            (Some(tunnel), None) => tunnel.send(now, packet, &mut self.out),
             (None, _) => {}
         }
     }
@@ -180,7 +180,7 @@ impl Endpoint {
             Side::Listener(listener) => listener.make_room(now, claim, out),
         };
         has_room.then_some(()).ok_or(CloseReason::Full)?;
-        self.side.places().admissions.of(&guest.key).spend(now, 1);
+        self.side.places().admissions.spend(now, &guest.key, 1);
         Ok(self.side.places().guests.add(now, guest, out))
     }
 
@@ -229,8 +229,8 @@ impl Endpoint {
     }
 
     pub fn paths(&mut self, now: Time, peer: PeerId) -> Vec<PathStatus> {
-        let connection = self.side.connections().find(|connection| connection.peer == peer);
-        connection.map(|it| it.paths.status(now)).unwrap_or_default()
+        let tunnel = self.side.tunnels().find(|tunnel| tunnel.peer == peer);
+        tunnel.map(|it| it.paths.status(now)).unwrap_or_default()
     }
 
     /// How we stand with each relay, from each interface.
@@ -250,8 +250,8 @@ impl Endpoint {
 
     /// Tells every peer that this end is stopping.
     pub fn close(&mut self) {
-        for connection in self.side.connections() {
-            connection.say_goodbye(CloseReason::Stopped, &mut self.out);
+        for tunnel in self.side.tunnels() {
+            tunnel.say_goodbye(CloseReason::Stopped, &mut self.out);
         }
     }
 
@@ -316,11 +316,11 @@ impl Side {
         }
     }
 
-    fn connections(&mut self) -> impl Iterator<Item = &mut Connection> {
+    fn tunnels(&mut self) -> impl Iterator<Item = &mut Tunnel> {
         let (dialled, accepted) = match self {
-            Self::Dialler(dialler, _) => (dialler.connection.as_mut(), &mut [][..]),
+            Self::Dialler(dialler, _) => (dialler.tunnel.as_mut(), &mut [][..]),
             Self::Listener(listener) => (None, listener.peers.as_mut_slice()),
         };
-        dialled.into_iter().chain(accepted.iter_mut().map(|peer| &mut peer.connection))
+        dialled.into_iter().chain(accepted.iter_mut().map(|peer| &mut peer.tunnel))
     }
 }

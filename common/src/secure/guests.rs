@@ -3,9 +3,9 @@
 
 use std::net::SocketAddr;
 
-use super::connection::{Event, Identity, Outbox, PeerId};
 use super::control::CloseReason;
 use super::token::Access;
+use super::tunnel::{Event, Identity, Outbox, PeerId};
 use super::{Capabilities, Key, Rights};
 use crate::transport::WebRtc;
 use crate::units::Time;

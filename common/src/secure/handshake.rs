@@ -23,7 +23,7 @@ pub enum Role {
 }
 
 /// The keys of one handshake.
-pub struct Channel {
+pub struct SessionKeys {
     pub sealer: Sealer,
     pub opener: Opener,
     pub capabilities: Capabilities,
@@ -66,7 +66,7 @@ impl Hello {
 
     /// Completes the handshake. Returns the session keys, and whether the listener still knew the
     /// connection. After a forged reply, the real one can still be accepted.
-    pub fn finish(&mut self, reply: &[u8; MESSAGE_BYTES]) -> Option<(Channel, bool)> {
+    pub fn finish(&mut self, reply: &[u8; MESSAGE_BYTES]) -> Option<(SessionKeys, bool)> {
         let mut payload = [0; 8];
         self.state.read_message(&reply[size_of::<HelloId>()..], &mut payload).ok()?;
         let suite = chosen_suite(self.role, payload[0], payload[1])?;
@@ -88,7 +88,7 @@ impl Caller {
         Some(Self { connection_id, capabilities, state, suite })
     }
 
-    pub fn answer(mut self, hello: HelloId, resumed: bool) -> Option<(Channel, Vec<u8>)> {
+    pub fn answer(mut self, hello: HelloId, resumed: bool) -> Option<(SessionKeys, Vec<u8>)> {
         let [key_bytes, tag_bytes] = self.suite.to_bytes();
         let mut payload = [key_bytes, tag_bytes, resumed.into(), 0, 0, 0, 0, 0];
         payload[3..7].copy_from_slice(&Capabilities::OURS.to_bytes());
@@ -113,7 +113,7 @@ fn chosen_suite(own_role: Role, key_bytes: u8, tag_bytes: u8) -> Option<Suite> {
     }
 }
 
-fn channel(state: &mut HandshakeState, suite: Suite, capabilities: Capabilities) -> Channel {
+fn channel(state: &mut HandshakeState, suite: Suite, capabilities: Capabilities) -> SessionKeys {
     // Noise's transport mode is never started, so its two keys are used only by our seal.
     let secrets = Zeroizing::new(state.dangerously_get_raw_split());
     let (from_dialler, from_listener) = &*secrets;
@@ -122,5 +122,9 @@ fn channel(state: &mut HandshakeState, suite: Suite, capabilities: Capabilities)
     } else {
         (from_listener, from_dialler)
     };
-    Channel { sealer: Sealer::new(ours, suite), opener: Opener::new(theirs, suite), capabilities }
+    SessionKeys {
+        sealer: Sealer::new(ours, suite),
+        opener: Opener::new(theirs, suite),
+        capabilities,
+    }
 }

@@ -4,17 +4,17 @@ use std::collections::{HashSet, VecDeque};
 
 use rand::RngExt;
 
-use super::connection::{Connection, Event, Outbox, PeerId};
+use super::accepted::Accepted;
 use super::control::{CloseReason, Control};
-use super::handshake::{self, Caller, Channel, HelloId, MESSAGE_BYTES, Role};
+use super::handshake::{self, Caller, HelloId, MESSAGE_BYTES, Role, SessionKeys};
 use super::introduction::{Answer, Choice, Introduction};
 use super::network::Routes;
-use super::peer::Peer;
 use super::places::{Claim, Places, RESTART_SILENCE, Verdict};
 use super::seal::Opened;
+use super::tunnel::{Event, Outbox, PeerId, Tunnel};
 use super::{Capabilities, Key};
-use crate::allowance::{Allowance, Allowances};
 use crate::limits::MAX_PENDING_HANDSHAKES;
+use crate::token_bucket::RateLimit;
 use crate::transport::Path;
 use crate::units::{Span, Time};
 
@@ -37,15 +37,15 @@ const MAX_BEAT_BYTES: usize = 68;
 pub(super) struct Listener {
     role: Role,
     pub places: Places,
-    pub peers: Vec<Peer>,
+    pub peers: Vec<Accepted>,
     /// Newest first.
     pending: VecDeque<Pending>,
     answered: HashSet<HelloId>,
     answered_order: VecDeque<HelloId>,
-    trials: Allowance,
-    beat_trials: Allowance,
+    trials: RateLimit,
+    beat_trials: RateLimit,
     /// Each key's limit on answered hellos.
-    answers: Allowances<Key>,
+    answers: RateLimit<Key>,
 }
 
 /// A handshake whose keys the dialler has yet to use.
@@ -53,7 +53,7 @@ struct Pending {
     id: u64,
     path: Path,
     key: Key,
-    channel: Channel,
+    channel: SessionKeys,
     /// The connection that this handshake continues, and the key that the connection had then.
     resumes: Option<(PeerId, Key)>,
     dialler: Option<Introduction>,
@@ -69,9 +69,9 @@ impl Listener {
             pending: VecDeque::new(),
             answered: HashSet::new(),
             answered_order: VecDeque::new(),
-            trials: Allowance::new(TRIALS.0, TRIALS.1),
-            beat_trials: Allowance::new(TRIALS.0, TRIALS.1),
-            answers: Allowances::new(Allowance::new(ANSWERS.0, ANSWERS.1)),
+            trials: RateLimit::new(TRIALS),
+            beat_trials: RateLimit::new(TRIALS),
+            answers: RateLimit::new(ANSWERS),
         }
     }
 
@@ -79,23 +79,23 @@ impl Listener {
         self.answers.retain(keys);
         self.pending.retain_mut(|pending| pending.key.refresh(keys));
         for peer in &mut self.peers {
-            peer.connection.check_key(now, keys, out);
+            peer.tunnel.check_key(now, keys, out);
         }
     }
 
     pub fn tick(&mut self, now: Time, routes: &Routes, out: &mut Outbox) {
         self.pending.retain(|pending| now - pending.since < PENDING_LIFETIME);
-        self.peers.retain_mut(|Peer { connection, .. }| {
-            if connection.key_is_removed() {
-                connection.send(now, &Control::ChangeKey.into_bytes(), out);
+        self.peers.retain_mut(|Accepted { tunnel, .. }| {
+            if tunnel.key_is_removed() {
+                tunnel.send(now, &Control::ChangeKey.into_bytes(), out);
             }
             // With several interfaces, we offer a path from each. It opens unless the peer's NAT shuts it out.
-            let first = Some(connection.path)
+            let first = Some(tunnel.path)
                 .filter(|path| path.relayed.is_none() && routes.network.vias.len() > 1);
             let wanted = routes.towards(first.map(|path| (0, path.remote)).as_slice(), false);
-            connection.tend_paths(now, routes, wanted, out);
-            let ended = connection.tick(now, out);
-            out.events.extend(ended.map(|reason| connection.closed(reason)));
+            tunnel.tend_paths(now, routes, wanted, out);
+            let ended = tunnel.tick(now, out);
+            out.events.extend(ended.map(|reason| tunnel.closed(reason)));
             ended.is_none()
         });
     }
@@ -128,7 +128,7 @@ impl Listener {
             .or_else(|| {
                 // Any peer may be opening another path, with a beat.
                 let (count, is_small) = (self.peers.len(), datagram.len() <= MAX_BEAT_BYTES);
-                (is_small && count > MAX_ROAMING_TRIALS && self.beat_trials.spend(now, count))
+                (is_small && count > MAX_ROAMING_TRIALS && self.beat_trials.spend(now, &(), count))
                     .then_some(())?;
                 self.open(now, path, datagram, (0..count).collect(), out)
             });
@@ -140,15 +140,13 @@ impl Listener {
     }
 
     fn peers_at(&self, path: Path) -> Vec<usize> {
-        (0..self.peers.len())
-            .filter(|&index| self.peers[index].connection.paths.has(path))
-            .collect()
+        (0..self.peers.len()).filter(|&index| self.peers[index].tunnel.paths.has(path)).collect()
     }
 
     fn may_have_moved_to(&self, path: Path) -> Vec<usize> {
         let mut others: Vec<_> = (self.peers.iter().enumerate())
-            .filter(|(_, peer)| !peer.connection.paths.has(path))
-            .map(|(index, peer)| (!peer.is_challenged_at(path), peer.connection.last_heard, index))
+            .filter(|(_, peer)| !peer.tunnel.paths.has(path))
+            .map(|(index, peer)| (!peer.is_challenged_at(path), peer.tunnel.last_heard, index))
             .collect();
         if others.len() > MAX_ROAMING_TRIALS {
             others.select_nth_unstable(MAX_ROAMING_TRIALS);
@@ -166,7 +164,7 @@ impl Listener {
     ) -> Option<(usize, Opened)> {
         let open = |index: usize| {
             let peer = &mut self.peers[index];
-            Some((index, peer.connection.open(now, path, datagram, out)?))
+            Some((index, peer.tunnel.open(now, path, datagram, out)?))
         };
         candidates.into_iter().find_map(open)
     }
@@ -180,24 +178,24 @@ impl Listener {
         out: &mut Outbox,
     ) -> Option<()> {
         let hello_id = handshake::id_of(hello);
-        if self.answered.contains(&hello_id) || !self.trials.spend(now, keys.len()) {
+        if self.answered.contains(&hello_id) || !self.trials.spend(now, &(), keys.len()) {
             return None;
         }
         let (key, caller) = keys
             .iter()
             .find_map(|key| Some((key.clone(), Caller::recognise(hello, key, self.role)?)))?;
         self.remember(hello_id);
-        self.answers.of(&key).spend(now, 1).then_some(())?;
+        self.answers.spend(now, &key, 1).then_some(())?;
         let id = caller.connection_id;
         let namesakes = || self.peers.iter().filter(|peer| peer.id == id);
         let resumes = namesakes()
-            .find(|peer| peer.connection.key == key || peer.has_announced(hello_id))
-            .map(|peer| (peer.connection.peer, peer.connection.key.clone()));
+            .find(|peer| peer.tunnel.key == key || peer.has_announced(hello_id))
+            .map(|peer| (peer.tunnel.peer, peer.tunnel.key.clone()));
         // The hello may be a key handover whose announcement was lost, so ignore it. The dialler
         // repeats the announcement with its next hello.
         if resumes.is_none()
             && caller.capabilities.has(Capabilities::KEY_HANDOVER)
-            && namesakes().any(|peer| now - peer.connection.last_heard < RESTART_SILENCE)
+            && namesakes().any(|peer| now - peer.tunnel.last_heard < RESTART_SILENCE)
         {
             return None;
         }
@@ -277,41 +275,33 @@ impl Listener {
         let index = match resumes {
             // If the connection has ended meanwhile, the dialler's next hello will learn that.
             Some((resumed, old_key)) => {
-                let index = self.peers.iter().position(|Peer { connection, .. }| {
-                    connection.peer == resumed && [&old_key, &key].contains(&&connection.key)
+                let index = self.peers.iter().position(|Accepted { tunnel, .. }| {
+                    tunnel.peer == resumed && [&old_key, &key].contains(&&tunnel.key)
                 })?;
-                self.peers[index].connection.renew(now, key, channel, out);
+                self.peers[index].tunnel.renew(now, key, channel, out);
                 self.peers[index].move_to(now, path, out);
                 index
             }
             None => {
-                let connection = Connection::new(now, path, (key, channel), dialler.as_ref(), out);
-                let index = self.admit(now, id, connection, out)?;
+                let tunnel = Tunnel::new(now, path, (key, channel), dialler.as_ref(), out);
+                let index = self.admit(now, id, tunnel, out)?;
                 choice.settle(dialler.as_ref());
                 index
             }
         };
-        let connection = &mut self.peers[index].connection;
-        connection.confirm(now, out);
-        connection.send(now, &Control::Ping.into_bytes(), out);
+        let tunnel = &mut self.peers[index].tunnel;
+        tunnel.confirm(now, out);
+        tunnel.send(now, &Control::Ping.into_bytes(), out);
         Some(index)
     }
 
-    fn admit(
-        &mut self,
-        now: Time,
-        id: u64,
-        mut connection: Connection,
-        out: &mut Outbox,
-    ) -> Option<usize> {
-        let key = connection.key.clone();
+    fn admit(&mut self, now: Time, id: u64, mut tunnel: Tunnel, out: &mut Outbox) -> Option<usize> {
+        let key = tunnel.key.clone();
         self.places.admissions.has_room(now, &key).then_some(())?;
-        if let Some(index) =
-            self.peers.iter().position(|it| it.id == id && it.connection.key == key)
-        {
+        if let Some(index) = self.peers.iter().position(|it| it.id == id && it.tunnel.key == key) {
             self.remove(index, CloseReason::Restarted, out);
         }
-        let address = connection.path.remote;
+        let address = tunnel.path.remote;
         let newcomer = Claim {
             key: &key,
             may_drive: key.rights.drive,
@@ -321,25 +311,25 @@ impl Listener {
             last_heard: now,
         };
         if !self.make_room(now, newcomer, out) {
-            connection.say_goodbye(CloseReason::Full, out);
+            tunnel.say_goodbye(CloseReason::Full, out);
             return None;
         }
-        self.places.admissions.of(&key).spend(now, 1);
-        out.events.push_back(Event::Connected(connection.peer, connection.identity()));
-        self.peers.push(Peer::new(now, id, connection));
+        self.places.admissions.spend(now, &key, 1);
+        out.events.push_back(Event::Connected(tunnel.peer, tunnel.identity()));
+        self.peers.push(Accepted::new(now, id, tunnel));
         Some(self.peers.len() - 1)
     }
 
     /// Whether a newcomer may have a place. Another peer may have been disconnected to free it.
     pub fn make_room(&mut self, now: Time, newcomer: Claim<'_>, out: &mut Outbox) -> bool {
-        let claims: Vec<_> = self.peers.iter().map(Peer::claim).collect();
+        let claims: Vec<_> = self.peers.iter().map(Accepted::claim).collect();
         match self.places.judge(now, newcomer, &claims, out) {
             Verdict::Admit => {}
             Verdict::Replace(index, reason) => {
                 // A peer that has restarted may be at the same address, and has no use for a
                 // goodbye.
                 if reason == CloseReason::Full {
-                    self.peers[index].connection.say_goodbye(reason, out);
+                    self.peers[index].tunnel.say_goodbye(reason, out);
                 }
                 self.remove(index, reason, out);
             }
@@ -350,11 +340,11 @@ impl Listener {
 
     /// Whether [`Self::make_room`] would succeed.
     pub fn has_room_for(&self, now: Time, newcomer: Claim<'_>) -> bool {
-        let claims: Vec<_> = self.peers.iter().map(Peer::claim).collect();
+        let claims: Vec<_> = self.peers.iter().map(Accepted::claim).collect();
         self.places.would_admit(now, newcomer, &claims)
     }
 
     fn remove(&mut self, index: usize, reason: CloseReason, out: &mut Outbox) {
-        out.events.push_back(self.peers.remove(index).connection.closed(reason));
+        out.events.push_back(self.peers.remove(index).tunnel.closed(reason));
     }
 }

@@ -1,9 +1,9 @@
 //! Authentication of peers, and encryption of every packet. To "seal" a packet is to encrypt and
 //! authenticate it, and to "open" it is the reverse. Only the key file's modules do any I/O.
 
+mod accepted;
 mod calls;
 mod capabilities;
-mod connection;
 mod control;
 mod dialler;
 mod endpoint;
@@ -17,14 +17,13 @@ mod listener;
 mod mtu;
 mod network;
 mod paths;
-mod peer;
 mod places;
 mod relay_client;
 mod seal;
 pub mod token;
+mod tunnel;
 
 pub use capabilities::Capabilities;
-pub use connection::{Event, Identity, PeerId};
 pub use control::CloseReason;
 pub use endpoint::{Endpoint, Mode};
 pub use guests::Guest;
@@ -35,5 +34,6 @@ pub use key_watcher::KeyWatcher;
 pub use network::{Network, RelayState};
 pub use paths::PathStatus;
 pub use seal::Suite;
+pub use tunnel::{Event, Identity, PeerId};
 
 pub use crate::transport::Path;

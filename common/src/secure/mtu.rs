@@ -4,6 +4,7 @@
 //! longest that we have sent, and it tells us the longest that has come. Only when those differ do we
 //! search with padding. Lengths are those of packets before they are sealed.
 
+use super::control::Control;
 use crate::units::{Span, Time};
 
 /// Every path is taken to carry this. Sealed and relayed, it fits IPv4's least datagram of 576 bytes.
@@ -12,9 +13,13 @@ const BASE: usize = 480;
 const STEP: usize = 16;
 /// A length is too long after this many misses in a row. RFC 8899 has 3, but our links lose more.
 const MAX_MISSES: u32 = 5;
-/// The time between checks while all is well, and the wait for an answer otherwise.
+/// Padding begins after this many checks of the stream's own packets have missed one length, this far
+/// apart. One lost packet is no reason to pad, least of all on a link that is full.
+const SUSPICION: (u32, Span) = (3, Span::ms(200));
+/// The time between checks while all is well, and the wait for an answer otherwise. That wait grows with
+/// each padded check that gets none, up to this multiple.
 const CHECK_INTERVAL: Span = Span::secs(1);
-const ANSWER_WAIT: Span = Span::ms(300);
+const ANSWER_WAIT: (Span, u32) = (Span::ms(300), 16);
 /// The length that failed is tried again after this long, as the route may have changed.
 const RAISE_INTERVAL: Span = Span::secs(30);
 
@@ -24,10 +29,13 @@ pub(super) struct Mtu {
     /// would like it to carry.
     limit: Option<(usize, usize)>,
     search: Option<Search>,
+    /// A length that the peer has missed and has not had since, and how often.
+    missed: Option<(usize, u32)>,
     /// The longest packets since we last asked, and since the peer last did.
     sent: usize,
     received: usize,
     longest_sent: usize,
+    patience: u32,
     next_check: Option<Time>,
     next_raise: Option<Time>,
 }
@@ -41,14 +49,6 @@ struct Search {
     bad: Option<usize>,
     trying: usize,
     misses: u32,
-}
-
-/// A question to the peer.
-pub(super) struct Check {
-    /// The longest packet since the last check.
-    pub sent: usize,
-    /// Such a packet is yet to be sent, as padding.
-    pub needs_padding: bool,
 }
 
 impl Mtu {
@@ -69,7 +69,8 @@ impl Mtu {
         std::mem::take(&mut self.received)
     }
 
-    pub fn poll(&mut self, now: Time) -> Option<Check> {
+    /// The packets of the next check, if one is due.
+    pub fn poll(&mut self, now: Time) -> Option<Vec<Vec<u8>>> {
         if let Some((limit, wanted)) = self.limit
             && self.next_raise.take_if(|at| now >= *at).is_some()
         {
@@ -79,23 +80,36 @@ impl Mtu {
         if sent <= BASE || self.next_check.is_some_and(|at| now < at) {
             return None;
         }
-        let needs_padding = self.search.is_some();
-        (self.sent, self.next_check) = (0, Some(now + ANSWER_WAIT));
-        Some(Check { sent, needs_padding })
+        self.patience = (2 * self.patience).clamp(1, ANSWER_WAIT.1);
+        (self.sent, self.next_check) = (0, Some(now + ANSWER_WAIT.0 * self.patience.into()));
+        let mut check = Control::MtuCheck(sent as u16).into_bytes();
+        if self.search.is_none() {
+            return Some(vec![check]);
+        }
+        // Zeros read as a ping. A traffic policer or a full queue also drops long packets first. But it
+        // would then drop the check too, which ends as many bytes in short packets.
+        check.resize(BASE, 0);
+        Some([vec![vec![0; sent]], vec![vec![0; BASE]; sent / BASE], vec![check]].concat())
     }
 
     /// Takes the peer's answer to a check.
     pub fn on_answer(&mut self, now: Time, sent: usize, received: usize) {
         let has_come = received >= sent;
+        self.patience = 0;
         // The peer cannot make us pad to more than we have ever wanted to send.
         if sent > self.longest_sent {
             return;
         }
         let is_news = !has_come && sent > BASE && self.limit().is_none_or(|limit| sent <= limit);
         let wanted = self.limit.map_or(sent, |(_, wanted)| wanted);
-        let new = is_news.then(|| Search::new(received.max(BASE), wanted, sent));
+        self.missed.take_if(|(length, _)| received >= *length);
+        if is_news && self.search.is_none() {
+            self.missed.get_or_insert((sent, 0)).1 += 1;
+        }
+        let suspect = self.missed.take_if(|(_, times)| *times >= SUSPICION.0);
+        let new = suspect.map(|_| Search::new(received.max(BASE), wanted, sent));
         let Some(mut search) = self.search.or(new) else {
-            self.next_check = Some(now + CHECK_INTERVAL);
+            self.next_check = Some(now + if is_news { SUSPICION.1 } else { CHECK_INTERVAL });
             return;
         };
         if sent != search.trying {

@@ -1,4 +1,4 @@
-//! The paths of one connection: which are open, which work, and which a packet takes by default.
+//! The paths of one connection: which are open, and which work.
 //!
 //! A connection is "bonded" once either end has tried a second path. Until then it has one, and sends
 //! no beats. A new path carries only beats until one of our nonces has come back on it.
@@ -7,8 +7,9 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::control::Beat;
-use super::mtu::{Check, Mtu};
-use crate::transport::{IP_UDP_BYTES, OpenPath, Path, PathId};
+use super::mtu::Mtu;
+use crate::round_trip::RoundTrip;
+use crate::transport::{Heard, IP_UDP_BYTES, OpenPath, Path, PathId};
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RateMeter;
 
@@ -26,7 +27,8 @@ const EAGER_TIME: Span = Span::secs(3);
 const HOPEFUL_BEATS: Span = Span::secs(3);
 /// Before the first beat to a peer behind a NAT, both ends open their own NAT for this long.
 const OPENING_TIME: Span = Span::ms(400);
-/// A path that has been silent for this long gets nothing by default, and after `DOWN` it counts as down.
+const NEWS_INTERVAL: Span = Span::ms(20);
+/// A path that has been silent for this long may make way for another, and after `DOWN` it counts as down.
 const STALE: Span = Span::ms(300);
 const DOWN: Span = Span::ms(1500);
 const FORGOTTEN: Span = Span::secs(15);
@@ -73,10 +75,10 @@ struct Entry {
     peer: Option<(Beat, Time)>,
     /// If we are trying this path, whether by hole punching.
     trying: Option<bool>,
-    rtt: Option<Span>,
+    rtt: RoundTrip,
     last_heard: Time,
-    /// When RTP last came, which shows that the peer has chosen this path for its stream.
-    last_stream: Time,
+    /// When the scheduler was last told of another packet, and of RTP.
+    last_told: [Time; 2],
     last_sent: Time,
     last_beat: Time,
     sent: RateMeter,
@@ -113,14 +115,12 @@ impl Paths {
         now: Time,
         path: Path,
         bytes: usize,
-        is_rtp: bool,
         rng: &mut StdRng,
     ) -> Option<Beat> {
         let index =
             self.find(path).or_else(|| self.is_bonded.then(|| self.add(now, path, rng))?)?;
         let entry = &mut self.all[index];
         entry.last_heard = now;
-        entry.last_stream = if is_rtp { now } else { entry.last_stream };
         entry.received.add(now, bytes + IP_UDP_BYTES);
         (!entry.is_open && now - entry.last_beat >= IDLE_BEATS)
             .then(|| entry.beat(now, self.backups))
@@ -136,9 +136,8 @@ impl Paths {
         if sent <= micros(now - entry.since) {
             let sample =
                 now - entry.since - Span::micros(sent as i64) - Span::ms(beat.echo.1.into());
-            let sample = sample.max(Span::ZERO);
-            (entry.rtt, entry.last_heard) =
-                (Some(entry.rtt.map_or(sample, |rtt| rtt + (sample - rtt) * 0.25)), now);
+            entry.rtt.add(now, sample);
+            entry.last_heard = now;
             self.open(now, index);
         }
         let index = self.find(path)?;
@@ -206,7 +205,7 @@ impl Paths {
         self.find(path).map(|index| &mut self.all[index].mtu)
     }
 
-    pub fn mtu_checks(&mut self, now: Time) -> Vec<(Path, Check)> {
+    pub fn mtu_checks(&mut self, now: Time) -> Vec<(Path, Vec<Vec<u8>>)> {
         let working = self.all.iter_mut().filter(|it| it.is_open && now - it.last_heard < STALE);
         working.filter_map(|it| Some((it.path, it.mtu.poll(now)?))).collect()
     }
@@ -220,26 +219,20 @@ impl Paths {
         self.all.iter().find(|it| it.id == id && it.is_open).map(|it| it.path)
     }
 
-    /// The best path, and the next if that works too. A standby path counts only while no other works, or
-    /// while the peer sends its stream there.
-    pub fn best(&self, now: Time) -> (Path, Option<Path>) {
-        let works = |entry: &Entry| {
-            now - entry.last_heard < if entry.is_backup(self.backups) { DOWN } else { STALE }
-        };
-        let is_first_choice = |entry: &Entry| {
-            works(entry) && (now - entry.last_stream < STALE || !self.is_standby(now, entry))
-        };
-        let rank = |entry: &&Entry| {
-            (
-                !is_first_choice(entry),
-                !works(entry),
-                entry.rtt.unwrap_or(DOWN).max(now - entry.last_heard - STALE),
-            )
-        };
-        let open = || self.all.iter().filter(|it| it.is_open);
-        let best = open().min_by_key(rank).expect("the newest open path is never forgotten");
-        let next = open().filter(|it| it.id != best.id && is_first_choice(it)).min_by_key(rank);
-        (best.path, next.map(|it| it.path))
+    /// The open path that was heard last, for the tunnel's own messages. All other packets take the path
+    /// that their connection's scheduler names.
+    pub fn last_heard(&self) -> Path {
+        let open = self.all.iter().filter(|it| it.is_open);
+        open.max_by_key(|it| it.last_heard).expect("the newest open path is never forgotten").path
+    }
+
+    /// Tells the scheduler of a packet that has come by an open path, unless it has just been told.
+    pub fn news(&mut self, now: Time, path: Path, is_stream: bool) -> Option<Heard> {
+        let index = self.find(path).filter(|_| self.is_bonded)?;
+        let entry = &mut self.all[index];
+        let told = &mut entry.last_told[usize::from(is_stream)];
+        (entry.is_open && now - *told >= NEWS_INTERVAL).then(|| *told = now)?;
+        Some(Heard { path: entry.id, rtt: entry.rtt.least(), is_stream })
     }
 
     /// Empty unless the connection is bonded.
@@ -265,7 +258,7 @@ impl Paths {
                 path: it.path,
                 standby,
                 is_up: it.is_up(now),
-                rtt: it.rtt,
+                rtt: it.rtt.smoothed,
                 sent,
                 received,
             }
@@ -308,9 +301,9 @@ impl Paths {
             secret: rng.random(),
             peer: None,
             trying: None,
-            rtt: None,
+            rtt: RoundTrip::new(EAGER_TIME),
             last_heard: Time::LONG_AGO,
-            last_stream: Time::LONG_AGO,
+            last_told: [Time::LONG_AGO; 2],
             last_sent: Time::LONG_AGO,
             last_beat: Time::LONG_AGO,
             sent: RateMeter::new(Span::secs(1)),
@@ -371,7 +364,7 @@ impl Entry {
         let nonce = self.secret.wrapping_add(micros(now - self.since));
         Beat {
             backup: is_metered(backups, self.path.via),
-            asks: self.rtt.is_none(),
+            asks: self.rtt.latest.is_none(),
             via: self.path.via,
             nonce,
             echo,
@@ -436,7 +429,11 @@ mod tests {
         run(&mut paths, 0..2, &wanted, |_| true);
         wanted.push(to(2, None));
         run(&mut paths, 2..3, &wanted, |_| true);
-        assert_eq!(paths.best(Time::ZERO + Span::secs(3)).0, to(2, None));
+        let status = paths.status(Time::ZERO + Span::secs(3));
+        assert_eq!(
+            Vec::from_iter(status.iter().filter(|it| !it.standby).map(|it| it.path)),
+            [to(2, None)]
+        );
     }
 
     #[test]

@@ -5,11 +5,11 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use super::Key;
-use super::connection::{Outbox, TIMEOUT};
 use super::control::CloseReason;
 use super::guests::{Guest, Guests, Seated};
 use super::handshake::Role;
-use crate::allowance::{Allowance, Allowances};
+use super::tunnel::{Outbox, TIMEOUT};
+use crate::token_bucket::RateLimit;
 use crate::units::{Span, Time};
 
 /// A peer that has been silent for this long may be replaced by a newcomer that looks like the same
@@ -45,7 +45,7 @@ pub(super) struct Places {
     role: Role,
     capacity: usize,
     pub guests: Guests,
-    pub admissions: Allowances<Key>,
+    pub admissions: RateLimit<Key>,
     /// Each refused address, with when it was first and last refused.
     waiting: VecDeque<(SocketAddr, Time, Time)>,
 }
@@ -65,7 +65,7 @@ impl<'a> Claim<'a> {
 
 impl Places {
     pub fn new(role: Role, capacity: usize) -> Self {
-        let admissions = Allowances::new(Allowance::new(ADMISSIONS.0, capacity + ADMISSIONS.1));
+        let admissions = RateLimit::new((ADMISSIONS.0, capacity + ADMISSIONS.1));
         Self { role, capacity, guests: Guests::default(), admissions, waiting: VecDeque::new() }
     }
 

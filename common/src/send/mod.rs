@@ -1,13 +1,377 @@
-//! The sending side of a connection: what to encode, at what rate, and when each packet leaves.
+//! A connection's outgoing video and sound: any number of video tracks, a sound track, and the allocator
+//! that shares the transport's budget among them and the data channels.
 
-mod bond;
-pub(crate) mod history;
-mod pacer;
+mod allocator;
 pub mod planner;
-pub mod rate;
+mod reception;
 mod repair;
-pub mod session;
+mod reporters;
+mod reports;
+mod sound;
 mod sound_packer;
 mod sound_rate;
-pub mod streams;
-pub mod tuning;
+mod streams;
+mod video;
+
+pub use sound::{SoundOut, SoundVersions};
+pub use streams::{Numbering, Payload};
+pub use video::{Encoded, Totals, VideoOut, VideoSettings};
+
+use crate::codec::{AudioFormat, EncoderSettings, Recovery};
+use crate::profile::Profile;
+use crate::repair::retransmission_of;
+use crate::rtcp::{Arrivals, Message, SHORT_NTP_CLOCK};
+use crate::rtp::{self, Packet};
+use crate::transport::congestion::{RateControl, START, UNLIMITED};
+use crate::transport::{
+    Budget, Feedback, Label, MediaKind, Priority, Purpose, Report, Sent, TrackId, Transport, Tuning,
+};
+use crate::units::{Bitrate, Span, Time};
+use crate::window::RateMeter;
+use crate::wrap::Counter32;
+use allocator::Claim;
+use planner::{KeyFrames, Plan, Planner};
+use reception::ReceptionLog;
+use repair::LossModel;
+use reports::Reports;
+use sound_rate::SoundAllowance;
+use streams::Stream;
+
+/// The video tracks are numbered from 0, and these come after them.
+pub const SOUND: TrackId = TrackId::MAX - 2;
+pub const DATA: TrackId = TrackId::MAX - 1;
+pub const CONTROL: TrackId = TrackId::MAX;
+/// With no video, sound may take this share of the link.
+const SOUND_ONLY_SHARE: f64 = 0.3;
+/// However slow the link seems, it is allowed some small messages, and the rate falls no lower.
+const MIN_DATA_RATE: Bitrate = Bitrate::kbps(32.0);
+/// What 50 commands a second take, with their repeats. With no video to protect, only the congestion window
+/// holds messages below this.
+const STEERING_RATE: Bitrate = Bitrate::kbps(128.0);
+/// Messages may be in flight for the least round trip and this long, for which an acknowledgement may wait.
+const DATA_WINDOW_ALLOWANCE: Span = Span::ms(40);
+const MIN_RATE: Bitrate = Bitrate::kbps(16.0);
+/// Congestion control may give this multiple of what the tracks want. The margin keeps video at its
+/// maximum rate while the overhead varies.
+const MARGIN: f64 = 1.1;
+/// Loss at a queueing delay above this counts as queue overflow, which FEC would only make worse.
+const OVERFLOW_QUEUE: Span = Span::ms(80);
+/// Browsers report at least this often. A longer wait is a stall of the link.
+const MAX_FEEDBACK_WAIT: Span = Span::ms(250);
+
+pub struct OutgoingTracks {
+    pub videos: Vec<VideoOut>,
+    pub sound: Option<SoundOut>,
+    pub transport: Transport<Payload>,
+    pub profile: Profile,
+    pub reception: ReceptionLog,
+    /// All that has been sent.
+    pub wire_bytes: u64,
+    recovery: Recovery,
+    tuning: Tuning,
+    numbering: Numbering,
+    /// Carries the probes while there is no video, whose repair stream otherwise does.
+    probes: Stream,
+    loss: LossModel,
+    reports: Reports,
+    /// What the data channels send, and what sound, RTCP and probes do.
+    data_rate: RateMeter,
+    fixed_rate: RateMeter,
+    arrivals_clock: Counter32,
+    last_arrivals: Time,
+    /// The mean time between the reports of a peer that holds them back, as browsers do.
+    feedback_wait: Span,
+}
+
+impl OutgoingTracks {
+    pub fn new(
+        now: Time,
+        transport: Transport<Payload>,
+        profile: Profile,
+        (recovery, tuning): (Recovery, Tuning),
+        numbering: Numbering,
+    ) -> Self {
+        Self {
+            videos: Vec::new(),
+            sound: None,
+            transport,
+            profile,
+            reception: ReceptionLog::default(),
+            wire_bytes: 0,
+            recovery,
+            tuning,
+            numbering,
+            probes: Stream::new(numbering, 2),
+            loss: LossModel::new(),
+            reports: Reports::default(),
+            data_rate: RateMeter::new(Span::secs(1)),
+            fixed_rate: RateMeter::new(Span::secs(1)),
+            arrivals_clock: Counter32::default(),
+            last_arrivals: now,
+            feedback_wait: Span::ZERO,
+        }
+    }
+
+    /// The peer learns of all tracks at once, so they are to be added together. Each gets a codec that the
+    /// peer takes.
+    pub fn add_video(&mut self, now: Time, mut settings: VideoSettings) {
+        let encoder = self.profile.encoder_settings(settings.format, self.transport.rate_control());
+        settings.format = encoder.format;
+        let keys = KeyFrames::new(encoder.key_interval, self.numbering.key_number);
+        let planner = Planner::new(encoder.format, keys, encoder.is_adaptive, self.tuning);
+        let id = self.videos.len() as TrackId;
+        self.videos.push(VideoOut::new(id, settings, planner, self.recovery, self.numbering));
+        self.reports.send_soon();
+        self.tell_wants(now);
+    }
+
+    pub fn add_sound(&mut self, format: AudioFormat, sends_silence: bool) {
+        let format = self.profile.audio_format.clone().unwrap_or(format);
+        self.sound = Some(SoundOut::new(format, sends_silence, &self.profile, self.numbering));
+        self.reports.send_soon();
+    }
+
+    pub fn encoder_settings(&self, track: usize) -> Option<EncoderSettings> {
+        let format = self.videos.get(track)?.settings.format;
+        Some(self.profile.encoder_settings(format, self.transport.rate_control()))
+    }
+
+    /// The peer's path has another MTU. If that is smaller, the loss so far came from our packets' size.
+    pub fn set_profile(&mut self, profile: Profile) {
+        if profile.mtu < self.profile.mtu {
+            self.loss = LossModel::new();
+            self.transport.restart_rate_control();
+        }
+        self.sound.iter_mut().for_each(|it| it.packer.max_payload = profile.payload_bytes());
+        self.profile = profile;
+    }
+
+    /// What the encoder of a video track may use.
+    pub fn video_rate(&mut self, now: Time, track: usize) -> Bitrate {
+        let rate = self.transport.budget(now).rate;
+        let share = self.share_of(now, track, rate, None);
+        self.videos[track].rate_within(share)
+    }
+
+    /// How to encode a track's newest picture, or `None` if the link has no room for it yet. A plan is to be
+    /// followed by [`Self::send_frame`] before the next.
+    pub fn plan(&mut self, now: Time, track: usize, captured: Time) -> Option<Plan> {
+        let (rate, link) = (self.video_rate(now, track), self.transport.budget(now));
+        self.videos[track].plan((now, captured), link, rate, self.feedback_wait, &self.transport)
+    }
+
+    pub fn send_frame(&mut self, now: Time, track: usize, encoded: &Encoded) {
+        // There are no copies unless the link has room to spare.
+        let (rate, capacity) = (self.video_rate(now, track), self.transport.budget(now).capacity);
+        let capacity = capacity.filter(|_| !self.videos[track].is_scarce(rate)).unwrap_or_default();
+        let spare = self.share_of(now, track, capacity * self.tuning.steady_share, Some(UNLIMITED));
+        self.reports.after_key_frame |= encoded.frame.key && self.profile.is_native;
+        self.videos[track].send(
+            now,
+            encoded,
+            (&self.profile, &self.loss),
+            spare,
+            &mut self.transport,
+        );
+    }
+
+    pub fn send_sound(&mut self, now: Time, versions: &SoundVersions) {
+        let share = if self.videos.is_empty() { SOUND_ONLY_SHARE } else { self.tuning.sound_share };
+        let rate = self.transport.budget(now).available.unwrap_or(UNLIMITED) * share;
+        // A second path already carries one copy.
+        let copies =
+            self.loss.sound_copies(now).saturating_sub(self.transport.has_two_paths(now).into());
+        let Some(sound) = &mut self.sound else { return };
+        if sound.report(now).is_none() {
+            self.reports.send_soon();
+        }
+        sound.push(now, versions, SoundAllowance { rate, copies }, self.transport.is_stalled(now));
+    }
+
+    /// The rate that the data channels may have, and the bytes that still fit their congestion window. A
+    /// burst may fill the link. Video's packets do not count, so that a stalled picture holds up no command.
+    pub fn data_budget(&mut self, now: Time, most: Bitrate) -> (Bitrate, f64) {
+        let Budget { burst, min_rtt, .. } = self.transport.budget(now);
+        let spare = (burst - self.fixed_rate.rate(now)).max(MIN_DATA_RATE);
+        let window = spare.bytes_in(min_rtt.unwrap_or_default() + DATA_WINDOW_ALLOWANCE);
+        let floor = if self.videos.is_empty() { STEERING_RATE } else { MIN_DATA_RATE };
+        let own = Claim { weight: VideoSettings::FIRST_WEIGHT, floor, demand: most };
+        let mut others = self.claims(now);
+        others.pop();
+        (
+            allocator::share(burst, own, &others),
+            window - self.transport.unacknowledged_bytes() as f64,
+        )
+    }
+
+    /// Takes feedback or a request from the receiver with SSRC `from`.
+    pub fn on_feedback(&mut self, now: Time, from: u32, message: &Message) {
+        self.tell_wants(now);
+        match message {
+            Message::Reception(blocks) => {
+                let video = self.videos.first().map(|it| it.stream.ssrc);
+                let ours = video.or(self.sound.as_ref().map(|it| it.stream.ssrc));
+                let Some(block) = blocks.iter().find(|block| Some(block.ssrc) == ours) else {
+                    return;
+                };
+                let (rtt, lost) = self.reception.read(self.numbering.ntp.at(now), from, block);
+                rtt.into_iter().for_each(|rtt| self.transport.rtt.add(now, rtt));
+                self.reports.is_answered |= rtt.is_some();
+                lost.into_iter().for_each(|lost| self.transport.on_loss_report(now, lost));
+            }
+            Message::Arrivals(arrivals) => self.on_arrivals(now, arrivals),
+            Message::Estimate(rate) => self.transport.on_estimate(now, *rate),
+            request => {
+                for video in &mut self.videos {
+                    let resent =
+                        video.on_request(now, from, request, &self.profile, &mut self.transport);
+                    self.reception.resent = self.reception.resent.saturating_add(resent);
+                }
+            }
+        }
+    }
+
+    /// Hands the transport the reports and the sound that are due.
+    pub fn queue_due(&mut self, now: Time) {
+        self.queue_reports(now);
+        while let Some(packet) = self.sound.as_mut().and_then(|it| it.packer.pop(now)) {
+            let label = Label { track: SOUND, purpose: Purpose::Urgent };
+            self.transport.push(Payload::Rtp(packet).parcel(label, Priority::Urgent, Time::NEVER));
+        }
+    }
+
+    pub fn queue_control(&mut self, kind: MediaKind, packet: Vec<u8>) {
+        let label = Label { track: CONTROL, purpose: Purpose::Control };
+        self.transport.push(Payload::Bytes(kind, packet).parcel(
+            label,
+            Priority::Urgent,
+            Time::NEVER,
+        ));
+    }
+
+    /// Another copy of a video packet, if it is still kept.
+    pub fn copy(&mut self, track: TrackId, sequence: i64) -> Option<Packet> {
+        let copy = self.videos[usize::from(track)].repair.copy(sequence).map(retransmission_of);
+        if copy.is_none() {
+            self.transport.forget(track, sequence..=sequence);
+        }
+        copy
+    }
+
+    pub fn probe(&self, now: Time) -> Packet {
+        let timestamp = self.videos.first().map_or(0, |it| it.timestamp(now));
+        Packet { payload_type: rtp::PROBE_PAYLOAD_TYPE, timestamp, ..Packet::default() }
+    }
+
+    /// Numbers an RTP packet that is leaving. Returns its bytes, and what the transport must know of it.
+    pub fn finish(&mut self, label: Label, packet: Packet) -> (Vec<u8>, Sent) {
+        let packet = match (self.videos.get_mut(usize::from(label.track)), &mut self.sound) {
+            (Some(video), _) => video.finish(label.purpose, packet, &self.profile),
+            (None, Some(sound)) if label.track == SOUND => sound.stream.number(packet),
+            (None, _) => self.probes.number(packet),
+        };
+        let (bytes, index) = (packet.to_bytes(), packet.tag.map_or(0, |tag| tag.index));
+        // Once a key frame is under way, nothing before it is needed.
+        if let (Purpose::Batched(sequence), 0) = (label.purpose, index)
+            && packet.tag.is_some_and(|tag| tag.key)
+        {
+            self.transport.forget(label.track, ..sequence);
+        }
+        // Not every browser reports on sound, and its retransmissions are numbered by the WebRTC stack.
+        let is_reported =
+            self.profile.is_native || matches!(label.purpose, Purpose::Batched(_) | Purpose::Probe);
+        let tracking = (self.wants_arrivals() && is_reported).then_some((
+            Feedback::Arrivals,
+            packet.ssrc,
+            packet.sequence,
+        ));
+        let sent = Sent { label, bytes: self.profile.wire_bytes(bytes.len()), tracking, index };
+        (bytes, sent)
+    }
+
+    /// Charges a packet to its track. A `second` copy of data or RTCP takes only room on another path.
+    pub fn count(&mut self, now: Time, Sent { label, bytes, .. }: Sent, second: bool) {
+        self.wire_bytes += bytes as u64;
+        match (self.videos.get_mut(usize::from(label.track)), label.purpose) {
+            (_, Purpose::Control | Purpose::Acked(_)) if second => {}
+            (_, Purpose::Acked(_)) => self.data_rate.add(now, bytes),
+            (None, _) | (_, Purpose::Probe) => self.fixed_rate.add(now, bytes),
+            (Some(video), purpose) => video.count(purpose, bytes),
+        }
+    }
+
+    /// Tells congestion control the least and the most that the tracks can use.
+    pub fn tell_wants(&mut self, now: Time) {
+        let add = |(floor, demand), it: &Claim| (floor + it.floor, demand + it.demand);
+        let (floor, demand) = self.claims(now).iter().fold((Bitrate::ZERO, Bitrate::ZERO), add);
+        self.transport.wanted = match self.videos.is_empty() {
+            true => (floor + MIN_RATE, (demand * MARGIN).max(START)),
+            false => (floor, demand * MARGIN),
+        };
+    }
+
+    pub fn deadline(&self) -> Time {
+        let sound = self.sound.as_ref().map_or(Time::NEVER, |it| it.packer.deadline());
+        self.reports.deadline().min(sound).min(self.transport.deadline())
+    }
+
+    /// Packets held in memory, for any reason.
+    pub fn held_packets(&self) -> usize {
+        self.transport.held_packets()
+            + self.videos.iter().map(|it| it.repair.kept_packets()).sum::<usize>()
+    }
+
+    fn on_arrivals(&mut self, now: Time, Arrivals { timestamp, streams }: &Arrivals) {
+        let wait = now - std::mem::replace(&mut self.last_arrivals, now);
+        if !self.profile.is_native {
+            self.feedback_wait += (wait.min(MAX_FEEDBACK_WAIT) - self.feedback_wait) * 0.1;
+        }
+        let written =
+            Time::ZERO + Span::from_ticks(self.arrivals_clock.unwrap(*timestamp), SHORT_NTP_CLOCK);
+        let report = Report { feedback: Feedback::Arrivals, written, streams: streams.clone() };
+        let outcomes = self.transport.on_report(now, report);
+        self.reports.is_answered |= !outcomes.is_empty();
+        if self.recovery == Recovery::Auto {
+            let queue = self.transport.budget(now).queue;
+            self.loss.learn(&outcomes, queue.is_some_and(|queue| queue > OVERFLOW_QUEUE));
+        }
+        // Other peers ask for what they lack.
+        for video in self.videos.iter_mut().filter(|_| self.profile.is_native) {
+            video.on_outcomes(now, &outcomes, &mut self.transport);
+        }
+    }
+
+    fn wants_arrivals(&self) -> bool {
+        let repairs = self.profile.is_native && self.recovery == Recovery::Auto;
+        self.profile.reports_arrivals
+            && (self.transport.rate_control() == RateControl::Auto || repairs)
+    }
+
+    /// Each video track's, then that of sound and RTCP, and last the data channels'.
+    fn claims(&mut self, now: Time) -> Vec<Claim> {
+        let data = self.data_rate.rate(now);
+        let data = Claim {
+            weight: VideoSettings::FIRST_WEIGHT,
+            floor: data.min(MIN_DATA_RATE),
+            demand: data,
+        };
+        self.videos
+            .iter()
+            .map(VideoOut::claim)
+            .chain([Claim::fixed(self.fixed_rate.rate(now)), data])
+            .collect()
+    }
+
+    /// A video track's share of `total`, with its own demand or with this one.
+    fn share_of(
+        &mut self,
+        now: Time,
+        track: usize,
+        total: Bitrate,
+        demand: Option<Bitrate>,
+    ) -> Bitrate {
+        let mut others = self.claims(now);
+        let own = others.remove(track);
+        allocator::share(total, Claim { demand: demand.unwrap_or(own.demand), ..own }, &others)
+    }
+}

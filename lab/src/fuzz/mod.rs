@@ -6,8 +6,8 @@ mod meeting;
 pub use meeting::{paths, relay, web};
 
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
-use nowcam_common::data::{DEFAULT_EXPIRY, MAX_MESSAGE_BYTES, Message};
-use nowcam_common::ends::{FromViewer, Robot, Task, Viewers, WayBack};
+use nowcam_common::connection::Connection;
+use nowcam_common::data::{DEFAULT_EXPIRY, Ledger, MAX_MESSAGE_BYTES, Message};
 use nowcam_common::limits::MAX_BUFFERED_PACKETS;
 use nowcam_common::payload::audio::{self, AacFraming};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
@@ -16,11 +16,11 @@ use nowcam_common::playout::schedule::Schedule;
 use nowcam_common::playout::sound::Player;
 use nowcam_common::receive::{self as receiver, Event};
 use nowcam_common::repair::{Parity, original_of};
-use nowcam_common::secure::{Capabilities, Identity, PeerId, Rights, key_file};
-use nowcam_common::send::rate::RateControl;
-use nowcam_common::send::session as sender;
+use nowcam_common::secure::{Identity, PeerId, Rights, key_file};
 use nowcam_common::transport::MediaKind;
+use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
+use nowcam_common::viewers::{FromViewer, Robot, Task, Viewers};
 use nowcam_common::{rtcp, rtp, sdp, text};
 use nowcam_media::capture::{Capture, Source, Url, Y4m};
 use nowcam_net::HostPort;
@@ -111,7 +111,7 @@ pub fn receiver(input: &[u8]) {
         sdp.is_some(),
         Mode::COMPARED.get(usize::from(mode / 8) % 16).copied().unwrap_or(Mode::Auto),
     );
-    let mut session = receiver::Session::new(receiver::Config::new(1, playout, 1200, sdp));
+    let mut session = receiver::IncomingTracks::new(receiver::Config::new(1, playout, 1200, sdp));
     let (mut player, mut schedule) = (Player::new(ToneDecoder, PLAYER_RATE), Schedule::default());
     for (now, packet) in packets {
         let is_sound = packet.get(1).is_some_and(|byte| matches!(byte & 0x7f, 4 | 8 | 97))
@@ -143,46 +143,48 @@ pub fn receiver(input: &[u8]) {
 pub fn sender(input: &[u8]) {
     let (mode, packets) = unpack(input);
     let control = [RateControl::Auto, RateControl::Sqrt][usize::from(mode & 1)];
-    let mut setup =
-        Setup::default().modes(control, Recovery::Auto).with_sound(Sound::Tone).max_kbps(500.0);
-    setup.config.seal.take_if(|_| mode & 2 != 0);
-    let (mut session, mut rng) =
-        (sender::Session::new(Time::ZERO, setup.config, setup.numbering), StdRng::seed_from_u64(0));
+    let setup = Setup::default().modes(control, Recovery::Auto).max_kbps(500.0);
+    let peer = if mode & 2 == 0 { Identity::native } else { Identity::keyless }(
+        ([10, 0, 0, 2], 5004).into(),
+    );
+    let mut connection =
+        Connection::new(Time::ZERO, peer, setup.config.connection(), setup.numbering);
+    connection.outgoing.add_sound(Sound::format(), false);
+    setup
+        .config
+        .source()
+        .video
+        .into_iter()
+        .for_each(|it| connection.outgoing.add_video(Time::ZERO, it));
+    let (mut encoder, mut rng, mut ledger) =
+        (Encoder::new(&setup), StdRng::seed_from_u64(0), Ledger::default());
     for (now, packet) in packets {
-        session.on_picture(now, Default::default());
-        if let Some(plan) = session.plan(now, now) {
+        let outgoing = &mut connection.outgoing;
+        outgoing.videos[0].planner.on_picture(now, Default::default());
+        if let Some(plan) = outgoing.plan(now, 0, now) {
             assert!(plan.bytes.is_finite() && plan.bytes > 0.0);
-            session.send_frame(
-                now,
-                &Encoder::StandIn { changing_scene: false }.encode(0, now, plan, &mut rng),
-            );
+            outgoing.send_frame(now, 0, &encoder.encode(0, now, plan, &mut rng));
         }
-        session.receive(now, packet);
-        while session.poll(now).is_some() {}
-        assert!(session.deadline() > now && session.status(now).video_rate <= Bitrate::kbps(500.0));
+        connection.receive((now, now), None, packet, &mut ledger);
+        while connection.poll(now, &mut ledger).is_some() {}
+        assert!(connection.deadline() > now);
+        assert!(connection.outgoing.video_rate(now, 0) <= Bitrate::kbps(500.0));
     }
 }
 
 /// Fuzzes a sender's data channels and talk-back, while it sends messages of its own.
-pub fn way_back(input: &[u8]) {
+pub fn viewer(input: &[u8]) {
     let (mode, packets) = unpack(input);
     let (peer, setup) = (PeerId(1), Setup::default());
     let rights = Rights { drive: mode & 1 == 0, talk: mode & 2 == 0, line: 1 };
-    let mut viewers = Viewers::<()>::new(WayBack::new(
-        setup.data_settings(),
-        Robot { has_camera: mode & 4 != 0, ..setup.robot() },
-    ));
-    let address = ([10, 0, 0, 2], 5004).into();
-    viewers.on_peer(
-        Time::ZERO,
-        peer,
-        Identity { rights, capabilities: Capabilities::OURS, ..Identity::keyless(address) },
-    );
+    let mut viewers = Viewers::<()>::new(Robot { has_camera: mode & 4 != 0, ..setup.robot() });
+    let identity = Identity { rights, ..Identity::native(([10, 0, 0, 2], 5004).into()) };
+    viewers.on_connected(Time::ZERO, peer, identity, setup.numbering);
     for (now, packet) in packets {
         let (channel, data) = ("a".parse().expect("it is a name"), packet.repeat(3).into());
-        viewers.way_back.send(now, &Message { channel, data, expires: now + DEFAULT_EXPIRY });
+        viewers.send_message(now, &Message { channel, data, expires: now + DEFAULT_EXPIRY });
         viewers.on_packet((now, now), peer, packet);
-        while let Some(event) = viewers.way_back.poll_event(now) {
+        while let Some(event) = viewers.poll_event(now) {
             match event {
                 FromViewer::Message(_, it) => {
                     assert!(rights.drive && it.data.len() <= MAX_MESSAGE_BYTES + 16)

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use nowcam_common::codec::{VideoFormat, VideoFrame};
 use nowcam_common::playout::schedule::Frame;
+use nowcam_common::send::Encoded;
 use nowcam_common::send::planner::Plan;
-use nowcam_common::send::session::Encoded;
 use nowcam_common::units::{Size, Span, Time};
 use nowcam_media::capture::{Capture, FileSource, Source};
 use nowcam_media::encode::{self, ElementEncoder, SoftwareEncoder};

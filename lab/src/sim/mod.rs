@@ -1,5 +1,6 @@
 //! Senders and receivers that share one path, on virtual time. The same seed gives the same run.
 
+mod config;
 mod media;
 mod network;
 mod receiver;
@@ -12,27 +13,26 @@ use std::net::SocketAddr;
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
 use nowcam_common::drive::Rules;
-use nowcam_common::ends::{DataSettings, Robot};
 use nowcam_common::playout;
 use nowcam_common::rtcp::Ntp;
 use nowcam_common::secure::{self, Endpoint, Key, Mode, Path, Rights, Role, Suite};
-use nowcam_common::send::rate::RateControl;
-use nowcam_common::send::session::Config;
-use nowcam_common::send::streams::Numbering;
-use nowcam_common::send::tuning::Tuning;
+use nowcam_common::send::Numbering;
+use nowcam_common::transport::Tuning;
+use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::transport::{DEFAULT_MTU, IP_UDP_BYTES};
 use nowcam_common::units::{Bitrate, Size, Span, Time};
+use nowcam_common::viewers::Robot;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-pub use media::{Clip, psnr};
+pub use config::Config;
+pub use media::{Clip, Encoder, psnr};
 pub use network::{Link, Network, Trace};
 pub use receiver::{ReceiverHost, SPEAKER_BLOCK, Shown};
 pub use sender::SenderHost;
 pub use sound::Sound;
 pub use tcp::Tcp;
 
-pub(crate) use media::Encoder;
 pub(crate) use sound::{PLAYER_RATE, ToneDecoder};
 
 const PORT: u16 = 5004;
@@ -126,10 +126,8 @@ impl Default for Setup {
                 recovery: Recovery::Auto,
                 min_bitrate: Bitrate::kbps(16.0),
                 max_bitrate: Bitrate::kbps(2500.0),
-                key_interval: Span::secs(10),
                 mtu: DEFAULT_MTU.into(),
-                seal: Some(Suite::default()),
-                webrtc: None,
+                suite: Suite::default(),
                 send_silence: false,
                 tuning: Tuning::default(),
             },
@@ -179,13 +177,10 @@ impl Setup {
         Self { sound: Some(sound), ..self }
     }
 
-    pub fn data_settings(&self) -> DataSettings {
-        DataSettings { mtu: self.config.mtu, taken: None }
-    }
-
     pub fn robot(&self) -> Robot {
         Robot {
             rules: self.rules.clone(),
+            connection: self.config.connection(),
             has_speaker: true,
             has_camera: self.config.video.is_some(),
             ..Robot::default()
@@ -355,11 +350,7 @@ impl Sim {
     }
 
     fn new_sender(&mut self, setup: &Setup, peer: SocketAddr) -> SenderHost {
-        let endpoint = self.endpoint(
-            Role::Sender(setup.config.seal.unwrap_or_default()),
-            setup.sender_dials,
-            peer,
-        );
+        let endpoint = self.endpoint(Role::Sender(setup.config.suite), setup.sender_dials, peer);
         SenderHost::new(self.now, setup, endpoint, StdRng::seed_from_u64(self.rng.random()))
     }
 

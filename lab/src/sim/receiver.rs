@@ -1,15 +1,15 @@
 //! The simulated receiver. It runs the real endpoint, session and jitter buffers on its own clock.
 
 use nowcam_common::codec::Level;
+use nowcam_common::connection::{self, Connection, Received};
 use nowcam_common::data::{Counts, Ledger, Message, Refusal, is_data};
-use nowcam_common::drive::{DriveState, Hands, Steering};
-use nowcam_common::ends::{Driver, Talk, Watcher};
+use nowcam_common::drive::{DriveState, Driver, Hands, Steering};
 use nowcam_common::playout::schedule::{Schedule, due};
 use nowcam_common::playout::sound::Player;
-use nowcam_common::receive::{Config, Event, Session};
+use nowcam_common::receive::{Config, Event, IncomingTracks};
 use nowcam_common::rtcp;
 use nowcam_common::secure::{self, Endpoint, PeerId};
-use nowcam_common::send::streams::Numbering;
+use nowcam_common::send::Numbering;
 use nowcam_common::transport::Outgoing;
 use nowcam_common::units::{Span, Time};
 
@@ -25,7 +25,7 @@ const CLOCK_START: Span = Span::secs(65_536 - 20);
 
 pub struct ReceiverHost {
     pub endpoint: Endpoint,
-    sender: Option<(PeerId, Watcher)>,
+    sender: Option<(PeerId, Connection)>,
     ledger: Ledger,
     steering: Steering,
     /// The newest picture's capture time on the session's timeline.
@@ -85,8 +85,8 @@ impl ReceiverHost {
         }
     }
 
-    pub fn session(&self) -> Option<&Session> {
-        self.sender.as_ref().map(|(_, watcher)| &watcher.session)
+    pub fn incoming(&self) -> Option<&IncomingTracks> {
+        self.sender.as_ref()?.1.incoming.as_ref()
     }
 
     /// `now` and the message's expiry are on the sender's clock.
@@ -101,24 +101,25 @@ impl ReceiverHost {
             Message { expires, ..message.clone() },
             Driver { at: now, picture: self.picture, hands },
         );
-        match &mut self.sender {
-            Some((_, watcher)) => watcher.send(now, message, driver, &mut self.ledger),
-            None if hands.is_none() => self.steering.on_unsent(now),
-            None => {}
-        }
+        self.steering.send(
+            now,
+            message,
+            driver,
+            self.sender.as_mut().map(|(_, it)| it),
+            &mut self.ledger,
+        );
     }
 
     pub fn drive_state(&self, now: Time) -> Option<DriveState> {
-        self.sender.as_ref()?.1.drive_state(self.local(now))
+        self.steering.state(self.local(now), &self.sender.as_ref()?.1)
     }
 
     pub fn counts(&mut self, channel: &str) -> Counts {
         *self.ledger.of(&channel.parse().expect("a channel's name"))
     }
 
-    /// Why the sender refuses this channel, or with an empty name our sound.
-    pub fn refusal(&self, now: Time, channel: &str) -> Option<Refusal> {
-        self.sender.as_ref()?.1.refusal(self.local(now), channel.parse().ok())
+    pub fn sound_refusal(&self, now: Time) -> Option<Refusal> {
+        self.sender.as_ref()?.1.sound_refusal(self.local(now))
     }
 
     pub fn local(&self, time: Time) -> Time {
@@ -131,8 +132,8 @@ impl ReceiverHost {
         self.receive(now, true_now, setup);
         let mut deadline = self.endpoint.deadline().min(self.talk(now, true_now, setup));
         let mut offset = None;
-        if let Some((peer, watcher)) = &mut self.sender {
-            let session = &mut watcher.session;
+        if let Some((peer, connection)) = &mut self.sender {
+            let session = connection.incoming.as_mut().expect("it is set on connecting");
             while let Some(event) = session.poll_event(now) {
                 match event {
                     Event::Streams(..) => {
@@ -155,20 +156,18 @@ impl ReceiverHost {
                 }
             }
             if self.schedule.wants_key_frame() {
-                session.want_key_frame(now);
+                session.want_key_frame(now, 0);
             }
-            while let Some(Outgoing { bytes: packet, .. }) = watcher.poll(now, &mut self.ledger) {
+            let sound_offset = self.player.offset(now).filter(|_| session.pictures_follow_sound());
+            offset = sound_offset.or(session.picture_offset(now));
+            while let Some(Outgoing { bytes: packet, path, .. }) =
+                connection.poll(now, &mut self.ledger)
+            {
                 if is_data(&packet) || !drops(true_now, &packet) {
-                    self.endpoint.send(now, *peer, None, &packet);
+                    self.endpoint.send(now, *peer, path, &packet);
                 }
             }
-            deadline = deadline.min(watcher.deadline());
-            let session = &watcher.session;
-            offset = self
-                .player
-                .offset(now)
-                .filter(|_| session.pictures_follow_sound())
-                .or(session.picture_offset(now));
+            deadline = deadline.min(connection.deadline());
         }
         if setup.sound.is_some() {
             self.play(now, true_now, matches!(setup.sound, Some(Sound::Recorded(_))));
@@ -184,7 +183,7 @@ impl ReceiverHost {
         if true_now >= Sound::capture_time(self.next_talk + 1) {
             let mut frame = sound.frame(self.next_talk);
             frame.iter_mut().for_each(|(_, it)| it.captured = self.local(it.captured));
-            self.sender.iter_mut().for_each(|(_, watcher)| watcher.send_sound(now, &frame));
+            self.sender.iter_mut().for_each(|(_, connection)| connection.send_sound(now, &frame));
             self.next_talk += 1;
         }
         self.local(Sound::capture_time(self.next_talk + 1))
@@ -201,23 +200,19 @@ impl ReceiverHost {
                         ..Config::new(7, setup.playout, setup.config.mtu, None)
                     };
                     let numbering = Numbering { ssrc: 1000, ..setup.numbering };
-                    let talk =
-                        setup.talk.as_ref().map(|_| Talk { format: Sound::format(), numbering });
-                    *sender = Some((
-                        peer,
-                        Watcher::new(
-                            now,
-                            &identity,
-                            config,
-                            setup.data_settings(),
-                            talk,
-                            std::mem::take(&mut self.steering),
-                        ),
-                    ));
+                    let settings =
+                        connection::Settings { mtu: setup.config.mtu, ..Default::default() };
+                    let mut connection = Connection::new(now, identity, settings, numbering);
+                    connection.incoming = Some(IncomingTracks::new(config));
+                    setup
+                        .talk
+                        .iter()
+                        .for_each(|_| connection.outgoing.add_sound(Sound::format(), false));
+                    *sender = Some((peer, connection));
                     (self.timeline, self.schedule) = (None, Schedule::default());
                     self.player.restart();
                 }
-                (secure::Event::Packet(_, packet), Some((_, watcher))) => {
+                (secure::Event::Packet(_, packet), Some((_, connection))) => {
                     // The timeline starts where the first sender report arrives.
                     if self.timeline.is_none()
                         && let Some(rtcp::Message::SenderReport(report)) =
@@ -226,14 +221,23 @@ impl ReceiverHost {
                         self.timeline =
                             Some(now - Time::ZERO - report.ntp.since(setup.numbering.ntp));
                     }
-                    let messages = watcher.receive((now, now), None, &packet, &mut self.ledger);
-                    self.messages.extend(messages.into_iter().map(|message| (true_now, message)));
+                    for received in connection.receive((now, now), None, &packet, &mut self.ledger)
+                    {
+                        if let Received::Message(it) = received {
+                            self.messages.push((true_now, it.message));
+                        }
+                    }
                 }
-                (secure::Event::MtuChanged(_, identity), Some((_, watcher))) => {
-                    watcher.on_changed(&identity)
+                (
+                    secure::Event::MtuChanged(_, identity)
+                    | secure::Event::PathsChanged(_, identity),
+                    Some((_, it)),
+                ) => it.on_changed(now, identity),
+                (secure::Event::Heard(_, heard), Some((_, it))) => {
+                    it.outgoing.transport.on_heard(now, heard)
                 }
                 (secure::Event::Closed(..), sender) => {
-                    sender.take().into_iter().for_each(|(_, it)| self.steering = it.steering);
+                    *sender = None;
                     self.steering.on_closed();
                 }
                 _ => {}

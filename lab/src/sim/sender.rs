@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use nowcam_common::data::{Counts, Message, is_data};
-use nowcam_common::ends::{EncoderId, FromViewer, Job, Task, Viewers, WayBack};
 use nowcam_common::receive;
 use nowcam_common::secure::{Endpoint, Event};
-use nowcam_common::send::session::{Encoded, Session};
+use nowcam_common::send::{Encoded, OutgoingTracks};
 use nowcam_common::units::Time;
+use nowcam_common::viewers::{EncoderId, FromViewer, Job, Task, Viewers};
 use rand::rngs::StdRng;
 
 use super::media::Encoder;
@@ -33,9 +33,11 @@ pub struct SenderHost {
 
 impl SenderHost {
     pub fn new(now: Time, setup: &Setup, endpoint: Endpoint, rng: StdRng) -> Self {
+        let mut viewers = Viewers::new(setup.robot());
+        viewers.set_source(now, setup.config.source());
         Self {
             endpoint,
-            viewers: Viewers::new(WayBack::new(setup.data_settings(), setup.robot())),
+            viewers,
             encoders: BTreeMap::new(),
             encoding: Vec::new(),
             next_picture: (now.as_secs() * setup.source_fps).ceil() as i64,
@@ -47,16 +49,17 @@ impl SenderHost {
         }
     }
 
-    pub fn session(&mut self) -> Option<&mut Session> {
-        self.viewers.iter_mut().next().map(|(_, viewer)| &mut viewer.session)
+    /// The first viewer's.
+    pub fn outgoing(&mut self) -> Option<&mut OutgoingTracks> {
+        self.viewers.iter_mut().next().map(|(_, viewer)| &mut viewer.connection.outgoing)
     }
 
     pub fn send(&mut self, now: Time, message: &Message) {
-        self.viewers.way_back.send(now, message);
+        self.viewers.send_message(now, message);
     }
 
     pub fn counts(&mut self, channel: &str) -> Counts {
-        *self.viewers.way_back.ledger.of(&channel.parse().expect("a channel's name"))
+        *self.viewers.ledger.of(&channel.parse().expect("a channel's name"))
     }
 
     /// Does what is due, and returns when to be called again.
@@ -87,19 +90,18 @@ impl SenderHost {
         while let Some(event) = self.endpoint.poll_event() {
             match event {
                 Event::Connected(peer, identity) => {
-                    self.viewers.configure(setup.config.clone());
-                    self.viewers.on_peer(now, peer, identity);
-                    self.viewers.admit(now, || setup.numbering);
+                    self.viewers.on_connected(now, peer, identity, setup.numbering)
                 }
+                Event::Heard(peer, heard) => self.viewers.on_heard(now, peer, heard),
                 Event::Packet(peer, packet) => self.viewers.on_packet((now, now), peer, &packet),
                 Event::Closed(peer, ..) => self.viewers.on_closed(peer),
                 Event::KeyChanged(peer, identity)
                 | Event::PathsChanged(peer, identity)
-                | Event::MtuChanged(peer, identity) => self.viewers.on_peer(now, peer, identity),
+                | Event::MtuChanged(peer, identity) => self.viewers.on_changed(now, peer, identity),
                 Event::Moved(..) | Event::Refused => {}
             }
         }
-        while let Some(event) = self.viewers.way_back.poll_event(now) {
+        while let Some(event) = self.viewers.poll_event(now) {
             match event {
                 FromViewer::Message(_, message) => self.messages.push((now, message)),
                 FromViewer::Talk(_, receive::Event::Sound(_)) => self.talk_back.push(now),

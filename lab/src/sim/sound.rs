@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use nowcam_common::codec::{AudioCodec, AudioFormat, Level, SOUND_RATE, SoundFrame};
 use nowcam_common::playout::sound::Decode;
-use nowcam_common::send::session::SoundVersions;
+use nowcam_common::send::SoundVersions;
 use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_media::capture::{Capture, FileSource, Source};
 use nowcam_media::encode::SoundEncoder;

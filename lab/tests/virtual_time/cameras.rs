@@ -3,7 +3,7 @@
 use nowcam_common::codec::{EncoderSettings, VideoCodec, VideoFormat, VideoFrame};
 use nowcam_common::playout::Mode;
 use nowcam_common::playout::schedule::{Frame, Schedule};
-use nowcam_common::receive::{Config, Event, Session};
+use nowcam_common::receive::{Config, Event, IncomingTracks};
 use nowcam_common::rtp::Packet;
 use nowcam_common::transport::MediaKind;
 use nowcam_common::units::{Size, Span, Time};
@@ -37,8 +37,8 @@ fn film(codec: VideoCodec, key_interval: usize) -> Vec<Vec<Vec<u8>>> {
     (0..FRAMES).map(payloads).collect()
 }
 
-fn session(sdp: &str) -> Session {
-    Session::new(Config::new(1, Mode::Auto, 1200, sdp::parse(sdp).ok()))
+fn session(sdp: &str) -> IncomingTracks {
+    IncomingTracks::new(Config::new(1, Mode::Auto, 1200, sdp::parse(sdp).ok()))
 }
 
 /// Returns the frames that come out, and the count of key-frame requests.
@@ -158,7 +158,7 @@ fn b_frames_are_decoded_one_at_a_time_and_each_picture_is_ready_when_due() {
     let order = [0, 4, 2, 1, 3, 8, 6, 5, 7, 12, 10, 9, 11].map(|n| Time::ZERO + Span::ms(40 * n));
     for captured in order {
         let frame = VideoFrame { captured, key: false, data: vec![0] };
-        schedule.push(Frame { frame, intact: true, assembled: Time::ZERO });
+        schedule.push(Frame { track: 0, frame, intact: true, assembled: Time::ZERO });
     }
     // The decoder holds two pictures back.
     let (mut held, mut leads) = (Vec::new(), Vec::new());

@@ -82,7 +82,7 @@ fn keys_are_renewed_and_changed_in_any_order_without_a_lost_frame() {
             }
             let flow = sim.run_to(301.0).flow();
             assert_eq!(flow.shown(2.0, 300.0).len(), 298 * 30);
-            assert_eq!(flow.receiver.session().unwrap().status().lost, 0);
+            assert_eq!(flow.receiver.incoming().unwrap().status().lost, 0);
         }
     }
 }
@@ -193,7 +193,8 @@ fn a_path_that_drops_large_datagrams_is_found_out_and_tried_again_later() {
     for (largest, from, loss) in [(1124, 0.0, 0.0), (700, 5.0, 0.02), (548, 0.0, 0.0)] {
         let mut sim = Sim::new(Link { loss, ..Link::new(20, 4000.0) }, Setup::default(), 1);
         sim.run_to(from).network.link.mtu = largest + 28;
-        sim.run_to(from + 5.0).flow().largest_datagram = 0;
+        // A path that is only a little too narrow drops few packets, so it takes longer to show.
+        sim.run_to(from + 8.0).flow().largest_datagram = 0;
         let score = sim.run_to(from + 15.0).flow().score(from + 2.5, from + 14.0);
         assert_within!(score.fps, 28.0..=30.1, largest);
         assert_within!(sim.flow().largest_datagram, largest - 48..=largest);

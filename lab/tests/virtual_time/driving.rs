@@ -1,11 +1,12 @@
 //! Who may drive and talk, and what happens when the link or the driver fails.
 
-use nowcam_common::data::{DEFAULT_EXPIRY, DataLink, Ledger, MAX_RATE, Message, Received, Refusal};
+use nowcam_common::connection::{Connection, Received};
+use nowcam_common::data::{DEFAULT_EXPIRY, Ledger, Message, Refusal};
 use nowcam_common::drive::{DeadMan, DriveState, Hands, NEUTRAL_INPUT, input_channel};
-use nowcam_common::ends::{FromViewer, Task, Viewers, WayBack};
-use nowcam_common::secure::{Capabilities, Identity, PeerId, Rights};
+use nowcam_common::secure::{Identity, PeerId, Rights};
 use nowcam_common::transport::Outgoing;
 use nowcam_common::units::{Span, Time};
+use nowcam_common::viewers::{FromViewer, Task, Viewers};
 use nowcam_lab::links;
 use nowcam_lab::score::percentile;
 use nowcam_lab::sim::{Link, Setup, Sim, Sound, at, key};
@@ -47,7 +48,7 @@ fn rights_end_and_begin_with_the_key_file_and_the_viewer_is_told_the_line() {
     for sender_dials in [false, true] {
         let setup = Setup { sender_dials, talk: Some(Sound::Tone), ..Setup::default() };
         let mut sim = Sim::new(Link::new(20, 4000.0), setup, 1);
-        let mut second = 0;
+        let (mut second, mut refused_at_start) = (0, 0);
         for (drive, talk) in
             [(true, true), (false, true), (true, false), (false, false), (true, true)]
         {
@@ -66,9 +67,13 @@ fn rights_end_and_begin_with_the_key_file_and_the_viewer_is_told_the_line() {
             assert_within!(commands, if drive { 95..=100 } else { 0..=0 }, second);
             assert_within!(frames, if talk { 180..=190 } else { 0..=0 }, second);
             let told = |allowed: bool| (!allowed).then_some(Refusal::NoRight { line: 7 });
-            assert_eq!(flow.receiver.refusal(now, ""), told(talk));
+            assert_eq!(flow.receiver.sound_refusal(now), told(talk));
             let state = told(drive).map_or(DriveState::Driving, DriveState::Refused);
             assert_eq!(flow.receiver.drive_state(now), Some(state));
+            if second == 0 {
+                // Those are the commands from before the first picture.
+                refused_at_start = flow.sender.counts("input").refused;
+            }
             second += 5;
         }
         assert_eq!(
@@ -77,7 +82,7 @@ fn rights_end_and_begin_with_the_key_file_and_the_viewer_is_told_the_line() {
             "one pause while driving, and two lost rights"
         );
         let refused = sim.flow().sender.counts("input").refused;
-        assert_within!(refused, 395..=405);
+        assert_within!(refused - refused_at_start, 495..=505);
         assert_eq!(sim.flow().receiver.counts("input").refused, refused);
     }
 }
@@ -98,18 +103,11 @@ fn talk_back_crosses_a_lossy_link_and_costs_the_picture_little() {
 
 #[test]
 fn the_first_viewer_to_send_drives_until_it_has_been_silent_for_a_second() {
-    let mut viewers = Viewers::<()>::new(WayBack::new(
-        Setup::default().data_settings(),
-        Setup::default().robot(),
-    ));
+    let (setup, identity) = (Setup::default(), Identity::native(([10, 0, 0, 2], 5004).into()));
+    let mut viewers = Viewers::<()>::new(setup.robot());
     let mut links = [0, 1].map(|peer| {
-        let (address, rights) = (([10, 0, 0, 2], 5004).into(), key(1).rights);
-        viewers.on_peer(
-            Time::ZERO,
-            PeerId(peer),
-            Identity { rights, capabilities: Capabilities::OURS, ..Identity::keyless(address) },
-        );
-        DataLink::new(1143)
+        viewers.on_connected(Time::ZERO, PeerId(peer), identity.clone(), setup.numbering);
+        Connection::new(Time::ZERO, identity.clone(), Default::default(), setup.numbering)
     });
     let (mut ledger, mut drivers, mut told) = (Ledger::default(), Vec::new(), Vec::new());
     for ms in (0..5000).step_by(20) {
@@ -118,27 +116,24 @@ fn the_first_viewer_to_send_drives_until_it_has_been_silent_for_a_second() {
         for ((link, peer), sends) in links.iter_mut().zip(0..).zip(sends) {
             let (channel, expires) = ("motors".parse().unwrap(), now + DEFAULT_EXPIRY);
             if sends {
-                link.send(now, Message { channel, data: [1].into(), expires }, &mut ledger);
+                link.send_message(now, Message { channel, data: [1].into(), expires }, &mut ledger);
             }
-            while let Some(packet) = link.poll(now, MAX_RATE, &mut ledger) {
-                viewers.on_packet((now, now), PeerId(peer), &packet);
+            while let Some(packet) = link.poll(now, &mut ledger) {
+                viewers.on_packet((now, now), PeerId(peer), &packet.bytes);
             }
         }
-        while let Some(FromViewer::Message(Some(PeerId(peer)), _)) =
-            viewers.way_back.poll_event(now)
-        {
+        while let Some(FromViewer::Message(Some(PeerId(peer)), _)) = viewers.poll_event(now) {
             drivers.push((peer, ms));
         }
         viewers.serve(
             || now,
             |_, PeerId(peer), task| {
                 let Task::Send(Outgoing { bytes: packet, .. }) = task else { return };
-                let received =
-                    links[peer as usize].receive((now, now), &packet, &mut ledger, |_| Ok(()));
+                let received = links[peer as usize].receive((now, now), None, &packet, &mut ledger);
                 told.extend(
                     received
                         .into_iter()
-                        .filter(|it| matches!(it, Received::Verdict(_, Err(Refusal::Busy))))
+                        .filter(|it| matches!(it, Received::Refused(_, Refusal::Busy)))
                         .map(|_| peer),
                 );
             },

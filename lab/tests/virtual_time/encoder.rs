@@ -2,7 +2,7 @@
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
 use nowcam_common::send::planner::{Budget, Plan};
-use nowcam_common::send::rate::RateControl;
+use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Bitrate, Size, Time};
 use nowcam_lab::links;
 use nowcam_lab::score::mean;

@@ -18,12 +18,12 @@ fn small_stream(sound: Sound, playout: Mode, drift_ppm: f64) -> Setup {
 
 /// What all the buffers of both ends hold.
 fn held(sim: &mut Sim) -> usize {
-    let (now, flow) = (sim.now, sim.flow());
+    let flow = sim.flow();
     let receiver = &flow.receiver;
-    let waiting = receiver.session().unwrap().status().waiting_packets
+    let waiting = receiver.incoming().unwrap().status().waiting_packets
         + receiver.player.waiting_frames()
         + receiver.schedule.waiting_frames();
-    waiting + flow.sender.session().unwrap().status(now).held_packets
+    waiting + flow.sender.outgoing().unwrap().held_packets()
 }
 
 fn assert_ends_as_it_began(mut sim: Sim, end: f64) {

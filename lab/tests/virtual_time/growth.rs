@@ -2,7 +2,7 @@
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
 use nowcam_common::playout::Mode;
-use nowcam_common::receive::{Config, Event, Session};
+use nowcam_common::receive::{Config, Event, IncomingTracks};
 use nowcam_common::repair::Parity;
 use nowcam_common::rtcp::{self, Description, Message};
 use nowcam_common::rtp::{self, FrameTag, Packet};
@@ -11,7 +11,7 @@ use nowcam_common::units::{Size, Span, Time};
 const VIDEO: u32 = 10;
 const REPAIR: u32 = 12;
 
-fn session() -> Session {
+fn session() -> IncomingTracks {
     let description = Description {
         is_bonded: false,
         video: Some(VideoFormat::new(VideoCodec::Mpeg4, Size::new(64, 48), 30.0)),
@@ -25,7 +25,7 @@ fn session() -> Session {
         rtt: Span::ZERO,
         min_rtt: Span::ZERO,
     };
-    let mut session = Session::new(Config::new(1, Mode::Auto, 1200, None));
+    let mut session = IncomingTracks::new(Config::new(1, Mode::Auto, 1200, None));
     session.receive(Time::ZERO, None, &rtcp::write(VIDEO, &[Message::Description(description)]));
     session
 }
@@ -45,7 +45,7 @@ fn extended(payload_type: u8, ssrc: u32, index: u16, payload: Vec<u8>) -> Vec<u8
     bytes
 }
 
-fn frames(session: &mut Session) -> Vec<Vec<u8>> {
+fn frames(session: &mut IncomingTracks) -> Vec<Vec<u8>> {
     let data = |event| if let Event::Frame(it) = event { Some(it.frame.data) } else { None };
     std::iter::from_fn(|| session.poll_event(Time::ZERO)).filter_map(data).collect()
 }

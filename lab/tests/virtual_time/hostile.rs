@@ -4,9 +4,11 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use nowcam_common::codec::VideoCodec;
-use nowcam_common::data::{DEFAULT_EXPIRY, DataLink, Ledger, MAX_RATE, Message, Refusal};
+use nowcam_common::connection::{Connection, Settings};
+use nowcam_common::data::{DEFAULT_EXPIRY, Ledger, Message, Refusal};
 use nowcam_common::relay::wire;
 use nowcam_common::rtp;
+use nowcam_common::secure::Identity;
 use nowcam_common::units::{Size, Span, Time};
 use nowcam_lab::fuzz::{self, pack};
 use nowcam_lab::sim::{Clip, Filter, Link, Setup, Sim, Sound};
@@ -108,26 +110,36 @@ fn no_feedback_panics_or_stalls_the_sender() {
 
 #[test]
 fn mutated_messages_and_talk_back_do_no_harm() {
-    let (mut link, mut ledger) = (DataLink::new(247), Ledger::default());
-    let (mut peer, mut packets) = (DataLink::new(247), Vec::new());
+    let [mut link, mut peer] = [(); 2].map(|()| {
+        let (peer, settings) = (
+            Identity::native(([10, 0, 0, 1], 5004).into()),
+            Settings { mtu: 300, ..Settings::default() },
+        );
+        Connection::new(Time::ZERO, peer, settings, Setup::default().numbering)
+    });
+    let (mut ledger, mut packets) = (Ledger::default(), Vec::new());
     for step in 0..40 {
         let now = Time::ZERO + Span::ms(10 * step);
         let (channel, data) = (
             ["a", "input"][step as usize % 2].parse().unwrap(),
             vec![7; 20 * step as usize].into(),
         );
-        link.send(now, Message { channel, data, expires: now + DEFAULT_EXPIRY }, &mut ledger);
-        link.tell(None, Err(Refusal::Busy));
-        while let Some(packet) = link.poll(now, MAX_RATE, &mut ledger) {
-            peer.receive((now, now), &packet, &mut ledger, |_| Ok(()));
-            packets.push(packet);
+        link.send_message(
+            now,
+            Message { channel, data, expires: now + DEFAULT_EXPIRY },
+            &mut ledger,
+        );
+        link.data.as_mut().unwrap().tell(None, Err(Refusal::Busy));
+        while let Some(packet) = link.poll(now, &mut ledger) {
+            peer.receive((now, now), None, &packet.bytes, &mut ledger);
+            packets.push(packet.bytes);
         }
-        while let Some(ack) = peer.poll(now, MAX_RATE, &mut ledger) {
-            link.receive((now, now), &ack, &mut ledger, |_| Ok(()));
+        while let Some(ack) = peer.poll(now, &mut ledger) {
+            link.receive((now, now), None, &ack.bytes, &mut ledger);
         }
     }
     packets.extend(traffic(VideoCodec::Mpeg4)[0].clone());
-    check("way_back", fuzz::way_back, (0..4).map(|mode| pack(mode, &packets)).collect());
+    check("viewer", fuzz::viewer, (0..8).map(|mode| pack(mode, &packets)).collect());
 }
 
 #[test]
@@ -164,7 +176,7 @@ fn no_offer_or_message_from_a_browser_panics_the_sender() {
     let seeds = [
         offer,
         &offer.replace("recvonly", "sendrecv"),
-        "1 0\n2 20 {}\n3 4294967295 {}",
+        "\x05\0\0\0\0{\"keys\":[],\"axes\":[0.0]}",
         "AAAAAAAAAAAAAAAAAAAAAA.AAAAAAAAAAAAAAAAAAAAAA",
     ];
     check("web", fuzz::web, seeds.map(Vec::from).into());

@@ -21,6 +21,7 @@ mod repair;
 mod sound;
 mod thesis;
 mod traces;
+mod tracks;
 
 use std::path::PathBuf;
 

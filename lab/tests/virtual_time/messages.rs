@@ -184,3 +184,23 @@ fn a_burst_that_the_link_can_carry_in_time_arrives_whole_and_a_larger_one_is_cou
         );
     }
 }
+
+#[test]
+fn talk_back_and_a_flood_share_one_budget_on_a_narrow_uplink_and_build_no_standing_queue() {
+    for kbps in [300.0, 600.0, 1500.0] {
+        let link = Link { back_rate: Some(Bitrate::kbps(kbps)), ..Link::new(20, 4000.0) };
+        let mut sim = Sim::new(link, Setup { talk: Some(Sound::Tone), ..Setup::default() }, 1);
+        let flood = Stream { channel: "flood", interval_ms: 2, bytes: 1000, ..COMMANDS };
+        run(&mut sim, &[flood, COMMANDS], 1..30);
+        let (commands, flood_kbps) =
+            (delays(&mut sim, COMMANDS, 10.0), delays(&mut sim, flood, 10.0).len() as f64 * 0.4);
+        let frames = sim.flow().sender.talk_back.iter().filter(|it| **it >= at(10.0)).count();
+        let queue = [0.1, 0.5, 0.95].map(|it| percentile(&commands, it) - 20.0);
+        // A queue that stands never empties, so it would also hold up the quickest commands.
+        assert_within!(queue[0], 0.0..15.0, kbps);
+        assert_within!(queue[2], 0.0..150.0, kbps);
+        assert_within!(commands.len(), 980..=1000, kbps);
+        assert_within!(frames, 1850..=1880, kbps);
+        assert_within!(flood_kbps / kbps, 0.1..0.9, kbps);
+    }
+}

@@ -4,15 +4,21 @@ use std::ops::Range;
 
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::rtp::{self, Packet};
-use nowcam_common::send::session::Status;
+use nowcam_common::send::Totals;
 use nowcam_common::units::Size;
 use nowcam_lab::sim::{Clip, Link, Setup, Sim, at};
 
 use crate::assert_within;
 
+struct Status {
+    totals: Totals,
+    forced_key_frames: u64,
+}
+
 fn status(sim: &mut Sim) -> Status {
-    let now = sim.now;
-    sim.flow().sender.session().unwrap().status(now)
+    let outgoing = sim.flow().sender.outgoing().unwrap();
+    let video = &outgoing.videos[0];
+    Status { totals: video.totals, forced_key_frames: video.planner.keys.forced }
 }
 
 /// Runs with a round trip of 100 ms, losing the RTP packets within `span` that `drops` picks.
@@ -98,7 +104,7 @@ fn under_heavy_loss_damage_is_rare_and_gone_in_a_round_trip_and_three_frames() {
             assert_within!(flow.score(2.0, 60.0).damaged_pct, 0.0..5.0, (one_way, seed));
             assert_within!(flow.score(2.0, 60.0).fps, 25.0..=30.0, (one_way, seed));
             assert_within!(
-                flow.receiver.session().unwrap().status().key_frame_requests,
+                flow.receiver.incoming().unwrap().status().key_frame_requests,
                 0..60,
                 (one_way, seed)
             );

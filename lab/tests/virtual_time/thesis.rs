@@ -1,7 +1,7 @@
 //! The thesis's own modes: `--recovery key-frame` and `--rate-control sqrt`.
 
 use nowcam_common::codec::{Recovery, VideoCodec};
-use nowcam_common::send::rate::RateControl;
+use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::Span;
 use nowcam_lab::score::mean;
 use nowcam_lab::sim::{Clip, Flow, Link, Setup, Sim};
@@ -30,8 +30,7 @@ fn a_key_frame_lost_whole_or_in_part_heals_within_270_ms() {
     for drops in [|_| true, |index| index == 0, |index| index == 1] {
         let mut run = LostKeyFrame::run(setup(), drops, 0);
         assert_within!(run.healing_time().as_ms(), 200.0..270.0);
-        let now = run.sim.now;
-        assert_eq!(run.sim.flow().sender.session().unwrap().status(now).forced_key_frames, 1);
+        assert_eq!(run.sim.flow().sender.outgoing().unwrap().videos[0].planner.keys.forced, 1);
     }
 }
 
@@ -48,7 +47,7 @@ fn key_frame_recovery_conceals_other_loss_and_asks_for_nothing() {
     let flow = sim.run_to(9.0).flow();
     assert_within!(flow.score(2.0, 8.0).fps, 28.5..=30.0);
     assert_within!(flow.score(4.0, 8.0).damaged_pct, 100.0..=100.0);
-    assert_eq!(flow.receiver.session().unwrap().status().key_frame_requests, 0);
+    assert_eq!(flow.receiver.incoming().unwrap().status().key_frame_requests, 0);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use nowcam_common::codec::Recovery;
 use nowcam_common::playout::Mode;
-use nowcam_common::send::rate::RateControl;
+use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::Span;
 use nowcam_lab::playout::evaluate;
 use nowcam_lab::score::percentile;

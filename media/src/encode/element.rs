@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use nowcam_common::codec::{EncoderSettings, VideoCodec, VideoFormat, VideoFrame};
 use nowcam_common::payload;
+use nowcam_common::send::Encoded;
 use nowcam_common::send::planner::Plan;
-use nowcam_common::send::session::Encoded;
 use nowcam_common::units::{Span, Time};
 use nowcam_common::window::RecentMax;
 use nowcam_host::Clock;

@@ -19,8 +19,8 @@ pub use video::SoftwareEncoder;
 use std::sync::Arc;
 
 use nowcam_common::codec::AudioFormat;
+use nowcam_common::send::Encoded;
 use nowcam_common::send::planner::Plan;
-use nowcam_common::send::session::Encoded;
 use nowcam_common::units::Time;
 
 pub use crate::codecs::Abilities;

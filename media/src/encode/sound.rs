@@ -5,7 +5,7 @@
 //! viewer's stream can switch between them at any frame.
 
 use nowcam_common::codec::{AudioCodec, AudioFormat, Level, SOUND_RATE, SoundFrame};
-use nowcam_common::send::session::SoundVersions;
+use nowcam_common::send::SoundVersions;
 use nowcam_common::units::{Bitrate, Span, Time};
 
 use super::Codec;

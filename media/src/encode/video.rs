@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use nowcam_common::codec::{EncoderSettings, VideoFormat};
+use nowcam_common::send::Encoded;
 use nowcam_common::send::planner::quantizer::{Content, Quantizer};
 use nowcam_common::send::planner::{Effort, Plan};
-use nowcam_common::send::session::Encoded;
 use nowcam_common::units::Time;
 
 use super::{Abilities, Encoder};

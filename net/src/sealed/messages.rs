@@ -147,6 +147,7 @@ impl SealedLink {
                 self.newest_peer = Some(peer);
                 Some(Event::Connected(peer, identity))
             }
+            secure::Event::Heard(peer, heard) => Some(Event::Heard(peer, heard)),
             secure::Event::Moved(peer, identity) => {
                 info!("{kind} {} moved to {}, with {}", peer.0, identity.address, key(&identity));
                 Some(Event::Changed(peer, identity))

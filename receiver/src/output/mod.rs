@@ -38,6 +38,7 @@ pub struct Outputs {
     pub sound: PlayoutHandle,
     pub timing: Mailbox<Timing>,
     pub panel: Panel,
+    pub has_window: bool,
     recording: Option<record::Input>,
     /// The speaker is opened with the first sound, so a stream without any never needs one.
     speaker: Option<(speaker::Settings, SoundPlayout)>,
@@ -53,7 +54,7 @@ pub struct Taps {
     pub timing: Mailbox<Timing>,
 }
 
-/// What ties the outputs to the way back.
+/// What ties the outputs to the commands and the microphone.
 pub struct Inputs {
     pub outbox: Outbox,
     pub microphone_muted: Option<Arc<AtomicBool>>,
@@ -115,7 +116,8 @@ impl Outputs {
         let timing = taps.as_ref().map(|taps| taps.timing.clone()).unwrap_or_default();
         let outputs = taps.map(|taps| taps.frames).into_iter().chain(mailboxes.clone()).collect();
         let video = DecodeThread::start(open, timing.clone(), sound.clone(), outputs);
-        Ok(Self { video, sound, timing, panel, recording, speaker, mailboxes, threads })
+        let has_window = config.window.is_some();
+        Ok(Self { video, sound, timing, panel, has_window, recording, speaker, mailboxes, threads })
     }
 
     pub fn take(&mut self, peer: PeerId, event: Event) {

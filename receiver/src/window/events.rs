@@ -133,7 +133,7 @@ impl Window<'_> {
 
     fn cause_to_halt(&self, now: Time) -> Option<Halt> {
         let is_ours_to_judge =
-            self.controls.panel.way_back.peek().is_some_and(|it| !it.sender_judges_pictures);
+            self.controls.panel.sender.peek().is_some_and(|it| !it.sender_judges_pictures);
         let is_old =
             is_ours_to_judge && self.frame.as_ref().is_none_or(|it| it.age_at(now) > FROZEN);
         (!self.screen.has_focus()).then_some(Halt::NoFocus).or(is_old.then_some(Halt::OldPicture))
@@ -143,7 +143,7 @@ impl Window<'_> {
         let Controls { panel, sound, microphone_muted, .. } = self.controls;
         let mut notes = panel.figures.peek().filter(|_| self.shows_figures).unwrap_or_default();
         notes.extend(sound.is_muted().then(|| "muted".into()));
-        let state = panel.way_back.peek();
+        let state = panel.sender.peek();
         let state = state.as_ref();
         let drive =
             self.drive.iter().flat_map(|it| drive_badges(state, it.halt(), it.has_unknown_gamepad));

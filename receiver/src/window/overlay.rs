@@ -6,8 +6,8 @@ use nowcam_common::codec::USUAL_FPS;
 use nowcam_common::data::Refusal;
 use nowcam_common::drive::DriveState;
 use nowcam_common::units::{Span, Time};
+use nowcam_receiver::internal::SenderState;
 use nowcam_receiver::internal::Shown;
-use nowcam_receiver::internal::WayBackState;
 
 use super::drive::Halt;
 
@@ -40,7 +40,7 @@ impl Overlay {
     pub fn new(
         now: Time,
         shown: Option<&Shown>,
-        sender: Option<&WayBackState>,
+        sender: Option<&SenderState>,
         mut notes: Vec<String>,
         badges: Vec<Badge>,
     ) -> Self {
@@ -67,7 +67,7 @@ impl Overlay {
 
 /// From the bottom up, so a cure comes before what it cures.
 pub fn drive_badges(
-    sender: Option<&WayBackState>,
+    sender: Option<&SenderState>,
     halt: Option<Halt>,
     has_unknown_gamepad: bool,
 ) -> Vec<Badge> {
@@ -89,15 +89,15 @@ pub fn drive_badges(
     cure.map(|cure| (cure, DARK)).into_iter().chain([(text, colour)]).chain(gamepad).collect()
 }
 
-pub fn talk_badge(state: Option<&WayBackState>, muted: bool) -> (&'static str, Colour) {
+pub fn talk_badge(state: Option<&SenderState>, muted: bool) -> (&'static str, Colour) {
     match state {
         _ if muted => ("Microphone muted", DARK),
         None => ("Microphone on, but there is no sender", AMBER),
-        Some(WayBackState { microphone_works: false, .. }) => ("No microphone", AMBER),
-        Some(WayBackState { talk: Some(Refusal::NoRight { .. }), .. }) => {
+        Some(SenderState { microphone_works: false, .. }) => ("No microphone", AMBER),
+        Some(SenderState { talk: Some(Refusal::NoRight { .. }), .. }) => {
             ("Not heard: this key lacks +talk", AMBER)
         }
-        Some(WayBackState { talk: Some(_), .. }) => ("Not heard: the sender plays no sound", AMBER),
+        Some(SenderState { talk: Some(_), .. }) => ("Not heard: the sender plays no sound", AMBER),
         Some(_) => ("● Microphone live", RED),
     }
 }

@@ -77,7 +77,7 @@ fn a_key_is_handed_over_and_changed_mid_stream_and_never_shown() {
     receiver.await_message("keys in it now: 2");
     sender.await_message("keys in it now: 2");
     scene.text("cp nowcam/key both; echo oops >>nowcam/key");
-    sender.await_message("keeping the old keys: bad key file");
+    sender.await_message("opens nothing: line 3");
     scene.text("sed 1d both >nowcam/key");
     removed.await_message("the key was removed");
     scene.await_pictures("r.json", 2);
@@ -104,7 +104,7 @@ fn a_wrong_key_gets_advice_and_a_key_file_is_made_private() {
     assert_eq!(scene.text("stat -c %a nowcam/key"), "600\n");
     let receiver = scene.receiver("--key-file other");
     receiver.await_message("chmod 600");
-    receiver.await_message("its key file holds the first key of ours");
+    receiver.await_message("its key file holds one of our keys");
     assert!(!sender.log().contains("connected"));
 }
 

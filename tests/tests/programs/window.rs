@@ -34,7 +34,8 @@ fn it_shows_the_picture_obeys_its_keys_and_warns_of_a_frozen_one() {
     press('m');
     await_colour("the word muted", 0, 0, [33, 33, 33]);
     press('f');
-    await_colour("the blue bar in full screen", 780, 0, [0, 0, 191]);
+    await_colour("the blue bar in full screen", 780, 100, [0, 0, 191]);
+    await_colour("the ground of the sender's name", 797, 0, [11, 11, 33]);
     sender.signal(Signal::SIGSTOP);
     await_colour("the alarm", 400, 276, [200, 30, 30]);
     press('q');

@@ -31,12 +31,12 @@ pub struct Conditions {
     pub scarce: bool,
     pub min_rtt: Option<Span>,
     /// The processor cannot keep up.
-    pub strained: bool,
+    pub is_loaded: bool,
 }
 
 impl Conditions {
     fn asks_for_light(self) -> bool {
-        self.strained && self.format.codec.properties().has_less_effort
+        self.is_loaded && self.format.codec.properties().has_less_effort
     }
 }
 
@@ -50,21 +50,21 @@ pub struct EffortChoice {
 impl EffortChoice {
     /// Whether the effort should fall in a way that needs a key frame.
     pub fn wants_key_frame(&self, now: Time, conditions: Conditions) -> bool {
-        self.trellis && (conditions.strained || !self.was_thorough(now))
+        self.trellis && (conditions.is_loaded || !self.was_thorough(now))
             || conditions.asks_for_light() && !self.light
     }
 
     pub fn choose(&mut self, now: Time, conditions: Conditions, key: bool) -> Effort {
-        let Conditions { format, scarce, min_rtt, strained } = conditions;
+        let Conditions { format, scarce, min_rtt, is_loaded } = conditions;
         let worth_the_time =
             format.size.pixels() <= SMALL_PIXELS || min_rtt.is_none_or(|rtt| rtt >= LONG_RTT);
         let thorough =
-            scarce && worth_the_time && !strained && format.codec.properties().has_more_effort;
+            scarce && worth_the_time && !is_loaded && format.codec.properties().has_more_effort;
         if thorough {
             self.last_thorough = Some(now);
         }
         if key {
-            self.trellis = self.was_thorough(now) && !strained;
+            self.trellis = self.was_thorough(now) && !is_loaded;
             self.light = conditions.asks_for_light();
         }
         Effort { thorough, trellis: self.trellis, light: self.light }
@@ -84,7 +84,7 @@ mod tests {
 
     fn conditions(height: usize, scarce: bool, rtt_ms: i64) -> Conditions {
         let format = VideoFormat::new(VideoCodec::Mpeg4, Size::new(height * 16 / 9, height), 30.0);
-        Conditions { format, scarce, min_rtt: Some(Span::ms(rtt_ms)), strained: false }
+        Conditions { format, scarce, min_rtt: Some(Span::ms(rtt_ms)), is_loaded: false }
     }
 
     #[test]
@@ -111,8 +111,8 @@ mod tests {
             choice.choose(now, long, true),
             Effort { thorough: true, trellis: true, light: false }
         );
-        let strained = Conditions { strained: true, ..long };
-        assert!(choice.wants_key_frame(now, strained));
-        assert_eq!(choice.choose(now, strained, true), Effort::default());
+        let is_loaded = Conditions { is_loaded: true, ..long };
+        assert!(choice.wants_key_frame(now, is_loaded));
+        assert_eq!(choice.choose(now, is_loaded, true), Effort::default());
     }
 }

@@ -6,18 +6,17 @@ mod budget;
 mod effort;
 mod key_frames;
 mod ladder;
+mod load;
 pub mod quantizer;
-mod strain;
 #[cfg(test)]
 mod tests;
 
 pub use budget::Budget;
 pub use key_frames::KeyFrames;
-pub use strain::{Governor, Strain};
+pub use load::{EncoderLoad, Governor};
 
-use super::rate::LinkBudget;
-use super::tuning::Tuning;
 use crate::codec::{VideoFormat, VideoFrame};
+use crate::transport::{self, Tuning};
 use crate::units::{Bitrate, Size, Span, Time};
 pub use effort::Effort;
 use effort::{Conditions, EffortChoice};
@@ -37,6 +36,18 @@ const GOOD_QUANTIZER: f64 = 4.0;
 /// quantizer that is up to `BUSY_STEPS` coarser.
 const BUSY_BYTES_A_PIXEL: f64 = 0.22 / 8.0;
 const BUSY_STEPS: f64 = 2.0;
+
+/// What the link allows one video track at the moment.
+#[derive(Clone, Copy, Debug)]
+pub struct LinkBudget {
+    /// The rate of encoded video, after headers, repair and the other tracks have had their share.
+    pub video_rate: Bitrate,
+    /// The bytes of encoded video that still fit the congestion window, if there is a window.
+    pub room: Option<f64>,
+    /// Whether the link, and not `--max-bitrate`, sets the rate.
+    pub scarce: bool,
+    pub whole: transport::Budget,
+}
 
 /// What the encoder is to make of one picture.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,7 +97,7 @@ pub struct Planner {
     tuning: Tuning,
     pub format: VideoFormat,
     pub keys: KeyFrames,
-    pub strain: Strain,
+    load: EncoderLoad,
     budget: Budget,
     ladder: Ladder,
     effort: EffortChoice,
@@ -103,7 +114,7 @@ impl Planner {
             tuning,
             format,
             keys,
-            strain: Strain::default(),
+            load: EncoderLoad::default(),
             budget,
             ladder,
             effort: EffortChoice::default(),
@@ -113,7 +124,9 @@ impl Planner {
         }
     }
 
-    pub fn on_picture(&mut self, captured: Time) {
+    /// Notes each picture that the source gives, whether or not the encoder is free.
+    pub fn on_picture(&mut self, captured: Time, load: EncoderLoad) {
+        self.load = load;
         self.budget.on_picture(captured);
     }
 
@@ -129,7 +142,7 @@ impl Planner {
 
     pub fn size(&self) -> Size {
         let by_processor =
-            if self.adapts { self.strain } else { Strain::default() }.size(self.format.size);
+            if self.adapts { self.load } else { EncoderLoad::default() }.size(self.format.size);
         std::cmp::min_by_key(self.ladder.size(self.format), by_processor, |size| size.pixels())
     }
 
@@ -143,8 +156,8 @@ impl Planner {
         let conditions = Conditions {
             format: VideoFormat { size, ..self.format },
             scarce: link.scarce,
-            min_rtt: link.min_rtt,
-            strained: self.strain.lowers_effort(),
+            min_rtt: link.whole.min_rtt,
+            is_loaded: self.load.lowers_effort(),
         };
         let key = self.keys.is_due(captured, gap)
             || self.last.is_some_and(|(_, last)| last != size)
@@ -158,7 +171,8 @@ impl Planner {
             }
             bytes = bytes.min(room.max(usual * self.tuning.min_frame));
         }
-        let carried = |time| link.capacity.map_or(f64::MAX, |capacity| capacity.bytes_in(time));
+        let carried =
+            |time| link.whole.capacity.map_or(f64::MAX, |capacity| capacity.bytes_in(time));
 
         bytes = bytes.min(carried(self.tuning.catch_up_time).max(usual));
         if key {
@@ -169,15 +183,17 @@ impl Planner {
         (self.last, self.rate) = (Some((captured, size)), link.video_rate);
         let (least, most) = QUICK_TIME;
         let most = (gap * self.tuning.quick_frame_share).clamp(least, most);
-        let quick_time =
-            link.min_rtt.map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
+        let quick_time = link
+            .whole
+            .min_rtt
+            .map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
         let quick_bytes = if key { bytes } else { carried(quick_time).min(bytes) };
         let (wire, bursty) = (GOOD_QUANTIZER, self.tuning.stalling_quantizer);
         Some(Plan {
             size,
             bytes,
             quick_bytes,
-            good_quantizer: (wire + (bursty - wire) * link.burstiness).round(),
+            good_quantizer: (wire + (bursty - wire) * link.whole.burstiness).round(),
             key,
             effort: self.effort.choose(now, conditions, key),
         })

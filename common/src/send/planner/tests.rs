@@ -7,9 +7,15 @@ const USUAL_BYTES: f64 = 5000.0;
 const LINK: LinkBudget = LinkBudget {
     video_rate: Bitrate::kbps(1000.0),
     room: None,
-    capacity: Some(Bitrate::kbps(1500.0)),
-    burstiness: 0.0,
-    min_rtt: Some(Span::ms(40)),
+    whole: transport::Budget {
+        rate: Bitrate::kbps(1200.0),
+        available: None,
+        burst: Bitrate::kbps(1200.0),
+        capacity: Some(Bitrate::kbps(1500.0)),
+        queue: None,
+        burstiness: 0.0,
+        min_rtt: Some(Span::ms(40)),
+    },
     scarce: false,
 };
 
@@ -35,7 +41,7 @@ impl Camera {
     /// Offers the next picture. If it is planned, its frame takes `overshoot` times its bytes.
     fn picture(&mut self, link: LinkBudget, overshoot: f64, coarseness: f64) -> Option<Plan> {
         self.now += Span::ms(40);
-        self.planner.on_picture(self.now);
+        self.planner.on_picture(self.now, EncoderLoad::default());
         let plan = self.planner.plan(self.now, self.now, link)?;
         let data = vec![0; (plan.bytes * overshoot) as usize];
         let frame = VideoFrame { captured: self.now, key: plan.key, data };
@@ -96,7 +102,9 @@ fn a_starved_encoder_loses_frame_rate_then_size_and_gets_both_back() {
 fn a_good_picture_is_made_better_only_where_that_costs_little_delay() {
     // On this scene, quantizer 2 fills a usual frame.
     let quantizer = |kbps, burstiness| {
-        let link = LinkBudget { capacity: Some(Bitrate::kbps(kbps)), burstiness, ..LINK };
+        let whole =
+            transport::Budget { capacity: Some(Bitrate::kbps(kbps)), burstiness, ..LINK.whole };
+        let link = LinkBudget { whole, ..LINK };
         let plan = Camera::running().picture(link, 1.0, 0.5).unwrap();
         plan.quantizer(|bytes| 2.0 * USUAL_BYTES / bytes).round()
     };

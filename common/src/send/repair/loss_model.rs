@@ -1,6 +1,7 @@
 //! Chooses the amount of parity (FEC) from the link's loss rate and burstiness, using a two-state
 //! (Gilbert) loss model.
 
+use crate::transport::{PacketOutcome, PacketStatus};
 use crate::units::{Span, Time};
 
 /// The counts decay over about this many packets, which is some seconds of video.
@@ -42,12 +43,24 @@ pub struct LossModel {
 }
 
 impl LossModel {
+    /// Loss while the path is `congested` does not raise the amount of FEC, since more FEC would only
+    /// lengthen the queue.
+    pub fn learn(&mut self, outcomes: &[PacketOutcome], congested: bool) {
+        for outcome in outcomes {
+            match outcome.status {
+                PacketStatus::Found => self.retract(),
+                PacketStatus::Unknown => {}
+                status => self.observe(outcome.sent, status == PacketStatus::Lost && !congested),
+            }
+        }
+    }
+
     pub fn new() -> Self {
         Self { packets: 0.0, lost: 0.0, bursts: 0.0, run: None, last_loss: Time::LONG_AGO }
     }
 
     /// Takes packets in the order of sending.
-    pub fn observe(&mut self, sent: Time, lost: bool) {
+    fn observe(&mut self, sent: Time, lost: bool) {
         if lost {
             self.run.get_or_insert((sent, 0)).1 += 1;
             return;
@@ -67,7 +80,7 @@ impl LossModel {
     }
 
     /// Takes back one loss, for a packet that turned out to be only reordered.
-    pub fn retract(&mut self) {
+    fn retract(&mut self) {
         self.lost = (self.lost - 1.0).max(0.0);
         self.bursts = self.bursts.min(self.lost);
     }

@@ -8,11 +8,11 @@ mod loss_model;
 
 use std::collections::VecDeque;
 
-use super::history::{PacketOutcome, PacketStatus, Purpose};
 use crate::repair::{MAX_BLOCK_PACKETS, Parity, RESEND_WINDOW};
 use crate::rtp::{self, Packet};
+use crate::transport::{PacketOutcome, PacketStatus, Purpose};
 use crate::units::{Span, Time};
-use loss_model::LossModel;
+pub use loss_model::LossModel;
 
 /// Above this RTT there is no time for a second try, so each lost packet is resent twice at once.
 const LONG_RTT: Span = Span::ms(60);
@@ -22,7 +22,6 @@ const NACK_SPACING: Span = Span::ms(20);
 
 pub struct Repair {
     blocks: VecDeque<Block>,
-    loss: LossModel,
     /// The sequence number at which the newest key frame starts. Earlier losses need no repair.
     key_frame_start: i64,
 }
@@ -52,16 +51,17 @@ struct Kept {
 
 impl Repair {
     pub fn new() -> Self {
-        Self { blocks: VecDeque::new(), loss: LossModel::new(), key_frame_start: i64::MIN }
+        Self { blocks: VecDeque::new(), key_frame_start: i64::MIN }
     }
 
-    /// Keeps a frame's packets, and returns them in the order of sending, with their parity.
+    /// Keeps a frame's packets, and returns them in the order of sending, with so much parity as
+    /// `parity_for` gives for a block of some length.
     pub fn protect(
         &mut self,
         now: Time,
         mut first: i64,
         frame: Vec<Packet>,
-        frames_a_rtt: f64,
+        parity_for: impl Fn(usize) -> usize,
     ) -> Vec<(Purpose, Packet)> {
         while self.blocks.front().is_some_and(|block| now - block.made > KEPT) {
             self.blocks.pop_front();
@@ -72,8 +72,8 @@ impl Repair {
         let mut out = Vec::new();
         let block_length = frame.len().div_ceil(frame.len().div_ceil(MAX_BLOCK_PACKETS).max(1));
         for packets in frame.chunks(block_length.max(1)) {
-            out.extend((first..).map(Purpose::Video).zip(packets.iter().cloned()));
-            let parity = self.loss.parity_for(now, packets.len(), frames_a_rtt);
+            out.extend((first..).map(Purpose::Batched).zip(packets.iter().cloned()));
+            let parity = parity_for(packets.len());
             if parity > 0 {
                 let whole: Vec<_> = packets.iter().map(Packet::to_bytes).collect();
                 out.extend(Parity::protect(first as u16, &whole, parity).iter().map(|parity| {
@@ -106,55 +106,25 @@ impl Repair {
         out
     }
 
-    /// Updates the loss model. Loss while the path is `congested` does not raise the amount of FEC, since
-    /// more FEC would only lengthen the queue.
-    pub fn measure_loss(&mut self, outcomes: &[PacketOutcome], congested: bool) {
-        for outcome in outcomes {
-            match outcome.status {
-                PacketStatus::Found => self.loss.retract(),
-                PacketStatus::Unknown => {}
-                status => {
-                    self.loss.observe(outcome.sent, status == PacketStatus::Lost && !congested)
-                }
-            }
-        }
-    }
-
-    /// Browsers take no parity with H.264. So where the loss calls for parity, the frame that was just
-    /// protected is followed by copies of its packets, up to `spare_bytes`. The last packet comes first,
-    /// since a browser notices its loss only by the next frame.
-    pub fn replace_parity(frame: &mut Vec<(Purpose, Packet)>, mut spare_bytes: f64) {
-        if frame.extract_if(.., |(purpose, _)| matches!(purpose, Purpose::Parity(_))).count() == 0 {
-            return;
-        }
-        let copies = frame.iter().rev().map_while(|(purpose, packet)| {
-            let Purpose::Video(sequence) = *purpose else { return None };
-            spare_bytes -= packet.payload.len() as f64;
-            (spare_bytes >= 0.0).then(|| (Purpose::Copy(sequence), packet.clone()))
-        });
-        let copies: Vec<_> = copies.collect();
-        frame.extend(copies);
-    }
-
     /// Decides how to repair the reported losses.
-    pub fn on_outcomes(
+    pub fn on_outcomes<'a>(
         &mut self,
         now: Time,
-        outcomes: &[PacketOutcome],
+        outcomes: impl Iterator<Item = &'a PacketOutcome>,
         rtt: Span,
     ) -> RepairActions {
         let mut actions = RepairActions::default();
         let mut touched = Vec::new();
         for outcome in outcomes {
             let change = match outcome.status {
-                PacketStatus::Arrived(_) | PacketStatus::Unknown => 0,
                 PacketStatus::Lost => -1,
                 PacketStatus::Found => 1,
+                _ => 0,
             };
-            let (Purpose::Video(sequence)
+            let (Purpose::Batched(sequence)
             | Purpose::Resend(sequence)
             | Purpose::Copy(sequence)
-            | Purpose::Parity(sequence)) = outcome.purpose
+            | Purpose::Parity(sequence)) = outcome.label.purpose
             else {
                 continue;
             };
@@ -166,7 +136,7 @@ impl Repair {
                 continue;
             };
             let block = &mut self.blocks[index];
-            let count = match outcome.purpose {
+            let count = match outcome.label.purpose {
                 Purpose::Parity(_) => &mut block.parity,
                 _ => &mut block.packets[(sequence - block.first) as usize].copies,
             };
@@ -201,11 +171,6 @@ impl Repair {
         let kept = &mut block.packets[(sequence - block.first) as usize];
         kept.copies += 1;
         Some(&kept.packet)
-    }
-
-    /// How many more times to send each sound packet, for the loss that has been measured.
-    pub fn sound_copies(&self, now: Time) -> usize {
-        self.loss.sound_copies(now)
     }
 
     pub fn kept_packets(&self) -> usize {

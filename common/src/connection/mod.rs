@@ -1,0 +1,316 @@
+//! A connection with one peer: a transport, and its tracks in both directions. Both ends run it, for
+//! every kind of peer. What makes one end the sender is only the tracks that it has.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use tracing::warn;
+
+use crate::codec::Recovery;
+use crate::data::{
+    self, Arrival, Channel, DataLink, Ledger, MAX_CHANNELS, MAX_RATE, Message, Refusal, Verdict,
+    is_data,
+};
+use crate::profile::Profile;
+use crate::receive::IncomingTracks;
+use crate::secure::{Capabilities, Identity, Suite};
+use crate::send::{DATA, Numbering, OutgoingTracks, Payload, SOUND, SoundVersions};
+use crate::transport::congestion::{self, RateControl};
+use crate::transport::{
+    DEFAULT_MTU, Departure, Feedback, Label, MediaKind, Outgoing, Priority, Purpose, Sent,
+    Transport, Tuning,
+};
+use crate::units::{Span, Time};
+use crate::{rtcp, rtp};
+
+/// After a refusal, no sound is sent for this long. It is then tried again, since rights can change.
+const SOUND_PAUSE: Span = Span::secs(1);
+/// A refusal stands for this long, which is longer than the time until it is repeated.
+const REFUSAL_LIFETIME: Span = Span::secs(2);
+
+/// This end's own settings, which are the same for all of its connections.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub rate_control: RateControl,
+    pub recovery: Recovery,
+    pub suite: Suite,
+    pub mtu: usize,
+    /// The channels whose messages this end has a use for. `None` is all.
+    pub channels: Option<Vec<Channel>>,
+    pub tuning: Tuning,
+}
+
+pub struct Connection {
+    pub peer: Identity,
+    /// The video and sound that we send, with the transport under them.
+    pub outgoing: OutgoingTracks,
+    /// `None` until this end takes the peer's video and sound.
+    pub incoming: Option<IncomingTracks>,
+    /// `None` if the peer has no data channels. Of the WebRTC peers only our own page has, and it speaks first.
+    pub data: Option<DataLink>,
+    /// Why all of the peer's messages are refused, if they are.
+    pub bar: Option<Refusal>,
+    settings: Settings,
+    /// The peer's latest verdict on each of our channels, or with `None` on our sound, and its time.
+    verdicts: BTreeMap<Option<Channel>, (Time, Verdict)>,
+    told_too_old: bool,
+}
+
+/// What a packet has brought, apart from video and sound.
+#[derive(Debug, PartialEq)]
+pub enum Received {
+    Message(Arrival),
+    /// The peer has begun to refuse this channel's messages, or with `None` our sound.
+    Refused(Option<Channel>, Refusal),
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let (rate_control, recovery, mtu) = (RateControl::Auto, Recovery::Auto, DEFAULT_MTU.into());
+        Self {
+            rate_control,
+            recovery,
+            suite: Suite::default(),
+            mtu,
+            channels: None,
+            tuning: Tuning::default(),
+        }
+    }
+}
+
+impl Settings {
+    pub fn takes(&self, channel: &Channel) -> bool {
+        self.channels.as_ref().is_none_or(|taken| taken.contains(channel))
+    }
+}
+
+impl Connection {
+    /// It starts with no video or sound in either direction.
+    pub fn new(now: Time, peer: Identity, settings: Settings, numbering: Numbering) -> Self {
+        let Settings { recovery, tuning, .. } = settings;
+        let profile = Profile::of(&peer, settings.suite, settings.mtu);
+        let mode = profile.rate_control(settings.rate_control);
+        let control = congestion::Settings {
+            mode,
+            starts_at_maximum: profile.may_be_silent,
+            mtu: profile.mtu,
+            tuning,
+        };
+        let has_data = profile.is_native && profile.capabilities.has(Capabilities::DATA);
+        let mut connection = Self {
+            peer: peer.clone(),
+            data: has_data.then(|| DataLink::new(profile.packet_bytes())),
+            outgoing: OutgoingTracks::new(
+                now,
+                Transport::new(now, control),
+                profile,
+                (recovery, tuning),
+                numbering,
+            ),
+            incoming: None,
+            bar: None,
+            settings,
+            verdicts: BTreeMap::new(),
+            told_too_old: false,
+        };
+        connection.on_changed(now, peer);
+        if connection.settings.channels.as_ref().is_some_and(|it| !it.is_empty()) {
+            connection.check_has_data();
+        }
+        connection
+    }
+
+    /// The peer has another address, key, path or MTU.
+    pub fn on_changed(&mut self, now: Time, peer: Identity) {
+        let profile = Profile::of(&peer, self.settings.suite, self.settings.mtu);
+        self.data.iter_mut().for_each(|it| it.set_max_packet(profile.packet_bytes()));
+        self.outgoing.set_profile(profile);
+        if !peer.paths.is_empty() {
+            self.outgoing.transport.set_paths(now, &peer.paths);
+        }
+        self.peer = peer;
+    }
+
+    pub fn supports(&self, feature: Capabilities) -> bool {
+        self.outgoing.profile.capabilities.has(feature)
+    }
+
+    /// Takes a packet that the kernel got at `arrived`. `kind` is for a peer whose streams come apart.
+    pub fn receive(
+        &mut self,
+        (arrived, now): (Time, Time),
+        kind: Option<MediaKind>,
+        packet: &[u8],
+        ledger: &mut Ledger,
+    ) -> Vec<Received> {
+        if is_data(packet) && self.supports(Capabilities::DATA) {
+            return self.receive_data((arrived, now), packet, ledger);
+        }
+        self.incoming.iter_mut().for_each(|it| it.receive(arrived, kind, packet));
+        if rtp::is_rtcp(packet)
+            && (self.outgoing.sound.is_some() || !self.outgoing.videos.is_empty())
+        {
+            let from = rtcp::source_of(packet).unwrap_or(0);
+            rtcp::parse(packet).iter().for_each(|it| self.outgoing.on_feedback(arrived, from, it));
+        }
+        Vec::new()
+    }
+
+    pub fn send_message(&mut self, now: Time, message: Message, ledger: &mut Ledger) {
+        self.check_has_data();
+        match &mut self.data {
+            Some(data) => data.send(now, message, ledger),
+            None => ledger.of(&message.channel).dropped += 1,
+        }
+    }
+
+    pub fn send_sound(&mut self, now: Time, sound: &SoundVersions) {
+        if self.verdict(&None).is_none_or(|(at, _)| now - at >= SOUND_PAUSE) {
+            self.outgoing.send_sound(now, sound);
+        }
+    }
+
+    /// The peer's latest verdict on a channel, or with `None` on our sound, and when it came.
+    pub fn verdict(&self, what: &Option<Channel>) -> Option<(Time, Verdict)> {
+        self.verdicts.get(what).copied()
+    }
+
+    /// Why the peer does not play our sound.
+    pub fn sound_refusal(&self, now: Time) -> Option<Refusal> {
+        let refusal = self.verdict(&None).filter(|(at, _)| now - *at < REFUSAL_LIFETIME);
+        self.outgoing.sound.as_ref().map_or(Some(Refusal::NoTaker), |_| refusal?.1.err())
+    }
+
+    /// The next packet to send.
+    pub fn poll(&mut self, now: Time, ledger: &mut Ledger) -> Option<Outgoing> {
+        self.queue_due(now, ledger);
+        let outgoing = &mut self.outgoing;
+        let (path, second, label, payload) = loop {
+            let (path, departure) = outgoing.transport.poll(now)?;
+            let probe = |track| Label { track, purpose: Purpose::Probe };
+            break match departure {
+                Departure::Packet(label, payload) => (path, false, label, payload),
+                Departure::Second(label, payload) => (path, true, label, payload),
+                Departure::Copy(track, sequence) => {
+                    let Some(copy) = outgoing.copy(track, sequence) else { continue };
+                    (
+                        path,
+                        false,
+                        Label { track, purpose: Purpose::Copy(sequence) },
+                        Payload::Rtp(copy),
+                    )
+                }
+                Departure::Probe(Feedback::Arrivals) => {
+                    (path, false, probe(0), Payload::Rtp(outgoing.probe(now)))
+                }
+                Departure::Probe(Feedback::Acks) => (
+                    path,
+                    false,
+                    probe(DATA),
+                    Payload::Bytes(MediaKind::Video, self.data.as_mut()?.empty(now, true)),
+                ),
+            };
+        };
+        let (kind, (bytes, sent)) = match payload {
+            Payload::Rtp(packet) if label.track == SOUND => {
+                (MediaKind::Audio, outgoing.finish(label, packet))
+            }
+            Payload::Rtp(packet) => (MediaKind::Video, outgoing.finish(label, packet)),
+            Payload::Bytes(kind, bytes) => {
+                // A data packet has the same number on both of its paths, and is awaited on the first.
+                let is_acked = label.purpose != Purpose::Control && !second;
+                let tracking = is_acked.then(|| (Feedback::Acks, 0, data::sequence_of(&bytes)));
+                let sent = Sent {
+                    label,
+                    bytes: outgoing.profile.wire_bytes(bytes.len()),
+                    tracking,
+                    index: 0,
+                };
+                (kind, (bytes, sent))
+            }
+        };
+        outgoing.count(now, sent, second);
+        outgoing.transport.on_sent(now, path, sent);
+        Some(Outgoing { kind, path: outgoing.transport.is_bonded().then_some(path), bytes })
+    }
+
+    /// When [`Self::poll`] must be called again at the latest.
+    pub fn deadline(&self) -> Time {
+        let data = self.data.as_ref().map_or(Time::NEVER, DataLink::deadline);
+        let incoming = self.incoming.as_ref().map_or(Time::NEVER, IncomingTracks::deadline);
+        self.outgoing.deadline().min(data).min(incoming)
+    }
+
+    /// Hands the transport what is due. Messages go first, then feedback, and then sound.
+    fn queue_due(&mut self, now: Time, ledger: &mut Ledger) {
+        let outgoing = &mut self.outgoing;
+        if let Some(data) = &mut self.data {
+            let budget =
+                data.wants_to_send(now, ledger).then(|| outgoing.data_budget(now, MAX_RATE));
+            let messages = budget.and_then(|(rate, room)| data.messages(now, rate, room, ledger));
+            if let Some((purpose, packet)) = messages.or_else(|| data.poll(now)) {
+                let payload = Payload::Bytes(MediaKind::Video, packet);
+                outgoing.transport.push(payload.parcel(
+                    Label { track: DATA, purpose },
+                    Priority::Urgent,
+                    Time::NEVER,
+                ));
+            }
+        }
+        if let Some((kind, report)) = self.incoming.as_mut().and_then(|it| it.poll_rtcp(now)) {
+            outgoing.queue_control(kind, report);
+        }
+        outgoing.queue_due(now);
+    }
+
+    fn receive_data(
+        &mut self,
+        (arrived, now): (Time, Time),
+        packet: &[u8],
+        ledger: &mut Ledger,
+    ) -> Vec<Received> {
+        let data =
+            self.data.get_or_insert_with(|| DataLink::new(self.outgoing.profile.packet_bytes()));
+        let admit = |channel: &Channel| {
+            self.bar
+                .or((!self.settings.takes(channel)).then_some(Refusal::NoTaker))
+                .map_or(Ok(()), Err)
+        };
+        let mut all = Vec::new();
+        for received in data.receive((arrived, now), packet, ledger, admit) {
+            match received {
+                data::Received::Acks(report) => {
+                    self.outgoing.tell_wants(arrived);
+                    data.on_outcomes(now, &self.outgoing.transport.on_report(arrived, report));
+                    ledger.set_rtt(self.outgoing.transport.rtt.smoothed);
+                }
+                data::Received::Message(arrival) => all.push(Received::Message(arrival)),
+                data::Received::Verdict(what, verdict) => {
+                    self.verdicts.retain(|_, (at, _)| now - *at < REFUSAL_LIFETIME);
+                    let has_place =
+                        self.verdicts.len() <= MAX_CHANNELS || self.verdicts.contains_key(&what);
+                    if has_place
+                        && self
+                            .verdicts
+                            .insert(what.clone(), (now, verdict))
+                            .is_none_or(|(_, old)| old != verdict)
+                    {
+                        all.extend(verdict.err().map(|refusal| Received::Refused(what, refusal)));
+                    }
+                }
+            }
+        }
+        all
+    }
+
+    fn check_has_data(&mut self) {
+        let is_too_old = self.outgoing.profile.is_native && self.data.is_none();
+        if is_too_old && !std::mem::replace(&mut self.told_too_old, true) {
+            warn!(
+                "the other end is an older release, with no data channels; update it to drive or to exchange messages"
+            );
+        }
+    }
+}

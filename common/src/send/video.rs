@@ -1,0 +1,331 @@
+//! An outgoing video track: it plans each frame, cuts it into packets, and repairs what is lost.
+
+use super::allocator::Claim;
+use super::planner::{LinkBudget, Plan, Planner};
+use super::repair::{LossModel, Repair};
+use super::reporters::Reporters;
+use super::streams::{Numbering, Payload, Stream};
+use crate::codec::{Recovery, VIDEO_CLOCK, VideoFormat, VideoFrame};
+use crate::payload;
+use crate::profile::Profile;
+use crate::repair::{RESEND_WINDOW, retransmission_of};
+use crate::rtcp::{Message, SenderReport};
+use crate::rtp::{self, FrameTag, Packet};
+use crate::transport::{
+    Budget, Label, PacketOutcome, Priority, Purpose, SCARCE_SHARE, TrackId, Transport,
+};
+use crate::units::{Bitrate, Span, Time};
+use crate::wrap::unwrap16;
+
+/// Pictures are skipped while the pacer's queue is longer than this, as after a frame that takes
+/// seconds to send.
+const MAX_PACER_DELAY: Span = Span::ms(100);
+/// NACKs are ignored while this many bytes wait in the pacer.
+const MAX_BACKLOG: usize = 256 << 10;
+/// The first estimate of the share of the track's wire bytes that is encoded picture.
+const FIRST_EFFICIENCY: f64 = 0.9;
+/// The weight of each frame in the moving average of that share.
+const FRAME_WEIGHT: f64 = 0.07;
+
+#[derive(Clone, Copy, Debug)]
+pub struct VideoSettings {
+    pub format: VideoFormat,
+    /// The limits of the encoded video's rate.
+    pub min_bitrate: Bitrate,
+    pub max_bitrate: Bitrate,
+    /// Its weight in the connection's budget.
+    pub weight: f64,
+}
+
+/// What the encoder made of a [`Plan`].
+#[derive(Clone, Debug)]
+pub struct Encoded {
+    pub frame: VideoFrame,
+    /// The frame's quantizer as a share of the codec's coarsest.
+    pub coarseness: f64,
+}
+
+/// Counts since the track began.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub video_bytes: u64,
+    pub parity_bytes: u64,
+    pub resent_packets: u64,
+    pub frames: u64,
+}
+
+pub struct VideoOut {
+    pub settings: VideoSettings,
+    pub planner: Planner,
+    pub totals: Totals,
+    pub(super) stream: Stream,
+    pub(super) repair: Repair,
+    /// The newest key frame that has been sent whole.
+    pub(super) announced_key: Option<u32>,
+    id: TrackId,
+    recovery: Recovery,
+    numbering: Numbering,
+    repair_stream: Stream,
+    full_intra_requests: Reporters<u8>,
+    /// Decaying sums of the encoded bytes, and of what they cost with headers, encryption and repair.
+    picture_bytes: f64,
+    wire_bytes: f64,
+}
+
+impl VideoSettings {
+    /// The weight of a sender's first camera, which is also that of its messages.
+    pub const FIRST_WEIGHT: f64 = 4.0;
+}
+
+impl VideoOut {
+    pub(super) fn new(
+        id: TrackId,
+        settings: VideoSettings,
+        planner: Planner,
+        recovery: Recovery,
+        numbering: Numbering,
+    ) -> Self {
+        Self {
+            settings,
+            planner,
+            totals: Totals::default(),
+            stream: Stream::new(numbering, 3 * u32::from(id)),
+            repair: Repair::new(),
+            announced_key: None,
+            id,
+            recovery,
+            numbering,
+            repair_stream: Stream::new(numbering, 3 * u32::from(id) + 2),
+            full_intra_requests: Reporters::default(),
+            picture_bytes: FIRST_EFFICIENCY,
+            wire_bytes: 1.0,
+        }
+    }
+
+    pub fn timestamp(&self, at: Time) -> u32 {
+        self.numbering.timestamp.wrapping_add((at - Time::ZERO).ticks(VIDEO_CLOCK) as u32)
+    }
+
+    /// When the picture with this RTP timestamp was captured. `None` if that would be in the future.
+    pub fn capture_time(&self, now: Time, timestamp: u32) -> Option<Time> {
+        let ticks = self.timestamp(now).wrapping_sub(timestamp) as i32;
+        (ticks >= 0).then(|| now - Span::from_ticks(ticks.into(), VIDEO_CLOCK))
+    }
+
+    pub(super) fn claim(&self) -> Claim {
+        let VideoSettings { min_bitrate, max_bitrate, weight, .. } = self.settings;
+        let [floor, demand] = [min_bitrate, max_bitrate].map(|it| it * self.efficiency().recip());
+        Claim { weight, floor, demand }
+    }
+
+    /// The encoded video that fits this share of the link.
+    pub(super) fn rate_within(&self, share: Bitrate) -> Bitrate {
+        (share * self.efficiency()).min(self.settings.max_bitrate).max(self.settings.min_bitrate)
+    }
+
+    pub(super) fn is_scarce(&self, video_rate: Bitrate) -> bool {
+        video_rate < self.settings.max_bitrate * SCARCE_SHARE
+    }
+
+    /// `feedback_wait` is how long the peer holds its reports back.
+    pub(super) fn plan(
+        &mut self,
+        (now, captured): (Time, Time),
+        link: Budget,
+        video_rate: Bitrate,
+        feedback_wait: Span,
+        transport: &Transport<Payload>,
+    ) -> Option<Plan> {
+        (transport.queued_time() <= MAX_PACER_DELAY).then_some(())?;
+        let room =
+            transport.room(self.planner.gap() + feedback_wait).map(|it| it * self.efficiency());
+        self.planner.plan(
+            now,
+            captured,
+            LinkBudget { video_rate, room, scarce: self.is_scarce(video_rate), whole: link },
+        )
+    }
+
+    /// `spare` is the rate on the wire that the frame and its copies may take together.
+    pub(super) fn send(
+        &mut self,
+        now: Time,
+        Encoded { frame, coarseness }: &Encoded,
+        (profile, loss): (&Profile, &LossModel),
+        spare: Bitrate,
+        transport: &mut Transport<Payload>,
+    ) {
+        self.planner.on_encoded(frame, *coarseness);
+        self.picture_bytes = self.picture_bytes * (1.0 - FRAME_WEIGHT) + frame.data.len() as f64;
+        self.wire_bytes *= 1.0 - FRAME_WEIGHT;
+        self.totals.video_bytes += frame.data.len() as u64;
+        self.totals.frames += 1;
+        let (first, packets) = (self.stream.next_sequence(), self.packetize(frame, profile));
+        let frames_a_rtt = transport.rtt.least().unwrap_or_default() / self.planner.gap();
+        let parity_for = |packets| loss.parity_for(now, packets, frames_a_rtt);
+        let carried = (spare * self.efficiency()).bytes_in(self.planner.gap());
+        let mut spare_bytes = carried - (frame.data.len() + transport.queued_bytes()) as f64;
+        // Other peers take no parity. So where the loss calls for it, the frame is followed by copies of its
+        // packets. The last comes first, since a browser notices its loss only by the next frame.
+        let wants_copies = !profile.is_native && parity_for(packets.len()) > 0;
+        let copies = packets.iter().enumerate().rev().map_while(|(index, packet)| {
+            spare_bytes -= packet.payload.len() as f64;
+            (wants_copies && spare_bytes >= 0.0)
+                .then(|| (Purpose::Copy(first + index as i64), packet.clone()))
+        });
+        let copies: Vec<_> = copies.collect();
+        let all = self
+            .repair
+            .protect(now, first, packets, |it| if profile.is_native { parity_for(it) } else { 0 });
+        for (purpose, packet) in all.into_iter().chain(copies) {
+            self.queue(purpose, packet, Time::NEVER, transport);
+        }
+    }
+
+    /// Resends what the peer has not got, or asks the encoder for a key frame if that would come too late.
+    pub(super) fn on_outcomes(
+        &mut self,
+        now: Time,
+        outcomes: &[PacketOutcome],
+        transport: &mut Transport<Payload>,
+    ) {
+        if self.recovery != Recovery::Auto {
+            return;
+        }
+        let (ours, rtt) =
+            (outcomes.iter().filter(|it| it.label.track == self.id), transport.rtt_or_assumed());
+        let actions = self.repair.on_outcomes(now, ours, rtt);
+        for (sequence, packet) in actions.resend {
+            self.queue(
+                Purpose::Resend(sequence),
+                retransmission_of(&packet),
+                now + rtt + RESEND_WINDOW,
+                transport,
+            );
+        }
+        if actions.key_frame {
+            self.want_key_frame(None);
+        }
+    }
+
+    /// Obeys a request about this track from the receiver with SSRC `from`. Returns the packets resent.
+    pub(super) fn on_request(
+        &mut self,
+        now: Time,
+        from: u32,
+        request: &Message,
+        profile: &Profile,
+        transport: &mut Transport<Payload>,
+    ) -> u32 {
+        let (ours, mut resent) = (self.stream.ssrc, 0);
+        match *request {
+            // Even with `--recovery none`, a decoder that has lost its place needs a key frame.
+            Message::KeyFrameRequest { media, number } if media == ours => {
+                self.want_key_frame(Some(number))
+            }
+            Message::PictureLoss { media } if media == ours => self.want_key_frame(None),
+            // A repeat has the same sequence number (RFC 5104 section 4.3.1.1).
+            Message::FullIntraRequest { media, sequence }
+                if media == ours && self.full_intra_requests.get(from) != Some(sequence) =>
+            {
+                self.full_intra_requests.set(from, sequence);
+                self.want_key_frame(None);
+            }
+            // Without a retransmission stream in the SDP, the packet is simply sent again.
+            Message::Nack { media, ref sequences } if media == ours && !profile.is_native => {
+                for sequence in sequences {
+                    let sequence = unwrap16(*sequence, self.stream.next_sequence());
+                    if transport.queued_bytes() < MAX_BACKLOG
+                        && let Some(packet) = self.repair.on_nack(now, sequence)
+                    {
+                        resent += 1;
+                        self.queue(Purpose::Resend(sequence), packet, Time::NEVER, transport);
+                    }
+                }
+            }
+            _ => {}
+        }
+        resent
+    }
+
+    /// Numbers a packet that is leaving, if it has no number yet, and counts it.
+    pub(super) fn finish(&mut self, purpose: Purpose, packet: Packet, profile: &Profile) -> Packet {
+        match purpose {
+            Purpose::Batched(_) => {
+                let whole_key = packet.tag.filter(|tag| tag.key && packet.marker);
+                self.announced_key = whole_key.map(|tag| tag.key_number).or(self.announced_key);
+                packet
+            }
+            _ if profile.is_native => self.repair_stream.number(packet),
+            // WebRTC takes an empty video packet for padding.
+            Purpose::Probe => self.stream.number(packet),
+            _ => packet,
+        }
+    }
+
+    pub(super) fn count(&mut self, purpose: Purpose, wire_bytes: usize) {
+        match purpose {
+            Purpose::Parity(_) => self.totals.parity_bytes += wire_bytes as u64,
+            Purpose::Resend(_) => self.totals.resent_packets += 1,
+            // Copies take only room that the encoder has not used.
+            Purpose::Copy(_) => return,
+            _ => {}
+        }
+        self.wire_bytes += wire_bytes as f64;
+    }
+
+    pub(super) fn report(&self, now: Time) -> SenderReport {
+        self.stream.report(self.numbering.ntp.at(now), self.timestamp(now))
+    }
+
+    fn efficiency(&self) -> f64 {
+        (self.picture_bytes / self.wire_bytes).clamp(0.3, 0.95)
+    }
+
+    fn packetize(&mut self, frame: &VideoFrame, profile: &Profile) -> Vec<Packet> {
+        let payloads = match profile.needs_small_slices {
+            true => payload::h264::packetize_singly(&frame.data),
+            false => {
+                payload::packetize(self.settings.format.codec, &frame.data, profile.payload_bytes())
+            }
+        };
+        let (count, timestamp) = (payloads.len(), self.timestamp(frame.captured));
+        let packets = payloads.into_iter().enumerate().map(|(index, payload)| {
+            self.stream.number(Packet {
+                payload_type: rtp::VIDEO_PAYLOAD_TYPE,
+                marker: index + 1 == count,
+                timestamp,
+                tag: Some(FrameTag {
+                    key_number: self.planner.keys.number(),
+                    key: frame.key,
+                    index: index as u16,
+                }),
+                payload,
+                ..Packet::default()
+            })
+        });
+        packets.collect()
+    }
+
+    /// An earlier track's packets go before a later one's, and a resend before its track's new packets.
+    fn queue(
+        &self,
+        purpose: Purpose,
+        packet: Packet,
+        deadline: Time,
+        transport: &mut Transport<Payload>,
+    ) {
+        let priority =
+            Priority::Paced(2 * self.id + u8::from(!matches!(purpose, Purpose::Resend(_))));
+        transport.push(Payload::Rtp(packet).parcel(
+            Label { track: self.id, purpose },
+            priority,
+            deadline,
+        ));
+    }
+
+    /// Asks for a key frame after the one named, or after the newest.
+    fn want_key_frame(&mut self, after: Option<u32>) {
+        self.planner.keys.request_after(after.unwrap_or(self.planner.keys.number()));
+    }
+}
