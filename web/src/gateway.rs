@@ -146,13 +146,7 @@ impl Gateway {
                         }));
                     }
                     (PeerEvent::Feedback(arrived, message), Some(peer)) => {
-                        let bytes = nowcam_common::rtcp::write(1, &[message]);
-                        return Some(Event::Packet(Incoming {
-                            peer,
-                            media_kind: None,
-                            arrived,
-                            bytes,
-                        }));
+                        return Some(Event::Feedback(peer, arrived, message));
                     }
                     _ => {}
                 }
