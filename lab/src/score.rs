@@ -3,7 +3,7 @@
 use nowcam_common::units::{Span, Time, rounded};
 use serde::Serialize;
 
-use crate::sim::{Flow, SPEAKER_BLOCK, Shown, Sound, at};
+use crate::sim::{Flow, SPEAKER_BLOCK, Shown, Sound, Traffic, Viewer, at};
 
 /// The benchmark's audio measures. Audio is scored in windows of `WINDOW_FRAMES` frames, about half
 /// a second. A frame counts as speech if it is within `SPEECH_DB` of full scale. It counts as
@@ -54,21 +54,20 @@ pub fn mean(values: &[f64]) -> f64 {
 impl Flow {
     /// The displayed pictures whose capture times lie between `from` and `to`, in seconds.
     pub fn shown(&self, from: f64, to: f64) -> &[Shown] {
-        let before =
-            |second| self.receiver.shown.partition_point(|shown| shown.captured < at(second));
-        &self.receiver.shown[before(from)..before(to)]
+        captured_between(&self.receiver.shown, from, to)
     }
 
     /// For each source frame between `from` and `to` (in seconds), returns its capture time and the
     /// milliseconds until it or a later frame was displayed. So skipped frames and freezes count as
     /// delay.
     pub fn delays(&self, from: f64, to: f64) -> Vec<(Time, f64)> {
+        self.delays_of(&self.receiver.shown, from, to)
+    }
+
+    fn delays_of(&self, shown: &[Shown], from: f64, to: f64) -> Vec<(Time, f64)> {
         let number = |second: f64| (second * self.setup.source_fps).ceil() as i64;
         let delay = |captured: Time| {
-            let shown = self
-                .receiver
-                .shown
-                .get(self.receiver.shown.partition_point(|shown| shown.captured < captured));
+            let shown = shown.get(shown.partition_point(|shown| shown.captured < captured));
             (captured, (shown.map_or(at(to) + Span::secs(2), |shown| shown.at) - captured).as_ms())
         };
         (number(from)..number(to)).map(|number| delay(self.setup.capture_time(number))).collect()
@@ -76,12 +75,23 @@ impl Flow {
 
     /// The times between the pictures that were captured between these seconds.
     pub fn gaps(&self, from: f64, to: f64) -> impl Iterator<Item = Span> {
-        self.shown(from, to).windows(2).map(|pair| pair[1].at - pair[0].at)
+        gaps_in(self.shown(from, to))
     }
 
     pub fn score(&self, from: f64, to: f64) -> Score {
-        let delays: Vec<f64> = self.delays(from, to).into_iter().map(|(_, delay)| delay).collect();
-        let shown = self.shown(from, to);
+        let pictures = self.picture_score(&self.receiver.shown, &self.traffic, from, to);
+        Score { sound: self.sound_score(from, to), ..pictures }
+    }
+
+    /// Scores the pictures of another of the sender's viewers.
+    pub fn score_of(&self, viewer: &Viewer, from: f64, to: f64) -> Score {
+        self.picture_score(viewer.shown(), &viewer.traffic, from, to)
+    }
+
+    fn picture_score(&self, shown: &[Shown], traffic: &Traffic, from: f64, to: f64) -> Score {
+        let delays: Vec<f64> =
+            self.delays_of(shown, from, to).into_iter().map(|(_, delay)| delay).collect();
+        let shown = captured_between(shown, from, to);
         let psnr: Vec<f64> = shown.iter().map(|shown| shown.psnr).collect();
         let damaged: Vec<f64> =
             shown.iter().map(|shown| if shown.intact { 0.0 } else { 100.0 }).collect();
@@ -93,18 +103,13 @@ impl Flow {
             psnr_p5_db: rounded(percentile(&psnr, 0.05), 2),
             fps: rounded(shown.len() as f64 / (to - from), 1),
             frozen_pct: rounded(
-                100.0
-                    * self
-                        .gaps(from, to)
-                        .filter(|gap| *gap > FREEZE)
-                        .map(Span::as_secs)
-                        .sum::<f64>()
+                100.0 * gaps_in(shown).filter(|gap| *gap > FREEZE).map(Span::as_secs).sum::<f64>()
                     / (to - from),
                 1,
             ),
             damaged_pct: rounded(mean(&damaged), 2),
-            sent_kbps: self.wire_rate(from, to).as_kbps().round(),
-            sound: self.sound_score(from, to),
+            sent_kbps: traffic.rate(from, to).as_kbps().round(),
+            sound: None,
         }
     }
 
@@ -143,4 +148,13 @@ impl Flow {
             sound_broken_pct: rounded(mean(&broken), 2),
         })
     }
+}
+
+fn captured_between(shown: &[Shown], from: f64, to: f64) -> &[Shown] {
+    let before = |second| shown.partition_point(|shown| shown.captured < at(second));
+    &shown[before(from)..before(to)]
+}
+
+fn gaps_in(shown: &[Shown]) -> impl Iterator<Item = Span> {
+    shown.windows(2).map(|pair| pair[1].at - pair[0].at)
 }

@@ -1,12 +1,16 @@
 //! Senders and receivers that share one path, on virtual time. The same seed gives the same run.
 
+mod browser;
 mod config;
+mod gateway;
 mod media;
 mod network;
 mod receiver;
 mod sender;
 mod sound;
 mod tcp;
+mod traffic;
+mod viewer;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -25,6 +29,7 @@ use nowcam_common::viewers::Robot;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+pub use browser::Browser;
 pub use config::Config;
 pub use media::{Clip, Encoder, psnr};
 pub use network::{Link, Network, Trace};
@@ -32,10 +37,13 @@ pub use receiver::{ReceiverHost, SPEAKER_BLOCK, Shown};
 pub use sender::SenderHost;
 pub use sound::Sound;
 pub use tcp::Tcp;
+pub use traffic::Traffic;
+pub use viewer::{Viewer, ViewerHost};
 
 pub(crate) use sound::{PLAYER_RATE, ToneDecoder};
 
 const PORT: u16 = 5004;
+const WEB_PORT: u16 = 8080;
 const MAX_INTERFACES: u16 = 8;
 
 /// A test key with all rights, whose 32 bytes all equal `number`. Both ends of a flow start with key 1.
@@ -72,6 +80,8 @@ pub struct Setup {
     /// How much faster the receiver's clock runs than the sender's, in parts per million.
     pub drift_ppm: f64,
     pub sender_dials: bool,
+    /// How many viewers a sender that listens has places for.
+    pub max_viewers: usize,
     pub rules: Rules,
 }
 
@@ -84,8 +94,10 @@ pub struct Flow {
     pub receiver_address: SocketAddr,
     pub drop_media: Filter,
     pub drop_feedback: Filter,
-    /// The sender's bytes on the wire, in each tenth of a second.
-    pub wire_bytes: Vec<u32>,
+    /// What the sender has sent to `receiver`.
+    pub traffic: Traffic,
+    /// The sender's other viewers.
+    pub viewers: Vec<Viewer>,
     pub largest_datagram: usize,
     deadlines: [Time; 2],
 }
@@ -151,6 +163,7 @@ impl Default for Setup {
             report_interval: None,
             drift_ppm: 0.0,
             sender_dials: false,
+            max_viewers: 1,
             rules: Rules::default(),
         }
     }
@@ -195,12 +208,12 @@ impl Setup {
 impl Flow {
     /// The sender's mean rate on the wire between two seconds.
     pub fn wire_rate(&self, from: f64, to: f64) -> Bitrate {
-        let tenths = self
-            .wire_bytes
-            .iter()
-            .take((to * 10.0).round() as usize)
-            .skip((from * 10.0).round() as usize);
-        Bitrate::of(tenths.map(|bytes| f64::from(*bytes)).sum(), Span::from_secs(to - from))
+        self.traffic.rate(from, to)
+    }
+
+    /// Where the sender takes WebRTC.
+    fn web_address(&self) -> SocketAddr {
+        SocketAddr::new(self.sender_address.ip(), WEB_PORT)
     }
 }
 
@@ -233,11 +246,27 @@ impl Sim {
             receiver_address,
             drop_media: Box::new(|_, _| false),
             drop_feedback: Box::new(|_, _| false),
-            wire_bytes: Vec::new(),
+            traffic: Traffic::default(),
+            viewers: Vec::new(),
             largest_datagram: 0,
             deadlines: [self.now; 2],
         };
         self.flows.push(flow);
+    }
+
+    /// Lets another native viewer dial the first flow's sender, over a link of its own.
+    pub fn add_viewer(&mut self, link: Link) {
+        let (setup, sender) = (self.flows[0].setup.clone(), self.flows[0].sender_address);
+        self.attach(link, |sim, _| ViewerHost::Native(sim.new_receiver(&setup, sender).into()));
+    }
+
+    /// Lets a browser watch the first flow's sender, over a link of its own.
+    pub fn add_browser(&mut self, link: Link) {
+        self.attach(link, |sim, address| {
+            let (web, flow) = (sim.flows[0].web_address(), &mut sim.flows[0]);
+            let signal = |epoch, offer: &str| flow.sender.gateway.answer(epoch, offer, web);
+            ViewerHost::Browser(Browser::new(sim.now, &flow.setup, address, signal).into())
+        });
     }
 
     /// Gives the first flow's dialler an interface for each of these links, and whether it is a backup. A
@@ -309,6 +338,11 @@ impl Sim {
                 } else if to == flow.receiver_address {
                     flow.receiver.endpoint.receive(flow.receiver.local(self.now), path, &datagram);
                     flow.deadlines[1] = self.now;
+                } else if to == flow.web_address() {
+                    flow.sender.gateway.receive(self.now, path, &datagram);
+                    flow.deadlines[0] = self.now;
+                } else if let Some(viewer) = flow.viewers.iter_mut().find(|it| it.address == to) {
+                    viewer.receive(self.now, path, datagram.clone());
                 }
             }
         }
@@ -322,44 +356,79 @@ impl Sim {
         if now >= flow.deadlines[1] {
             flow.deadlines[1] = flow.receiver.step(now, &flow.setup, &mut flow.drop_feedback);
         }
-        let ends = [
-            (&mut flow.sender.endpoint, flow.sender_address),
-            (&mut flow.receiver.endpoint, flow.receiver_address),
-        ];
-        for ((endpoint, from), forward) in ends.into_iter().zip([true, false]) {
-            while let Some((path, datagram)) = endpoint.poll_datagram() {
-                let bytes = datagram.len() + IP_UDP_BYTES;
-                flow.largest_datagram = flow.largest_datagram.max(datagram.len());
-                if forward {
-                    let tenth = (now.as_secs() * 10.0) as usize;
-                    flow.wire_bytes.resize(tenth + 1, 0);
-                    flow.wire_bytes[tenth] += bytes as u32;
-                }
-                let from = SocketAddr::new(from.ip(), from.port() + u16::from(path.via));
-                let other = usize::from(path.via.max(interface_of(path.remote))).checked_sub(1);
-                let network = other
-                    .and_then(|it| self.others.get_mut(it)?.as_mut())
-                    .unwrap_or(&mut self.network);
-                if let Some(arrives) = network.carry(now, forward, bytes) {
-                    self.sent += 1;
-                    self.in_flight.insert((arrives, self.sent), (from, path.remote, datagram));
-                }
+        let mut sent = Vec::new();
+        while let Some((path, datagram)) = flow.sender.endpoint.poll_datagram() {
+            sent.push((flow.sender_address, path, datagram, true));
+        }
+        while let Some((path, datagram)) = flow.sender.gateway.poll_datagram() {
+            sent.push((flow.web_address(), path, datagram, true));
+        }
+        while let Some((path, datagram)) = flow.receiver.endpoint.poll_datagram() {
+            sent.push((flow.receiver_address, path, datagram, false));
+        }
+        for viewer in &mut flow.viewers {
+            let datagrams = viewer.step(now, &flow.setup).into_iter();
+            sent.extend(datagrams.map(|(to, it)| (viewer.address, Path::to(to), it, false)));
+        }
+        let deadlines = flow.viewers.iter().map(|viewer| viewer.deadline);
+        let deadline = deadlines.chain(flow.deadlines).fold(Time::NEVER, Time::min);
+        for (from, path, datagram, forward) in sent {
+            let from = SocketAddr::new(from.ip(), from.port() + u16::from(path.via));
+            if let Some(arrives) = self.carry(index, (from, path), forward, &datagram) {
+                self.sent += 1;
+                self.in_flight.insert((arrives, self.sent), (from, path.remote, datagram));
             }
         }
-        flow.deadlines[0].min(flow.deadlines[1])
+        deadline
+    }
+
+    /// Puts a flow's datagram on its link, and returns when it arrives. `forward` is true from the sender.
+    fn carry(
+        &mut self,
+        flow: usize,
+        (from, path): (SocketAddr, Path),
+        forward: bool,
+        datagram: &[u8],
+    ) -> Option<Time> {
+        let (flow, bytes) = (&mut self.flows[flow], datagram.len() + IP_UDP_BYTES);
+        flow.largest_datagram = flow.largest_datagram.max(datagram.len());
+        if let Some(viewer) =
+            flow.viewers.iter_mut().find(|it| [from, path.remote].contains(&it.address))
+        {
+            return viewer.carry(self.now, forward, datagram);
+        }
+        if forward {
+            flow.traffic.add(self.now, bytes);
+        }
+        let other = usize::from(path.via.max(interface_of(path.remote))).checked_sub(1);
+        let network = other.and_then(|it| self.others.get_mut(it)?.as_mut());
+        network.unwrap_or(&mut self.network).carry(self.now, forward, bytes)
+    }
+
+    /// `host` makes the viewer's host for its address.
+    fn attach(&mut self, link: Link, host: impl FnOnce(&mut Self, SocketAddr) -> ViewerHost) {
+        let address = SocketAddr::from(([10, 1, 0, self.flows[0].viewers.len() as u8 + 1], PORT));
+        let (host, network) = (host(self, address), Network::new(link, self.rng.random()));
+        let (traffic, deadline) = (Traffic::default(), self.now);
+        self.flows[0].viewers.push(Viewer { host, address, network, traffic, deadline });
     }
 
     fn new_sender(&mut self, setup: &Setup, peer: SocketAddr) -> SenderHost {
-        let endpoint = self.endpoint(Role::Sender(setup.config.suite), setup.sender_dials, peer);
+        let mode = match setup.sender_dials {
+            true => Mode::Dial(vec![peer]),
+            false => Mode::Listen { capacity: setup.max_viewers },
+        };
+        let endpoint = self.endpoint(Role::Sender(setup.config.suite), mode);
         SenderHost::new(self.now, setup, endpoint, StdRng::seed_from_u64(self.rng.random()))
     }
 
     fn new_receiver(&mut self, setup: &Setup, peer: SocketAddr) -> ReceiverHost {
-        ReceiverHost::new(self.now, setup, self.endpoint(Role::Receiver, !setup.sender_dials, peer))
+        let mode =
+            if setup.sender_dials { Mode::Listen { capacity: 1 } } else { Mode::Dial(vec![peer]) };
+        ReceiverHost::new(self.now, setup, self.endpoint(Role::Receiver, mode))
     }
 
-    fn endpoint(&mut self, role: Role, dials: bool, peer: SocketAddr) -> Endpoint {
-        let mode = if dials { Mode::Dial(vec![peer]) } else { Mode::Listen { capacity: 1 } };
+    fn endpoint(&mut self, role: Role, mode: Mode) -> Endpoint {
         Endpoint::new(role, mode, vec![key(1)], StdRng::seed_from_u64(self.rng.random()))
     }
 }

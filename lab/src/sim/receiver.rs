@@ -17,7 +17,7 @@ use super::media::Decoder;
 use super::{Filter, PLAYER_RATE, Setup, Sound, ToneDecoder};
 
 /// The time to decode a 640x360 picture and pass it to the display.
-const SHOWING_TIME: Span = Span::ms(3);
+pub(super) const SHOWING_TIME: Span = Span::ms(3);
 pub const SPEAKER_BLOCK: Span = Span::ms(10);
 /// The offset of the receiver's clock from the sender's. It is large, and makes the 32-bit compact
 /// NTP time in RTCP wrap around after 20 s.

@@ -1,20 +1,26 @@
 //! The sender's host: the real endpoint, viewers and session, with a virtual camera and encoder thread.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
+use nowcam_common::codec::VideoCodec;
 use nowcam_common::data::{Counts, Message, is_data};
 use nowcam_common::receive;
 use nowcam_common::secure::{Endpoint, Event};
 use nowcam_common::send::{Encoded, OutgoingTracks};
 use nowcam_common::units::Time;
 use nowcam_common::viewers::{EncoderId, FromViewer, Job, Task, Viewers};
+use nowcam_media::encode::SoftwareEncoder;
 use rand::rngs::StdRng;
 
+use super::browser::label_as_h264;
+use super::gateway::Gateway;
 use super::media::Encoder;
 use super::{Filter, Setup, Sound};
 
 pub struct SenderHost {
     pub endpoint: Endpoint,
+    pub(super) gateway: Gateway,
     /// A picture is known by its number.
     viewers: Viewers<i64>,
     encoders: BTreeMap<EncoderId, Encoder>,
@@ -37,6 +43,7 @@ impl SenderHost {
         viewers.set_source(now, setup.config.source());
         Self {
             endpoint,
+            gateway: Gateway::default(),
             viewers,
             encoders: BTreeMap::new(),
             encoding: Vec::new(),
@@ -52,6 +59,17 @@ impl SenderHost {
     /// The first viewer's.
     pub fn outgoing(&mut self) -> Option<&mut OutgoingTracks> {
         self.viewers.iter_mut().next().map(|(_, viewer)| &mut viewer.connection.outgoing)
+    }
+
+    /// The tracks to the viewer at this address.
+    pub fn outgoing_to(&mut self, address: SocketAddr) -> Option<&mut OutgoingTracks> {
+        let mut connections = self.viewers.iter_mut().map(|(_, viewer)| &mut viewer.connection);
+        connections.find(|it| it.peer.address == address).map(|it| &mut it.outgoing)
+    }
+
+    /// The codec of each encoder that is running.
+    pub fn encoder_codecs(&self) -> Vec<VideoCodec> {
+        self.viewers.encoders().map(|(_, settings)| settings.format.codec).collect()
     }
 
     pub fn send(&mut self, now: Time, message: &Message) {
@@ -71,22 +89,43 @@ impl SenderHost {
             self.viewers.on_encoded(now, id, Some(encoded));
         }
         self.encoders.retain(|id, _| self.viewers.encoders().any(|(needed, _)| needed == *id));
+        for (id, settings) in self.viewers.encoders() {
+            self.encoders.entry(id).or_insert_with(|| match &setup.clip {
+                // A browser's codec need not be the setup's.
+                Some(clip) if setup.element.is_none() => {
+                    let encoder = SoftwareEncoder::new(settings).expect("the encoder opens");
+                    Encoder::Real(clip.clone(), Box::new(encoder))
+                }
+                _ => Encoder::new(setup),
+            });
+        }
         let run = |now, peer, task: Task<i64>| match task {
             Task::Send(it) if !is_data(&it.bytes) && drops(now, &it.bytes) => {}
-            Task::Send(it) => self.endpoint.send(now, peer, it.path, &it.bytes),
+            Task::Send(it) => match self.gateway.peer(peer) {
+                Some(browser) => browser.send(now, it.kind, &it.bytes),
+                None => self.endpoint.send(now, peer, it.path, &it.bytes),
+            },
             Task::Encode(Job { encoder: id, captured, picture, plan }) => {
-                let encoder = self.encoders.entry(id).or_insert_with(|| Encoder::new(setup));
-                let encoded = encoder.encode(picture, captured, plan, &mut self.rng);
+                let encoder = self.encoders.get_mut(&id).expect("each needed encoder is open");
+                let mut encoded = encoder.encode(picture, captured, plan, &mut self.rng);
+                if setup.clip.is_none() && self.gateway.peer(peer).is_some() {
+                    label_as_h264(&mut encoded.frame);
+                }
                 self.encoding.push((now + setup.encoding_time, id, encoded));
             }
         };
         self.viewers.serve(|| now, run);
         let encoded = self.encoding.iter().map(|(done, ..)| *done).fold(Time::NEVER, Time::min);
-        next_capture.min(encoded).min(self.viewers.deadline()).min(self.endpoint.deadline())
+        next_capture
+            .min(encoded)
+            .min(self.viewers.deadline())
+            .min(self.endpoint.deadline())
+            .min(self.gateway.deadline())
     }
 
     fn receive(&mut self, now: Time, setup: &Setup) {
         self.endpoint.tick(now);
+        self.gateway.step(now, &mut self.endpoint, &mut self.viewers);
         while let Some(event) = self.endpoint.poll_event() {
             match event {
                 Event::Connected(peer, identity) => {

@@ -22,6 +22,7 @@ mod sound;
 mod thesis;
 mod traces;
 mod tracks;
+mod viewers;
 
 use std::path::PathBuf;
 
