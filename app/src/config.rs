@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nowcam_common::relay::wire::DATA_HEADER_BYTES;
-use nowcam_common::secure::key_file;
 use nowcam_common::transport::DEFAULT_MTU;
 use nowcam_host::STANDARD_OUTPUT;
 use nowcam_media::record::{self, Destination, RecordCodec};
+use nowcam_net::key_file;
 use nowcam_net::{
     DEFAULT_PORT, HostPort, LinkMode, LinkSettings, ListenAddress, Via, read_relay_token,
 };

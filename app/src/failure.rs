@@ -3,9 +3,9 @@
 use std::fmt::Display;
 
 use nowcam_common::sdp;
-use nowcam_common::secure::key_file;
 use nowcam_media::{self as media, capture, record};
 use nowcam_net as net;
+use nowcam_net::key_file;
 
 /// An error with a [`Cause`] to match on, and a text that names the cause and the cure. The text
 /// refers to a setting by its command-line flag.

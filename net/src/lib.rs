@@ -4,6 +4,8 @@
 
 mod address;
 mod interfaces;
+pub mod key_file;
+mod key_watcher;
 mod names;
 mod nat64;
 mod pcap;
@@ -20,7 +22,7 @@ use std::path::{Path, PathBuf};
 
 use nowcam_common::data::is_data;
 use nowcam_common::rtcp;
-use nowcam_common::secure::{CloseReason, Identity, PeerId, key_file};
+use nowcam_common::secure::{CloseReason, Identity, PeerId};
 use nowcam_common::transport::{Heard, MediaKind, Outgoing};
 use nowcam_common::units::Time;
 use nowcam_host::LogFile;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use nowcam_app::{Cause, Connect, Failure, OwnIdentity, announce, parse_host};
 use nowcam_common::codec::{AudioFormat, EncoderSettings};
 use nowcam_common::payload::{self, VideoPayload};
-use nowcam_common::secure::{Rights, Role, key_file};
+use nowcam_common::secure::{Rights, Role};
 use nowcam_common::transport::{MediaKind, Ports};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
@@ -15,6 +15,7 @@ use nowcam_host::{Clock, Mailbox, create_output, spawn};
 use nowcam_media::capture::{Pushed, Sources};
 use nowcam_media::encode::{self, ChosenElement, TRIAL_FORMAT};
 use nowcam_media::{Picture, VideoEncoder};
+use nowcam_net::key_file;
 use nowcam_net::{self as net, DEFAULT_PORT, HostPort, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
 

@@ -1,12 +1,13 @@
 //! Starts the browser viewer and WHIP, and tells the user the page's link.
 
 use nowcam_app::{Cause, Connect, Failure, show_on_terminal};
+use nowcam_common::secure::Key;
 use nowcam_common::secure::token::{Access, token};
-use nowcam_common::secure::{Key, key_file};
 use nowcam_common::text::excerpt;
 use nowcam_host::Mailbox;
 use nowcam_media::capture::VideoSource;
 use nowcam_net::HostPort;
+use nowcam_net::key_file;
 use nowcam_web::{Error, OfferedTracks, qr_code};
 use tracing::{info, warn};
 

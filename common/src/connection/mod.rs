@@ -16,12 +16,9 @@ use crate::data::{
 use crate::profile::Profile;
 use crate::receive::IncomingTracks;
 use crate::secure::{Capabilities, Identity, Suite};
-use crate::send::{DATA, Numbering, OutgoingTracks, Payload, SOUND, SoundVersions};
-use crate::transport::congestion::{self, RateControl};
-use crate::transport::{
-    DEFAULT_MTU, Departure, Feedback, Label, MediaKind, Outgoing, Priority, Purpose, Sent,
-    Transport, Tuning,
-};
+use crate::send::{DATA, Numbering, OutgoingTracks, Payload, SoundVersions};
+use crate::transport::congestion::RateControl;
+use crate::transport::{DEFAULT_MTU, MediaKind, Outgoing, Tuning};
 use crate::units::{Span, Time};
 use crate::{rtcp, rtp};
 
@@ -69,14 +66,8 @@ pub enum Received {
 impl Default for Settings {
     fn default() -> Self {
         let (rate_control, recovery, mtu) = (RateControl::Auto, Recovery::Auto, DEFAULT_MTU.into());
-        Self {
-            rate_control,
-            recovery,
-            suite: Suite::default(),
-            mtu,
-            channels: None,
-            tuning: Tuning::default(),
-        }
+        let (suite, channels, tuning) = Default::default();
+        Self { rate_control, recovery, suite, mtu, channels, tuning }
     }
 }
 
@@ -89,26 +80,13 @@ impl Settings {
 impl Connection {
     /// It starts with no video or sound in either direction.
     pub fn new(now: Time, peer: Identity, settings: Settings, numbering: Numbering) -> Self {
-        let Settings { recovery, tuning, .. } = settings;
         let profile = Profile::of(&peer, settings.suite, settings.mtu);
-        let mode = profile.rate_control(settings.rate_control);
-        let control = congestion::Settings {
-            mode,
-            starts_at_maximum: profile.may_be_silent,
-            mtu: profile.mtu,
-            tuning,
-        };
+        let sending = (settings.rate_control, settings.recovery, settings.tuning);
         let has_data = profile.is_native && profile.capabilities.has(Capabilities::DATA);
         let mut connection = Self {
             peer: peer.clone(),
             data: has_data.then(|| DataLink::new(profile.packet_bytes())),
-            outgoing: OutgoingTracks::new(
-                now,
-                Transport::new(now, control),
-                profile,
-                (recovery, tuning),
-                numbering,
-            ),
+            outgoing: OutgoingTracks::new(now, profile, sending, numbering),
             incoming: None,
             bar: None,
             settings,
@@ -186,54 +164,7 @@ impl Connection {
     /// The next packet to send.
     pub fn poll(&mut self, now: Time, ledger: &mut Ledger) -> Option<Outgoing> {
         self.queue_due(now, ledger);
-        let outgoing = &mut self.outgoing;
-        let (path, second, label, payload) = loop {
-            let (path, departure) = outgoing.transport.poll(now)?;
-            let probe = |track| Label { track, purpose: Purpose::Probe };
-            break match departure {
-                Departure::Packet(label, payload) => (path, false, label, payload),
-                Departure::Second(label, payload) => (path, true, label, payload),
-                Departure::Copy(track, sequence) => {
-                    let Some(copy) = outgoing.copy(track, sequence) else { continue };
-                    (
-                        path,
-                        false,
-                        Label { track, purpose: Purpose::Copy(sequence) },
-                        Payload::Rtp(copy),
-                    )
-                }
-                Departure::Probe(Feedback::Arrivals) => {
-                    (path, false, probe(0), Payload::Rtp(outgoing.probe(now)))
-                }
-                Departure::Probe(Feedback::Acks) => (
-                    path,
-                    false,
-                    probe(DATA),
-                    Payload::Bytes(MediaKind::Video, self.data.as_mut()?.empty(now, true)),
-                ),
-            };
-        };
-        let (kind, (bytes, sent)) = match payload {
-            Payload::Rtp(packet) if label.track == SOUND => {
-                (MediaKind::Audio, outgoing.finish(label, packet))
-            }
-            Payload::Rtp(packet) => (MediaKind::Video, outgoing.finish(label, packet)),
-            Payload::Bytes(kind, bytes) => {
-                // A data packet has the same number on both of its paths, and is awaited on the first.
-                let is_acked = label.purpose != Purpose::Control && !second;
-                let tracking = is_acked.then(|| (Feedback::Acks, 0, data::sequence_of(&bytes)));
-                let sent = Sent {
-                    label,
-                    bytes: outgoing.profile.wire_bytes(bytes.len()),
-                    tracking,
-                    index: 0,
-                };
-                (kind, (bytes, sent))
-            }
-        };
-        outgoing.count(now, sent, second);
-        outgoing.transport.on_sent(now, path, sent);
-        Some(Outgoing { kind, path: outgoing.transport.is_bonded().then_some(path), bytes })
+        self.outgoing.poll(now, || self.data.as_mut().map_or(Vec::new(), |it| it.empty(now, true)))
     }
 
     /// When [`Self::poll`] must be called again at the latest.
@@ -251,12 +182,7 @@ impl Connection {
                 data.wants_to_send(now, ledger).then(|| outgoing.data_budget(now, MAX_RATE));
             let messages = budget.and_then(|(rate, room)| data.messages(now, rate, room, ledger));
             if let Some((purpose, packet)) = messages.or_else(|| data.poll(now)) {
-                let payload = Payload::Bytes(MediaKind::Video, packet);
-                outgoing.transport.push(payload.parcel(
-                    Label { track: DATA, purpose },
-                    Priority::Urgent,
-                    Time::NEVER,
-                ));
+                outgoing.queue_urgent(purpose.of(DATA), Payload::Bytes(MediaKind::Video, packet));
             }
         }
         if let Some((kind, report)) = self.incoming.as_mut().and_then(|it| it.poll_rtcp(now)) {
@@ -273,10 +199,9 @@ impl Connection {
     ) -> Vec<Received> {
         let data =
             self.data.get_or_insert_with(|| DataLink::new(self.outgoing.profile.packet_bytes()));
-        let admit = |channel: &Channel| {
-            self.bar
-                .or((!self.settings.takes(channel)).then_some(Refusal::NoTaker))
-                .map_or(Ok(()), Err)
+        let admit = |channel: &Channel| match self.bar {
+            None if self.settings.takes(channel) => Ok(()),
+            bar => Err(bar.unwrap_or(Refusal::NoTaker)),
         };
         let mut all = Vec::new();
         for received in data.receive((arrived, now), packet, ledger, admit) {
@@ -291,12 +216,8 @@ impl Connection {
                     self.verdicts.retain(|_, (at, _)| now - *at < REFUSAL_LIFETIME);
                     let has_place =
                         self.verdicts.len() <= MAX_CHANNELS || self.verdicts.contains_key(&what);
-                    if has_place
-                        && self
-                            .verdicts
-                            .insert(what.clone(), (now, verdict))
-                            .is_none_or(|(_, old)| old != verdict)
-                    {
+                    let old = has_place.then(|| self.verdicts.insert(what.clone(), (now, verdict)));
+                    if old.is_some_and(|old| old.is_none_or(|(_, old)| old != verdict)) {
                         all.extend(verdict.err().map(|refusal| Received::Refused(what, refusal)));
                     }
                 }

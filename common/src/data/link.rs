@@ -112,12 +112,8 @@ impl DataLink {
         }
     }
 
-    pub fn send(
-        &mut self,
-        now: Time,
-        Message { channel, data, expires }: Message,
-        ledger: &mut Ledger,
-    ) {
+    pub fn send(&mut self, now: Time, message: Message, ledger: &mut Ledger) {
+        let Message { channel, data, expires } = message;
         let counts = ledger.of(&channel);
         let has_place = self.outgoing.len() < MAX_CHANNELS || self.outgoing.contains_key(&channel);
         if !has_place || data.len() > MAX_STAMPED_BYTES {
@@ -265,12 +261,8 @@ impl DataLink {
 
     /// A packet with only a header. One that `is_numbered` is acknowledged.
     pub fn empty(&mut self, now: Time, is_numbered: bool) -> Vec<u8> {
-        Packet::Messages {
-            header: self.header(now, is_numbered),
-            channel: None,
-            pieces: Vec::new(),
-        }
-        .to_bytes()
+        let header = self.header(now, is_numbered);
+        Packet::Messages { header, channel: None, pieces: Vec::new() }.to_bytes()
     }
 
     pub fn deadline(&self) -> Time {
@@ -279,12 +271,8 @@ impl DataLink {
         timers.min(self.messages_deadline())
     }
 
-    fn on_notice(
-        &mut self,
-        now: Time,
-        Notice { verdict, channel }: Notice,
-        ledger: &mut Ledger,
-    ) -> Received {
+    fn on_notice(&mut self, now: Time, notice: Notice, ledger: &mut Ledger) -> Received {
+        let Notice { verdict, channel } = notice;
         if let Some((channel, count)) = &channel
             && let Some(outgoing) = self.outgoing.get_mut(channel)
         {

@@ -59,15 +59,8 @@ pub struct Config {
 
 impl Config {
     pub fn new(ssrc: u32, playout: Mode, mtu: usize, sdp: Option<sdp::SessionDescription>) -> Self {
-        Self {
-            ssrc,
-            playout,
-            mtu,
-            max_videos: 1,
-            sdp,
-            report_interval: None,
-            tuning: Tuning::default(),
-        }
+        let (report_interval, tuning) = Default::default();
+        Self { ssrc, playout, mtu, max_videos: 1, sdp, report_interval, tuning }
     }
 
     fn target(&self, codec: Impairment) -> Target {
@@ -77,8 +70,8 @@ impl Config {
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// Announces the formats of the sound and the first video, and that video's frame rate. Capture times from before this
-    /// event are no longer valid.
+    /// Announces the formats of the sound and the first video, and that video's frame rate. Capture
+    /// times from before this event are no longer valid.
     Streams(Streams, Option<f64>),
     Frame(Frame),
     Sound(ScheduledSound),
@@ -128,7 +121,7 @@ pub struct IncomingTracks {
 
 impl IncomingTracks {
     pub fn new(config: Config) -> Self {
-        let mut session = Self {
+        let mut tracks = Self {
             description: None,
             early: Vec::new(),
             early_reports: [None; 2],
@@ -146,8 +139,8 @@ impl IncomingTracks {
             bytes: 0,
             config,
         };
-        session.announce_plain();
-        session
+        tracks.announce_plain();
+        tracks
     }
 
     /// Handles a received packet. For plain RTP, `kind` is given by the port that it arrived on. It
@@ -168,12 +161,9 @@ impl IncomingTracks {
     /// The next RTCP packet to send.
     pub fn poll_rtcp(&mut self, now: Time) -> Option<(MediaKind, Vec<u8>)> {
         let rtt = self.rtt();
-        let frame_waits = self.frame_waits();
-        if let Some(arrivals) = self.arrivals.poll(now, frame_waits) {
-            return Some((
-                MediaKind::Video,
-                rtcp::write(self.config.ssrc, &[Message::Arrivals(arrivals)]),
-            ));
+        if let Some(arrivals) = self.arrivals.poll(now, self.frame_waits()) {
+            let report = rtcp::write(self.config.ssrc, &[Message::Arrivals(arrivals)]);
+            return Some((MediaKind::Video, report));
         }
         let request = self.videos.iter_mut().find_map(|video| {
             let (number, media) = (video.keys.poll(now, rtt)?, video.inbound.ssrc);
@@ -246,11 +236,7 @@ impl IncomingTracks {
             damaged_frames: video.map_or(0, |video| video.damaged),
             key_frame_requests: video.map_or(0, |video| video.keys.requests),
             waiting_packets: video.map_or(0, |video| video.reassembly.waiting_packets()),
-            rtt: self
-                .description
-                .as_ref()
-                .map(|description| description.rtt)
-                .filter(|rtt| *rtt > Span::ZERO),
+            rtt: self.told_rtt(),
         }
     }
 
@@ -339,12 +325,12 @@ impl IncomingTracks {
         self.videos.iter().any(|video| video.reassembly.has_gap())
     }
 
+    fn told_rtt(&self) -> Option<Span> {
+        Some(self.description.as_ref()?.rtt).filter(|rtt| *rtt > Span::ZERO)
+    }
+
     fn rtt(&self) -> Span {
-        self.description
-            .as_ref()
-            .map(|description| description.rtt)
-            .filter(|rtt| *rtt > Span::ZERO)
-            .unwrap_or(ASSUMED_RTT)
+        self.told_rtt().unwrap_or(ASSUMED_RTT)
     }
 
     fn min_rtt(&self) -> Span {

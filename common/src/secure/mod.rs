@@ -1,5 +1,5 @@
 //! Authentication of peers, and encryption of every packet. To "seal" a packet is to encrypt and
-//! authenticate it, and to "open" it is the reverse. Only the key file's modules do any I/O.
+//! authenticate it, and to "open" it is the reverse.
 
 mod accepted;
 mod calls;
@@ -11,8 +11,6 @@ mod guests;
 mod handshake;
 mod introduction;
 mod key;
-pub mod key_file;
-mod key_watcher;
 mod listener;
 mod mtu;
 mod network;
@@ -30,7 +28,6 @@ pub use guests::Guest;
 pub use handshake::Role;
 pub use introduction::{Introduction, MAX_NAME_BYTES, PassedOver};
 pub use key::{Key, KeyName, Rights};
-pub use key_watcher::KeyWatcher;
 pub use network::{Network, RelayState};
 pub use paths::PathStatus;
 pub use seal::Suite;

@@ -2,6 +2,7 @@
 //! that shares the transport's budget among them and the data channels.
 
 mod allocator;
+mod departure;
 pub mod planner;
 mod reception;
 mod repair;
@@ -19,12 +20,10 @@ pub use video::{Encoded, Totals, VideoOut, VideoSettings};
 
 use crate::codec::{AudioFormat, EncoderSettings, Recovery};
 use crate::profile::Profile;
-use crate::repair::retransmission_of;
 use crate::rtcp::{Arrivals, Message, SHORT_NTP_CLOCK};
-use crate::rtp::{self, Packet};
-use crate::transport::congestion::{RateControl, START, UNLIMITED};
+use crate::transport::congestion::{self, RateControl, START, UNLIMITED};
 use crate::transport::{
-    Budget, Feedback, Label, MediaKind, Priority, Purpose, Report, Sent, TrackId, Transport, Tuning,
+    Budget, Feedback, Label, MediaKind, Priority, Purpose, Report, TrackId, Transport, Tuning,
 };
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RateMeter;
@@ -38,9 +37,9 @@ use sound_rate::SoundAllowance;
 use streams::Stream;
 
 /// The video tracks are numbered from 0, and these come after them.
-pub const SOUND: TrackId = TrackId::MAX - 2;
+const SOUND: TrackId = TrackId::MAX - 2;
 pub const DATA: TrackId = TrackId::MAX - 1;
-pub const CONTROL: TrackId = TrackId::MAX;
+const CONTROL: TrackId = TrackId::MAX;
 /// With no video, sound may take this share of the link.
 const SOUND_ONLY_SHARE: f64 = 0.3;
 /// However slow the link seems, it is allowed some small messages, and the rate falls no lower.
@@ -86,15 +85,16 @@ pub struct OutgoingTracks {
 impl OutgoingTracks {
     pub fn new(
         now: Time,
-        transport: Transport<Payload>,
         profile: Profile,
-        (recovery, tuning): (Recovery, Tuning),
+        (rate_control, recovery, tuning): (RateControl, Recovery, Tuning),
         numbering: Numbering,
     ) -> Self {
+        let (mode, starts_at_maximum) = (profile.rate_control(rate_control), profile.may_be_silent);
+        let control = congestion::Settings { mode, starts_at_maximum, mtu: profile.mtu, tuning };
         Self {
             videos: Vec::new(),
             sound: None,
-            transport,
+            transport: Transport::new(now, control),
             profile,
             reception: ReceptionLog::default(),
             wire_bytes: 0,
@@ -166,13 +166,8 @@ impl OutgoingTracks {
         let capacity = capacity.filter(|_| !self.videos[track].is_scarce(rate)).unwrap_or_default();
         let spare = self.share_of(now, track, capacity * self.tuning.steady_share, Some(UNLIMITED));
         self.reports.after_key_frame |= encoded.frame.key && self.profile.is_native;
-        self.videos[track].send(
-            now,
-            encoded,
-            (&self.profile, &self.loss),
-            spare,
-            &mut self.transport,
-        );
+        let (video, peer) = (&mut self.videos[track], (&self.profile, &self.loss));
+        video.send(now, encoded, peer, spare, &mut self.transport);
     }
 
     pub fn send_sound(&mut self, now: Time, versions: &SoundVersions) {
@@ -198,10 +193,8 @@ impl OutgoingTracks {
         let own = Claim { weight: VideoSettings::FIRST_WEIGHT, floor, demand: most };
         let mut others = self.claims(now);
         others.pop();
-        (
-            allocator::share(burst, own, &others),
-            window - self.transport.unacknowledged_bytes() as f64,
-        )
+        let room = window - self.transport.unacknowledged_bytes() as f64;
+        (allocator::share(burst, own, &others), room)
     }
 
     /// Takes feedback or a request from the receiver with SSRC `from`.
@@ -235,69 +228,16 @@ impl OutgoingTracks {
     pub fn queue_due(&mut self, now: Time) {
         self.queue_reports(now);
         while let Some(packet) = self.sound.as_mut().and_then(|it| it.packer.pop(now)) {
-            let label = Label { track: SOUND, purpose: Purpose::Urgent };
-            self.transport.push(Payload::Rtp(packet).parcel(label, Priority::Urgent, Time::NEVER));
+            self.queue_urgent(Purpose::Urgent.of(SOUND), Payload::Rtp(packet));
         }
     }
 
     pub fn queue_control(&mut self, kind: MediaKind, packet: Vec<u8>) {
-        let label = Label { track: CONTROL, purpose: Purpose::Control };
-        self.transport.push(Payload::Bytes(kind, packet).parcel(
-            label,
-            Priority::Urgent,
-            Time::NEVER,
-        ));
+        self.queue_urgent(Purpose::Control.of(CONTROL), Payload::Bytes(kind, packet));
     }
 
-    /// Another copy of a video packet, if it is still kept.
-    pub fn copy(&mut self, track: TrackId, sequence: i64) -> Option<Packet> {
-        let copy = self.videos[usize::from(track)].repair.copy(sequence).map(retransmission_of);
-        if copy.is_none() {
-            self.transport.forget(track, sequence..=sequence);
-        }
-        copy
-    }
-
-    pub fn probe(&self, now: Time) -> Packet {
-        let timestamp = self.videos.first().map_or(0, |it| it.timestamp(now));
-        Packet { payload_type: rtp::PROBE_PAYLOAD_TYPE, timestamp, ..Packet::default() }
-    }
-
-    /// Numbers an RTP packet that is leaving. Returns its bytes, and what the transport must know of it.
-    pub fn finish(&mut self, label: Label, packet: Packet) -> (Vec<u8>, Sent) {
-        let packet = match (self.videos.get_mut(usize::from(label.track)), &mut self.sound) {
-            (Some(video), _) => video.finish(label.purpose, packet, &self.profile),
-            (None, Some(sound)) if label.track == SOUND => sound.stream.number(packet),
-            (None, _) => self.probes.number(packet),
-        };
-        let (bytes, index) = (packet.to_bytes(), packet.tag.map_or(0, |tag| tag.index));
-        // Once a key frame is under way, nothing before it is needed.
-        if let (Purpose::Batched(sequence), 0) = (label.purpose, index)
-            && packet.tag.is_some_and(|tag| tag.key)
-        {
-            self.transport.forget(label.track, ..sequence);
-        }
-        // Not every browser reports on sound, and its retransmissions are numbered by the WebRTC stack.
-        let is_reported =
-            self.profile.is_native || matches!(label.purpose, Purpose::Batched(_) | Purpose::Probe);
-        let tracking = (self.wants_arrivals() && is_reported).then_some((
-            Feedback::Arrivals,
-            packet.ssrc,
-            packet.sequence,
-        ));
-        let sent = Sent { label, bytes: self.profile.wire_bytes(bytes.len()), tracking, index };
-        (bytes, sent)
-    }
-
-    /// Charges a packet to its track. A `second` copy of data or RTCP takes only room on another path.
-    pub fn count(&mut self, now: Time, Sent { label, bytes, .. }: Sent, second: bool) {
-        self.wire_bytes += bytes as u64;
-        match (self.videos.get_mut(usize::from(label.track)), label.purpose) {
-            (_, Purpose::Control | Purpose::Acked(_)) if second => {}
-            (_, Purpose::Acked(_)) => self.data_rate.add(now, bytes),
-            (None, _) | (_, Purpose::Probe) => self.fixed_rate.add(now, bytes),
-            (Some(video), purpose) => video.count(purpose, bytes),
-        }
+    pub fn queue_urgent(&mut self, label: Label, payload: Payload) {
+        self.transport.push(payload.parcel(label, Priority::Urgent));
     }
 
     /// Tells congestion control the least and the most that the tracks can use.
@@ -349,17 +289,10 @@ impl OutgoingTracks {
 
     /// Each video track's, then that of sound and RTCP, and last the data channels'.
     fn claims(&mut self, now: Time) -> Vec<Claim> {
-        let data = self.data_rate.rate(now);
-        let data = Claim {
-            weight: VideoSettings::FIRST_WEIGHT,
-            floor: data.min(MIN_DATA_RATE),
-            demand: data,
-        };
-        self.videos
-            .iter()
-            .map(VideoOut::claim)
-            .chain([Claim::fixed(self.fixed_rate.rate(now)), data])
-            .collect()
+        let (demand, weight) = (self.data_rate.rate(now), VideoSettings::FIRST_WEIGHT);
+        let data = Claim { weight, floor: demand.min(MIN_DATA_RATE), demand };
+        let fixed = Claim::fixed(self.fixed_rate.rate(now));
+        self.videos.iter().map(VideoOut::claim).chain([fixed, data]).collect()
     }
 
     /// A video track's share of `total`, with its own demand or with this one.

@@ -48,9 +48,9 @@ pub enum Payload {
 }
 
 impl Payload {
-    pub fn parcel(self, label: Label, priority: Priority, deadline: Time) -> Parcel<Self> {
+    pub fn parcel(self, label: Label, priority: Priority) -> Parcel<Self> {
         let (Self::Rtp(Packet { payload: bytes, .. }) | Self::Bytes(_, bytes)) = &self;
-        Parcel { label, priority, deadline, bytes: bytes.len(), payload: self }
+        Parcel { label, priority, deadline: Time::NEVER, bytes: bytes.len(), payload: self }
     }
 }
 

@@ -12,7 +12,7 @@ use crate::repair::{RESEND_WINDOW, retransmission_of};
 use crate::rtcp::{Message, SenderReport};
 use crate::rtp::{self, FrameTag, Packet};
 use crate::transport::{
-    Budget, Label, PacketOutcome, Priority, Purpose, SCARCE_SHARE, TrackId, Transport,
+    Budget, PacketOutcome, Parcel, Priority, Purpose, SCARCE_SHARE, TrackId, Transport,
 };
 use crate::units::{Bitrate, Span, Time};
 use crate::wrap::unwrap16;
@@ -137,13 +137,9 @@ impl VideoOut {
         transport: &Transport<Payload>,
     ) -> Option<Plan> {
         (transport.queued_time() <= MAX_PACER_DELAY).then_some(())?;
-        let room =
-            transport.room(self.planner.gap() + feedback_wait).map(|it| it * self.efficiency());
-        self.planner.plan(
-            now,
-            captured,
-            LinkBudget { video_rate, room, scarce: self.is_scarce(video_rate), whole: link },
-        )
+        let room = transport.room(self.planner.gap() + feedback_wait);
+        let (room, scarce) = (room.map(|it| it * self.efficiency()), self.is_scarce(video_rate));
+        self.planner.plan(now, captured, LinkBudget { video_rate, room, scarce, whole: link })
     }
 
     /// `spare` is the rate on the wire that the frame and its copies may take together.
@@ -178,7 +174,7 @@ impl VideoOut {
             .repair
             .protect(now, first, packets, |it| if profile.is_native { parity_for(it) } else { 0 });
         for (purpose, packet) in all.into_iter().chain(copies) {
-            self.queue(purpose, packet, Time::NEVER, transport);
+            transport.push(self.parcel(purpose, packet));
         }
     }
 
@@ -196,12 +192,8 @@ impl VideoOut {
             (outcomes.iter().filter(|it| it.label.track == self.id), transport.rtt_or_assumed());
         let actions = self.repair.on_outcomes(now, ours, rtt);
         for (sequence, packet) in actions.resend {
-            self.queue(
-                Purpose::Resend(sequence),
-                retransmission_of(&packet),
-                now + rtt + RESEND_WINDOW,
-                transport,
-            );
+            let parcel = self.parcel(Purpose::Resend(sequence), retransmission_of(&packet));
+            transport.push(Parcel { deadline: now + rtt + RESEND_WINDOW, ..parcel });
         }
         if actions.key_frame {
             self.want_key_frame(None);
@@ -239,7 +231,7 @@ impl VideoOut {
                         && let Some(packet) = self.repair.on_nack(now, sequence)
                     {
                         resent += 1;
-                        self.queue(Purpose::Resend(sequence), packet, Time::NEVER, transport);
+                        transport.push(self.parcel(Purpose::Resend(sequence), packet));
                     }
                 }
             }
@@ -283,45 +275,27 @@ impl VideoOut {
     }
 
     fn packetize(&mut self, frame: &VideoFrame, profile: &Profile) -> Vec<Packet> {
+        let (codec, key_number) = (self.settings.format.codec, self.planner.keys.number());
         let payloads = match profile.needs_small_slices {
             true => payload::h264::packetize_singly(&frame.data),
-            false => {
-                payload::packetize(self.settings.format.codec, &frame.data, profile.payload_bytes())
-            }
+            false => payload::packetize(codec, &frame.data, profile.payload_bytes()),
         };
         let (count, timestamp) = (payloads.len(), self.timestamp(frame.captured));
-        let packets = payloads.into_iter().enumerate().map(|(index, payload)| {
-            self.stream.number(Packet {
-                payload_type: rtp::VIDEO_PAYLOAD_TYPE,
-                marker: index + 1 == count,
-                timestamp,
-                tag: Some(FrameTag {
-                    key_number: self.planner.keys.number(),
-                    key: frame.key,
-                    index: index as u16,
-                }),
-                payload,
-                ..Packet::default()
-            })
-        });
-        packets.collect()
+        let packet = |(index, payload)| Packet {
+            payload_type: rtp::VIDEO_PAYLOAD_TYPE,
+            marker: index + 1 == count,
+            timestamp,
+            tag: Some(FrameTag { key_number, key: frame.key, index: index as u16 }),
+            payload,
+            ..Packet::default()
+        };
+        payloads.into_iter().enumerate().map(|it| self.stream.number(packet(it))).collect()
     }
 
     /// An earlier track's packets go before a later one's, and a resend before its track's new packets.
-    fn queue(
-        &self,
-        purpose: Purpose,
-        packet: Packet,
-        deadline: Time,
-        transport: &mut Transport<Payload>,
-    ) {
-        let priority =
-            Priority::Paced(2 * self.id + u8::from(!matches!(purpose, Purpose::Resend(_))));
-        transport.push(Payload::Rtp(packet).parcel(
-            Label { track: self.id, purpose },
-            priority,
-            deadline,
-        ));
+    fn parcel(&self, purpose: Purpose, packet: Packet) -> Parcel<Payload> {
+        let rank = 2 * self.id + u8::from(!matches!(purpose, Purpose::Resend(_)));
+        Payload::Rtp(packet).parcel(purpose.of(self.id), Priority::Paced(rank))
     }
 
     /// Asks for a key frame after the one named, or after the newest.

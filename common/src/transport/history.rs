@@ -29,6 +29,12 @@ pub struct Label {
     pub purpose: Purpose,
 }
 
+impl Purpose {
+    pub fn of(self, track: TrackId) -> Label {
+        Label { track, purpose: self }
+    }
+}
+
 /// Why a packet was sent. The numbers are the track's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -157,14 +163,8 @@ impl History {
         let sequence = stream.end + i64::from(sequence.wrapping_sub(stream.end as u16));
         stream.end = sequence + 1;
         stream.numbers.push_back((sequence, self.first + self.packets.len()));
-        self.packets.push_back(Record {
-            label,
-            stream: index,
-            sequence,
-            sent: now,
-            bytes,
-            status: None,
-        });
+        let record = Record { label, stream: index, sequence, sent: now, bytes, status: None };
+        self.packets.push_back(record);
         self.in_flight += bytes;
         if self.packets.len() > MAX_PACKETS {
             self.forget_oldest();
@@ -270,14 +270,9 @@ impl History {
             }
             status => status.is_some(),
         };
-        let open = self.packets.range(self.open - self.first..);
-        let Some(end) = open
-            .enumerate()
-            .rfind(|(_, packet)| has_waited(packet))
-            .map(|(at, _)| self.open + at + 1)
-        else {
-            return;
-        };
+        let mut open = self.packets.range(self.open - self.first..);
+        let Some(last) = open.rposition(has_waited) else { return };
+        let end = self.open + last + 1;
         for number in std::mem::replace(&mut self.open, end)..end {
             if let Record { status: None, stream, sequence, .. } = self.packets[number - self.first]
             {
@@ -312,10 +307,8 @@ impl History {
 
 impl Stream {
     fn number_of(&self, sequence: i64) -> Option<usize> {
-        self.numbers
-            .binary_search_by_key(&sequence, |it| it.0)
-            .ok()
-            .map(|index| self.numbers[index].1)
+        let index = self.numbers.binary_search_by_key(&sequence, |it| it.0).ok()?;
+        Some(self.numbers[index].1)
     }
 }
 

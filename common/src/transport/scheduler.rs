@@ -118,10 +118,8 @@ impl Scheduler {
             Purpose::Batched(number) if self.spreads() => {
                 self.waiting.retain(|_, it| now - it.since < KEPT);
                 let batch = (label.track, number - i64::from(index));
-                self.waiting.insert(
-                    (label.track, number),
-                    Waiting { since: now, batch, bytes, paths: vec![path] },
-                );
+                let packet = Waiting { since: now, batch, bytes, paths: vec![path] };
+                self.waiting.insert((label.track, number), packet);
             }
             Purpose::Resend(number) | Purpose::Copy(number) => {
                 self.waiting.entry((label.track, number)).and_modify(|it| it.paths.push(path));
@@ -176,11 +174,8 @@ impl Scheduler {
                     && !packet.paths.contains(&it.id)
                     && self.has_room(it)
             };
-            let path = self
-                .in_use(now)
-                .filter(takes_it)
-                .min_by_key(|it| self.arrival(now, it, packet.bytes))?;
-            Some((path.id, *id))
+            let takers = self.in_use(now).filter(takes_it);
+            Some((takers.min_by_key(|it| self.arrival(now, it, packet.bytes))?.id, *id))
         };
         // A batch's copies go last packet first. The two paths then meet in the middle, and the batch is
         // whole as early as if we had known how to split it.
@@ -207,11 +202,8 @@ impl Scheduler {
             (history.in_flight() > 0 && (is_eager || awaits_news()))
                 .then(|| (it.last_sent(feedback) + wait, it.id, feedback))
         };
-        self.paths
-            .iter()
-            .flat_map(|it| [(it, Feedback::Arrivals), (it, Feedback::Acks)])
-            .filter_map(probe)
-            .min()
+        let kinds = |it| [(it, Feedback::Arrivals), (it, Feedback::Acks)];
+        self.paths.iter().flat_map(kinds).filter_map(probe).min()
     }
 
     /// When a path next becomes overdue, or fails.
@@ -303,10 +295,8 @@ impl Scheduler {
                 && self.waiting.get(&(label.track, number)).is_some_and(|it| it.paths.len() > 1)
             {
                 let arrival = (at, label.purpose == Purpose::Copy(number));
-                first
-                    .entry((label.track, number))
-                    .and_modify(|it| *it = arrival.min(*it))
-                    .or_insert(arrival);
+                let first = first.entry((label.track, number)).or_insert(arrival);
+                *first = arrival.min(*first);
             }
         }
         first.into_values().for_each(|(_, is_copy)| self.copies.on_arrival(now, is_copy));

@@ -16,7 +16,7 @@ use nowcam_common::playout::schedule::Schedule;
 use nowcam_common::playout::sound::Player;
 use nowcam_common::receive::{self as receiver, Event};
 use nowcam_common::repair::{Parity, original_of};
-use nowcam_common::secure::{Identity, PeerId, Rights, key_file};
+use nowcam_common::secure::{Identity, PeerId, Rights};
 use nowcam_common::transport::MediaKind;
 use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
@@ -24,6 +24,7 @@ use nowcam_common::viewers::{FromViewer, Robot, Task, Viewers};
 use nowcam_common::{rtcp, rtp, sdp, text};
 use nowcam_media::capture::{Capture, Source, Url, Y4m};
 use nowcam_net::HostPort;
+use nowcam_net::key_file;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 

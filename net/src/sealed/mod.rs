@@ -10,15 +10,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{fmt, io};
 
-use nowcam_common::secure::{
-    Endpoint, Key, KeyWatcher, Mode, Network, PathStatus, PeerId, Role, key_file,
-};
+use nowcam_common::secure::{Endpoint, Key, Mode, Network, PathStatus, PeerId, Role};
 use nowcam_common::transport::PathId;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, spawn};
 use tracing::warn;
 
 use crate::interfaces::{Sockets, Via};
+use crate::key_file;
+use crate::key_watcher::KeyWatcher;
 use crate::names::Names;
 use crate::{Error, Event, HostPort, ListenAddress};
 

@@ -7,12 +7,11 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
+use nowcam_common::limits::{MAX_KEYS, MAX_TEXT_FILE_BYTES};
+use nowcam_common::secure::{Key, Rights};
+use nowcam_common::text;
 use tracing::warn;
 use zeroize::Zeroizing;
-
-use super::{Key, Rights};
-use crate::limits::{MAX_KEYS, MAX_TEXT_FILE_BYTES};
-use crate::text;
 
 /// Text with this many hex digits in a row may be a key, so it is neither a title nor a name.
 const SUSPECT_DIGITS: usize = 20;

@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::PathBuf;
 
+use nowcam_common::secure::{Key, KeyName, Rights};
 use tracing::{info, warn};
 
-use super::key_file::{self, Contents, Error, SyntaxError, warn_if_exposed, warn_of_line};
-use super::{Key, KeyName, Rights};
+use crate::key_file::{self, Contents, Error, SyntaxError, warn_if_exposed, warn_of_line};
 
 /// A change is accepted after this many identical reads in a row, so that an editor's half-written
 /// file is not acted on. Many editors empty or remove the file first, so an empty file needs more

@@ -1,0 +1,99 @@
+//! Finishes each packet as the transport lets it go: its number, its bytes, and the track that pays for it.
+
+use super::{DATA, OutgoingTracks, Payload, SOUND};
+use crate::data::sequence_of;
+use crate::repair::retransmission_of;
+use crate::rtp::{PROBE_PAYLOAD_TYPE, Packet};
+use crate::transport::{Departure, Feedback, Label, MediaKind, Outgoing, Purpose, Sent};
+use crate::units::Time;
+
+impl OutgoingTracks {
+    /// The next packet to send. `probe` makes one that asks the data channels' peer for an acknowledgement.
+    pub fn poll(&mut self, now: Time, mut probe: impl FnMut() -> Vec<u8>) -> Option<Outgoing> {
+        let (path, is_second, (label, payload)) = loop {
+            let (path, departure) = self.transport.poll(now)?;
+            let is_second = matches!(departure, Departure::Second(..));
+            if let Some(packet) = self.packet_for(now, departure, &mut probe) {
+                break (path, is_second, packet);
+            }
+        };
+        let (kind, bytes, tracking, index) = match payload {
+            Payload::Rtp(packet) => {
+                let packet = self.number(label, packet);
+                // Not every browser reports on sound, and its retransmissions are numbered by the WebRTC stack.
+                let is_first = matches!(label.purpose, Purpose::Batched(_) | Purpose::Probe);
+                let is_reported = self.wants_arrivals() && (self.profile.is_native || is_first);
+                let tracking =
+                    is_reported.then_some((Feedback::Arrivals, packet.ssrc, packet.sequence));
+                let kind = if label.track == SOUND { MediaKind::Audio } else { MediaKind::Video };
+                (kind, packet.to_bytes(), tracking, packet.tag.map_or(0, |tag| tag.index))
+            }
+            Payload::Bytes(kind, bytes) => {
+                // A data packet has the same number on both of its paths, and is awaited on the first.
+                let is_acked = label.purpose != Purpose::Control && !is_second;
+                let tracking = is_acked.then(|| (Feedback::Acks, 0, sequence_of(&bytes)));
+                (kind, bytes, tracking, 0)
+            }
+        };
+        let sent = Sent { label, bytes: self.profile.wire_bytes(bytes.len()), tracking, index };
+        self.count(now, sent, is_second);
+        self.transport.on_sent(now, path, sent);
+        Some(Outgoing { kind, path: self.transport.is_bonded().then_some(path), bytes })
+    }
+
+    /// `None` for a copy of a packet that is no longer kept.
+    fn packet_for(
+        &mut self,
+        now: Time,
+        departure: Departure<Payload>,
+        probe: impl FnOnce() -> Vec<u8>,
+    ) -> Option<(Label, Payload)> {
+        Some(match departure {
+            Departure::Packet(label, payload) | Departure::Second(label, payload) => {
+                (label, payload)
+            }
+            Departure::Copy(track, sequence) => {
+                let Some(kept) = self.videos[usize::from(track)].repair.copy(sequence) else {
+                    self.transport.forget(track, sequence..=sequence);
+                    return None;
+                };
+                (Purpose::Copy(sequence).of(track), Payload::Rtp(retransmission_of(kept)))
+            }
+            Departure::Probe(Feedback::Arrivals) => {
+                let timestamp = self.videos.first().map_or(0, |it| it.timestamp(now));
+                let empty =
+                    Packet { payload_type: PROBE_PAYLOAD_TYPE, timestamp, ..Packet::default() };
+                (Purpose::Probe.of(0), Payload::Rtp(empty))
+            }
+            Departure::Probe(Feedback::Acks) => {
+                (Purpose::Probe.of(DATA), Payload::Bytes(MediaKind::Video, probe()))
+            }
+        })
+    }
+
+    /// Numbers an RTP packet that is leaving.
+    fn number(&mut self, label: Label, packet: Packet) -> Packet {
+        // Once a key frame is under way, nothing before it is needed.
+        if let Purpose::Batched(sequence) = label.purpose
+            && packet.tag.is_some_and(|tag| tag.key && tag.index == 0)
+        {
+            self.transport.forget(label.track, ..sequence);
+        }
+        match (self.videos.get_mut(usize::from(label.track)), &mut self.sound) {
+            (Some(video), _) => video.finish(label.purpose, packet, &self.profile),
+            (None, Some(sound)) if label.track == SOUND => sound.stream.number(packet),
+            (None, _) => self.probes.number(packet),
+        }
+    }
+
+    /// Charges a packet to its track. A `second` copy of data or RTCP takes only room on another path.
+    fn count(&mut self, now: Time, Sent { label, bytes, .. }: Sent, second: bool) {
+        self.wire_bytes += bytes as u64;
+        match (self.videos.get_mut(usize::from(label.track)), label.purpose) {
+            (_, Purpose::Control | Purpose::Acked(_)) if second => {}
+            (_, Purpose::Acked(_)) => self.data_rate.add(now, bytes),
+            (None, _) | (_, Purpose::Probe) => self.fixed_rate.add(now, bytes),
+            (Some(video), purpose) => video.count(purpose, bytes),
+        }
+    }
+}
