@@ -83,7 +83,7 @@ fn under_heavy_loss_damage_is_rare_and_gone_in_a_round_trip_and_three_frames() {
     for (one_way, loss, burst) in
         [(10, 0.1, 1.0), (50, 0.05, 5.0), (100, 0.05, 2.0), (25, 0.02, 10.0)]
     {
-        for seed in 1..=5 {
+        for seed in 1..=15 {
             let mut sim = Sim::new(
                 Link { loss, burst, ..Link::new(one_way, 4000.0) },
                 Setup::default(),
@@ -110,6 +110,7 @@ fn under_heavy_loss_damage_is_rare_and_gone_in_a_round_trip_and_three_frames() {
             );
         }
     }
+    assert_within!(lifetimes.len(), 20..100, "a percentile needs enough samples");
     assert_within!(nowcam_lab::score::percentile(&lifetimes, 0.9), 0.0..1.0);
     // The key frame that mends the damage may itself need repair.
     assert_within!(nowcam_lab::score::percentile(&lifetimes, 1.0), 0.0..1.5);

@@ -25,7 +25,7 @@ const MAX_PARITY: f64 = 2.0 / 3.0;
 const TOLERATED_SOUND_LOSS: f64 = 0.005;
 /// The maximum number of redundant copies of an audio packet. A further copy would arrive after its
 /// playout time.
-const MAX_SOUND_COPIES: usize = 2;
+const MAX_SOUND_COPIES: usize = 3;
 /// The loss rate is computed over at least this many packets, so that an early loss does not
 /// inflate it.
 const MIN_PACKETS: f64 = 50.0;
@@ -152,7 +152,7 @@ mod tests {
     fn copies_of_sound_grow_with_loss_and_burstiness() {
         let copies = [(50, 0), (1000, 1), (50, 1), (10, 1), (150, 3)]
             .map(|(period, burst)| model(period, burst).sound_copies(Time::ZERO + Span::secs(6)));
-        assert_eq!(copies, [0, 0, 1, 2, 2]);
+        assert_eq!(copies, [0, 0, 1, 2, 3]);
     }
 
     #[test]
