@@ -274,7 +274,7 @@ async def driving(run):
     robot.reaches(buttons=["a"], axes=[0, 0, 0, -1, 0, 1])
 
     second = await visit(url)
-    await second.until("!drive.hidden && window.first && (drive.click(), true)")
+    await turn_drive_on(second, "riving")  # The robot has answered, in one way or the other.
     await second.call("Input.dispatchMouseEvent", type="mouseMoved", x=600, y=300)
     await second.call("Input.dispatchKeyEvent", type="keyDown", code="KeyW", key="w")
     await second.until("document.body.innerText.includes('another viewer is driving')")
@@ -304,6 +304,7 @@ async def driving(run):
         await tab.run(
             "{ const parse = JSON.parse; JSON.parse = text => ({ ...parse(text), drive: 'ok' }) }"
         )
+        until(lambda: run.stats("sender.json"))
         until(lambda: run.stats("sender.json")[-1]["channels"].get("input", {}).get("refused"))
         assert run.stats("sender.json")[-1]["channels"]["input"]["delivered"] == 0
         await tab.call("Page.close")

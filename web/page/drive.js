@@ -11,7 +11,7 @@ const CATCHING_UP = 50;
 /** A worn stick does not return quite to zero. */
 const REST = 0.15;
 const FLAG = { seen: 1, atRest: 4, halted: 8 };
-/** The flags, the picture, and four bytes that are zero. */
+/** The flags, and the picture's timestamp. */
 const HEADER_BYTES = 5;
 const NEUTRAL = { keys: [], buttons: [], axes: [0, 0, 0, 0, 0, 0] };
 /** The window's names for the buttons of the standard gamepad layout. The two triggers are axes. */
