@@ -49,6 +49,10 @@ pub struct Connection {
     pub data: Option<DataLink>,
     /// Why all of the peer's messages are refused, if they are.
     pub bar: Option<Refusal>,
+    /// That has refused a message since this was last cleared.
+    pub has_barred: bool,
+    /// When the peer last refused a message for want of the right, or because another viewer drives.
+    pub turned_away: Time,
     settings: Settings,
     /// The peer's latest verdict on each of our channels, or with `None` on our sound, and its time.
     verdicts: BTreeMap<Option<Channel>, (Time, Verdict)>,
@@ -89,6 +93,8 @@ impl Connection {
             outgoing: OutgoingTracks::new(now, profile, sending, numbering),
             incoming: None,
             bar: None,
+            has_barred: false,
+            turned_away: Time::LONG_AGO,
             settings,
             verdicts: BTreeMap::new(),
             told_too_old: false,
@@ -199,9 +205,10 @@ impl Connection {
     ) -> Vec<Received> {
         let data =
             self.data.get_or_insert_with(|| DataLink::new(self.outgoing.profile.packet_bytes()));
-        let admit = |channel: &Channel| match self.bar {
-            None if self.settings.takes(channel) => Ok(()),
-            bar => Err(bar.unwrap_or(Refusal::NoTaker)),
+        let admit = |channel: &Channel| {
+            self.has_barred |= self.bar.is_some();
+            let no_taker = (!self.settings.takes(channel)).then_some(Refusal::NoTaker);
+            self.bar.or(no_taker).map_or(Ok(()), Err)
         };
         let mut all = Vec::new();
         for received in data.receive((arrived, now), packet, ledger, admit) {
@@ -209,10 +216,20 @@ impl Connection {
                 data::Received::Acks(report) => {
                     self.outgoing.tell_wants(arrived);
                     data.on_outcomes(now, &self.outgoing.transport.on_report(arrived, report));
-                    ledger.set_rtt(self.outgoing.transport.rtt.smoothed);
+                    let rtt = self.outgoing.transport.rtt.smoothed;
+                    data.channels().for_each(|it| ledger.of(it).rtt = rtt);
                 }
                 data::Received::Message(arrival) => all.push(Received::Message(arrival)),
                 data::Received::Verdict(what, verdict) => {
+                    match (&what, verdict) {
+                        (None, Err(_)) if self.outgoing.videos.is_empty() => {
+                            self.outgoing.transport.expect_no_arrivals()
+                        }
+                        (Some(_), Err(Refusal::Busy | Refusal::NoRight { .. })) => {
+                            self.turned_away = now
+                        }
+                        _ => {}
+                    }
                     self.verdicts.retain(|_, (at, _)| now - *at < REFUSAL_LIFETIME);
                     let has_place =
                         self.verdicts.len() <= MAX_CHANNELS || self.verdicts.contains_key(&what);
@@ -226,11 +243,13 @@ impl Connection {
         all
     }
 
-    fn check_has_data(&mut self) {
+    /// Tells the user once if the peer is too old for messages.
+    pub fn check_has_data(&mut self) {
         let is_too_old = self.outgoing.profile.is_native && self.data.is_none();
         if is_too_old && !std::mem::replace(&mut self.told_too_old, true) {
             warn!(
-                "the other end is an older release, with no data channels; update it to drive or to exchange messages"
+                "the other end at {} is an older release, with no data channels; update it to drive or to exchange messages",
+                self.peer.address
             );
         }
     }

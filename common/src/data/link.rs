@@ -19,8 +19,8 @@ use crate::wrap::Counter32;
 
 /// The most that all channels together may send to one peer, on the wire.
 pub const MAX_RATE: Bitrate = Bitrate::kbps(8000.0);
-/// After a quiet time, what the rate allows in this time may leave at once. The rate is half of the link's,
-/// so a burst can use all that the link carries within the usual expiry.
+/// After a quiet time, what the rate allows in this time may leave at once. Beside video that rate is
+/// half of the link's, so a burst can use all that the link carries within the usual expiry.
 const BURST: Span = Span::ms(250);
 /// What encryption, UDP and IP add to a packet, on average.
 const PACKET_OVERHEAD: usize = 80;
@@ -178,9 +178,9 @@ impl DataLink {
         [acks].into_iter().chain(pieces.iter().filter_map(take)).collect()
     }
 
-    /// Whether the peer has ever sent a message.
-    pub fn has_messages(&self) -> bool {
-        !self.incoming.is_empty()
+    /// The channels that have been used, in either direction.
+    pub fn channels(&self) -> impl Iterator<Item = &Channel> {
+        self.outgoing.keys().chain(self.incoming.keys())
     }
 
     /// Refuses a message after all, which was counted as delivered.
@@ -198,15 +198,13 @@ impl DataLink {
 
     pub fn on_outcomes(&mut self, now: Time, outcomes: &[PacketOutcome]) {
         self.room = f64::MAX;
-        for PacketOutcome { label, status, .. } in outcomes {
+        for outcome @ PacketOutcome { label, status, .. } in outcomes {
             self.last_loss = if *status == PacketStatus::Lost { now } else { self.last_loss };
             if let Purpose::Acked(number) = label.purpose
                 && let Some((channel, pieces)) = self.in_flight.remove(&number)
                 && let Some(outgoing) = self.outgoing.get_mut(&channel)
             {
-                let arrived =
-                    matches!(status, PacketStatus::Arrived(_) | PacketStatus::Delivered(_));
-                pieces.into_iter().for_each(|piece| outgoing.on_outcome(piece, arrived));
+                pieces.into_iter().for_each(|piece| outgoing.on_outcome(piece, outcome.has_come()));
             }
         }
     }

@@ -93,11 +93,6 @@ impl Ledger {
         self.channels.entry(channel.clone()).or_default()
     }
 
-    /// Notes a connection's round trip for the channels that are in use.
-    pub fn set_rtt(&mut self, rtt: Option<Span>) {
-        self.channels.values_mut().for_each(|counts| counts.rtt = rtt.or(counts.rtt));
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = (&Channel, &Counts)> {
         self.channels.iter()
     }

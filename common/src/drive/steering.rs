@@ -118,7 +118,8 @@ impl Steering {
 
     /// Takes the time at which a program gave a message.
     fn hands_of_program(&mut self, given: Time, sender: Option<&Connection>) -> Hands {
-        let has_paused = given - std::mem::replace(&mut self.last_given, given) >= Hands::PAUSE;
+        let before = std::mem::replace(&mut self.last_given, given);
+        let has_paused = given - before >= Hands::PAUSE;
         if has_paused || self.pause_ends == Time::NEVER {
             self.last_pause = given;
             self.pause_ends = match sender.and_then(|it| it.incoming.as_ref()?.last_news()) {
@@ -128,11 +129,10 @@ impl Steering {
                 None => given + PAUSE_IS_NAMED,
             };
         }
-        // By such a verdict the pause has done its work, or else the press that followed it is void.
-        if let Some((at, Ok(()) | Err(Refusal::Busy | Refusal::NoRight { .. }))) =
-            sender.and_then(|it| it.verdict(&Some(input_channel())))
-            && at > self.last_pause
-        {
+        // Once the robot obeys, the pause has done its work. A press that was turned away is void.
+        let verdict = sender.and_then(|it| it.verdict(&Some(input_channel())));
+        let is_obeyed = verdict.is_some_and(|(at, it)| it.is_ok() && at > self.last_pause);
+        if is_obeyed || !has_paused && sender.is_some_and(|it| it.turned_away >= before) {
             self.pause_ends = Time::LONG_AGO;
         }
         if given < self.pause_ends { Hands::AfterPause } else { Hands::Steering }
@@ -188,5 +188,32 @@ impl fmt::Display for DriveState {
             Self::Refused(Refusal::StillHeld) => "the controls were held through a stop",
         };
         write!(f, "Not driving: {why_not}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::secure::Identity;
+    use crate::send::Numbering;
+
+    #[test]
+    fn a_press_that_is_turned_away_before_the_first_picture_is_void_until_the_next_pause() {
+        let at = |ms| Time::ZERO + Span::ms(ms);
+        let numbering = Numbering {
+            ssrc: 1,
+            sequence: 0,
+            timestamp: 0,
+            key_number: 1,
+            ntp: Default::default(),
+        };
+        let peer = Identity::native(([10, 0, 0, 1], 5004).into());
+        let mut sender = Connection::new(at(0), peer, Default::default(), numbering);
+        let mut steering = Steering::default();
+        assert_eq!(steering.hands_of_program(at(0), Some(&sender)), Hands::AfterPause);
+        sender.turned_away = at(10);
+        assert_eq!(steering.hands_of_program(at(20), Some(&sender)), Hands::Steering);
+        assert_eq!(steering.hands_of_program(at(40), Some(&sender)), Hands::Steering);
+        assert_eq!(steering.hands_of_program(at(2000), Some(&sender)), Hands::AfterPause);
     }
 }

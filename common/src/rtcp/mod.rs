@@ -22,11 +22,6 @@ const PAYLOAD_FEEDBACK: u8 = 206;
 const KEY_FRAME_REQUEST: u8 = 10;
 /// The FMT of congestion control feedback (RFC 8888).
 const CONGESTION_FEEDBACK: u8 = 11;
-/// The FMT of application layer feedback (RFC 4585 section 6.4), of which REMB is one kind.
-const APPLICATION_FEEDBACK: u8 = 15;
-const REMB: u32 = u32::from_be_bytes(*b"REMB");
-/// A REMB's rate is a mantissa of this many bits, shifted left by an exponent of six bits.
-const REMB_MANTISSA_BITS: u32 = 18;
 const APP_NAME: &str = "NOWC";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -149,13 +144,6 @@ fn read_one(bytes: &[u8], messages: &mut Vec<Message>) -> Option<()> {
             messages.push(Message::Arrivals(Arrivals::parse(bytes.get(8..)?)?));
             return Some(());
         }
-        (APPLICATION_FEEDBACK, PAYLOAD_FEEDBACK) if word(3)? == REMB => {
-            let (exponent, mantissa) =
-                (word(4)? >> REMB_MANTISSA_BITS & 63, word(4)? % (1 << REMB_MANTISSA_BITS));
-            let bps = f64::from(mantissa) * 2f64.powi(exponent as i32);
-            messages.push(Message::Estimate(Bitrate::bps(bps)));
-            return Some(());
-        }
         // Only the types that we act on reach the parser.
         (_, 200 | 201 | 203..=206) => {}
         _ => return None,
@@ -268,17 +256,7 @@ fn write_one(ssrc: u32, message: &Message) -> Vec<u8> {
                 sequences.iter().fold(Nack::builder(), |nack, it| nack.add_rtp_sequence(*it));
             bytes_of(TransportFeedback::builder_owned(nack).sender_ssrc(ssrc).media_ssrc(*media))
         }
-        Message::Estimate(rate) => {
-            let bps = rate.as_bps() as u64;
-            let exponent = (u64::BITS - bps.leading_zeros()).saturating_sub(REMB_MANTISSA_BITS);
-            let body = [0, REMB, exponent << REMB_MANTISSA_BITS | (bps >> exponent) as u32];
-            feedback(
-                PAYLOAD_FEEDBACK,
-                APPLICATION_FEEDBACK,
-                body.map(u32::to_be_bytes).as_flattened(),
-            )
-        }
-        Message::FullIntraRequest { .. } => Vec::new(),
+        Message::Estimate(_) | Message::FullIntraRequest { .. } => Vec::new(),
     }
 }
 
@@ -305,14 +283,6 @@ mod tests {
         let mut bytes = vec![0x8a, 206, 0, 5];
         bytes.resize(24, 1);
         assert_eq!(parse(&bytes), []);
-    }
-
-    #[test]
-    fn a_remb_is_a_mantissa_and_an_exponent() {
-        let bytes = b"\x8f\xce\0\x04\0\0\0\x01\0\0\0\0REMB\0\x0b\xd0\x90";
-        let estimate = [Message::Estimate(Bitrate::kbps(1000.0))];
-        assert_eq!(parse(bytes), estimate);
-        assert_eq!(write(1, &estimate), bytes);
     }
 
     #[test]

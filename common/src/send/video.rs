@@ -292,9 +292,9 @@ impl VideoOut {
         payloads.into_iter().enumerate().map(|it| self.stream.number(packet(it))).collect()
     }
 
-    /// An earlier track's packets go before a later one's, and a resend before its track's new packets.
+    /// Resends go first, and then an earlier track's packets before a later one's.
     fn parcel(&self, purpose: Purpose, packet: Packet) -> Parcel<Payload> {
-        let rank = 2 * self.id + u8::from(!matches!(purpose, Purpose::Resend(_)));
+        let rank = if matches!(purpose, Purpose::Resend(_)) { 0 } else { 1 + self.id };
         Payload::Rtp(packet).parcel(purpose.of(self.id), Priority::Paced(rank))
     }
 

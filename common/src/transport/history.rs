@@ -107,6 +107,12 @@ pub struct PacketOutcome {
     pub status: PacketStatus,
 }
 
+impl PacketOutcome {
+    pub fn has_come(&self) -> bool {
+        matches!(self.status, PacketStatus::Arrived(_) | PacketStatus::Delivered(_))
+    }
+}
+
 pub struct History {
     packets: VecDeque<Record>,
     /// The number of `packets[0]`, counting all packets ever sent.
@@ -240,17 +246,31 @@ impl History {
             self.find_losses(now, written, &reported_from, &mut settled);
         }
         settled.sort_unstable();
-        let outcome = |number: usize| {
-            let Record { label, sent, bytes, status, .. } = self.packets[number - self.first];
-            Some(PacketOutcome { label, feedback: report.feedback, sent, bytes, status: status? })
-        };
-        let outcomes = settled.into_iter().filter_map(outcome).collect();
+        let outcomes = self.outcomes(settled, report.feedback);
         while self.first < self.open
             && self.packets.front().is_some_and(|oldest| now - oldest.sent > KEPT)
         {
             self.forget_oldest();
         }
         (outcomes, rtt)
+    }
+
+    /// Counts all that is in flight from before `time` as lost, when no feedback on it is to be expected.
+    pub fn give_up(&mut self, time: Time, feedback: Feedback) -> Vec<PacketOutcome> {
+        let end = self.first + self.packets.partition_point(|it| it.sent < time);
+        let mut lost = Vec::from_iter(self.open..end);
+        lost.retain(|number| self.packets[number - self.first].status.is_none());
+        self.open = self.open.max(end);
+        let lost = lost.into_iter().map(|it| self.settle(it, PacketStatus::Lost)).collect();
+        self.outcomes(lost, feedback)
+    }
+
+    fn outcomes(&self, numbers: Vec<usize>, feedback: Feedback) -> Vec<PacketOutcome> {
+        let outcome = |number: usize| {
+            let Record { label, sent, bytes, status, .. } = self.packets[number - self.first];
+            Some(PacketOutcome { label, feedback, sent, bytes, status: status? })
+        };
+        numbers.into_iter().filter_map(outcome).collect()
     }
 
     /// Declares a packet lost once a later packet, of any stream, has been at the receiver for

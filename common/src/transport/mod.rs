@@ -143,6 +143,14 @@ impl<P: Clone> Transport<P> {
         self.scheduler.forget(|(its, number)| its == track && numbers.contains(&number));
     }
 
+    /// The peer has said that it reports no arrivals, so the lack of them is no sign of a failed path.
+    pub fn expect_no_arrivals(&mut self) {
+        for path in &mut self.scheduler.paths {
+            path.give_up(Time::NEVER, Feedback::Arrivals);
+            path.predict();
+        }
+    }
+
     pub fn deadline(&self) -> Time {
         let probe = self.next_probe().map_or(Time::NEVER, |(due, ..)| due);
         self.pacer.deadline().min(probe).min(self.scheduler.deadline(self.last_poll))

@@ -171,6 +171,11 @@ impl PathState {
         (outcomes, rtt)
     }
 
+    /// The controller is not told, since this says nothing about congestion.
+    pub fn give_up(&mut self, before: Time, feedback: Feedback) -> Vec<PacketOutcome> {
+        self.histories[feedback as usize].0.give_up(before, feedback)
+    }
+
     /// Works out anew when the unanswered packets leave the bottleneck, after feedback on earlier ones.
     pub fn predict(&mut self) {
         (self.free_at, self.answer_due) = (self.last_left, Time::NEVER);

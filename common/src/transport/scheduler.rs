@@ -149,6 +149,15 @@ impl Scheduler {
             least = least.into_iter().chain(rtt).min();
             all.extend(outcomes.into_iter().map(|outcome| (path.id, outcome)));
         }
+        // A dead path brings no later packet that would prove a loss, so another path's packets must.
+        let answered = all.iter().filter(|(_, it)| it.feedback == Feedback::Acks && it.has_come());
+        if let Some(newest) = answered.map(|(_, it)| it.sent).max() {
+            for path in &mut self.paths {
+                let before = newest - path.min_rtt().unwrap_or_default() - FAILED_AFTER;
+                let lost = path.give_up(before, Feedback::Acks);
+                all.extend(lost.into_iter().map(|outcome| (path.id, outcome)));
+            }
+        }
         self.judge_copies(now, &all);
         (all.into_iter().map(|(path, outcome)| self.settle(path, outcome)).collect(), least)
     }

@@ -171,9 +171,7 @@ impl<P: Clone> Viewers<P> {
         if !is_native && viewer.connection.data.is_some() {
             viewer.next_status.get_or_insert(now);
         }
-        if viewer.connection.bar.is_some()
-            && viewer.connection.data.as_ref().is_some_and(|it| it.has_messages())
-        {
+        if std::mem::take(&mut viewer.connection.has_barred) {
             viewer.refuse(peer, "drive");
         }
         let talk = std::iter::from_fn(|| viewer.connection.incoming.as_mut()?.poll_event(arrived));
@@ -215,13 +213,15 @@ impl<P: Clone> Viewers<P> {
 
     /// Sends a message to every native viewer.
     pub fn send_message(&mut self, now: Time, message: &Message) {
-        let mut takers = self
-            .viewers
-            .values_mut()
-            .filter(|it| it.connection.outgoing.profile.is_native)
-            .peekable();
-        self.ledger.of(&message.channel).dropped += u64::from(takers.peek().is_none());
-        takers.for_each(|it| it.connection.send_message(now, message.clone(), &mut self.ledger));
+        let mut is_taken = false;
+        for Viewer { connection, .. } in self.viewers.values_mut() {
+            connection.check_has_data();
+            if connection.outgoing.profile.is_native && connection.data.is_some() {
+                connection.send_message(now, message.clone(), &mut self.ledger);
+                is_taken = true;
+            }
+        }
+        self.ledger.of(&message.channel).dropped += u64::from(!is_taken);
     }
 
     /// The encoders that are needed, each with its settings.

@@ -152,7 +152,13 @@ impl SenderHost {
     /// Runs the camera and the microphone, and returns when either next has something.
     fn capture(&mut self, now: Time, setup: &Setup) -> Time {
         if now >= setup.capture_time(self.next_picture) {
-            self.viewers.on_picture(now, setup.capture_time(self.next_picture), self.next_picture);
+            if setup.config.video.is_some() {
+                self.viewers.on_picture(
+                    now,
+                    setup.capture_time(self.next_picture),
+                    self.next_picture,
+                );
+            }
             self.next_picture += 1;
         }
         let next_picture = setup.capture_time(self.next_picture);

@@ -6,6 +6,7 @@ use nowcam_lab::links;
 use nowcam_lab::score::Score;
 use nowcam_lab::sim::{Link, Setup, Sim, Sound, at};
 
+use crate::messages::{COMMANDS, TELEMETRY, delays, run};
 use crate::{assert_within, data};
 
 fn bonded(first: Link, second: Option<Link>, backup: bool, setup: Setup) -> Sim {
@@ -106,6 +107,39 @@ fn a_backup_is_kept_warm_cheaply_and_used_only_while_the_other_fails() {
         assert_within!((backup.sent + backup.received).as_kbps(), kbps, second);
     }
     assert_within!(sim.flow().gaps(2.0, 22.0).max().unwrap(), Span::ms(30)..Span::ms(330));
+}
+
+#[test]
+fn messages_go_on_by_the_backup_for_as_long_as_the_other_is_dead() {
+    for video in [Setup::default().config.video, None] {
+        let main = Link { outage: Some(at(5.0)..at(60.0)), ..Link::new(20, 4000.0) };
+        let mut setup =
+            Setup { talk: Some(Sound::Tone), ..Setup::default().with_sound(Sound::Tone) };
+        setup.config.video = video;
+        let mut sim = bonded(main, Some(Link::new(25, 800.0)), true, setup);
+        run(&mut sim, &[COMMANDS, TELEMETRY], 1..45);
+        sim.run_to(46.0);
+        for stream in [COMMANDS, TELEMETRY] {
+            assert_within!(
+                delays(&mut sim, stream, 7.0).len(),
+                1890..=1900,
+                (stream.channel, video)
+            );
+        }
+    }
+}
+
+#[test]
+fn talk_that_is_refused_does_not_bring_the_backup_into_use() {
+    let setup = Setup { talk: Some(Sound::Tone), ..Setup::default() };
+    let mut sim = bonded(Link::new(20, 4000.0), Some(Link::new(60, 2000.0)), true, setup);
+    let mut may_not_talk = nowcam_lab::sim::key(1);
+    may_not_talk.rights.talk = false;
+    sim.flow().sender.endpoint.set_keys(at(0.0), vec![may_not_talk]);
+    run(&mut sim, &[COMMANDS], 1..10);
+    let paths = sim.flow().sender.endpoint.paths(at(10.0), nowcam_common::secure::PeerId(1));
+    let backup = paths.iter().find(|it| it.standby).unwrap();
+    assert_within!((backup.sent + backup.received).as_kbps(), 0.1..10.0);
 }
 
 #[test]

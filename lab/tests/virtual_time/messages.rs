@@ -21,7 +21,7 @@ pub struct Stream {
 
 pub const COMMANDS: Stream =
     Stream { channel: "input", to_robot: true, interval_ms: 20, bytes: 64 };
-const TELEMETRY: Stream = Stream { channel: "state", to_robot: false, ..COMMANDS };
+pub const TELEMETRY: Stream = Stream { channel: "state", to_robot: false, ..COMMANDS };
 
 pub fn run(sim: &mut Sim, streams: &[Stream], seconds: Range<i64>) {
     for ms in 1000 * seconds.start..1000 * seconds.end {
