@@ -17,8 +17,8 @@ const FIRST_ANSWER: Span = Span::ms(300);
 const MAX_DEBT: Span = Span::ms(150);
 /// A path counts as silent after three missed beats, which are rarer on a standby path.
 const SILENCE: (Span, Span) = (Span::ms(300), Span::ms(1500));
-/// Acknowledgements time only some packets. So the controller gets them only while those packets are at
-/// least this share of the ones whose every arrival is reported.
+/// Acknowledgements time only some packets, and do not tell which path delivered. So the controller gets
+/// them only while those packets are at least this share of the rest, on all paths.
 const MIN_ACKED_SHARE: f64 = 0.25;
 
 pub struct PathState {
@@ -154,7 +154,7 @@ impl PathState {
         let (now, kind) = (context.now, report.feedback);
         let (outcomes, rtt) = self.histories[kind as usize].0.learn(now, report);
         let [timed, acked, _] = self.rates.each_mut().map(|it| it.rate(now));
-        if kind == Feedback::Arrivals || acked >= timed * MIN_ACKED_SHARE {
+        if kind == Feedback::Arrivals || acked >= (timed + context.elsewhere) * MIN_ACKED_SHARE {
             let context = Context { sending: self.sending(now), ..context };
             self.controller.on_outcomes(context, &outcomes, rtt);
         }

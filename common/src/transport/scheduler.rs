@@ -208,8 +208,14 @@ impl Scheduler {
                 true => overdue.clamp(PROBE_INTERVALS.1, PROBE_INTERVALS.0),
                 false => PROBE_INTERVALS.0,
             };
-            (history.in_flight() > 0 && (is_eager || awaits_news()))
-                .then(|| (it.last_sent(feedback) + wait, it.id, feedback))
+            // Any path's acknowledgement settles the others' packets.
+            let others = self.paths.iter().filter(|_| feedback == Feedback::Acks);
+            let last = others.chain([it]).map(|it| it.last_sent(feedback)).max()?;
+            (history.in_flight() > 0 && (is_eager || awaits_news())).then_some((
+                last + wait,
+                it.id,
+                feedback,
+            ))
         };
         let kinds = |it| [(it, Feedback::Arrivals), (it, Feedback::Acks)];
         self.paths.iter().flat_map(kinds).filter_map(probe).min()

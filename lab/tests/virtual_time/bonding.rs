@@ -6,7 +6,7 @@ use nowcam_lab::links;
 use nowcam_lab::score::Score;
 use nowcam_lab::sim::{Link, Setup, Sim, Sound, at};
 
-use crate::messages::{COMMANDS, TELEMETRY, delays, run};
+use crate::messages::{COMMANDS, Stream, TELEMETRY, delays, run};
 use crate::{assert_within, data};
 
 fn bonded(first: Link, second: Option<Link>, backup: bool, setup: Setup) -> Sim {
@@ -156,4 +156,20 @@ fn two_mobile_links_cut_the_delay_and_a_slow_one_does_no_harm() {
         assert_within!(both.psnr_db - one.psnr_db, -0.3..5.0, pair);
         assert_within!(both.frozen_pct, 0.0..=one.frozen_pct.max(1.0), pair);
     }
+}
+
+#[test]
+#[ignore = "needs NOWCAM_DATA"]
+fn messages_cost_the_picture_little_on_two_mobile_links() {
+    let link = |name| links::named(name, &data("traces")).unwrap();
+    let psnr = |streams: &[Stream]| {
+        let of_seed = |seed| {
+            let setup = Setup { changing_scene: true, ..Setup::default() }.with_sound(Sound::Tone);
+            let mut sim = Sim::new(link("lte"), setup, seed).bond([(Some(link("lte2")), false)]);
+            run(&mut sim, streams, 1..38);
+            sim.run_to(40.0).flow().score(5.0, 37.0).psnr_db
+        };
+        (1..=4).map(of_seed).sum::<f64>() / 4.0
+    };
+    assert_within!(psnr(&[]) - psnr(&[COMMANDS, TELEMETRY]), -0.2..0.8);
 }
