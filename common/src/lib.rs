@@ -3,6 +3,7 @@
 //!
 //! This crate is internal, and changes without notice.
 
+pub mod cameras;
 pub mod codec;
 pub mod connection;
 pub mod data;

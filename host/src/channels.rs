@@ -144,6 +144,21 @@ impl<T> Mailbox<T> {
         self.0.push_evicting(item);
     }
 
+    /// For a mailbox that holds the newest item of each kind, such as each camera's picture. The item
+    /// takes the place of the one that `is_same_kind` as it, and so keeps that one's turn.
+    pub fn put_beside_others(&self, item: T, is_same_kind: impl Fn(&T, &T) -> bool) {
+        let mut state = lock(&self.0.0.state);
+        let _older = match state.items.iter_mut().find(|(old, _)| is_same_kind(old, &item)) {
+            Some((old, _)) => Some(std::mem::replace(old, item)),
+            None => {
+                state.items.push_back((item, 1));
+                state.weight += 1;
+                None
+            }
+        };
+        self.0.wake(state);
+    }
+
     /// A copy of the item, which stays in the mailbox. This is for a value that is read many times.
     pub fn peek(&self) -> Option<T>
     where
@@ -227,6 +242,8 @@ mod tests {
         let mailbox = Mailbox::default();
         (1..=3).for_each(|item| mailbox.put(item));
         assert_eq!([mailbox.peek(), mailbox.take(), mailbox.try_take()], [Some(3), Some(3), None]);
+        (1..=5).for_each(|item| mailbox.put_beside_others(item, |a, b| a % 2 == b % 2));
+        assert_eq!([(); 3].map(|()| mailbox.try_take()), [Some(5), Some(4), None]);
     }
 
     #[test]
