@@ -1,5 +1,5 @@
 //! What the sender and the receiver share as programs and as libraries: settings, errors, messages,
-//! stats, and starting and stopping.
+//! stats, playing video, and starting and stopping.
 //!
 //! This crate is internal. What the two libraries re-export from it is public, and the rest changes
 //! without notice.
@@ -17,8 +17,11 @@ mod message_queue;
 pub mod messages;
 mod path_stats;
 mod peer;
+pub mod playback;
 mod reporter;
+mod shown;
 mod stop;
+mod window;
 
 pub use background::{Background, Outlets};
 pub use config::{Connect, Files, LinkConfig, Recording, check_files, parse_host, require};
@@ -31,4 +34,6 @@ pub use nowcam_net::Via;
 pub use path_stats::PathStats;
 pub use peer::Peer;
 pub use reporter::Reporter;
+pub use shown::Shown;
 pub use stop::Stop;
+pub use window::{Controls, Panel, RunWindow, SenderState, open_window};

@@ -7,13 +7,12 @@ use std::time::Duration;
 
 use clap::{ArgGroup, Parser};
 use nowcam_app::cli::{self, Flags};
-use nowcam_app::{Connect, Failure, Outlets};
+use nowcam_app::{Connect, Failure, Outlets, RunWindow};
 use nowcam_common::playout::Mode;
 use nowcam_media::capture::AudioSource;
 use nowcam_net::HostPort;
 
 use crate::config::{Config, PlainRtp};
-use crate::controls::RunWindow;
 use crate::run::run;
 
 const EXAMPLES: &str = "\

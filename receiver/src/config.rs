@@ -4,14 +4,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use nowcam_app::{
-    Cause, Connect, DataConfig, Failure, Files, LinkConfig, check_files, check_name, parse_host,
-    require,
+    Cause, Connect, DataConfig, Failure, Files, LinkConfig, RunWindow, check_files, check_name,
+    parse_host, require,
 };
 use nowcam_common::playout::Mode;
 use nowcam_media::capture::AudioSource;
 use nowcam_media::speaker;
-
-use crate::controls::RunWindow;
 
 /// A receiver's settings. Each field has the name and meaning of a flag of `nowcam-receiver`.
 ///

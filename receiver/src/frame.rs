@@ -1,12 +1,12 @@
 //! The decoded pictures and sound that the outputs and the library's user get.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nowcam_app::Shown;
 use nowcam_common::codec::{Matrix, SOUND_RATE};
-use nowcam_common::units::{Size, Span, Time};
+use nowcam_common::units::Time;
 use nowcam_host::Clock;
-use nowcam_media::{ChannelOrder, Picture};
+use nowcam_media::ChannelOrder;
 
 /// A decoded picture. On a slow link it may be smaller than the one before. Cloning it is cheap.
 ///
@@ -25,24 +25,6 @@ use nowcam_media::{ChannelOrder, Picture};
 /// ```
 #[derive(Clone, Debug)]
 pub struct Frame(pub(crate) Shown);
-
-/// A picture that is due on the screen.
-#[derive(Clone, Debug)]
-#[allow(missing_docs)]
-pub struct Shown {
-    pub picture: Arc<Picture>,
-    /// The source's size and frame rate, where they are known.
-    pub nominal: (Option<Size>, Option<f64>),
-    /// When it was due on the screen.
-    pub at: Time,
-    /// The time from its capture until then, where that is known.
-    pub delay: Option<Span>,
-    /// On the session's timeline.
-    pub captured: Time,
-    pub number: u64,
-    pub timestamp: Span,
-    pub damaged: bool,
-}
 
 /// Sound as it would come out of the speaker: lost packets are concealed, and pauses are filled.
 #[derive(Clone, Debug)]
@@ -122,12 +104,5 @@ impl Frame {
     /// Like [`Self::known_age`], but where the capture time is unknown it counts from decoding.
     pub fn age(&self) -> Duration {
         self.0.age_at(Time::now()).duration()
-    }
-}
-
-impl Shown {
-    /// Where the capture time is unknown, this counts from decoding.
-    pub fn age_at(&self, now: Time) -> Span {
-        now - self.at + self.delay.unwrap_or_default()
     }
 }

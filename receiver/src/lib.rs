@@ -10,8 +10,6 @@
 
 mod cli;
 mod config;
-mod controls;
-mod decode;
 mod event;
 mod flag_api;
 mod frame;
@@ -42,6 +40,4 @@ pub use stats::Stats;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cli::main;
-    pub use crate::controls::{Controls, SenderState};
-    pub use crate::frame::Shown;
 }

@@ -3,8 +3,9 @@
 use std::pin::pin;
 use std::sync::Arc;
 
+use nowcam_app::playback::Timing;
 use nowcam_app::{
-    Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, Switchboard,
+    Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, SenderState, Switchboard,
     channel_stats, parse_host,
 };
 use nowcam_common::connection::{self, Connection, Received};
@@ -23,8 +24,6 @@ use nowcam_net::{self as net, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::controls::SenderState;
-use crate::decode::Timing;
 use crate::event::Event;
 use crate::output::{Inputs, Outputs, Taps};
 use crate::refusals::{several_senders, warn_of};

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use nowcam_app::playback::Totals;
 use nowcam_app::{ChannelStats, PathStats};
 use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::playout::quality::{mos, rating};
@@ -10,7 +11,6 @@ use nowcam_common::receive::{IncomingTracks, Status};
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use serde::Serialize;
 
-use crate::decode::Totals;
 use crate::output::Outputs;
 
 /// A receiver's figures. Rates and percentages cover the last second, and counts run from the start

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use nowcam_app::cli::{self, Flags, choice};
-use nowcam_app::{Failure, Outlets, require};
+use nowcam_app::{Failure, Outlets, RunWindow, require};
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::secure::Rights;
 use nowcam_common::transport::congestion::RateControl;
@@ -189,7 +189,7 @@ struct Args {
 }
 
 /// Runs `nowcam-sender`.
-pub fn main() -> ExitCode {
+pub fn main(_window: Option<RunWindow>) -> ExitCode {
     cli::main(async |args: Args, stop| {
         let config = args.config(VideoSource::FirstCamera, AudioSource::Auto)?;
         if args.list_devices {

@@ -1,16 +1,15 @@
 //! Starts the outputs that the settings ask for, feeds them, and stops them. Each output has a
 //! thread, so that a slow one holds up no other.
 
-mod pipe;
-mod sink;
 mod wav;
-mod y4m;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 
-use nowcam_app::{Cause, Failure, Outbox, Stop};
+use nowcam_app::playback::{DecodeThread, Sink, Timing, y4m};
+use nowcam_app::{Cause, Controls, Failure, Outbox, Panel, Shown, Stop, open_window};
+use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::Streams;
 use nowcam_common::receive::Event;
 use nowcam_common::secure::PeerId;
@@ -22,14 +21,9 @@ use nowcam_media::{AudioDecoder, VideoDecoder, record};
 use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::controls::{Controls, Panel, RunWindow};
-use crate::decode::{DecodeThread, Timing};
-use crate::frame::Shown;
-use sink::Sink;
 
 /// A pipe that nobody reads never lets its thread go.
 const STOPPING_TIME: Span = Span::ms(500);
-const OPENING_TIME: Span = Span::secs(30);
 /// The blocks of sound that wait for the library's user, which is 2 s.
 const TAPPED_BLOCKS: usize = 500;
 
@@ -86,11 +80,23 @@ impl Outputs {
                 sound: sound.clone(),
                 microphone_muted: inputs.microphone_muted,
                 drive: config.drive.then_some(inputs.outbox),
+                answers_calls: false,
                 stop: stop.clone(),
                 vital: !keeps_media && video_out.is_none() && audio_out.is_none(),
                 opened: Mailbox::default(),
             };
-            threads.extend(open_window(run, controls)?.inspect(|_| mailboxes.push(frames)));
+            match open_window(run, controls) {
+                Ok(thread) => {
+                    threads.push(thread);
+                    mailboxes.push(frames);
+                }
+                Err(cause) if config.drive => {
+                    let cure = "run it on a desktop, or send your own commands with --data-port";
+                    let text = format!("--drive needs a window ({cause}); {cure}");
+                    return Err(Failure::new(Cause::Output, text));
+                }
+                Err(cause) => info!("no window ({cause}); going on without one"),
+            }
         }
         let stop_if_vital = (threads.is_empty() && !keeps_media).then(|| stop.clone());
         if let Some(sink) = video_out {
@@ -135,7 +141,7 @@ impl Outputs {
                 self.recording = self.recording.as_ref().map(|input| input.begin(streams.clone()));
                 self.sound.clear_for(peer);
                 decoder.into_iter().for_each(|decoder| self.sound.begin(peer, decoder));
-                self.video.begin(streams, fps, self.recording.clone());
+                self.video.begin(CameraName::default(), streams, fps, self.recording.clone());
             }
             Event::Frame(frame) => self.video.push(frame),
             Event::Sound(sound) => {
@@ -160,30 +166,6 @@ impl Outputs {
             self.threads.into_iter().filter_map(|thread| join_within(thread, STOPPING_TIME));
         ended.collect::<Vec<_>>().into_iter().collect()
     }
-}
-
-/// Gives `None` if there can be no window, unless one is needed for driving.
-fn open_window(
-    run: RunWindow,
-    controls: Controls,
-) -> Result<Option<JoinHandle<Result<(), Failure>>>, Failure> {
-    let (opened, needed) = (controls.opened.clone(), controls.drive.is_some());
-    let thread = spawn("window", move || {
-        run(controls);
-        Ok(())
-    });
-    match opened.take_within(OPENING_TIME).unwrap_or(Err("the display does not answer".into())) {
-        Ok(()) => return Ok(Some(thread)),
-        Err(cause) if needed => {
-            let cure = "run it on a desktop, or send your own commands with --data-port";
-            return Err(Failure::new(
-                Cause::Output,
-                format!("--drive needs a window ({cause}); {cure}"),
-            ));
-        }
-        Err(cause) => info!("no window ({cause}); going on without one"),
-    }
-    Ok(None)
 }
 
 impl Taps {

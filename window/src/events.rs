@@ -2,18 +2,17 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use nowcam_app::{Controls, Shown};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Clock;
-use nowcam_receiver::internal::Controls;
-use nowcam_receiver::internal::Shown;
 use sdl2::event::{Event, WindowEvent};
 use sdl2::keyboard::Keycode;
 use tracing::warn;
 
-use super::drive::{Drive, Halt};
-use super::overlay::{FROZEN, Overlay, drive_badges, talk_badge};
-use super::screen::{self, Screen};
-use super::x11_errors;
+use crate::drive::{Drive, Halt};
+use crate::overlay::{FROZEN, Overlay, drive_badges, talk_badge};
+use crate::screen::{self, Screen};
+use crate::x11_errors;
 
 /// Input and the overlay are seen to this often, when watching and when driving.
 const POLL_INTERVALS: (Span, Span) = (Span::ms(30), Span::ms(2));

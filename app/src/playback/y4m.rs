@@ -9,7 +9,7 @@ use nowcam_host::Mailbox;
 use nowcam_media::Converter;
 
 use super::pipe::Backlog;
-use crate::frame::Shown;
+use crate::Shown;
 
 const FRAME: &[u8] = b"FRAME\n";
 

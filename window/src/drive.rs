@@ -13,7 +13,7 @@ use sdl2::{GameControllerSubsystem, Sdl};
 use serde::Serialize;
 use tracing::{info, warn};
 
-use super::keys::key_name;
+use crate::keys::key_name;
 
 const INTERVAL: Span = Span::ms(20);
 /// With no update for this long, the window has hung, and its events may be old.

@@ -5,9 +5,10 @@ use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use nowcam_app::{Cause, Failure, Stop};
 use nowcam_host::create_output;
 use tracing::warn;
+
+use crate::{Cause, Failure, Stop};
 
 /// A file that is opened at once, so that a mistake shows at once. Only a named pipe, whose
 /// opening waits for a reader, is left to the writer's thread.

@@ -2,9 +2,9 @@
 
 use std::env;
 
+use nowcam_app::Shown;
 use nowcam_common::codec::Matrix;
 use nowcam_common::units::Size;
-use nowcam_receiver::internal::Shown;
 use sdl2::pixels::{Color, PixelFormatEnum};
 use sdl2::rect::Rect;
 use sdl2::render::{BlendMode, Texture, TextureCreator, WindowCanvas};
@@ -12,8 +12,8 @@ use sdl2::sys::{SDL_SetYUVConversionMode, SDL_YUV_CONVERSION_MODE};
 use sdl2::video::{FullscreenType, WindowContext, WindowPos};
 use sdl2::{Sdl, hint};
 
-use super::overlay::{Colour, DARK, Overlay, RED};
-use super::text;
+use crate::overlay::{Colour, DARK, Overlay, RED};
+use crate::text;
 
 const EMPTY_SIZE: Size = Size::new(640, 360);
 /// The height of the overlay's text, as a share of the window's, and its minimum in pixels.

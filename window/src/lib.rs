@@ -1,4 +1,6 @@
 //! The window, through SDL: the newest picture, the overlay, the shortcuts, and driving.
+//!
+//! This crate is internal, and changes without notice.
 
 mod drive;
 mod events;

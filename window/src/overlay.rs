@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
+use nowcam_app::{SenderState, Shown};
 use nowcam_common::codec::USUAL_FPS;
 use nowcam_common::data::Refusal;
 use nowcam_common::drive::DriveState;
 use nowcam_common::units::{Span, Time};
-use nowcam_receiver::internal::SenderState;
-use nowcam_receiver::internal::Shown;
 
-use super::drive::Halt;
+use crate::drive::Halt;
 
 /// Nobody may steer by a picture that only looks live.
 pub const FROZEN: Span = Span::ms(500);
@@ -113,6 +112,7 @@ mod tests {
     fn half_a_second_without_a_picture_raises_the_alarm_with_its_age() {
         let picture = Picture::black(Size::new(64, 64)).into();
         let shown = Shown {
+            camera: Default::default(),
             picture,
             nominal: (None, Some(30.0)),
             at: Time::ZERO,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{Streams, VideoCodec};
 use nowcam_common::limits::MAX_FRAME_BYTES;
 use nowcam_common::playout::schedule::{self, Schedule, due};
@@ -12,7 +13,7 @@ use nowcam_media::speaker::PlayoutHandle;
 use nowcam_media::{self as media, Picture, VideoDecoder, record};
 use tracing::warn;
 
-use crate::frame::Shown;
+use crate::Shown;
 
 /// The sound's offset moves, so a wait for it is checked this often.
 const RECHECK: Span = Span::ms(20);
@@ -62,6 +63,7 @@ enum Input {
 /// The state that lasts as long as one sender's stream.
 #[derive(Default)]
 struct Stream {
+    camera: CameraName,
     formats: Streams,
     fps: Option<f64>,
     recording: Option<record::Input>,
@@ -109,9 +111,15 @@ impl DecodeThread {
     }
 
     /// Starts a new stream. Frames of the last one that still wait are dropped.
-    pub fn begin(&self, formats: Streams, fps: Option<f64>, recording: Option<record::Input>) {
+    pub fn begin(
+        &self,
+        camera: CameraName,
+        formats: Streams,
+        fps: Option<f64>,
+        recording: Option<record::Input>,
+    ) {
         self.channels.input.clear();
-        let stream = Stream { formats, fps, recording, ..Stream::default() };
+        let stream = Stream { camera, formats, fps, recording, ..Stream::default() };
         self.channels.input.push(Input::Begin(stream.into()));
     }
 
@@ -227,6 +235,7 @@ impl Decoding {
         let (picture, shown) = (Arc::new(picture), Time::now());
         let skew = self.timing.peek().and_then(|timing| timing.skew);
         let frame = Shown {
+            camera: self.stream.camera.clone(),
             picture: Arc::clone(&picture),
             nominal: (self.stream.formats.size, fps),
             at: shown,
@@ -236,7 +245,9 @@ impl Decoding {
             timestamp: captured - *self.stream.first_captured.get_or_insert(captured),
             damaged,
         };
-        self.outputs.iter().for_each(|output| output.put(frame.clone()));
+        for output in &self.outputs {
+            output.put_beside_others(frame.clone(), |a, b| a.camera == b.camera);
+        }
         self.totals.pictures += 1;
         self.totals.timed += u64::from(frame.delay.is_some());
         self.totals.delays += frame.delay.unwrap_or_default();
