@@ -20,7 +20,7 @@ def main() -> None:
     parser.add_argument("--clip", type=Path, help="default: clips/foreman.264 in the data folder")
     args = parser.parse_args()
     source = source_of(args.clip or args.data / "clips" / "foreman.264", args)
-    one_way = Trial((Camera(source, "forward"),), args.seconds, args.seed, two_way_link=True)
+    one_way = Trial((Camera(source, "forward"),), args.seconds, args.seed, as_call=True)
     # The two ends share this host's processors, which they do not in a real call. So they take
     # their pictures in turn.
     both_ways = replace(one_way, back=Camera(source, "back", phase=0.5))
