@@ -5,9 +5,10 @@ use std::thread::JoinHandle;
 use nowcam_common::units::Time;
 use nowcam_host::{Clock, Mailbox, Queue, spawn};
 
-use crate::data::{Message, Outbox};
+use crate::data::Message;
 use crate::failure::{Cause, Failure};
 use crate::message_queue::MessageQueue;
+use crate::outbox::Outbox;
 use crate::stop::Stop;
 
 /// The events that are kept for a program that does not take them. The oldest go first.
@@ -71,6 +72,7 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
             its_failure.close();
             its_outlets.events.close();
             its_outlets.inbox.iter().for_each(MessageQueue::close);
+            its_outlets.outbox.release_callers();
             its_outlets.started.close();
             on_end();
         });
@@ -103,6 +105,15 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
     pub fn send_message(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
         self.check()?;
         self.outlets.outbox.send(channel, data)
+    }
+
+    pub async fn send_message_async(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
+        let sent = self.outlets.outbox.send_when_ready(channel, data).await;
+        sent.unwrap_or_else(|| Err(self.why_ended()))
+    }
+
+    pub async fn flush(&self) -> Result<(), Failure> {
+        self.outlets.outbox.flush().await.unwrap_or_else(|| Err(self.why_ended()))
     }
 
     /// Passes over the messages that have expired while they waited for the caller.

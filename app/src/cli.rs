@@ -10,6 +10,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::error::ErrorKind;
 use clap::{Args, Parser};
+use nowcam_common::data::Mode;
 use nowcam_common::named::Named;
 use nowcam_common::transport::DEFAULT_MTU;
 use nowcam_common::units::Span;
@@ -99,6 +100,10 @@ pub struct Flags {
     #[arg(long, value_name = "[NAME=]MS", value_parser = parse_expiry, help_heading = "Data and talk-back")]
     pub data_expiry: Vec<(Option<String>, Duration)>,
 
+    /// Which of this end's messages on the channel NAME are delivered: latest (never after a newer one), all (overtaken ones too, until their expiry) or reliable (every one, in order); repeats [default: latest]
+    #[arg(long, value_name = "NAME=MODE", value_parser = parse_mode, help_heading = "Data and talk-back")]
+    pub data_mode: Vec<(String, Mode)>,
+
     /// Do not remove the speaker's echo from the microphone's sound
     #[arg(long, help_heading = "Data and talk-back")]
     pub no_echo_cancel: bool,
@@ -138,7 +143,8 @@ impl Flags {
 
     pub fn data(&self) -> DataConfig {
         let (ports, targets) = (self.data_port.clone(), self.data_to.clone());
-        let mut config = DataConfig { ports, targets, ..DataConfig::default() };
+        let modes = self.data_mode.iter().cloned().collect();
+        let mut config = DataConfig { ports, targets, modes, ..DataConfig::default() };
         for (channel, expiry) in self.data_expiry.iter().cloned() {
             match channel {
                 Some(channel) => _ = config.expiries.insert(channel, expiry),
@@ -232,6 +238,12 @@ fn parse_data_target(text: &str) -> Result<(String, String), String> {
     let (name, target) = (text.split_once('=').filter(|(_, target)| has_port(target)))
         .ok_or("expected NAME=HOST:PORT, such as motors=127.0.0.1:9000")?;
     Ok((name.into(), target.into()))
+}
+
+fn parse_mode(text: &str) -> Result<(String, Mode), String> {
+    let (name, mode) =
+        text.split_once('=').ok_or("expected NAME=latest, NAME=all or NAME=reliable")?;
+    Ok((name.into(), mode.parse()?))
 }
 
 fn parse_expiry(text: &str) -> Result<(Option<String>, Duration), String> {

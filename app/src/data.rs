@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use nowcam_common::data::{self, Channel, Ledger, MAX_MESSAGE_BYTES};
-use nowcam_common::drive::{Driver, Hands, input_channel};
+use nowcam_common::data::{
+    self, Backlog, Channel, Ledger, MAX_MESSAGE_BYTES, Mode, Offer, Refusal, Taken,
+};
+use nowcam_common::drive::Driver;
 use nowcam_common::units::{Time, rounded};
 use nowcam_host::Clock;
 use nowcam_net::DataPorts;
@@ -15,11 +17,15 @@ use crate::config::parse_host;
 use crate::data_config::{DataConfig, channel};
 use crate::drops::DropWatch;
 use crate::failure::{Cause, Failure};
+use crate::holds::Holds;
 use crate::message_queue::MessageQueue;
+use crate::outbox::{Outbox, program};
 use crate::peer::Peer;
 
 /// How many queued messages the network's thread takes before it sees to its other duties.
 const BATCH: usize = 256;
+/// The most that a UDP datagram holds.
+const MAX_DATAGRAM_BYTES: usize = 65_507;
 
 /// A message from the other end.
 #[derive(Clone, Debug)]
@@ -51,15 +57,18 @@ pub struct ChannelStats {
     /// This end's messages that were too many or too large, or had no peer to go to, and the
     /// peer's that piled up because the program did not take them.
     pub dropped: u64,
-    /// The peer's messages that never came, or only after a newer one.
+    /// The peer's messages that never came, or on a `latest` channel only after a newer one.
     pub lost: u64,
+    /// This end's messages on a reliable channel that the other end has given to its program.
+    pub confirmed: u64,
+    /// This end's messages on a reliable channel that were neither confirmed nor refused: the connection
+    /// ended first, the other end is too old, or a viewer had stalled.
+    pub undelivered: u64,
+    /// What waits on a reliable channel now, to be sent or confirmed. The channel is full at 16 MiB.
+    pub waiting_bytes: u64,
     /// The smoothed round-trip time of the messages.
     pub rtt_ms: Option<f64>,
 }
-
-/// Takes messages from any thread, each with its channel and what is known of who gave it.
-#[derive(Clone, Debug, Default)]
-pub struct Outbox(MessageQueue<(Channel, Driver, Arc<[u8]>)>);
 
 /// The network thread's end of the ports and the queues.
 pub struct Switchboard {
@@ -69,30 +78,11 @@ pub struct Switchboard {
     /// The last read found a full batch.
     flooded: bool,
     drops: DropWatch,
+    holds: Holds,
     /// The channel of each datagram that was too large, until it is counted.
     too_large: Vec<Channel>,
     /// The library's user gets the messages of the channels that have no port.
     inbox: Option<MessageQueue<Message>>,
-}
-
-impl Outbox {
-    pub fn send(&self, name: &str, data: &[u8]) -> Result<(), Failure> {
-        let (channel, length) = (channel(name, Cause::InvalidInput)?, data.len());
-        if length > MAX_MESSAGE_BYTES {
-            let mistake = format!(
-                "a message may have {MAX_MESSAGE_BYTES} bytes, and this has {length}; split it"
-            );
-            return Err(Failure::new(Cause::InvalidInput, mistake));
-        }
-        self.0.push(channel.clone(), (channel, program(Time::now()), data.into()), length);
-        Ok(())
-    }
-
-    /// Sends the window's `input` state. `picture` is the capture time of the one on the screen.
-    pub fn steer(&self, state: &[u8], picture: Option<Time>, hands: Hands) {
-        let driver = Driver { at: Time::now(), picture, hands: Some(hands) };
-        self.0.push(input_channel(), (input_channel(), driver, state.into()), state.len());
-    }
 }
 
 impl Switchboard {
@@ -112,12 +102,15 @@ impl Switchboard {
                 parse_host(target)?.resolve_one()?,
             )?;
         }
+        let modes = config.channel_modes()?.into_iter();
+        outbox.open(modes.filter(|(_, mode)| *mode == Mode::Reliable).map(|(channel, _)| channel));
         Ok(Self {
             config: config.clone(),
             ports,
             outbox,
             flooded: false,
             drops: DropWatch::default(),
+            holds: Holds::default(),
             too_large: Vec::new(),
             inbox,
         })
@@ -128,16 +121,30 @@ impl Switchboard {
         self.inbox.is_none().then(|| self.config.channels().unwrap_or_default())
     }
 
-    /// Waits until [`Self::read`] may have something. Safe to cancel.
+    /// Waits until [`Self::read`] may have something, or [`Self::offer`] may take a message. Safe to cancel.
     pub async fn ready(&mut self) {
         // Tokio looks at its sockets and timers only when the task waits, which a flood would prevent.
         if self.flooded {
             tokio::task::yield_now().await;
         }
+        let retry = self.holds.deadline(Time::now());
         tokio::select! {
-            () = self.ports.ready() => {}
-            _ = self.outbox.0.ready() => {}
+            () = self.ports.ready(|channel| self.outbox.has_room(channel)) => {}
+            _ = self.outbox.queue.ready() => {}
+            () = retry.wait() => {}
         }
+    }
+
+    /// Takes what the connections have yet to deliver of each reliable channel, and tells the user what
+    /// they could not. Call it before each [`Self::read`].
+    pub fn follow(&mut self, backlogs: BTreeMap<Channel, Backlog>, ledger: &mut Ledger) {
+        self.outbox.follow(&backlogs, ledger);
+    }
+
+    /// This end is stopping, and has closed its connections.
+    pub fn close(&mut self, ledger: &mut Ledger) {
+        self.count_drops(ledger, false);
+        self.outbox.close(ledger);
     }
 
     /// Hands on some of the messages that wait to be sent.
@@ -149,7 +156,11 @@ impl Switchboard {
             send(data::Message { channel, data, expires }, driver);
         };
         let too_large = &mut self.too_large;
-        self.ports.read(|channel, given, data| {
+        let outbox = &self.outbox;
+        self.ports.read(|channel| outbox.has_room(channel), |channel, given, data| {
+            if outbox.keep(channel, data) {
+                return;
+            }
             if data.len() > MAX_MESSAGE_BYTES {
                 warn!(
                     "dropping a message on {channel} of over {MAX_MESSAGE_BYTES} bytes; split it"
@@ -158,10 +169,16 @@ impl Switchboard {
             }
             send(channel.clone(), program(given), data.into());
         });
-        let queued = std::iter::from_fn(|| self.outbox.0.try_take()).take(BATCH);
+        let queued = std::iter::from_fn(|| outbox.queue.try_take()).take(BATCH);
         for (channel, driver, data) in queued {
             send(channel, driver, data);
         }
+        let reliable = outbox.take_reliable(BATCH);
+        if !reliable.is_empty() {
+            // There may be more, and these may have been refused at once, which `follow` is to tell.
+            outbox.queue.wake();
+        }
+        reliable.into_iter().for_each(|(channel, data)| send(channel, program(Time::now()), data));
         self.flooded = count >= BATCH;
     }
 
@@ -169,10 +186,34 @@ impl Switchboard {
     /// that keeps dropping. Call it once a second.
     pub fn count_drops(&mut self, ledger: &mut Ledger, has_peer: bool) {
         self.too_large.drain(..).for_each(|channel| ledger.of(&channel).dropped += 1);
-        self.ports.count_drops(ledger);
-        self.outbox.0.count_drops(ledger);
+        self.ports.count_drops(|channel, count| {
+            ledger.of(channel).dropped += count;
+            if count > 0 && self.config.modes.get(channel.as_str()) == Some(&Mode::Reliable) {
+                warn!(
+                    "the kernel has dropped {count} datagrams at the port of the reliable channel {channel}, which came faster than the channel took them; send more slowly, or use the Python or Rust library, which waits"
+                );
+            }
+        });
+        self.outbox.queue.count_drops(ledger);
         self.inbox.iter().for_each(|inbox| inbox.count_drops(ledger));
         self.drops.review(ledger, has_peer);
+    }
+
+    /// Says whether this host takes a message of the peer's reliable channel now. A whole one that it
+    /// takes is to be delivered before the next is offered.
+    pub fn offer(&mut self, Offer { channel, bytes, is_whole }: Offer<'_>) -> Taken {
+        let (now, has_port) = (Time::now(), self.ports.has(channel));
+        if has_port && bytes > MAX_DATAGRAM_BYTES {
+            warn!(
+                "refusing a message of {bytes} bytes on the reliable channel {channel}, as a UDP port takes at most {MAX_DATAGRAM_BYTES}; send smaller ones, or take them here with the Python or Rust library"
+            );
+            return Err(Refusal::TooLarge { most: MAX_DATAGRAM_BYTES as u32 });
+        }
+        let look = || match &self.inbox {
+            Some(inbox) if !has_port => inbox.can_keep().then_some(()).ok_or(None),
+            _ => self.ports.reserve(now, channel, bytes).map_err(Some),
+        };
+        Ok(!is_whole || self.holds.admit(now, channel, look))
     }
 
     pub fn deliver(
@@ -189,20 +230,19 @@ impl Switchboard {
                 peer: peer(),
                 expires,
             };
-            inbox.push(channel, message, data.len());
+            // A dead man's message never expires either, but nothing has made room for it.
+            match expires == Time::NEVER && message.peer.is_some() {
+                true => inbox.keep(channel, message, data.len()),
+                false => inbox.push(channel, message, data.len()),
+            }
         }
     }
-}
-
-/// A program is taken to be looking at the newest picture, which the receiver fills in.
-fn program(at: Time) -> Driver {
-    Driver { at, picture: None, hands: None }
 }
 
 /// The figures of every channel that has been used.
 pub fn channel_stats(ledger: &Ledger) -> BTreeMap<String, ChannelStats> {
     let stats = |counts: &data::Counts| {
-        let data::Counts { sent, delivered, expired, refused, dropped, lost, rtt } = *counts;
+        let data::Counts { sent, delivered, expired, refused, dropped, lost, rtt, .. } = *counts;
         ChannelStats {
             sent,
             delivered,
@@ -210,6 +250,9 @@ pub fn channel_stats(ledger: &Ledger) -> BTreeMap<String, ChannelStats> {
             refused,
             dropped,
             lost,
+            confirmed: counts.confirmed,
+            undelivered: counts.undelivered,
+            waiting_bytes: counts.waiting as u64,
             rtt_ms: rtt.map(|rtt| rounded(rtt.as_ms(), 1)),
         }
     };

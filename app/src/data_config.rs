@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use nowcam_common::data::{Channel, DEFAULT_EXPIRY, MAX_CHANNELS, MAX_EXPIRY};
+use nowcam_common::data::{Channel, DEFAULT_EXPIRY, MAX_CHANNELS, MAX_EXPIRY, Mode};
 use nowcam_common::drive::INPUT_CHANNEL;
 use nowcam_common::units::Span;
 
@@ -29,12 +29,16 @@ pub struct DataConfig {
     pub expiry: Duration,
     /// The channels that have an expiry of their own.
     pub expiries: BTreeMap<String, Duration>,
+    /// The channels whose messages this end sends in another mode than [`Mode::Latest`]. The channel `input`
+    /// can have no other. The flag is `--data-mode`.
+    pub modes: BTreeMap<String, Mode>,
 }
 
 impl Default for DataConfig {
     fn default() -> Self {
         let expiry = DEFAULT_EXPIRY.duration();
-        Self { ports: Vec::new(), targets: Vec::new(), expiry, expiries: BTreeMap::new() }
+        let (ports, targets, expiries, modes) = Default::default();
+        Self { ports, targets, expiry, expiries, modes }
     }
 }
 
@@ -44,13 +48,25 @@ impl DataConfig {
     pub fn check(&self, plain_rtp: bool) -> Result<(), Failure> {
         let count = self.channels()?.len();
         require(
-            count <= MAX_CHANNELS,
+            count.max(self.modes.len()) <= MAX_CHANNELS,
             format!("there may be at most {MAX_CHANNELS} data channels"),
         )?;
         require(
-            count == 0 || !plain_rtp,
-            "plain RTP has no data channels; leave out --data-port and --data-to",
+            count + self.modes.len() == 0 || !plain_rtp,
+            "plain RTP has no data channels; leave out --data-port and --data-to, and any --data-mode",
         )?;
+        for (channel, mode) in self.channel_modes()? {
+            require(
+                mode == Mode::Latest || channel.as_str() != INPUT_CHANNEL,
+                "--data-mode cannot change the channel input, since a late steering command would move the robot; use another channel",
+            )?;
+            require(
+                mode != Mode::Reliable || !self.expiries.contains_key(channel.as_str()),
+                format!(
+                    "a reliable channel's messages never expire; leave out --data-expiry {channel}=MS"
+                ),
+            )?;
+        }
         self.targets.iter().try_for_each(|(_, target)| parse_host(target).map(drop))?;
         self.expiries.keys().try_for_each(|name| channel(name, Cause::InvalidConfig).map(drop))?;
         let allowed = Span::ms(1)..=MAX_EXPIRY;
@@ -69,6 +85,13 @@ impl DataConfig {
             .map(|(name, _)| name)
             .chain(self.targets.iter().map(|(name, _)| name));
         names.map(|name| channel(name, Cause::InvalidConfig)).collect()
+    }
+
+    pub fn channel_modes(&self) -> Result<BTreeMap<Channel, Mode>, Failure> {
+        self.modes
+            .iter()
+            .map(|(name, mode)| Ok((channel(name, Cause::InvalidConfig)?, *mode)))
+            .collect()
     }
 
     pub fn expiry_of(&self, channel: &Channel) -> Span {

@@ -50,6 +50,11 @@ pub enum Cause {
     FileExists,
     /// The recording or another file cannot be written.
     Output,
+    /// A reliable channel has no room for another message yet. The message was not taken.
+    ChannelFull,
+    /// Messages of a reliable channel were refused, or the connection ended before they were confirmed.
+    /// This end goes on running.
+    Undelivered,
     /// A bug in nowcam has crashed one of this end's threads. The end has stopped, and closed its
     /// recording.
     Crashed,

@@ -22,6 +22,8 @@ pub fn named(name: &str, traces: &Path) -> Result<Link, Error> {
         "lossy" => Link { loss: 0.02, ..Link::new(25, 4000.0) },
         "far" => Link { loss: 0.02, ..Link::new(100, 4000.0) },
         "jitter" => Link { ordered_jitter: Span::ms(8), ..Link::new(20, 6000.0) },
+        // The benchmark's jitter is exponential, with a mean of 3 ms. This uniform one reorders a little more.
+        "reorder" => Link { jitter: Span::ms(10), ..Link::new(20, 6000.0) },
         "steps" => Link::new(50, 1000.0).then(15, 2500.0).then(25, 600.0).then(35, 1000.0),
         "fading" => Link { loss: 0.01, outage: Some(at(13.0)..at(19.0)), ..Link::new(5, 8000.0) },
         "umts" => return named("TMobile-UMTS-driving.up", traces),

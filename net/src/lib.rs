@@ -15,6 +15,7 @@ mod sealed;
 mod socket;
 mod tcp;
 mod token_file;
+mod udp_table;
 
 use std::io;
 use std::net::SocketAddr;
@@ -30,7 +31,7 @@ use nowcam_host::LogFile;
 pub use address::{DEFAULT_PORT, HostPort, ListenAddress, addresses_of, own_addresses};
 pub use interfaces::Via;
 pub use plain::PlainLink;
-pub use ports::DataPorts;
+pub use ports::{DataPorts, Hold};
 pub use sealed::{LinkMode, LinkSettings, NamedPath, SealedLink};
 pub use socket::Socket;
 pub use tcp::connect_tcp;

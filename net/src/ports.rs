@@ -4,13 +4,14 @@ use std::future::poll_fn;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::task::Poll;
 
-use nowcam_common::data::{Channel, Ledger};
+use nowcam_common::data::Channel;
 use nowcam_common::transport::Path;
 use nowcam_common::units::{Span, Time};
 use tracing::warn;
 
 use crate::Error;
 use crate::socket::Socket;
+use crate::udp_table::UdpTable;
 
 /// The datagrams that are read from one port before the other ports and the link get their turn.
 const BATCH: usize = 256;
@@ -18,6 +19,19 @@ const BATCH: usize = 256;
 const MAX_PROGRAMS: usize = 16;
 /// A silent program is forgotten once another has kept sending for this long.
 const MEMORY: Span = Span::secs(30);
+/// How much of a program's receive buffer reliable messages may fill. Linux's default size is 208 kB.
+const UNREAD_BYTES: usize = 96_000;
+/// We cannot see how much a program on another host has read, so it gets that much in this time.
+const BLIND_INTERVAL: Span = Span::ms(40);
+
+/// Why a reliable channel's message cannot be given to its ports yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    /// No program has sent to the port with this number, so there is no address to give it to.
+    NoProgram(u16),
+    NotListening(SocketAddr),
+    NotReading(SocketAddr),
+}
 
 #[derive(Default)]
 pub struct DataPorts(Vec<Port>);
@@ -31,6 +45,8 @@ struct Port {
     fixed: bool,
     /// The kernel's count of the datagrams that it had no room for, and whether that may have grown.
     overflowed: (u64, bool),
+    /// What reliable messages may take of the programs' buffers until we look again, and when we last did.
+    credit: (usize, Time),
 }
 
 struct Program {
@@ -62,19 +78,29 @@ impl DataPorts {
         Ok(())
     }
 
-    /// Waits until a datagram may have come. Safe to cancel.
-    pub async fn ready(&self) {
+    /// Waits until a datagram may have come on a channel that `has_room`. Safe to cancel.
+    pub async fn ready(&self, has_room: impl Fn(&Channel) -> bool) {
         poll_fn(|context| {
-            let readable = self.0.iter().any(|port| port.socket.poll_ready(context).is_ready());
+            let mut open = self.0.iter().filter(|port| has_room(&port.channel));
+            let readable = open.any(|port| port.socket.poll_ready(context).is_ready());
             if readable { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
     }
 
-    /// Hands on some of the datagrams that wait, each with the time at which it came.
-    pub fn read(&mut self, mut take: impl FnMut(&Channel, Time, &[u8])) {
+    /// Hands on some of the datagrams that wait, each with the time at which it came. A channel's
+    /// ports are read only while it `has_room`.
+    pub fn read(
+        &mut self,
+        has_room: impl Fn(&Channel) -> bool,
+        mut take: impl FnMut(&Channel, Time, &[u8]),
+    ) {
         for port in &mut self.0 {
             for count in 1..=BATCH {
+                if !has_room(&port.channel) {
+                    port.overflowed.1 = true;
+                    break;
+                }
                 let Some(datagram) = port.socket.receive() else { break };
                 port.overflowed.1 |= count > 1;
                 if !port.fixed {
@@ -87,13 +113,36 @@ impl DataPorts {
         }
     }
 
-    /// Adds the datagrams that the kernel has had no room for to their channels' counts.
-    pub fn count_drops(&mut self, ledger: &mut Ledger) {
+    /// Tells how many datagrams of a channel the kernel has had no room for since the last call.
+    pub fn count_drops(&mut self, mut dropped: impl FnMut(&Channel, u64)) {
         for port in self.0.iter_mut().filter(|port| port.overflowed.1) {
-            let total = kernel_drops(port.socket.port()).unwrap_or(port.overflowed.0);
-            ledger.of(&port.channel).dropped += total.saturating_sub(port.overflowed.0);
+            let socket = UdpTable::read().and_then(|it| it.port(port.socket.port()));
+            let total = socket.map_or(port.overflowed.0, |it| it.drops);
+            dropped(&port.channel, total.saturating_sub(port.overflowed.0));
             port.overflowed = (total, false);
         }
+    }
+
+    pub fn has(&self, channel: &Channel) -> bool {
+        self.0.iter().any(|port| port.channel == *channel)
+    }
+
+    /// Makes sure that the programs at a channel's ports have room for a message that must not be lost.
+    /// It is then to be written.
+    pub fn reserve(&mut self, now: Time, channel: &Channel, length: usize) -> Result<(), Hold> {
+        // The kernel rounds a datagram's memory up to a power of two, and adds its own record.
+        let cost = 2 * length + 1300;
+        for port in self.0.iter_mut().filter(|port| port.channel == *channel) {
+            // A program may have ended since we last looked.
+            if port.credit.0 < cost || now - port.credit.1 > BLIND_INTERVAL {
+                port.credit = (port.look_for_room(now, cost)?.max(cost), now);
+            }
+        }
+        self.0
+            .iter_mut()
+            .filter(|port| port.channel == *channel)
+            .for_each(|it| it.credit.0 -= cost);
+        Ok(())
     }
 
     /// Gives a message to the programs at its channel's ports. Returns whether it has any port.
@@ -119,7 +168,34 @@ impl Port {
             fixed: target.is_some(),
             programs: Vec::from_iter(program),
             overflowed: (0, false),
+            credit: (0, Time::LONG_AGO),
         }
+    }
+
+    /// UDP drops what a program does not read in time. So this looks at the receive buffers of those
+    /// on this host, and returns what still fits.
+    fn look_for_room(&self, now: Time, cost: usize) -> Result<usize, Hold> {
+        let table = UdpTable::read();
+        let mut room = Err(Hold::NoProgram(self.socket.port()));
+        for Path { remote, local, .. } in self.programs.iter().map(|it| it.path) {
+            let is_here = remote.ip().is_loopback()
+                || local.is_some_and(|it| it.to_canonical() == remote.ip());
+            let unread = match table.as_ref().filter(|_| is_here).map(|it| it.port(remote.port())) {
+                Some(Some(socket)) => socket.unread,
+                // A program that has ended holds up no other.
+                Some(None) => {
+                    room = room.or(Err(Hold::NotListening(remote)));
+                    continue;
+                }
+                None if now - self.credit.1 < BLIND_INTERVAL => UNREAD_BYTES,
+                None => 0,
+            };
+            if unread > 0 && unread + cost > UNREAD_BYTES {
+                return Err(Hold::NotReading(remote));
+            }
+            room = Ok(UNREAD_BYTES.saturating_sub(unread).min(room.unwrap_or(usize::MAX)));
+        }
+        room
     }
 }
 
@@ -133,18 +209,6 @@ fn note_program(programs: &mut Vec<Program>, now: Time, path: Path) {
         programs.remove(programs.iter().rposition(|it| it.since == it.last).unwrap_or(0));
     }
     programs.push(Program { path, since, last: now });
-}
-
-/// The last column of the kernel's tables of UDP sockets, for those on this port.
-fn kernel_drops(port: u16) -> Option<u64> {
-    let tables =
-        ["udp", "udp6"].map(|it| std::fs::read_to_string(format!("/proc/thread-self/net/{it}")));
-    let drops = |row: &str| {
-        let mut columns = row.split_whitespace();
-        columns.nth(1).filter(|local| local.ends_with(&format!(":{port:04X}")))?;
-        columns.next_back()?.parse::<u64>().ok()
-    };
-    tables.iter().flatten().flat_map(|table| table.lines()).filter_map(drops).reduce(|a, b| a + b)
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use nowcam_app::Cause;
 use pyo3::prelude::*;
 
 use crate::waiting::{MessageFields, exception, log_messages, message_fields, wait, wait_for_ever};
@@ -27,10 +28,26 @@ macro_rules! either {
 
 #[pymethods]
 impl End {
-    fn send(&self, py: Python<'_>, channel: &str, data: &[u8]) -> PyResult<()> {
-        let sent = either!(self.0, |end| end.send_message(channel, data));
+    fn send(
+        &self,
+        py: Python<'_>,
+        channel: &str,
+        data: &[u8],
+        timeout: Option<f64>,
+    ) -> PyResult<()> {
+        let try_once = || either!(self.0, |end| end.send_message(channel, data));
+        let mut sent = try_once();
+        if sent.as_ref().is_err_and(|failure| failure.cause() == Cause::ChannelFull) {
+            let waited =
+                either!(self.0, |end| wait(py, timeout, end.send_message_async(channel, data)))?;
+            sent = waited.map_or_else(try_once, Ok);
+        }
         sent.map_err(|failure| exception(py, &failure))?;
         log_messages(py)
+    }
+
+    fn flush(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<bool> {
+        Ok(either!(self.0, |end| wait(py, timeout, end.flush_async()))?.is_some())
     }
 
     fn message(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<MessageFields>> {

@@ -91,3 +91,21 @@ def test_the_rover_drives_and_stops_when_its_commands_do(address):
             repeat_until(lambda: None, lambda: distance() == distance())
         finally:
             rover.terminate()
+
+
+def test_a_reliable_channel_waits_for_its_peer_pushes_back_and_tells_of_a_loss(address):
+    with pytest.raises(nowcam.InvalidArgument, match="data_mode cannot change the channel input"):
+        nowcam.Receiver(address, data_mode={"input": "reliable"})
+    large = bytes(range(250)) * 1000
+    with nowcam.Receiver(address, data_mode={"map": "reliable", "mav": "all"}) as camera:
+        camera.send("map", large)
+        assert not camera.flush(0)
+        with nowcam.Sender(listen=address) as out:
+            assert camera.flush(PATIENCE_S)
+            assert out.message(PATIENCE_S).data == large
+            assert repeat_until(lambda: camera.send("mav", "hi"), lambda: out.message(0.05))
+            camera.send("map", bytes(16 << 20))
+            with pytest.raises(nowcam.ChannelFull, match="wait and send again"):
+                camera.send("map", b"", timeout=0.01)
+        with pytest.raises(nowcam.Undelivered, match="connection ended"):
+            camera.flush(PATIENCE_S)

@@ -53,7 +53,7 @@ pub struct Config {
     pub speaker: Option<String>,
     /// The sound card's buffer, from 10 to 400 ms. By default it starts small, and grows as needed.
     pub speaker_buffer: Option<Duration>,
-    /// The data channels' ports and expiries.
+    /// The data channels' ports, modes and expiries.
     pub data: DataConfig,
     /// Sends the state of the window's keyboard and of any gamepad on the channel `input`.
     pub(crate) drive: bool,

@@ -21,8 +21,8 @@ mod stats;
 mod talk;
 
 pub use nowcam_app::{
-    Cause, ChannelStats, Connect, DataConfig, Failure, Files, LinkConfig, Message, PathStats, Peer,
-    Recording, Via,
+    Cause, ChannelStats, Connect, DataConfig, DataMode, Failure, Files, LinkConfig, Message,
+    PathStats, Peer, Recording, Via,
 };
 pub use nowcam_common::codec::Matrix;
 pub use nowcam_common::playout::Mode as Playout;

@@ -98,8 +98,12 @@ impl Receiver {
         Ok(Sound { samples: first.samples, captured })
     }
 
-    /// Sends a message of up to 60,000 bytes to the sender, without waiting. It arrives in time or
-    /// not at all, and never after a newer one of its channel.
+    /// Sends a message of up to 60,000 bytes to the sender, without waiting. By default it arrives in time
+    /// or not at all, and never after a newer one of its channel.
+    ///
+    /// On a channel that [`DataConfig::modes`](crate::DataConfig::modes) makes reliable it may have 16 MiB,
+    /// and waits for a connection. While such a channel is full, this fails with
+    /// [`Cause::ChannelFull`](crate::Cause::ChannelFull).
     ///
     /// ```no_run
     /// # let receiver = nowcam_receiver::Receiver::open(Default::default())?;
@@ -111,6 +115,37 @@ impl Receiver {
     /// ```
     pub fn send_message(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
         self.running.send_message(channel, data)
+    }
+
+    /// Like [`Self::send_message`], but waits up to `timeout` for room on a reliable channel.
+    pub fn send_message_within(
+        &self,
+        channel: &str,
+        data: &[u8],
+        timeout: Duration,
+    ) -> Result<(), Failure> {
+        block_on_within(pin!(self.send_message_async(channel, data)), timeout.into())
+            .unwrap_or_else(|| self.send_message(channel, data))
+    }
+
+    /// [`Self::send_message_within`] for async code, with no time limit. If it is cancelled, the message is
+    /// not sent.
+    pub async fn send_message_async(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
+        self.running.send_message_async(channel, data).await
+    }
+
+    /// Waits until every message on the reliable channels is confirmed, and gives `false` if that takes
+    /// longer than `timeout`. Closing does not wait for them, so call this first.
+    ///
+    /// It fails with [`Cause::Undelivered`](crate::Cause::Undelivered) if a message was refused since the last
+    /// call, or its connection ended first, as it does when the other end restarts.
+    pub fn flush(&self, timeout: Duration) -> Result<bool, Failure> {
+        Ok(block_on_within(pin!(self.flush_async()), timeout.into()).transpose()?.is_some())
+    }
+
+    /// [`Self::flush`] for async code, with no time limit.
+    pub async fn flush_async(&self) -> Result<(), Failure> {
+        self.running.flush().await
     }
 
     /// Waits for the next message of any channel that has no port, and gives `None` if none comes in

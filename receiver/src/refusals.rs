@@ -28,7 +28,13 @@ pub fn warn_of(what: Option<Channel>, refusal: Refusal) {
         (Refusal::NoTaker, None) => {
             warn!("the sender cannot play our sound; check its sound card and its --speaker")
         }
-        (Refusal::Expired | Refusal::LatePicture { .. } | Refusal::StillHeld, _) => {}
+        (
+            Refusal::Expired
+            | Refusal::LatePicture { .. }
+            | Refusal::StillHeld
+            | Refusal::TooLarge { .. },
+            _,
+        ) => {}
     }
 }
 

@@ -92,6 +92,7 @@ pub async fn run(
             settings: connection::Settings {
                 mtu: config.link.packet_bytes().into(),
                 channels: switchboard.channels(),
+                modes: config.data.channel_modes()?,
                 ..Default::default()
             },
             switchboard,
@@ -104,6 +105,10 @@ pub async fn run(
         outlets.started.put(());
         let served = catch_panic(running.serve(config.once, stopped)).await;
         // The window may have left a last, neutral state.
+        running.send(Time::now());
+        running.sender.iter_mut().for_each(|(_, it)| it.close(&mut running.ledger));
+        running.switchboard.close(&mut running.ledger);
+        // The sender is owed the last receipts.
         running.send(Time::now());
         running.link.close();
         let finished = running.outputs.finish();
@@ -208,6 +213,7 @@ impl Running<'_> {
                 (net::Event::Closed(peer, identity, _), _) => {
                     tell(Peer::of(peer, &identity).map(Event::Lost));
                     self.pass_on(now);
+                    self.sender.iter_mut().for_each(|(_, it)| it.close(&mut self.ledger));
                     (self.sender, self.sender_left) = (None, Some(now));
                     self.steering.on_closed();
                     self.outputs.panel.sender.try_take();
@@ -236,6 +242,10 @@ impl Running<'_> {
     /// Hands the frames and the sound to the outputs, and the sender's state to the window.
     fn pass_on(&mut self, now: Time) {
         let Some((peer, sender)) = &mut self.sender else { return };
+        while let Some(it) = sender.take_reliable(&mut self.ledger, |it| self.switchboard.offer(it))
+        {
+            self.switchboard.deliver(it, || Peer::of(*peer, &sender.peer));
+        }
         let drive = self.steering.state(now, sender);
         let cure = drive.and_then(DriveState::cure);
         if cure != self.told {
@@ -267,6 +277,8 @@ impl Running<'_> {
     }
 
     fn send(&mut self, now: Time) {
+        let backlogs = Connection::backlogs(now, self.sender.iter().map(|(_, it)| it));
+        self.switchboard.follow(backlogs, &mut self.ledger);
         self.switchboard.read(|message, mut driver: Driver| {
             if driver.hands.is_none() && message.channel.as_str() == INPUT_CHANNEL {
                 driver.picture = self.outputs.video.totals().last.map(|it| it.captured);

@@ -89,7 +89,7 @@ pub struct Config {
     pub aes: u16,
     /// Cuts each packet's authentication tag from 20 bytes to 10.
     pub short_tag: bool,
-    /// The data channels' ports and expiries.
+    /// The data channels' ports, modes and expiries.
     pub data: DataConfig,
     /// When commands are obeyed, and what is given out when they stop.
     pub driving: Driving,
@@ -285,7 +285,16 @@ impl Config {
     pub(crate) fn connection(&self, channels: Option<Vec<Channel>>) -> connection::Settings {
         let Self { rate_control, recovery, .. } = *self;
         let (suite, mtu) = (self.suite(), self.link.packet_bytes().into());
-        connection::Settings { rate_control, recovery, suite, mtu, channels, ..Default::default() }
+        let modes = self.data.channel_modes().unwrap_or_default();
+        connection::Settings {
+            rate_control,
+            recovery,
+            suite,
+            mtu,
+            channels,
+            modes,
+            ..Default::default()
+        }
     }
 
     pub(crate) fn video_settings(&self, format: VideoFormat) -> VideoSettings {

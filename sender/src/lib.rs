@@ -28,8 +28,8 @@ mod web;
 mod web_config;
 
 pub use nowcam_app::{
-    Cause, ChannelStats, Connect, DataConfig, Failure, Files, LinkConfig, Message, PathStats, Peer,
-    Recording, Via,
+    Cause, ChannelStats, Connect, DataConfig, DataMode, Failure, Files, LinkConfig, Message,
+    PathStats, Peer, Recording, Via,
 };
 pub use nowcam_common::codec::{AudioCodec, Matrix, Recovery, VideoCodec};
 pub use nowcam_common::transport::congestion::RateControl;

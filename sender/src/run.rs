@@ -166,7 +166,8 @@ impl Running<'_> {
     }
 
     fn receive(&mut self) {
-        let tell = |event: Option<Event>| event.map(|it| self.outlets.events.push_evicting(it));
+        let outlets = self.outlets;
+        let tell = |event: Option<Event>| event.map(|it| outlets.events.push_evicting(it));
         while let Some(event) = self.link.poll() {
             match event {
                 net::Event::Packet(it) => {
@@ -186,6 +187,8 @@ impl Running<'_> {
                 }
                 net::Event::Closed(peer, identity, _) => {
                     tell(Peer::of(peer, &identity).map(Event::ViewerLeft));
+                    // Its last reliable messages may have come with its goodbye.
+                    self.deliver();
                     self.viewers.on_closed(peer);
                 }
             }
@@ -195,7 +198,9 @@ impl Running<'_> {
     /// Hands on the viewers' messages and sound.
     fn deliver(&mut self) {
         self.viewers.speaker_has_failed = self.talk_back.has_failed();
-        while let Some(event) = self.viewers.poll_event(Time::now()) {
+        while let Some(event) =
+            self.viewers.poll_with_reliable(Time::now(), |it| self.switchboard.offer(it))
+        {
             match event {
                 FromViewer::Message(peer, message) => self
                     .switchboard
@@ -217,6 +222,7 @@ impl Running<'_> {
     }
 
     fn send(&mut self) {
+        self.switchboard.follow(self.viewers.backlogs(Time::now()), &mut self.viewers.ledger);
         self.switchboard.read(|message, _| self.viewers.send_message(Time::now(), &message));
         self.viewers.serve(Time::now, |now, peer, task| match task {
             Task::Send(packet) => self.link.send(now, peer, &packet),
@@ -240,7 +246,9 @@ impl Running<'_> {
     }
 
     fn say_goodbye(mut self) {
+        self.send();
         self.viewers.close(Time::now());
+        self.switchboard.close(&mut self.viewers.ledger);
         self.deliver();
         self.send();
         self.link.close();

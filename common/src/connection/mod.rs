@@ -1,24 +1,23 @@
 //! A connection with one peer: a transport, and its tracks in both directions. Both ends run it, for
 //! every kind of peer. What makes one end the sender is only the tracks that it has.
 
+mod messages;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 
-use tracing::warn;
-
 use crate::codec::Recovery;
 use crate::data::{
-    self, Arrival, Channel, DataLink, Ledger, MAX_CHANNELS, MAX_RATE, Message, Refusal, Verdict,
+    self, Arrival, Channel, DataLink, Ledger, MAX_CHANNELS, MAX_RATE, Mode, Refusal, Verdict,
     is_data,
 };
 use crate::profile::Profile;
 use crate::receive::IncomingTracks;
 use crate::secure::{Capabilities, Identity, Suite};
-use crate::send::{DATA, Numbering, OutgoingTracks, Payload, SoundVersions};
+use crate::send::{BULK, DATA, Numbering, OutgoingTracks, Payload, SoundVersions};
 use crate::transport::congestion::RateControl;
-use crate::transport::{DEFAULT_MTU, MediaKind, Outgoing, Tuning};
+use crate::transport::{DEFAULT_MTU, MediaKind, Outgoing, Purpose, Tuning};
 use crate::units::{Span, Time};
 use crate::{rtcp, rtp};
 
@@ -36,6 +35,8 @@ pub struct Settings {
     pub mtu: usize,
     /// The channels whose messages this end has a use for. `None` is all.
     pub channels: Option<Vec<Channel>>,
+    /// The modes of the channels that this end sends on, where they are not `latest`.
+    pub modes: BTreeMap<Channel, Mode>,
     pub tuning: Tuning,
 }
 
@@ -70,14 +71,19 @@ pub enum Received {
 impl Default for Settings {
     fn default() -> Self {
         let (rate_control, recovery, mtu) = (RateControl::Auto, Recovery::Auto, DEFAULT_MTU.into());
-        let (suite, channels, tuning) = Default::default();
-        Self { rate_control, recovery, suite, mtu, channels, tuning }
+        let (suite, channels, modes, tuning) = Default::default();
+        Self { rate_control, recovery, suite, mtu, channels, modes, tuning }
     }
 }
 
 impl Settings {
     pub fn takes(&self, channel: &Channel) -> bool {
         self.channels.as_ref().is_none_or(|taken| taken.contains(channel))
+    }
+
+    /// The verdict on a message from a peer that has this `bar`.
+    fn admit(&self, bar: Option<Refusal>, channel: &Channel) -> Verdict {
+        bar.or((!self.takes(channel)).then_some(Refusal::NoTaker)).map_or(Ok(()), Err)
     }
 }
 
@@ -103,6 +109,7 @@ impl Connection {
         if connection.settings.channels.as_ref().is_some_and(|it| !it.is_empty()) {
             connection.check_has_data();
         }
+        connection.check_has_modes();
         connection
     }
 
@@ -142,14 +149,6 @@ impl Connection {
         Vec::new()
     }
 
-    pub fn send_message(&mut self, now: Time, message: Message, ledger: &mut Ledger) {
-        self.check_has_data();
-        match &mut self.data {
-            Some(data) => data.send(now, message, ledger),
-            None => ledger.of(&message.channel).dropped += 1,
-        }
-    }
-
     pub fn send_sound(&mut self, now: Time, sound: &SoundVersions) {
         if self.verdict(&None).is_none_or(|(at, _)| now - at >= SOUND_PAUSE) {
             self.outgoing.send_sound(now, sound);
@@ -170,7 +169,10 @@ impl Connection {
     /// The next packet to send.
     pub fn poll(&mut self, now: Time, ledger: &mut Ledger) -> Option<Outgoing> {
         self.queue_due(now, ledger);
-        self.outgoing.poll(now, || self.data.as_mut().map_or(Vec::new(), |it| it.empty(now, true)))
+        self.outgoing.poll(now, |track| match (self.data.as_mut()?, track) {
+            (data, BULK) => data.bulk(now, ledger),
+            (data, _) => Some((Purpose::Probe, data.empty(now, true))),
+        })
     }
 
     /// When [`Self::poll`] must be called again at the latest.
@@ -190,6 +192,10 @@ impl Connection {
             if let Some((purpose, packet)) = messages.or_else(|| data.poll(now)) {
                 outgoing.queue_urgent(purpose.of(DATA), Payload::Bytes(MediaKind::Video, packet));
             }
+            outgoing.has_bulk = data.has_bulk();
+            if data.queues_bulk(now, || outgoing.bulk_budget(now)) {
+                outgoing.queue_bulk();
+            }
         }
         if let Some((kind, report)) = self.incoming.as_mut().and_then(|it| it.poll_rtcp(now)) {
             outgoing.queue_control(kind, report);
@@ -207,8 +213,7 @@ impl Connection {
             self.data.get_or_insert_with(|| DataLink::new(self.outgoing.profile.packet_bytes()));
         let admit = |channel: &Channel| {
             self.has_barred |= self.bar.is_some();
-            let no_taker = (!self.settings.takes(channel)).then_some(Refusal::NoTaker);
-            self.bar.or(no_taker).map_or(Ok(()), Err)
+            self.settings.admit(self.bar, channel)
         };
         let mut all = Vec::new();
         for received in data.receive((arrived, now), packet, ledger, admit) {
@@ -241,16 +246,5 @@ impl Connection {
             }
         }
         all
-    }
-
-    /// Tells the user once if the peer is too old for messages.
-    pub fn check_has_data(&mut self) {
-        let is_too_old = self.outgoing.profile.is_native && self.data.is_none();
-        if is_too_old && !std::mem::replace(&mut self.told_too_old, true) {
-            warn!(
-                "the other end at {} is an older release, with no data channels; update it to drive or to exchange messages",
-                self.peer.address
-            );
-        }
     }
 }

@@ -2,7 +2,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::*;
-use crate::data::{Counts, DEFAULT_EXPIRY, MAX_MESSAGE_BYTES};
+use crate::data::{Counts, DEFAULT_EXPIRY, MAX_MESSAGE_BYTES, Message, Why};
 
 /// Two ends that have exchanged their first heartbeats. The second's clock is an hour ahead.
 struct Pair {
@@ -12,9 +12,14 @@ struct Pair {
 
 impl Pair {
     fn new(max_packet: usize) -> Self {
-        let settings =
-            Settings { mtu: Suite::default().sealed_len(max_packet), ..Settings::default() };
-        let peer = Identity::native(([10, 0, 0, 1], 5004).into());
+        Self::with(max_packet, ("motors", Mode::Latest), Capabilities::OURS)
+    }
+
+    fn with(max_packet: usize, (name, mode): (&str, Mode), capabilities: Capabilities) -> Self {
+        let (mtu, modes) =
+            (Suite::default().sealed_len(max_packet), [(name.parse().unwrap(), mode)].into());
+        let settings = Settings { mtu, modes, ..Settings::default() };
+        let peer = Identity { capabilities, ..Identity::native(([10, 0, 0, 1], 5004).into()) };
         let numbering = Numbering::random(&mut StdRng::seed_from_u64(1), Default::default());
         let end = |()| {
             (
@@ -90,6 +95,45 @@ fn a_message_is_never_delivered_twice_or_after_a_newer_one() {
     // Each packet repeats the message before its own.
     let delivered = [2, 0, 2, 1, 3].map(|index| pair.deliver(1, &packets[index]).concat());
     assert_eq!(delivered, [vec![2, 3], vec![], vec![], vec![], vec![4]]);
+}
+
+#[test]
+fn in_the_mode_all_an_overtaken_message_is_delivered_once_but_not_to_an_older_peer() {
+    for (capabilities, overtaken) in [(Capabilities::OURS, vec![1]), (Capabilities::DATA, vec![])] {
+        let mut pair = Pair::with(1143, ("motors", Mode::All), capabilities);
+        let packets = [1, 2, 3, 4].map(|number| {
+            pair.send(&[number]);
+            pair.packets(0).remove(0)
+        });
+        let delivered = [2, 0, 2, 1, 3].map(|index| pair.deliver(1, &packets[index]).concat());
+        assert_eq!(delivered, [vec![2, 3], overtaken, vec![], vec![], vec![4]]);
+    }
+}
+
+#[test]
+fn an_older_peer_is_sent_no_reliable_message_and_the_user_is_told_to_update_it() {
+    let mut pair = Pair::with(1143, ("motors", Mode::Reliable), Capabilities::DATA);
+    pair.send(b"go");
+    pair.run(500, |packet| packet[0] <= 0xc1 || panic!("an older peer got {packet:?}"));
+    let told = pair.ends[0].1.take_undelivered().remove(0);
+    assert!(told.why == Why::TooOld && told.to_string().contains("update it"));
+}
+
+#[test]
+fn input_is_taken_in_no_other_mode_than_latest() {
+    for (mode, taken) in [(Mode::Latest, 1), (Mode::All, 0), (Mode::Reliable, 0)] {
+        let mut pair = Pair::with(1143, ("input", mode), Capabilities::OURS);
+        let message = Message {
+            channel: "input".parse().unwrap(),
+            data: [1].into(),
+            expires: pair.now + DEFAULT_EXPIRY,
+        };
+        let (link, ledger) = &mut pair.ends[0];
+        link.send_message(pair.now, message, ledger);
+        assert_eq!(pair.run(100, |_| true).len(), taken);
+        let (link, ledger) = &mut pair.ends[1];
+        assert_eq!(link.take_reliable(ledger, |_| Ok(true)), None);
+    }
 }
 
 #[test]

@@ -4,11 +4,16 @@ use std::collections::BTreeMap;
 
 use super::acks::Acks;
 use super::incoming::Incoming;
-use super::message::{Channel, Ledger, MAX_CHANNELS, MAX_STAMPED_BYTES, Message};
+use super::ledger::Ledger;
+use super::message::{
+    Channel, INPUT_CHANNEL, MAX_CHANNELS, MAX_STAMPED_BYTES, Message, Mode, PAUSE,
+};
 use super::outgoing::{Outgoing, PieceId};
+use super::reliable::{Backlog, Lane, Offer, Reliable, Taken};
 use super::verdicts::Verdicts;
 use super::wire::{
-    Ack, CLOCK, HEADER_BYTES, Header, Notice, Packet, Piece, Refusal, Verdict, timestamp,
+    Ack, CLOCK, HEADER_BYTES, Header, Notice, PACKET_OVERHEAD, Packet, Piece, Refusal, Verdict,
+    timestamp,
 };
 use crate::rtcp::{Arrivals, StreamArrivals};
 use crate::token_bucket::TokenBucket;
@@ -22,8 +27,6 @@ pub const MAX_RATE: Bitrate = Bitrate::kbps(8000.0);
 /// After a quiet time, what the rate allows in this time may leave at once. Beside video that rate is
 /// half of the link's, so a burst can use all that the link carries within the usual expiry.
 const BURST: Span = Span::ms(250);
-/// What encryption, UDP and IP add to a packet, on average.
-const PACKET_OVERHEAD: usize = 80;
 /// The link counts as lossy for this long after a loss.
 const LOSS_MEMORY: Span = Span::secs(20);
 /// The bytes by which commands may overfill the congestion window.
@@ -37,13 +40,12 @@ const HEARTBEAT: Span = Span::secs(1);
 const FIRST_HEARTBEATS: Span = Span::ms(50);
 /// While the round trip is being watched, they measure it this often.
 const QUICK_HEARTBEATS: Span = Span::ms(100);
-/// A channel that the peer has no use for is tried again after this long.
-const PAUSE: Span = Span::ms(500);
 
 pub struct DataLink {
     max_packet: usize,
     outgoing: BTreeMap<Channel, Outgoing>,
     incoming: BTreeMap<Channel, Incoming>,
+    reliable: Reliable,
     /// What our packets carry, by their numbers, until their outcome is known.
     in_flight: BTreeMap<i64, (Channel, Vec<PieceId>)>,
     last_number: i64,
@@ -56,12 +58,20 @@ pub struct DataLink {
     allowance: TokenBucket,
     /// What the congestion window had left when last asked. It is asked again after each acknowledgement.
     room: f64,
+    /// A packet of bulk data waits for the congestion window, or for its turn in the transport.
+    bulk_waits: Option<BulkWait>,
     /// For fair queueing: the `served` of the channel that was served last.
     served: u64,
     last_numbered: Time,
     /// When a command was last judged by the round trip.
     pub last_timed: Time,
     verdicts: Verdicts,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum BulkWait {
+    Window,
+    Turn,
 }
 
 /// What a packet brought.
@@ -88,6 +98,7 @@ impl DataLink {
             max_packet,
             outgoing: BTreeMap::new(),
             incoming: BTreeMap::new(),
+            reliable: Reliable::new(),
             in_flight: BTreeMap::new(),
             last_number: 0,
             is_acknowledged: false,
@@ -97,6 +108,7 @@ impl DataLink {
             base: RecentMin::new(BASE_WINDOW),
             allowance: TokenBucket::new(BURST),
             room: f64::MAX,
+            bulk_waits: None,
             served: 0,
             last_numbered: Time::LONG_AGO,
             last_timed: Time::LONG_AGO,
@@ -112,7 +124,11 @@ impl DataLink {
         }
     }
 
-    pub fn send(&mut self, now: Time, message: Message, ledger: &mut Ledger) {
+    /// A channel keeps the mode of its first message.
+    pub fn send(&mut self, now: Time, message: Message, mode: Mode, ledger: &mut Ledger) {
+        if mode == Mode::Reliable {
+            return self.reliable.send(now, message, ledger);
+        }
         let Message { channel, data, expires } = message;
         let counts = ledger.of(&channel);
         let has_place = self.outgoing.len() < MAX_CHANNELS || self.outgoing.contains_key(&channel);
@@ -120,7 +136,7 @@ impl DataLink {
             return counts.dropped += 1;
         }
         let room = self.max_packet - HEADER_BYTES - channel.as_str().len();
-        let outgoing = self.outgoing.entry(channel).or_insert_with(|| Outgoing::new(room));
+        let outgoing = self.outgoing.entry(channel).or_insert_with(|| Outgoing::new(mode, room));
         if now < outgoing.paused_until {
             return counts.refused += 1;
         }
@@ -138,8 +154,20 @@ impl DataLink {
         ledger: &mut Ledger,
         mut admit: impl FnMut(&Channel) -> Verdict,
     ) -> Vec<Received> {
-        let (header, channel, pieces) = match Packet::parse(bytes) {
-            Some(Packet::Messages { header, channel, pieces }) => (header, channel, pieces),
+        let (header, channel, mode, pieces) = match Packet::parse(bytes) {
+            Some(Packet::Messages { header, channel, mode, pieces }) => {
+                (header, channel, mode, pieces)
+            }
+            Some(Packet::Stream { header, channel, segment }) => {
+                if self.allows(&channel, Mode::Reliable) {
+                    self.reliable.on_segment(channel, segment);
+                }
+                (header, None, Mode::Reliable, Vec::new())
+            }
+            Some(Packet::Receipt(receipt)) => {
+                self.reliable.on_receipt(now, &receipt, ledger);
+                return Vec::new();
+            }
             Some(Packet::Notice(notice)) => return vec![self.on_notice(now, notice, ledger)],
             None => return Vec::new(),
         };
@@ -151,11 +179,12 @@ impl DataLink {
         let earliest = sent + self.base.push(arrived, arrived - sent);
         self.is_acknowledged |= header.ack.arrived != 0;
         let acks = Received::Acks(report(sent, header.ack));
-        let has_place =
-            |it: &Channel| self.incoming.len() < MAX_CHANNELS || self.incoming.contains_key(it);
-        let Some(channel) = channel.filter(has_place) else { return vec![acks] };
-        let (incoming, counts) =
-            (self.incoming.entry(channel.clone()).or_default(), ledger.of(&channel));
+        for (channel, incoming) in self.incoming.iter_mut().filter(|(_, it)| it.has_gaps()) {
+            incoming.give_up(now, ledger.of(channel));
+        }
+        let Some(channel) = channel.filter(|it| self.allows(it, mode)) else { return vec![acks] };
+        let incoming = self.incoming.entry(channel.clone()).or_insert_with(|| Incoming::new(mode));
+        let counts = ledger.of(&channel);
         let take = |piece: &Piece<'_>| {
             let expires = earliest + Span::ms(piece.life_ms.into());
             let verdict = match () {
@@ -166,11 +195,11 @@ impl DataLink {
             let Err(refusal) = verdict else {
                 let message =
                     Message { channel: channel.clone(), data: incoming.add(piece)?, expires };
-                let spacing = incoming.finish(piece, sent, counts);
+                let spacing = incoming.finish(piece, (sent, expires), counts);
                 counts.delivered += 1;
                 return Some(Received::Message(Arrival { message, spacing }));
             };
-            incoming.finish(piece, sent, counts);
+            incoming.finish(piece, (sent, expires), counts);
             incoming.count_refusal(refusal, counts);
             self.verdicts.note(Some(channel.clone()), Err(refusal));
             None
@@ -178,15 +207,41 @@ impl DataLink {
         [acks].into_iter().chain(pieces.iter().filter_map(take)).collect()
     }
 
+    /// The next whole message of a reliable channel that `offer` takes.
+    pub fn take_reliable(
+        &mut self,
+        ledger: &mut Ledger,
+        offer: impl FnMut(Offer<'_>) -> Taken,
+    ) -> Option<Message> {
+        self.reliable.take(ledger, offer)
+    }
+
+    /// What a reliable channel has yet to deliver on these links. `None` if there is no link.
+    pub fn backlog<'a>(
+        now: Time,
+        channel: &Channel,
+        links: impl Iterator<Item = &'a Self>,
+    ) -> Option<Backlog> {
+        Backlog::of(now, channel, links.map(|it| &it.reliable))
+    }
+
+    /// The connection is ending.
+    pub fn close(&mut self, ledger: &mut Ledger) {
+        self.reliable.close(ledger);
+    }
+
     /// The channels that have been used, in either direction.
     pub fn channels(&self) -> impl Iterator<Item = &Channel> {
-        self.outgoing.keys().chain(self.incoming.keys())
+        self.outgoing.keys().chain(self.incoming.keys()).chain(self.reliable.channels())
     }
 
     /// Refuses a message after all, which was counted as delivered.
     pub fn refuse(&mut self, channel: &Channel, refusal: Refusal, ledger: &mut Ledger) {
         let counts = ledger.of(channel);
         counts.delivered = counts.delivered.saturating_sub(1);
+        if self.reliable.receives(channel) {
+            return self.reliable.refuse(channel, refusal, ledger);
+        }
         self.incoming.get_mut(channel).into_iter().for_each(|it| it.count_refusal(refusal, counts));
         self.tell(Some(channel.clone()), Err(refusal));
     }
@@ -198,10 +253,12 @@ impl DataLink {
 
     pub fn on_outcomes(&mut self, now: Time, outcomes: &[PacketOutcome]) {
         self.room = f64::MAX;
-        for outcome @ PacketOutcome { label, status, .. } in outcomes {
+        self.bulk_waits.take_if(|it| *it == BulkWait::Window);
+        for outcome @ PacketOutcome { label, status, sent, .. } in outcomes {
+            let number = if let Purpose::Acked(number) = label.purpose { number } else { -1 };
+            self.reliable.on_outcome(number, *sent, outcome.has_come());
             self.last_loss = if *status == PacketStatus::Lost { now } else { self.last_loss };
-            if let Purpose::Acked(number) = label.purpose
-                && let Some((channel, pieces)) = self.in_flight.remove(&number)
+            if let Some((channel, pieces)) = self.in_flight.remove(&number)
                 && let Some(outgoing) = self.outgoing.get_mut(&channel)
             {
                 pieces.into_iter().for_each(|piece| outgoing.on_outcome(piece, outcome.has_come()));
@@ -226,13 +283,17 @@ impl DataLink {
     ) -> Option<(Purpose, Vec<u8>)> {
         self.room = room;
         (now >= self.messages_deadline()).then_some(())?;
+        if now >= self.quick_deadline() {
+            return self.reliable_packet(now, Lane::Quick, ledger);
+        }
         let header = self.header(now, true);
         let due =
             self.outgoing.iter_mut().filter(|(_, it)| now >= due_time(it, self.allowance, room));
         let (channel, outgoing) = due.min_by_key(|(_, outgoing)| outgoing.served)?;
         let chosen = outgoing.choose(now, now - self.last_loss < LOSS_MEMORY, ledger.of(channel));
         let pieces = chosen.iter().filter_map(|id| outgoing.piece(now, *id)).collect();
-        let packet = Packet::Messages { header, channel: Some(channel.clone()), pieces }.to_bytes();
+        let (name, mode) = (Some(channel.clone()), outgoing.mode);
+        let packet = Packet::Messages { header, channel: name, mode, pieces }.to_bytes();
         self.in_flight.insert(self.last_number, (channel.clone(), chosen));
         if self.in_flight.len() > MAX_IN_FLIGHT {
             self.in_flight.pop_first();
@@ -244,8 +305,35 @@ impl DataLink {
         Some((Purpose::Acked(self.last_number), packet))
     }
 
-    /// The next packet that has no messages: a notice, a heartbeat or an acknowledgement.
+    /// Whether a reliable channel has more to send than a trickle, now or when its rate allows.
+    pub fn has_bulk(&self) -> bool {
+        self.reliable.has_bulk()
+    }
+
+    /// Whether a packet of bulk data is to queue in the transport now. `budget` gives the rate for such
+    /// data, and the room in its congestion window.
+    pub fn queues_bulk(&mut self, now: Time, budget: impl FnOnce() -> (Bitrate, f64)) -> bool {
+        if now < self.bulk_deadline() {
+            return false;
+        }
+        let (rate, room) = budget();
+        self.reliable.bulk_rate = rate;
+        self.bulk_waits = Some(if room > 0.0 { BulkWait::Turn } else { BulkWait::Window });
+        room > 0.0
+    }
+
+    /// The packet of bulk data whose turn has come. It is only made now, since the packets' numbers and
+    /// times must be in the order of sending.
+    pub fn bulk(&mut self, now: Time, ledger: &mut Ledger) -> Option<(Purpose, Vec<u8>)> {
+        self.bulk_waits = None;
+        (now >= self.bulk_deadline()).then(|| self.reliable_packet(now, Lane::Bulk, ledger))?
+    }
+
+    /// The next packet that has no messages: a receipt, a notice, a heartbeat or an acknowledgement.
     pub fn poll(&mut self, now: Time) -> Option<(Purpose, Vec<u8>)> {
+        if let Some(receipt) = self.reliable.receipt(now) {
+            return Some((Purpose::Control, Packet::Receipt(receipt).to_bytes()));
+        }
         if let Some((channel, verdict)) = self.verdicts.poll(now) {
             let count = channel.as_ref().and_then(|it| Some(self.incoming.get(it)?.refused));
             let notice = Packet::Notice(Notice { verdict, channel: channel.zip(count) });
@@ -260,13 +348,37 @@ impl DataLink {
     /// A packet with only a header. One that `is_numbered` is acknowledged.
     pub fn empty(&mut self, now: Time, is_numbered: bool) -> Vec<u8> {
         let header = self.header(now, is_numbered);
-        Packet::Messages { header, channel: None, pieces: Vec::new() }.to_bytes()
+        Packet::Messages { header, channel: None, mode: Mode::Latest, pieces: Vec::new() }
+            .to_bytes()
     }
 
     pub fn deadline(&self) -> Time {
         let timers =
             self.heartbeat_deadline().min(self.acks.deadline()).min(self.verdicts.deadline());
-        timers.min(self.messages_deadline())
+        timers.min(self.messages_deadline()).min(self.bulk_deadline()).min(self.reliable.deadline())
+    }
+
+    /// Whether the peer may send on this channel in this mode. A steering command that came after a
+    /// newer one would move the robot the wrong way.
+    fn allows(&self, channel: &Channel, mode: Mode) -> bool {
+        match self.incoming.get(channel) {
+            Some(known) => known.mode == mode,
+            None if mode != Mode::Latest && channel.as_str() == INPUT_CHANNEL => false,
+            None if mode == Mode::Reliable => true,
+            None => self.incoming.len() < MAX_CHANNELS && !self.reliable.receives(channel),
+        }
+    }
+
+    fn reliable_packet(
+        &mut self,
+        now: Time,
+        lane: Lane,
+        ledger: &mut Ledger,
+    ) -> Option<(Purpose, Vec<u8>)> {
+        let header = self.header(now, true);
+        let link = (self.max_packet, now - self.last_loss < LOSS_MEMORY);
+        let packet = self.reliable.packet((now, lane), (self.last_number, header), link, ledger)?;
+        Some((Purpose::Acked(self.last_number), packet))
     }
 
     fn on_notice(&mut self, now: Time, notice: Notice, ledger: &mut Ledger) -> Received {
@@ -295,7 +407,20 @@ impl DataLink {
 
     fn messages_deadline(&self) -> Time {
         let channels = self.outgoing.values().filter(|_| self.is_acknowledged);
-        channels.map(|it| due_time(it, self.allowance, self.room)).fold(Time::NEVER, Time::min)
+        channels
+            .map(|it| due_time(it, self.allowance, self.room))
+            .fold(self.quick_deadline(), Time::min)
+    }
+
+    /// A reliable channel leaves half of the overdraft to commands.
+    fn quick_deadline(&self) -> Time {
+        let may_send = self.is_acknowledged && self.room + OVERDRAFT / 2.0 > 0.0;
+        if may_send { self.reliable.due(Lane::Quick) } else { Time::NEVER }
+    }
+
+    fn bulk_deadline(&self) -> Time {
+        let may_send = self.is_acknowledged && self.bulk_waits.is_none();
+        if may_send { self.reliable.due(Lane::Bulk) } else { Time::NEVER }
     }
 
     fn heartbeat_deadline(&self) -> Time {

@@ -1,14 +1,16 @@
 //! One channel's messages on their way out: which pieces go into the next packet, and which again.
 //!
-//! A message can never be delivered after a newer one, so a retransmission that waits for a round
-//! trip would mostly come too late. Small messages are therefore repeated blindly until they are
+//! By default a message is never delivered after a newer one, so a retransmission that waits for a
+//! round trip would mostly come too late. Small messages are therefore repeated blindly until they are
 //! acknowledged: ahead of each newer message in its packet, and by a timer if none follows. The
-//! pieces of a large message are sent again only when they are known to be lost.
+//! pieces of a large message are sent again only when they are known to be lost. In the mode `all`,
+//! so is a small message whose repeats were all lost.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::message::Counts;
+use super::ledger::Counts;
+use super::message::Mode;
 use super::wire::{PIECE_HEADER_BYTES, Piece};
 use crate::units::{Span, Time};
 
@@ -26,6 +28,7 @@ const MAX_REPEAT_INTERVAL: Span = Span::ms(50);
 const FLOOD_MEMORY: Span = Span::secs(5);
 
 pub struct Outgoing {
+    pub mode: Mode,
     /// The bytes that one packet has for pieces, with their headers.
     pub room: usize,
     messages: VecDeque<Queued>,
@@ -57,11 +60,14 @@ struct Queued {
     lost: Vec<u16>,
     unacknowledged: u16,
     sends: u32,
+    /// How many of those were lost.
+    losses: u32,
 }
 
 impl Outgoing {
-    pub fn new(room: usize) -> Self {
+    pub fn new(mode: Mode, room: usize) -> Self {
         Self {
+            mode,
             room,
             messages: VecDeque::new(),
             bytes: 0,
@@ -89,6 +95,7 @@ impl Outgoing {
             lost: Vec::new(),
             unacknowledged: pieces,
             sends: 0,
+            losses: 0,
         });
         self.next_sequence += 1;
         while self.messages.len() > MAX_MESSAGES || self.bytes > MAX_BYTES {
@@ -166,11 +173,13 @@ impl Outgoing {
         };
         let mut chosen: Vec<_> = (0..boundary).rev().filter(wanted).take_while(fits).collect();
         chosen.reverse();
-        counts.sent += fresh.len() as u64;
+        counts.sent +=
+            fresh.iter().filter(|index| self.messages[**index].sends == 0).count() as u64;
         self.plan_repeat(now, lossy, !fresh.is_empty());
         let send = |index: usize| {
             let message = &mut self.messages[index];
             (message.next_piece, message.sends) = (1, message.sends + 1);
+            message.lost.clear();
             (message.sequence, 0)
         };
         chosen.into_iter().chain(fresh).map(send).collect()
@@ -193,12 +202,16 @@ impl Outgoing {
         let small = self.is_small(&self.messages[index]);
         let message = &mut self.messages[index];
         if !arrived {
-            return message.lost.extend((!small).then_some(piece));
+            message.losses += 1;
+            let is_missed = self.mode == Mode::All && message.losses >= message.sends;
+            return message.lost.extend((!small || is_missed).then_some(piece));
         }
         message.unacknowledged -= 1;
-        if message.unacknowledged == 0 {
+        match (message.unacknowledged, self.mode) {
+            (1.., _) => {}
+            (0, Mode::All) => self.remove(index),
             // The peer has this message, and will take no older one.
-            (0..=index).for_each(|_| self.remove(0));
+            (0, _) => (0..=index).for_each(|_| self.remove(0)),
         }
     }
 

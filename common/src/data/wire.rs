@@ -1,11 +1,14 @@
 //! The packets of the data channels. `docs/protocol.md` gives their layout.
 
-use super::message::{Channel, MAX_MESSAGE_BYTES};
+use super::message::{Channel, MAX_MESSAGE_BYTES, Mode};
 use crate::units::{Span, Time};
 
 /// The first bytes. They would be RTP version 3, which does not exist.
 const MESSAGES: u8 = 0xc0;
 const NOTICE: u8 = 0xc1;
+const MESSAGES_OF_ALL: u8 = 0xc5;
+const STREAM: u8 = 0xc6;
+const RECEIPT: u8 = 0xc7;
 /// Only a browser's page gets this one.
 pub const STATUS: u8 = 0xc2;
 /// The rate of the timestamps' clock, in Hz.
@@ -13,6 +16,9 @@ pub const CLOCK: u32 = 10_000;
 /// The bytes of a [`Packet::Messages`] before the channel's name.
 pub const HEADER_BYTES: usize = 24;
 pub const PIECE_HEADER_BYTES: usize = 12;
+pub const OFFSET_BYTES: usize = 8;
+/// What encryption, UDP and IP add to a packet, on average.
+pub const PACKET_OVERHEAD: usize = 80;
 /// The most pieces of one message. It allows for the largest message in the smallest packets.
 pub const MAX_PIECES: u16 = 512;
 /// Stands in a notice for the age of a picture that there is not.
@@ -24,9 +30,17 @@ pub enum Packet<'a> {
     Messages {
         header: Header,
         channel: Option<Channel>,
+        /// `Latest` or `All`.
+        mode: Mode,
         pieces: Vec<Piece<'a>>,
     },
     Notice(Notice),
+    Stream {
+        header: Header,
+        channel: Channel,
+        segment: Segment<'a>,
+    },
+    Receipt(Receipt),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,6 +71,28 @@ pub struct Piece<'a> {
     pub bytes: &'a [u8],
 }
 
+/// A part of a reliable channel's stream.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Segment<'a> {
+    pub offset: u64,
+    pub bytes: &'a [u8],
+}
+
+/// Tells the peer how far its reliable channel has come. No field ever goes back.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Receipt {
+    pub channel: Channel,
+    /// How many messages have been refused so far, and why the last of them.
+    pub refused: u32,
+    pub verdict: Verdict,
+    /// The messages that end by this offset have been given out or refused.
+    pub done: u64,
+    /// The bytes below this offset have come, or are not wanted.
+    pub received: u64,
+    /// The bytes below this offset may be sent.
+    pub limit: u64,
+}
+
 /// Tells the peer whether its messages or its sound are taken.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Notice {
@@ -79,6 +115,8 @@ pub enum Refusal {
     LatePicture { age: Option<Span>, limit: Span },
     /// The driver has not let go since a long stop, or since another viewer drove.
     StillHeld,
+    /// What takes this reliable channel takes no message of more bytes than this.
+    TooLarge { most: u32 },
 }
 
 pub type Verdict = Result<(), Refusal>;
@@ -103,62 +141,105 @@ impl<'a> Packet<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
         match reader.array()? {
-            [MESSAGES] => reader.messages(),
+            [MESSAGES] => reader.messages(Mode::Latest),
+            [MESSAGES_OF_ALL] => reader.messages(Mode::All),
+            [STREAM] => reader.stream(),
+            [RECEIPT] => reader.receipt().map(Self::Receipt),
             [NOTICE] => reader.notice().map(Self::Notice),
             _ => None,
         }
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let name = |channel: Option<&Channel>| {
-            let name = channel.map_or("", Channel::as_str);
-            [&[name.len() as u8], name.as_bytes()].concat()
-        };
-        let mut out = Vec::new();
         match self {
-            Self::Messages { header: Header { number, sent, ack }, channel, pieces } => {
-                out.push(MESSAGES);
-                out.extend([number, sent, &ack.highest].map(|it| it.to_be_bytes()).as_flattened());
-                out.extend(ack.arrived.to_be_bytes());
-                out.extend(ack.held.to_be_bytes());
-                out.extend(name(channel.as_ref()));
+            Self::Messages { header, channel, mode, pieces } => {
+                let kind = if *mode == Mode::All { MESSAGES_OF_ALL } else { MESSAGES };
+                let mut out = header.to_bytes(kind, channel.as_ref());
                 for Piece { sequence, life_ms, index, count, bytes } in pieces {
                     let fields = [*life_ms, *index, *count, bytes.len() as u16];
                     out.extend(sequence.to_be_bytes());
                     out.extend(fields.map(u16::to_be_bytes).as_flattened());
                     out.extend(*bytes);
                 }
+                out
             }
-            Self::Notice(Notice { verdict, channel }) => {
-                let ms = |span: Span| span.as_ms().clamp(0.0, (NO_PICTURE - 1).into()) as u32;
-                let (reason, value) = match *verdict {
-                    Ok(()) => (0, 0),
-                    Err(Refusal::NoRight { line }) => (1, line),
-                    Err(Refusal::Busy) => (2, 0),
-                    Err(Refusal::NoTaker) => (3, 0),
-                    Err(Refusal::Expired) => (4, 0),
-                    Err(Refusal::LatePicture { age, limit }) => {
-                        (5, age.map_or(NO_PICTURE, ms) << 16 | ms(limit))
-                    }
-                    Err(Refusal::StillHeld) => (6, 0),
-                };
-                let count = channel.as_ref().map_or(0, |(_, count)| *count);
-                out.extend([NOTICE, reason]);
-                out.extend([value, count].map(u32::to_be_bytes).as_flattened());
-                out.extend(name(channel.as_ref().map(|(channel, _)| channel)));
+            Self::Notice(notice) => notice.to_bytes(NOTICE),
+            Self::Stream { header, channel, segment: Segment { offset, bytes } } => {
+                [&header.to_bytes(STREAM, Some(channel))[..], &offset.to_be_bytes(), bytes].concat()
+            }
+            Self::Receipt(Receipt { channel, refused, verdict, done, received, limit }) => {
+                let notice =
+                    Notice { verdict: *verdict, channel: Some((channel.clone(), *refused)) };
+                let mut out = notice.to_bytes(RECEIPT);
+                out.extend([done, received, limit].map(|it| it.to_be_bytes()).as_flattened());
+                out
             }
         }
+    }
+}
+
+impl Header {
+    fn to_bytes(self, kind: u8, channel: Option<&Channel>) -> Vec<u8> {
+        let (Self { number, sent, ack }, mut out) = (self, vec![kind]);
+        out.extend([number, sent, ack.highest].map(u32::to_be_bytes).as_flattened());
+        out.extend(ack.arrived.to_be_bytes());
+        out.extend(ack.held.to_be_bytes());
+        out.extend(name(channel));
         out
     }
+}
+
+impl Notice {
+    fn to_bytes(&self, kind: u8) -> Vec<u8> {
+        let ms = |span: Span| span.as_ms().clamp(0.0, (NO_PICTURE - 1).into()) as u32;
+        let (reason, value) = match self.verdict {
+            Ok(()) => (0, 0),
+            Err(Refusal::NoRight { line }) => (1, line),
+            Err(Refusal::Busy) => (2, 0),
+            Err(Refusal::NoTaker) => (3, 0),
+            Err(Refusal::Expired) => (4, 0),
+            Err(Refusal::LatePicture { age, limit }) => {
+                (5, age.map_or(NO_PICTURE, ms) << 16 | ms(limit))
+            }
+            Err(Refusal::StillHeld) => (6, 0),
+            Err(Refusal::TooLarge { most }) => (7, most),
+        };
+        let count = self.channel.as_ref().map_or(0, |(_, count)| *count);
+        let mut out = vec![kind, reason];
+        out.extend([value, count].map(u32::to_be_bytes).as_flattened());
+        out.extend(name(self.channel.as_ref().map(|(channel, _)| channel)));
+        out
+    }
+}
+
+fn name(channel: Option<&Channel>) -> Vec<u8> {
+    let name = channel.map_or("", Channel::as_str);
+    [&[name.len() as u8], name.as_bytes()].concat()
 }
 
 struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
-    fn messages(&mut self) -> Option<Packet<'a>> {
+    fn header(&mut self) -> Option<Header> {
         let (number, sent, highest) = (self.u32()?, self.u32()?, self.u32()?);
-        let ack = Ack { highest, arrived: u64::from_be_bytes(self.array()?), held: self.u16()? };
-        let (channel, mut pieces) = (self.channel()?, Vec::new());
+        Some(Header { number, sent, ack: Ack { highest, arrived: self.u64()?, held: self.u16()? } })
+    }
+
+    fn stream(&mut self) -> Option<Packet<'a>> {
+        let (header, channel, offset) = (self.header()?, self.channel()??, self.u64()?);
+        Some(Packet::Stream { header, channel, segment: Segment { offset, bytes: self.0 } })
+    }
+
+    fn receipt(&mut self) -> Option<Receipt> {
+        let Notice { verdict, channel } = self.notice()?;
+        let ((channel, refused), done) = (channel?, self.u64()?);
+        // A refusal with no reason could not be told to the user.
+        (refused == 0 || verdict.is_err()).then_some(())?;
+        Some(Receipt { channel, refused, verdict, done, received: self.u64()?, limit: self.u64()? })
+    }
+
+    fn messages(&mut self, mode: Mode) -> Option<Packet<'a>> {
+        let (header, channel, mut pieces) = (self.header()?, self.channel()?, Vec::new());
         while channel.is_some() && !self.0.is_empty() {
             let (sequence, life_ms) = (self.u32()?, self.u16()?);
             let (index, count, length) = (self.u16()?, self.u16()?, self.u16()?.into());
@@ -173,7 +254,7 @@ impl<'a> Reader<'a> {
                 bytes: self.0.split_off(..length)?,
             });
         }
-        Some(Packet::Messages { header: Header { number, sent, ack }, channel, pieces })
+        Some(Packet::Messages { header, channel, mode, pieces })
     }
 
     fn notice(&mut self) -> Option<Notice> {
@@ -189,6 +270,7 @@ impl<'a> Reader<'a> {
                 limit: Span::ms((value & 0xffff).into()),
             }),
             6 => Err(Refusal::StillHeld),
+            7 => Err(Refusal::TooLarge { most: value }),
             _ => return None,
         };
         Some(Notice { verdict, channel: self.channel()?.map(|channel| (channel, count)) })
@@ -207,6 +289,10 @@ impl<'a> Reader<'a> {
 
     fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_be_bytes)
+    }
+
+    fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_be_bytes)
     }
 
     fn array<const N: usize>(&mut self) -> Option<[u8; N]> {

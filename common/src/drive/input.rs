@@ -4,10 +4,9 @@
 use serde_json::Value;
 
 use crate::data::Channel;
+pub use crate::data::INPUT_CHANNEL;
 use crate::units::Span;
 
-/// The channel that carries the state of the driver's keyboard and gamepads.
-pub const INPUT_CHANNEL: &str = "input";
 /// That state when nothing is pressed.
 pub const NEUTRAL_INPUT: &str = r#"{"keys":[],"buttons":[],"axes":[0.0,0.0,0.0,0.0,0.0,0.0]}"#;
 /// A longer state is not parsed, and so counts as a command to move.

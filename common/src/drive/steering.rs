@@ -152,7 +152,9 @@ impl DriveState {
             Self::Refused(Refusal::Busy) => {
                 "Wait until that viewer has let go for a second.".into()
             }
-            Self::Refused(Refusal::NoTaker) => "Give the sender --data-to input=HOST:PORT.".into(),
+            Self::Refused(Refusal::NoTaker | Refusal::TooLarge { .. }) => {
+                "Give the sender --data-to input=HOST:PORT.".into()
+            }
             Self::Refused(Refusal::Expired) => {
                 "Use a better link, or raise --data-expiry input=MS.".into()
             }
@@ -179,7 +181,9 @@ impl fmt::Display for DriveState {
             Self::NoAnswer => "the robot does not answer",
             Self::Refused(Refusal::NoRight { .. }) => "this key may not drive",
             Self::Refused(Refusal::Busy) => "another viewer is driving",
-            Self::Refused(Refusal::NoTaker) => "the sender takes no input",
+            Self::Refused(Refusal::NoTaker | Refusal::TooLarge { .. }) => {
+                "the sender takes no input"
+            }
             Self::Refused(Refusal::Expired) => "the commands on input arrive after their expiry",
             Self::Refused(Refusal::LatePicture { age: None, .. }) => "there is no picture",
             Self::Refused(Refusal::LatePicture { age: Some(age), .. }) => {

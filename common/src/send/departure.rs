@@ -1,19 +1,24 @@
 //! Finishes each packet as the transport lets it go: its number, its bytes, and the track that pays for it.
 
-use super::{DATA, OutgoingTracks, Payload, SOUND};
+use super::{BULK, DATA, OutgoingTracks, Payload, SOUND};
 use crate::data::sequence_of;
 use crate::repair::retransmission_of;
 use crate::rtp::{PROBE_PAYLOAD_TYPE, Packet};
-use crate::transport::{Departure, Feedback, Label, MediaKind, Outgoing, Purpose, Sent};
+use crate::transport::{Departure, Feedback, Label, MediaKind, Outgoing, Purpose, Sent, TrackId};
 use crate::units::Time;
 
 impl OutgoingTracks {
-    /// The next packet to send. `probe` makes one that asks the data channels' peer for an acknowledgement.
-    pub fn poll(&mut self, now: Time, mut probe: impl FnMut() -> Vec<u8>) -> Option<Outgoing> {
+    /// The next packet to send. `data` makes a packet of the data channels as it leaves: for [`BULK`] one
+    /// of bulk data, and for [`DATA`] an empty one that asks for an acknowledgement.
+    pub fn poll(
+        &mut self,
+        now: Time,
+        mut data: impl FnMut(TrackId) -> Option<(Purpose, Vec<u8>)>,
+    ) -> Option<Outgoing> {
         let (path, is_second, (label, payload)) = loop {
             let (path, departure) = self.transport.poll(now)?;
             let is_second = matches!(departure, Departure::Second(..));
-            if let Some(packet) = self.packet_for(now, departure, &mut probe) {
+            if let Some(packet) = self.packet_for(now, departure, &mut data) {
                 break (path, is_second, packet);
             }
         };
@@ -46,9 +51,14 @@ impl OutgoingTracks {
         &mut self,
         now: Time,
         departure: Departure<Payload>,
-        probe: impl FnOnce() -> Vec<u8>,
+        data: impl FnOnce(TrackId) -> Option<(Purpose, Vec<u8>)>,
     ) -> Option<(Label, Payload)> {
+        let made = |track| {
+            let (purpose, bytes) = data(track)?;
+            Some((purpose.of(track), Payload::Bytes(MediaKind::Video, bytes)))
+        };
         Some(match departure {
+            Departure::Packet(Label { track: BULK, .. }, _) => made(BULK)?,
             Departure::Packet(label, payload) | Departure::Second(label, payload) => {
                 (label, payload)
             }
@@ -65,9 +75,7 @@ impl OutgoingTracks {
                     Packet { payload_type: PROBE_PAYLOAD_TYPE, timestamp, ..Packet::default() };
                 (Purpose::Probe.of(0), Payload::Rtp(empty))
             }
-            Departure::Probe(Feedback::Acks) => {
-                (Purpose::Probe.of(DATA), Payload::Bytes(MediaKind::Video, probe()))
-            }
+            Departure::Probe(Feedback::Acks) => made(DATA)?,
         })
     }
 
@@ -91,6 +99,7 @@ impl OutgoingTracks {
         self.wire_bytes += bytes as u64;
         match (self.videos.get_mut(usize::from(label.track)), label.purpose) {
             (_, Purpose::Control | Purpose::Acked(_)) if second => {}
+            (_, Purpose::Acked(_)) if label.track == BULK => {}
             (_, Purpose::Acked(_)) => self.data_rate.add(now, bytes),
             (None, _) | (_, Purpose::Probe) => self.fixed_rate.add(now, bytes),
             (Some(video), purpose) => video.count(purpose, bytes),

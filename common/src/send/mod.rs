@@ -2,6 +2,7 @@
 //! that shares the transport's budget among them and the data channels.
 
 mod allocator;
+mod bulk;
 mod departure;
 pub mod planner;
 mod reception;
@@ -38,6 +39,8 @@ use streams::Stream;
 
 /// The video tracks are numbered from 0, and these come after them.
 const SOUND: TrackId = TrackId::MAX - 2;
+/// What the reliable channels send beyond a trickle.
+pub const BULK: TrackId = TrackId::MAX - 3;
 pub const DATA: TrackId = TrackId::MAX - 1;
 const CONTROL: TrackId = TrackId::MAX;
 /// With no video, sound may take this share of the link.
@@ -66,6 +69,8 @@ pub struct OutgoingTracks {
     pub reception: ReceptionLog,
     /// All that has been sent.
     pub wire_bytes: u64,
+    /// A reliable channel has more to send than a trickle.
+    pub has_bulk: bool,
     recovery: Recovery,
     tuning: Tuning,
     numbering: Numbering,
@@ -98,6 +103,7 @@ impl OutgoingTracks {
             profile,
             reception: ReceptionLog::default(),
             wire_bytes: 0,
+            has_bulk: false,
             recovery,
             tuning,
             numbering,
@@ -287,12 +293,12 @@ impl OutgoingTracks {
             && (self.transport.rate_control() == RateControl::Auto || repairs)
     }
 
-    /// Each video track's, then that of sound and RTCP, and last the data channels'.
+    /// Each video track's, then that of sound and RTCP, that of bulk data, and last the data channels'.
     fn claims(&mut self, now: Time) -> Vec<Claim> {
         let (demand, weight) = (self.data_rate.rate(now), VideoSettings::FIRST_WEIGHT);
         let data = Claim { weight, floor: demand.min(MIN_DATA_RATE), demand };
         let fixed = Claim::fixed(self.fixed_rate.rate(now));
-        self.videos.iter().map(VideoOut::claim).chain([fixed, data]).collect()
+        self.videos.iter().map(VideoOut::claim).chain([fixed, self.bulk_claim(), data]).collect()
     }
 
     /// A video track's share of `total`, with its own demand or with this one.

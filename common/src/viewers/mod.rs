@@ -13,7 +13,7 @@ pub use viewer::Viewer;
 
 use crate::codec::{AudioCodec, AudioFormat, EncoderSettings};
 use crate::connection::{self, Connection, Received};
-use crate::data::{Arrival, Ledger, Message, Refusal, is_data};
+use crate::data::{Arrival, Backlog, Channel, Ledger, Message, Offer, Refusal, Taken, is_data};
 use crate::drive::{Command, Guard, INPUT_CHANNEL, Rules, input_channel};
 use crate::secure::{Capabilities, Identity, Introduction, PeerId};
 use crate::send::planner::EncoderLoad;
@@ -140,6 +140,7 @@ impl<P: Clone> Viewers<P> {
     pub fn on_closed(&mut self, peer: PeerId) {
         self.guard.release(peer);
         self.encoders.remove(peer);
+        self.viewers.entry(peer).and_modify(|it| it.connection.close(&mut self.ledger));
         if self.viewers.remove(&peer).is_some_and(|it| it.connection.incoming.is_some()) {
             self.events.push_back(FromViewer::TalkEnded(peer));
         }
@@ -224,6 +225,28 @@ impl<P: Clone> Viewers<P> {
         self.ledger.of(&message.channel).dropped += u64::from(!is_taken);
     }
 
+    /// See [`Connection::backlogs`].
+    pub fn backlogs(&self, now: Time) -> BTreeMap<Channel, Backlog> {
+        Connection::backlogs(now, self.viewers.values().map(|it| &it.connection))
+    }
+
+    /// Like [`Self::poll_event`], but it also gives the messages of reliable channels, as far as `offer`
+    /// takes them.
+    pub fn poll_with_reliable(
+        &mut self,
+        now: Time,
+        mut offer: impl FnMut(Offer<'_>) -> Taken,
+    ) -> Option<FromViewer> {
+        while self.events.is_empty()
+            && let Some((peer, message)) = self.viewers.iter_mut().find_map(|(peer, it)| {
+                Some((*peer, it.connection.take_reliable(&mut self.ledger, &mut offer)?))
+            })
+        {
+            self.judge(now, peer, Arrival { message, spacing: None });
+        }
+        self.poll_event(now)
+    }
+
     /// The encoders that are needed, each with its settings.
     pub fn encoders(&self) -> impl Iterator<Item = (EncoderId, EncoderSettings)> {
         self.encoders.iter().filter_map(|(id, peer)| {
@@ -281,6 +304,7 @@ impl<P: Clone> Viewers<P> {
     pub fn close(&mut self, now: Time) {
         for (peer, viewer) in &mut self.viewers {
             self.guard.release(*peer);
+            viewer.connection.close(&mut self.ledger);
             viewer.connection.outgoing.say_goodbye(now);
         }
     }

@@ -7,7 +7,9 @@ pub use meeting::{paths, relay, web};
 
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::connection::Connection;
-use nowcam_common::data::{DEFAULT_EXPIRY, Ledger, MAX_MESSAGE_BYTES, Message};
+use nowcam_common::data::{
+    self, DEFAULT_EXPIRY, Ledger, MAX_MESSAGE_BYTES, MAX_RELIABLE_BYTES, Message,
+};
 use nowcam_common::limits::MAX_BUFFERED_PACKETS;
 use nowcam_common::payload::audio::{self, AacFraming};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
@@ -173,22 +175,31 @@ pub fn sender(input: &[u8]) {
     }
 }
 
-/// Fuzzes a sender's data channels and talk-back, while it sends messages of its own.
+/// Fuzzes a sender's data channels and talk-back, while it sends messages of its own in each mode.
 pub fn viewer(input: &[u8]) {
     let (mode, packets) = unpack(input);
-    let (peer, setup) = (PeerId(1), Setup::default());
+    let modes = [("a", data::Mode::Latest), ("b", data::Mode::All), ("c", data::Mode::Reliable)];
+    let data_modes = modes.map(|(name, mode)| (name.parse().expect("it is a name"), mode)).into();
+    let (peer, setup) = (PeerId(1), Setup { data_modes, ..Setup::default() });
     let rights = Rights { drive: mode & 1 == 0, talk: mode & 2 == 0, line: 1 };
     let mut viewers = Viewers::<()>::new(Robot { has_camera: mode & 4 != 0, ..setup.robot() });
     let identity = Identity { rights, ..Identity::native(([10, 0, 0, 2], 5004).into()) };
     viewers.on_connected(Time::ZERO, peer, identity, setup.numbering);
     for (now, packet) in packets {
-        let (channel, data) = ("a".parse().expect("it is a name"), packet.repeat(3).into());
-        viewers.send_message(now, &Message { channel, data, expires: now + DEFAULT_EXPIRY });
+        for channel in setup.data_modes.keys().cloned() {
+            let data = packet.repeat(3).into();
+            viewers.send_message(now, &Message { channel, data, expires: now + DEFAULT_EXPIRY });
+        }
         viewers.on_packet((now, now), peer, packet);
-        while let Some(event) = viewers.poll_event(now) {
+        while let Some(event) = viewers.poll_with_reliable(now, |_| Ok(packet.len() % 4 != 0)) {
             match event {
                 FromViewer::Message(_, it) => {
-                    assert!(rights.drive && it.data.len() <= MAX_MESSAGE_BYTES + 16)
+                    let most = if it.expires == Time::NEVER {
+                        MAX_RELIABLE_BYTES
+                    } else {
+                        MAX_MESSAGE_BYTES + 16
+                    };
+                    assert!(rights.drive && it.data.len() <= most)
                 }
                 FromViewer::Talk(..) | FromViewer::TalkEnded(_) => assert!(rights.talk),
             }

@@ -27,7 +27,7 @@ pub struct Config {
 impl Config {
     pub fn connection(&self) -> connection::Settings {
         let Self { rate_control, recovery, suite, mtu, tuning, .. } = *self;
-        connection::Settings { rate_control, recovery, suite, mtu, channels: None, tuning }
+        connection::Settings { rate_control, recovery, suite, mtu, tuning, ..Default::default() }
     }
 
     pub fn source(&self) -> Source {

@@ -16,6 +16,8 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use nowcam_common::codec::{Recovery, VideoCodec, VideoFormat};
+use nowcam_common::connection;
+use nowcam_common::data::{self, Channel};
 use nowcam_common::drive::Rules;
 use nowcam_common::playout;
 use nowcam_common::rtcp::Ntp;
@@ -83,6 +85,8 @@ pub struct Setup {
     /// How many viewers a sender that listens has places for.
     pub max_viewers: usize,
     pub rules: Rules,
+    /// The modes of the channels that either end sends on.
+    pub data_modes: BTreeMap<Channel, data::Mode>,
 }
 
 pub struct Flow {
@@ -165,6 +169,7 @@ impl Default for Setup {
             sender_dials: false,
             max_viewers: 1,
             rules: Rules::default(),
+            data_modes: BTreeMap::new(),
         }
     }
 }
@@ -193,7 +198,10 @@ impl Setup {
     pub fn robot(&self) -> Robot {
         Robot {
             rules: self.rules.clone(),
-            connection: self.config.connection(),
+            connection: connection::Settings {
+                modes: self.data_modes.clone(),
+                ..self.config.connection()
+            },
             has_speaker: true,
             has_camera: self.config.video.is_some(),
             ..Robot::default()

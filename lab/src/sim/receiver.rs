@@ -26,7 +26,9 @@ const CLOCK_START: Span = Span::secs(65_536 - 20);
 pub struct ReceiverHost {
     pub endpoint: Endpoint,
     sender: Option<(PeerId, Connection)>,
-    ledger: Ledger,
+    pub ledger: Ledger,
+    /// Whether its program takes the messages of reliable channels.
+    pub is_reading: bool,
     steering: Steering,
     /// The newest picture's capture time on the session's timeline.
     picture: Option<Time>,
@@ -68,6 +70,7 @@ impl ReceiverHost {
             endpoint,
             sender: None,
             ledger: Ledger::default(),
+            is_reading: true,
             steering: Steering::default(),
             picture: None,
             messages: Vec::new(),
@@ -133,6 +136,10 @@ impl ReceiverHost {
         let mut deadline = self.endpoint.deadline().min(self.talk(now, true_now, setup));
         let mut offset = None;
         if let Some((peer, connection)) = &mut self.sender {
+            while let Some(it) = connection.take_reliable(&mut self.ledger, |_| Ok(self.is_reading))
+            {
+                self.messages.push((true_now, it));
+            }
             let session = connection.incoming.as_mut().expect("it is set on connecting");
             while let Some(event) = session.poll_event(now) {
                 match event {
@@ -200,8 +207,11 @@ impl ReceiverHost {
                         ..Config::new(7, setup.playout, setup.config.mtu, None)
                     };
                     let numbering = Numbering { ssrc: 1000, ..setup.numbering };
-                    let settings =
-                        connection::Settings { mtu: setup.config.mtu, ..Default::default() };
+                    let settings = connection::Settings {
+                        mtu: setup.config.mtu,
+                        modes: setup.data_modes.clone(),
+                        ..Default::default()
+                    };
                     let mut connection = Connection::new(now, identity, settings, numbering);
                     connection.incoming = Some(IncomingTracks::new(config));
                     setup
@@ -237,6 +247,7 @@ impl ReceiverHost {
                     it.outgoing.transport.on_heard(now, heard)
                 }
                 (secure::Event::Closed(..), sender) => {
+                    sender.iter_mut().for_each(|(_, it)| it.close(&mut self.ledger));
                     *sender = None;
                     self.steering.on_closed();
                 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use nowcam_common::codec::VideoCodec;
-use nowcam_common::data::{Counts, Message, is_data};
+use nowcam_common::data::{Backlog, Counts, Ledger, Message, is_data};
 use nowcam_common::receive;
 use nowcam_common::secure::{Endpoint, Event};
 use nowcam_common::send::{Encoded, OutgoingTracks};
@@ -76,6 +76,14 @@ impl SenderHost {
         self.viewers.send_message(now, message);
     }
 
+    pub fn backlog(&self, now: Time, channel: &str) -> Option<Backlog> {
+        self.viewers.backlogs(now).remove(&channel.parse().expect("a channel's name"))
+    }
+
+    pub fn ledger(&mut self) -> &mut Ledger {
+        &mut self.viewers.ledger
+    }
+
     pub fn counts(&mut self, channel: &str) -> Counts {
         *self.viewers.ledger.of(&channel.parse().expect("a channel's name"))
     }
@@ -140,7 +148,7 @@ impl SenderHost {
                 Event::Moved(..) | Event::Refused => {}
             }
         }
-        while let Some(event) = self.viewers.poll_event(now) {
+        while let Some(event) = self.viewers.poll_with_reliable(now, |_| Ok(true)) {
             match event {
                 FromViewer::Message(_, message) => self.messages.push((now, message)),
                 FromViewer::Talk(_, receive::Event::Sound(_)) => self.talk_back.push(now),

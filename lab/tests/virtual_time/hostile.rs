@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::connection::{Connection, Settings};
-use nowcam_common::data::{DEFAULT_EXPIRY, Ledger, Message, Refusal};
+use nowcam_common::data::{DEFAULT_EXPIRY, Ledger, Message, Mode as DataMode, Refusal};
 use nowcam_common::relay::wire;
 use nowcam_common::rtp;
 use nowcam_common::secure::Identity;
@@ -111,9 +111,11 @@ fn no_feedback_panics_or_stalls_the_sender() {
 #[test]
 fn mutated_messages_and_talk_back_do_no_harm() {
     let [mut link, mut peer] = [(); 2].map(|()| {
+        let modes = [("b", DataMode::All), ("c", DataMode::Reliable)];
+        let modes = modes.map(|(name, mode)| (name.parse().unwrap(), mode)).into();
         let (peer, settings) = (
             Identity::native(([10, 0, 0, 1], 5004).into()),
-            Settings { mtu: 300, ..Settings::default() },
+            Settings { mtu: 300, modes, ..Settings::default() },
         );
         Connection::new(Time::ZERO, peer, settings, Setup::default().numbering)
     });
@@ -121,7 +123,7 @@ fn mutated_messages_and_talk_back_do_no_harm() {
     for step in 0..40 {
         let now = Time::ZERO + Span::ms(10 * step);
         let (channel, data) = (
-            ["a", "input"][step as usize % 2].parse().unwrap(),
+            ["a", "input", "b", "c"][step as usize % 4].parse().unwrap(),
             vec![7; 20 * step as usize].into(),
         );
         link.send_message(
@@ -134,10 +136,21 @@ fn mutated_messages_and_talk_back_do_no_harm() {
             peer.receive((now, now), None, &packet.bytes, &mut ledger);
             packets.push(packet.bytes);
         }
+        while peer
+            .take_reliable(&mut ledger, |it| {
+                (it.bytes % 3 > 0).then_some(true).ok_or(Refusal::Busy)
+            })
+            .is_some()
+        {}
         while let Some(ack) = peer.poll(now, &mut ledger) {
             link.receive((now, now), None, &ack.bytes, &mut ledger);
+            // The fuzzed end sends on the same reliable channel, so these receipts fit it.
+            packets.extend(Some(ack.bytes).filter(|it| it[0] == 0xc7));
         }
     }
+    assert!(
+        [0xc0, 0xc1, 0xc5, 0xc6, 0xc7].iter().all(|kind| packets.iter().any(|it| it[0] == *kind))
+    );
     packets.extend(traffic(VideoCodec::Mpeg4)[0].clone());
     check("viewer", fuzz::viewer, (0..8).map(|mode| pack(mode, &packets)).collect());
 }

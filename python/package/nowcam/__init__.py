@@ -11,12 +11,13 @@ Messages go to the logger "nowcam".
 """
 
 from nowcam._end import Event, Message, Peer
-from nowcam._errors import Error, InvalidArgument, Stopped
+from nowcam._errors import ChannelFull, Error, InvalidArgument, Stopped, Undelivered
 from nowcam._native import Frame, __version__
 from nowcam._receiver import Receiver, Sound
 from nowcam._sender import Sender
 
 __all__ = [
+    "ChannelFull",
     "Error",
     "Event",
     "Frame",
@@ -27,5 +28,6 @@ __all__ = [
     "Sender",
     "Sound",
     "Stopped",
+    "Undelivered",
     "__version__",
 ]

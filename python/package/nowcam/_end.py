@@ -60,17 +60,28 @@ class End:
         kind, peer = fields
         return Event(kind, None if peer is None else Peer(*peer))
 
-    def send(self, channel: str, data: bytes | bytearray | memoryview | str) -> None:
+    def send(
+        self, channel: str, data: bytes | bytearray | memoryview | str, timeout: float | None = None
+    ) -> None:
         """Sends up to 60,000 bytes on a channel, without waiting. Text is sent as UTF-8.
 
-        A message arrives in time or not at all, and never after a newer one of its channel.
+        By default a message arrives in time or not at all, and never after a newer one of its channel.
+        On a channel that `data_mode` makes "reliable" it may have 16 MiB. While such a channel is
+        full, this waits, and raises `ChannelFull` after `timeout` seconds.
 
         After a stop of over 2 s, a change of driver or a new sender, the robot obeys the channel
         `input` again only once the program has paused for 250 ms or sent a neutral state.
         """
-        self._end.send(
-            channel, data.encode() if isinstance(data, str) else memoryview(data).tobytes()
-        )
+        payload = data.encode() if isinstance(data, str) else memoryview(data).tobytes()
+        self._end.send(channel, payload, timeout)
+
+    def flush(self, timeout: float | None = None) -> bool:
+        """Waits until every reliable message is confirmed. Returns False after `timeout` seconds.
+
+        Raises `Undelivered` if one was refused since the last call, or its connection ended first, as
+        it does when the other end restarts. `close` does not wait for them, so call this first.
+        """
+        return self._end.flush(timeout)
 
     def message(self, timeout: float | None = None) -> Message | None:
         """Waits for the next message. Returns None if none comes within `timeout` seconds."""

@@ -22,6 +22,14 @@ class Stopped(Error):
     """The sender or receiver has stopped without a fault, as after `close` or its `duration`."""
 
 
+class ChannelFull(Error):
+    """A reliable channel had no room for a message within the timeout. The message was not taken."""
+
+
+class Undelivered(Error):
+    """Messages of a reliable channel were refused, or their connection ended before they were confirmed."""
+
+
 def error_for(rust_cause: str, message: str) -> Error:
     cause = re.sub("(?<=.)(?=[A-Z])", "_", rust_cause).lower()
     if cause.startswith("invalid_"):
@@ -29,4 +37,5 @@ def error_for(rust_cause: str, message: str) -> Error:
         message = re.split(r"\n\n(?:Usage|For more)", message)[0].removeprefix("error: ")
         message = re.sub(r"(?<!\w)--([a-z][a-z-]*)", lambda it: it[1].replace("-", "_"), message)
         return InvalidArgument(message, cause)
-    return Stopped(message, cause) if cause == "stopped" else Error(message, cause)
+    kinds = {"stopped": Stopped, "channel_full": ChannelFull, "undelivered": Undelivered}
+    return kinds.get(cause, Error)(message, cause)

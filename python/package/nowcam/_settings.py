@@ -30,6 +30,7 @@ class SharedSettings(TypedDict, total=False):
     data_port: Mapping[str, int | str] | str
     data_to: Mapping[str, str] | str
     data_expiry: Mapping[str, int] | int | str
+    data_mode: Mapping[str, Literal["latest", "all", "reliable"]] | str
     no_echo_cancel: bool
     speaker: str | None
     audio: Path | None

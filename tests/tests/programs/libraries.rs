@@ -11,7 +11,7 @@ use nowcam_tests::{Relay, Scene, amplitude, wait_until};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
-fn configs(scene: &Scene) -> (sender::Config, receiver::Config) {
+pub fn configs(scene: &Scene) -> (sender::Config, receiver::Config) {
     let mut sending = sender::Config::default();
     let mut receiving = receiver::Config::dial(format!("127.0.0.1:{}", scene.port));
     sending.link.connect = Connect::Listen(([127, 0, 0, 1], scene.port).into());

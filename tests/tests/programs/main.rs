@@ -4,6 +4,7 @@ mod browser;
 mod camera;
 mod connection;
 mod crashes;
+mod data_modes;
 mod driving;
 mod encoders;
 mod errors;

@@ -1,0 +1,90 @@
+//! A connection's messages: the mode in which each is sent, and what reliable channels need of the host.
+
+use std::collections::BTreeMap;
+
+use tracing::warn;
+
+use super::Connection;
+use crate::data::{Backlog, Channel, DataLink, Ledger, Message, Mode, Offer, Taken, Why};
+use crate::secure::Capabilities;
+use crate::units::Time;
+
+impl Connection {
+    /// A reliable channel must have room, by [`Self::backlogs`].
+    pub fn send_message(&mut self, now: Time, message: Message, ledger: &mut Ledger) {
+        self.check_has_data();
+        let mode = match self.settings.modes.get(&message.channel) {
+            Some(mode) if self.supports(Capabilities::DATA_MODES) => *mode,
+            Some(Mode::Reliable) => {
+                return ledger.note_undelivered(&message.channel, 1, Why::TooOld);
+            }
+            _ => Mode::Latest,
+        };
+        match &mut self.data {
+            Some(data) => data.send(now, message, mode, ledger),
+            None => ledger.of(&message.channel).dropped += 1,
+        }
+    }
+
+    /// The next message of a reliable channel that `offer` takes. The peer's channel stands still until
+    /// this is called, so call it after each packet, and whenever the host has room again.
+    pub fn take_reliable(
+        &mut self,
+        ledger: &mut Ledger,
+        mut offer: impl FnMut(Offer<'_>) -> Taken,
+    ) -> Option<Message> {
+        self.data.as_mut()?.take_reliable(ledger, |it| {
+            self.has_barred |= self.bar.is_some();
+            self.settings.admit(self.bar, it.channel)?;
+            offer(it)
+        })
+    }
+
+    /// What each of this end's reliable channels has yet to deliver to these peers. It is empty while
+    /// none of them has data channels.
+    pub fn backlogs<'a>(
+        now: Time,
+        peers: impl Iterator<Item = &'a Self> + Clone,
+    ) -> BTreeMap<Channel, Backlog> {
+        let modes = peers.clone().take(1).flat_map(|it| &it.settings.modes);
+        let backlog = |(channel, _): (&Channel, _)| {
+            let links = peers.clone().filter_map(|it| it.data.as_ref());
+            Some((channel.clone(), DataLink::backlog(now, channel, links)?))
+        };
+        modes.filter(|(_, mode)| **mode == Mode::Reliable).filter_map(backlog).collect()
+    }
+
+    /// The connection is ending, or has ended. Counts the reliable messages that it has not delivered.
+    pub fn close(&mut self, ledger: &mut Ledger) {
+        self.data.iter_mut().for_each(|it| it.close(ledger));
+    }
+
+    /// Tells the user once if the peer is too old for messages.
+    pub fn check_has_data(&mut self) {
+        let is_too_old = self.outgoing.profile.is_native && self.data.is_none();
+        if is_too_old && !std::mem::replace(&mut self.told_too_old, true) {
+            warn!(
+                "the other end at {} is an older release, with no data channels; update it to drive or to exchange messages",
+                self.peer.address
+            );
+        }
+    }
+
+    /// Tells the user if the peer is too old for a channel's mode.
+    pub(super) fn check_has_modes(&self) {
+        if !self.outgoing.profile.is_native || self.supports(Capabilities::DATA_MODES) {
+            return;
+        }
+        for (channel, mode) in &self.settings.modes {
+            let outcome = match mode {
+                Mode::Latest => continue,
+                Mode::All => "falls back to the mode latest",
+                Mode::Reliable => "delivers nothing to it",
+            };
+            warn!(
+                "the other end at {} is an older release, with no --data-mode, so the channel {channel} {outcome}; update it",
+                self.peer.address
+            );
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! The part of the link that the reliable channels' bulk data gets: what the pictures leave.
+
+use super::allocator::{self, Claim};
+use super::{BULK, DATA_WINDOW_ALLOWANCE, MIN_DATA_RATE, OutgoingTracks, Payload, VideoSettings};
+use crate::data::MAX_RATE;
+use crate::transport::{Budget, MediaKind, Priority, Purpose};
+use crate::units::{Bitrate, Time};
+
+/// Where the link is too narrow for both, bulk data weighs half as much as a lesser camera.
+const WEIGHT: f64 = VideoSettings::FIRST_WEIGHT / 8.0;
+/// It goes after every camera.
+const PRIORITY: Priority = Priority::Paced(200);
+/// It leaves this share of the congestion window to the other messages.
+const RESERVED_WINDOW: f64 = 0.25;
+
+impl OutgoingTracks {
+    /// The rate that bulk data may have, and the bytes of it that still fit the congestion window.
+    pub fn bulk_budget(&mut self, now: Time) -> (Bitrate, f64) {
+        let Budget { rate, burst, min_rtt, .. } = self.transport.budget(now);
+        let window = burst.bytes_in(min_rtt.unwrap_or_default() + DATA_WINDOW_ALLOWANCE);
+        let room = window * (1.0 - RESERVED_WINDOW) - self.transport.unacknowledged_bytes() as f64;
+        let mut others = self.claims(now);
+        others.remove(others.len() - 2);
+        (allocator::share(rate, claim(), &others), room)
+    }
+
+    /// Queues a stand-in for a packet of bulk data, which is made when its turn has come.
+    pub fn queue_bulk(&mut self) {
+        let mut parcel = Payload::Bytes(MediaKind::Video, Vec::new())
+            .parcel(Purpose::Acked(0).of(BULK), PRIORITY);
+        parcel.bytes = self.profile.packet_bytes();
+        self.transport.push(parcel);
+    }
+
+    pub(super) fn bulk_claim(&self) -> Claim {
+        if self.has_bulk { claim() } else { Claim::fixed(Bitrate::ZERO) }
+    }
+}
+
+fn claim() -> Claim {
+    Claim { weight: WEIGHT, floor: MIN_DATA_RATE, demand: MAX_RATE }
+}
