@@ -22,6 +22,7 @@ pub mod rtp;
 pub mod sdp;
 pub mod secure;
 pub mod send;
+pub mod telemetry;
 pub mod text;
 mod token_bucket;
 pub mod transport;

@@ -2,38 +2,44 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use nowcam_app::{Controls, Shown};
-use nowcam_common::units::{Span, Time};
+use nowcam_app::{Controls, SenderState};
+use nowcam_common::telemetry::Telemetry;
+use nowcam_common::units::{Size, Span, Time};
 use nowcam_host::Clock;
 use sdl2::event::{Event, WindowEvent};
-use sdl2::keyboard::Keycode;
+use sdl2::mouse::MouseButton;
 use tracing::warn;
 
+use crate::cameras::{Camera, Cameras};
 use crate::drive::{Drive, Halt};
-use crate::overlay::{FROZEN, Overlay, drive_badges, talk_badge};
+use crate::overlay::{Overlay, drive_badges, talk_badge, views};
+use crate::redraw::Redraw;
 use crate::screen::{self, Screen};
+use crate::shortcuts::{Shortcut, shortcut};
+use crate::textures::Slot;
+use crate::warnings::FROZEN;
 use crate::x11_errors;
 
 /// Input and the overlay are seen to this often, when watching and when driving.
 const POLL_INTERVALS: (Span, Span) = (Span::ms(30), Span::ms(2));
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Shortcut {
-    FullScreen,
-    Figures,
-    Mute,
-    Microphone,
-    Quit,
-}
+/// The view of oneself goes when the camera has given nothing for this long.
+const OWN_VIEW_TIME: Span = Span::secs(3);
 
 struct Window<'a> {
     controls: &'a Controls,
     screen: Screen<'a>,
     events: sdl2::EventPump,
     drive: Option<Drive>,
-    frame: Option<Shown>,
+    cameras: Cameras,
+    sender: Option<SenderState>,
+    has_had_sender: bool,
+    telemetry: Telemetry,
+    /// When this end's own newest picture came, and its size.
+    own_picture: Option<(Time, Size)>,
+    redraw: Redraw,
     drawn: Option<Overlay>,
     shows_figures: bool,
+    as_grid: bool,
     presented: (u64, Span),
 }
 
@@ -57,9 +63,15 @@ pub fn run(controls: Controls) {
         screen: Screen::new(canvas, &textures),
         events,
         drive: controls.drive.clone().map(|outbox| Drive::new(&sdl, outbox)),
-        frame: None,
+        cameras: Cameras::default(),
+        sender: None,
+        has_had_sender: false,
+        telemetry: Telemetry::default(),
+        own_picture: None,
+        redraw: Redraw::default(),
         drawn: None,
         shows_figures: false,
+        as_grid: false,
         presented: (0, Span::ZERO),
     };
     x11_errors::catch(on_lost.clone());
@@ -75,30 +87,78 @@ impl Window<'_> {
     fn serve(&mut self) -> Result<(), String> {
         let interval = if self.drive.is_some() { POLL_INTERVALS.1 } else { POLL_INTERVALS.0 };
         while !self.controls.frames.is_closed() && !x11_errors::window_is_gone() {
-            let fresh = self.controls.frames.take_within(interval);
-            if let Some(frame) = &fresh {
-                self.screen.load(frame, self.frame.is_none())?;
-                (self.frame, self.drawn) = (fresh.clone(), None);
-            }
+            let fresh = self.take_news(interval);
             while let Some(event) = self.events.poll_event() {
                 if !self.handle(&event) {
                     return Ok(());
                 }
             }
             let now = Time::now();
-            let (halt, picture) =
-                (self.cause_to_halt(now), self.frame.as_ref().map(|it| it.captured));
+            let picture = self.cameras.first().shown.as_ref().map(|it| it.captured);
+            let halt = self.cause_to_halt(now);
             self.drive.iter_mut().for_each(|drive| drive.update(now, halt, picture));
-            let overlay = self.overlay(now);
-            if self.drawn.as_ref() != Some(&overlay) {
-                self.screen.present(&overlay)?;
-                self.drawn = Some(overlay);
-            }
-            if let Some(frame) = fresh {
-                self.presented =
-                    (self.presented.0 + 1, self.presented.1 + (Time::now() - frame.at));
+            self.draw(now)?;
+            if let Some(decoded) = fresh {
+                self.presented = (self.presented.0 + 1, self.presented.1 + (Time::now() - decoded));
                 self.controls.panel.presented.put(self.presented);
             }
+            self.load_lesser_pictures()?;
+        }
+        Ok(())
+    }
+
+    /// Waits for a picture, and takes all that the other threads have left. If the large camera has a
+    /// new picture, this gives the time of its decoding.
+    fn take_news(&mut self, wait: Span) -> Option<Time> {
+        let Controls { frames, panel, answers_calls, .. } = self.controls;
+        let first = frames.take_within(wait);
+        let asked_again = panel.cameras.peek().and_then(|listed| self.cameras.list(listed));
+        asked_again.into_iter().for_each(|name| panel.chosen.put(name));
+        let mut fresh = None;
+        for shown in first.into_iter().chain(std::iter::from_fn(|| frames.try_take())) {
+            if self.cameras.show(&shown) == Some(self.cameras.order()[0]) {
+                fresh = Some(shown.at);
+                self.redraw.on_large_picture(shown.at);
+            }
+        }
+        self.sender = panel.sender.peek();
+        self.has_had_sender |= self.sender.is_some();
+        if *answers_calls && self.sender.is_none() {
+            self.cameras.drop_pictures();
+        }
+        panel.status.try_take().into_iter().for_each(|(at, it)| self.telemetry.on_message(at, it));
+        fresh
+    }
+
+    fn draw(&mut self, now: Time) -> Result<(), String> {
+        let overlay = self.overlay(now);
+        match &self.drawn {
+            Some(drawn) if *drawn == overlay => {}
+            Some(drawn) if !drawn.differs_urgently(&overlay) => self.redraw.soon(),
+            _ => self.redraw.at_once(),
+        }
+        if self.redraw.take_if_due(now) {
+            load(&mut self.screen, self.cameras.first())?;
+            self.screen.present(&overlay)?;
+            self.drawn = Some(overlay);
+        }
+        Ok(())
+    }
+
+    /// The tiles and the view of oneself go to the graphics card between the large camera's pictures.
+    fn load_lesser_pictures(&mut self) -> Result<(), String> {
+        let cameras = self.cameras.all();
+        for camera in cameras {
+            if load(&mut self.screen, camera)? {
+                self.redraw.soon();
+            }
+        }
+        let is_shown = |name: &_| cameras.iter().any(|it| it.name == *name && it.shown.is_some());
+        self.screen.textures.keep_cameras(is_shown);
+        if let Some(picture) = self.controls.panel.own_picture.try_take() {
+            self.screen.textures.load(Slot::OwnView, &picture)?;
+            self.own_picture = Some((Time::now(), picture.size()));
+            self.redraw.soon();
         }
         Ok(())
     }
@@ -110,8 +170,8 @@ impl Window<'_> {
                 return false;
             }
             Event::Window { .. } | Event::RenderTargetsReset { .. } => self.drawn = None,
-            Event::KeyDown { keycode: Some(key), repeat: false, .. } => {
-                match shortcut(*key, self.drive.is_some()) {
+            Event::KeyDown { keycode, scancode, repeat: false, .. } => {
+                match shortcut(*keycode, *scancode, self.drive.is_some()) {
                     Some(Shortcut::Quit) => return false,
                     Some(Shortcut::FullScreen) => self.screen.toggle_full_screen(),
                     Some(Shortcut::Figures) => self.shows_figures ^= true,
@@ -121,8 +181,14 @@ impl Window<'_> {
                         .microphone_muted
                         .iter()
                         .for_each(|it| _ = it.fetch_xor(true, Relaxed)),
+                    Some(Shortcut::NextCamera) => self.choose(Some(self.cameras.next())),
+                    Some(Shortcut::Camera(index)) => self.choose(Some(index)),
+                    Some(Shortcut::Grid) => self.as_grid ^= true,
                     None => {}
                 }
+            }
+            Event::MouseButtonDown { mouse_btn: MouseButton::Left, x, y, .. } => {
+                self.choose(self.screen.camera_at(*x, *y))
             }
             _ => {}
         }
@@ -130,39 +196,52 @@ impl Window<'_> {
         true
     }
 
+    fn choose(&mut self, index: Option<usize>) {
+        let chosen = index.and_then(|index| self.cameras.choose(index));
+        chosen.into_iter().for_each(|name| self.controls.panel.chosen.put(name));
+    }
+
     fn cause_to_halt(&self, now: Time) -> Option<Halt> {
-        let is_ours_to_judge =
-            self.controls.panel.sender.peek().is_some_and(|it| !it.sender_judges_pictures);
-        let is_old =
-            is_ours_to_judge && self.frame.as_ref().is_none_or(|it| it.age_at(now) > FROZEN);
+        let is_ours_to_judge = self.sender.as_ref().is_some_and(|it| !it.sender_judges_pictures);
+        let picture = self.cameras.first().shown.as_ref();
+        let is_old = is_ours_to_judge && picture.is_none_or(|it| it.age_at(now) > FROZEN);
         (!self.screen.has_focus()).then_some(Halt::NoFocus).or(is_old.then_some(Halt::OldPicture))
     }
 
-    fn overlay(&self, now: Time) -> Overlay {
-        let Controls { panel, sound, microphone_muted, .. } = self.controls;
+    fn overlay(&mut self, now: Time) -> Overlay {
+        let Controls { panel, sound, microphone_muted, answers_calls, .. } = self.controls;
+        let sender = self.sender.as_ref();
+        let notice = if self.has_had_sender { "The call has ended" } else { "Waiting for a call" };
+        let notice = (*answers_calls && sender.is_none()).then_some(notice);
         let mut notes = panel.figures.peek().filter(|_| self.shows_figures).unwrap_or_default();
         notes.extend(sound.is_muted().then(|| "muted".into()));
-        let state = panel.sender.peek();
-        let state = state.as_ref();
-        let drive =
-            self.drive.iter().flat_map(|it| drive_badges(state, it.halt(), it.has_unknown_gamepad));
-        let talk = microphone_muted.as_ref().map(|muted| talk_badge(state, muted.load(Relaxed)));
-        let badges = drive.chain(talk.map(|(text, colour)| (text.into(), colour))).collect();
-        Overlay::new(now, self.frame.as_ref(), state, notes, badges)
+        let is_waiting = self.cameras.first().shown.is_none() && notice.is_none();
+        notes.extend(is_waiting.then(|| "waiting for a picture".into()));
+        let drive = self
+            .drive
+            .iter()
+            .flat_map(|it| drive_badges(sender, it.halt(), it.has_unknown_gamepad));
+        let talk = microphone_muted.as_ref().filter(|_| notice.is_none());
+        let talk = talk.map(|muted| talk_badge(sender, muted.load(Relaxed)));
+        let as_grid = self.as_grid && self.cameras.all().len() > 1;
+        let mark = if as_grid && self.drive.is_some() { ": you steer by this" } else { "" };
+        Overlay {
+            name: sender.and_then(|it| it.name.clone()),
+            views: views(now, &self.cameras, sender, mark),
+            order: self.cameras.order().into(),
+            as_grid,
+            notes,
+            telemetry: self.telemetry.lines(now),
+            telemetry_is_old: self.telemetry.is_old(now),
+            badges: drive.chain(talk.map(|(text, colour)| (text.into(), colour))).collect(),
+            notice,
+            own_view: self.own_picture.filter(|it| now - it.0 < OWN_VIEW_TIME).map(|it| it.1),
+        }
     }
 }
 
-/// While driving, only the function keys are shortcuts, so that a steering key never quits.
-fn shortcut(key: Keycode, driving: bool) -> Option<Shortcut> {
-    let keys = [
-        (Keycode::F, Keycode::F11, Shortcut::FullScreen),
-        (Keycode::S, Keycode::F2, Shortcut::Figures),
-        (Keycode::M, Keycode::F3, Shortcut::Mute),
-        (Keycode::T, Keycode::F4, Shortcut::Microphone),
-        (Keycode::Q, Keycode::F10, Shortcut::Quit),
-    ];
-    let found = keys
-        .into_iter()
-        .find(|(letter, function, _)| key == *function || key == *letter && !driving);
-    found.map(|(.., shortcut)| shortcut)
+/// Returns whether the camera had a new picture.
+fn load(screen: &mut Screen<'_>, camera: &Camera) -> Result<bool, String> {
+    let Some(shown) = &camera.shown else { return Ok(false) };
+    screen.textures.load(Slot::Camera(camera.name.clone()), &shown.picture)
 }

@@ -1,13 +1,20 @@
-//! The window, through SDL: the newest picture, the overlay, the shortcuts, and driving.
+//! The window, through SDL: each camera's newest picture, the overlay, the shortcuts, and driving.
 //!
 //! This crate is internal, and changes without notice.
 
+mod cameras;
 mod drive;
 mod events;
 mod keys;
+mod layout;
 mod overlay;
+mod paint;
+mod redraw;
 mod screen;
+mod shortcuts;
 mod text;
+mod textures;
+mod warnings;
 mod x11_errors;
 
 pub use events::run;

@@ -1,67 +1,86 @@
-//! What the window writes over the picture.
+//! What the window shows over and around the pictures.
 
 use std::sync::Arc;
 
-use nowcam_app::{SenderState, Shown};
-use nowcam_common::codec::USUAL_FPS;
+use nowcam_app::SenderState;
+use nowcam_common::cameras::CameraName;
 use nowcam_common::data::Refusal;
 use nowcam_common::drive::DriveState;
-use nowcam_common::units::{Span, Time};
+use nowcam_common::units::{Size, Time};
 
+use crate::cameras::{Camera, Cameras};
 use crate::drive::Halt;
+use crate::warnings::Warning;
 
-/// Nobody may steer by a picture that only looks live.
-pub const FROZEN: Span = Span::ms(500);
-const LAGGING: Span = Span::secs(1);
+pub const WHITE: Colour = [255; 4];
+pub const GREY: Colour = [135, 135, 135, 255];
 pub const RED: Colour = [200, 30, 30, 255];
 pub const DARK: Colour = [12, 12, 12, 225];
+pub const AMBER: Colour = [170, 95, 0, 255];
+pub const BLUE: Colour = [20, 105, 225, 255];
 const GREEN: Colour = [20, 125, 60, 255];
-const AMBER: Colour = [170, 95, 0, 255];
 
 /// Red, green, blue and alpha.
 pub type Colour = [u8; 4];
 pub type Badge = (String, Colour);
 
-#[derive(Default, PartialEq)]
+#[derive(PartialEq)]
 pub struct Overlay {
     /// The sender's, for the title bar and the top right corner.
     pub name: Option<Arc<str>>,
-    /// In the middle.
-    pub alarm: Option<String>,
-    pub dimmed: bool,
+    /// By the cameras' indices.
+    pub views: Vec<View>,
+    /// Those indices, with the large camera's first.
+    pub order: Vec<usize>,
+    pub as_grid: bool,
     /// From the top down.
     pub notes: Vec<String>,
+    /// Under the notes.
+    pub telemetry: Arc<[String]>,
+    pub telemetry_is_old: bool,
     /// From the bottom up.
     pub badges: Vec<Badge>,
+    /// In the middle, where it is no fault that there is no picture.
+    pub notice: Option<&'static str>,
+    /// The size of this end's own picture, while there is one.
+    pub own_view: Option<Size>,
+}
+
+/// One camera's part of the window.
+#[derive(PartialEq)]
+pub struct View {
+    pub camera: CameraName,
+    /// With its key. An only camera has none.
+    pub name: Option<String>,
+    /// The source's size, which gives the picture's shape on the screen.
+    pub shape: Option<Size>,
+    pub warning: Warning,
 }
 
 impl Overlay {
-    pub fn new(
-        now: Time,
-        shown: Option<&Shown>,
-        sender: Option<&SenderState>,
-        mut notes: Vec<String>,
-        badges: Vec<Badge>,
-    ) -> Self {
-        let name = sender.and_then(|it| it.name.clone());
-        let rtt = sender.and_then(|it| it.rtt).unwrap_or_default();
-        let Some(shown) = shown else {
-            notes.push("waiting for a picture".into());
-            return Self { name, notes, badges, ..Self::default() };
-        };
-        // A source of two pictures a second, or fewer, is allowed its usual gap.
-        let usual_gap = Span::from_secs(1.2 / shown.nominal.1.unwrap_or(USUAL_FPS));
-        let (still, delay) = (now - shown.at, shown.delay.unwrap_or_default());
-        let frozen = still >= FROZEN.max(usual_gap);
-        let alarm = match () {
-            () if frozen => Some(format!("NOT LIVE: {:.1} s old", (still + delay).as_secs())),
-            () if delay >= LAGGING => Some(format!("DELAYED by {:.1} s", delay.as_secs())),
-            // A delay that was there from the start may all be in the picture's direction.
-            () if rtt >= LAGGING => Some(format!("DELAYED by up to {:.1} s", rtt.as_secs())),
-            () => None,
-        };
-        Self { name, alarm, dimmed: frozen, notes, badges }
+    /// Whether the two differ in something that must not wait for the large camera's next picture.
+    pub fn differs_urgently(&self, other: &Self) -> bool {
+        let first = self.order[0];
+        (&self.order, self.as_grid, &self.badges) != (&other.order, other.as_grid, &other.badges)
+            || self.views[first] != other.views[first]
     }
+}
+
+/// `mark` follows the first camera's name.
+pub fn views(now: Time, cameras: &Cameras, sender: Option<&SenderState>, mark: &str) -> Vec<View> {
+    let are_several = cameras.all().len() > 1;
+    let view = |(index, camera): (usize, &Camera)| {
+        let is_first = index == cameras.order()[0];
+        let (warning, mark) =
+            (Warning::of(now, camera, is_first, sender), if is_first { mark } else { "" });
+        View {
+            camera: camera.name.clone(),
+            name: are_several.then(|| format!("{}  {}{mark}", index + 1, camera.name)),
+            shape: camera.shown.as_ref().map(|it| it.nominal.0.unwrap_or(it.picture.size())),
+            warning: Warning { cause: warning.cause.filter(|_| are_several), ..warning },
+        }
+    };
+    cameras.all().iter().enumerate().map(view).collect()
 }
 
 /// From the bottom up, so a cure comes before what it cures.
@@ -98,35 +117,5 @@ pub fn talk_badge(state: Option<&SenderState>, muted: bool) -> (&'static str, Co
         }
         Some(SenderState { talk: Some(_), .. }) => ("Not heard: the sender plays no sound", AMBER),
         Some(_) => ("● Microphone live", RED),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use nowcam_common::units::Size;
-    use nowcam_media::Picture;
-
-    use super::*;
-
-    #[test]
-    fn half_a_second_without_a_picture_raises_the_alarm_with_its_age() {
-        let picture = Picture::black(Size::new(64, 64)).into();
-        let shown = Shown {
-            camera: Default::default(),
-            picture,
-            nominal: (None, Some(30.0)),
-            at: Time::ZERO,
-            captured: Time::ZERO,
-            number: 0,
-            timestamp: Span::ZERO,
-            damaged: false,
-            delay: Some(Span::ms(100)),
-        };
-        let alarm = |ms| {
-            Overlay::new(Time::ZERO + Span::ms(ms), Some(&shown), None, Vec::new(), Vec::new())
-                .alarm
-        };
-        assert_eq!(alarm(499), None);
-        assert_eq!(alarm(500).unwrap(), "NOT LIVE: 0.6 s old");
     }
 }

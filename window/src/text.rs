@@ -3,11 +3,18 @@
 use ab_glyph::{Font, FontRef, ScaleFont, point};
 use nowcam_common::units::Size;
 
+use crate::overlay::Colour;
+
 /// The space around the text, as shares of its height.
 const PADDING: (f32, f32) = (0.5, 0.2);
 
-/// Returns the box's size, and its pixels as red, green, blue and alpha. The text is white.
-pub fn label(text: &str, height: f32, ground: [u8; 4]) -> (Size, Vec<u8>) {
+/// The greatest height of text whose box is no higher than this.
+pub fn height_within(pixels: f32) -> u32 {
+    (pixels / (1.0 + 2.0 * PADDING.1)) as u32
+}
+
+/// Returns the box's size, and its pixels as red, green, blue and alpha.
+pub fn label(text: &str, height: f32, (ink, ground): (Colour, Colour)) -> (Size, Vec<u8>) {
     let font =
         FontRef::try_from_slice(dejavu::sans::regular()).expect("the built-in font is whole");
     let font = font.as_scaled(height);
@@ -28,8 +35,8 @@ pub fn label(text: &str, height: f32, ground: [u8; 4]) -> (Size, Vec<u8>) {
         glyph.draw(|x, y, cover| {
             let index =
                 (corner.y as usize + y as usize) * size.width + corner.x as usize + x as usize;
-            for value in pixels.get_mut(index).into_iter().flatten() {
-                *value += (f32::from(255 - *value) * cover.min(1.0)) as u8;
+            for (value, ink) in pixels.get_mut(index).into_iter().flatten().zip(ink) {
+                *value += (f32::from(ink.saturating_sub(*value)) * cover.min(1.0)) as u8;
             }
         });
     }

@@ -23,7 +23,7 @@ use nowcam_common::transport::MediaKind;
 use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
 use nowcam_common::viewers::{FromViewer, Robot, Task, Viewers};
-use nowcam_common::{rtcp, rtp, sdp, text};
+use nowcam_common::{rtcp, rtp, sdp, telemetry, text};
 use nowcam_media::capture::{Capture, Source, Url, Y4m};
 use nowcam_net::HostPort;
 use nowcam_net::key_file;
@@ -86,7 +86,7 @@ pub fn payloads(input: &[u8]) {
     audio::latm_format(input).or(audio::aac_format(input));
 }
 
-/// Fuzzes the parsers of key files, SDP, traces, Y4M and command-line values.
+/// Fuzzes the parsers of key files, SDP, traces, Y4M, telemetry and command-line values.
 pub fn files(input: &[u8]) {
     let text = text::decode(input);
     drop((key_file::parse(&text), sdp::parse(&text), delay_trace::parse(&text)));
@@ -102,6 +102,11 @@ pub fn files(input: &[u8]) {
     assert!(!text::public_part(&format!("rtsp://{text}:secret@host")).contains("secret@"));
     let url = Url::from(format!("rtsp://{text}:secret@host"));
     assert!(!format!("{url:?}").contains("secret@"));
+    let lines = telemetry::lines_of(input);
+    let is_plain = |line: &String| {
+        line.chars().count() <= telemetry::MAX_LINE_CHARACTERS && !line.contains(char::is_control)
+    };
+    assert!(lines.len() <= telemetry::MAX_FIELDS + 1 && lines.iter().all(is_plain));
     let mut y4m = Y4m::new(input);
     while y4m.next().is_ok_and(|capture| !matches!(capture, Capture::End)) {}
 }

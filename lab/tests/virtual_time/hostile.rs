@@ -92,6 +92,7 @@ fn no_file_panics_a_reader() {
         "title\n0,\n\"1,000\"\n2E+03 ms\n".into(),
         "[::1]:5004".into(),
         "loss-control:99".into(),
+        r#"{"battery":"78 %\n","speed":1.2,"arm":{"x":[1e9,null]}}"#.into(),
     ];
     check("files", fuzz::files, seeds.map(Vec::from).into());
 }
