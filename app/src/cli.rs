@@ -1,15 +1,19 @@
 //! What both command lines share: their common flags, and the frame of `main`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::str::FromStr;
 use std::time::Duration;
 
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::error::ErrorKind;
 use clap::{Args, Parser};
+use nowcam_common::cameras::CameraName;
 use nowcam_common::data::Mode;
 use nowcam_common::named::Named;
 use nowcam_common::transport::DEFAULT_MTU;
@@ -169,6 +173,23 @@ pub fn choice<T: Named + Send + Sync>() -> impl TypedValueParser<Value = T> {
         let found = T::NAMES.iter().find(|(_, name, _)| name.eq_ignore_ascii_case(&text));
         found.map(|(value, ..)| *value).ok_or("there is no such choice")
     })
+}
+
+/// Parses `[NAME=]VALUE`, where the name is a camera's.
+pub fn for_camera<T: FromStr<Err: Display>>(text: &str) -> Result<(Option<String>, T), String> {
+    let (name, value) =
+        text.split_once('=').map_or((None, text), |(name, it)| (Some(name.into()), it));
+    Ok((name, value.parse().map_err(|error: T::Err| error.to_string())?))
+}
+
+/// Splits `[NAME=]FILE`. What comes before the sign counts as a name only if a camera could have it.
+pub fn file_for_camera(path: &Path) -> (Option<CameraName>, &Path) {
+    let bytes = path.as_os_str().as_bytes();
+    let split = bytes.iter().position(|it| *it == b'=').and_then(|sign| {
+        let name = std::str::from_utf8(&bytes[..sign]).ok()?.parse().ok()?;
+        Some((Some(name), Path::new(OsStr::from_bytes(&bytes[sign + 1..]))))
+    });
+    split.unwrap_or((None, path))
 }
 
 /// Reads a program's flags as a library is given them: without the program's name.

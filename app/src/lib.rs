@@ -5,6 +5,7 @@
 //! without notice.
 
 mod background;
+pub mod cameras;
 pub mod cli;
 mod config;
 mod console;

@@ -8,6 +8,7 @@ pub mod codec;
 pub mod connection;
 pub mod data;
 pub mod drive;
+pub mod encoders;
 pub mod limits;
 pub mod named;
 pub mod payload;

@@ -1,5 +1,6 @@
 //! All that differs between the kinds of peer: our own programs, WebRTC, and plain RTP.
 
+use crate::cameras::MAX_CAMERAS;
 use crate::codec::{
     AudioCodec, AudioFormat, EncoderSettings, H264Profile, VideoCodec, VideoFormat,
 };
@@ -26,6 +27,8 @@ pub struct Profile {
     /// other has each stream's RTCP apart, asks for lost packets by NACK, and reports only on video.
     pub is_native: bool,
     pub capabilities: Capabilities,
+    /// How many of our cameras it can take.
+    pub videos: usize,
     /// The only codecs that the peer takes, if it does not take the source's.
     pub video_codec: Option<VideoCodec>,
     pub audio_format: Option<AudioFormat>,
@@ -50,6 +53,9 @@ impl Profile {
         let mtu = peer.mtu.map_or(mtu, |found| found.min(mtu));
         let profile = match (peer.webrtc, &peer.key) {
             (Some(webrtc), _) => Self::webrtc(webrtc, mtu),
+            (None, Some(_)) if peer.capabilities.has(Capabilities::CAMERAS) => {
+                Self { videos: MAX_CAMERAS, ..Self::native(suite, mtu) }
+            }
             (None, Some(_)) => Self::native(suite, mtu),
             (None, None) => Self::plain(mtu),
         };
@@ -76,6 +82,7 @@ impl Profile {
             may_be_silent: true,
             is_native: false,
             capabilities: Capabilities::default(),
+            videos: 1,
             video_codec: None,
             audio_format: None,
             // The stream may be handed on to browsers.
@@ -91,6 +98,7 @@ impl Profile {
             protection: Protection::Srtp,
             reports_arrivals: agreed.has_feedback,
             may_be_silent: false,
+            videos: agreed.videos,
             video_codec: Some(VideoCodec::H264),
             audio_format: Some(AudioFormat::plain(AudioCodec::Opus)),
             h264_profile: agreed.profile,

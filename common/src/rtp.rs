@@ -57,6 +57,13 @@ pub fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [_, 192..=223, ..])
 }
 
+/// Whether one of our own RTP packets is of a video or of its repair stream.
+pub fn is_video(bytes: &[u8]) -> bool {
+    let types =
+        [VIDEO_PAYLOAD_TYPE, PARITY_PAYLOAD_TYPE, RETRANSMISSION_PAYLOAD_TYPE, PROBE_PAYLOAD_TYPE];
+    bytes.get(1).is_some_and(|byte| types.contains(&(byte & 0x7f)))
+}
+
 impl Packet {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let rtp = RtpPacket::parse(bytes).ok()?;

@@ -184,6 +184,37 @@ impl<T> Mailbox<T> {
         self.0.next().await
     }
 
+    /// Like [`Self::next`], but it leaves the items that are not wanted. It also gives `None` if it is woken
+    /// and `is_in_vain`.
+    pub async fn next_wanted(
+        &self,
+        is_wanted: impl Fn(&T) -> bool,
+        is_in_vain: impl Fn() -> bool,
+    ) -> Option<T> {
+        loop {
+            let woken = self.0.0.for_tasks.notified();
+            {
+                let mut state = lock(&self.0.0.state);
+                if let Some(index) = state.items.iter().position(|(item, _)| is_wanted(item)) {
+                    state.weight -= 1;
+                    return state.items.remove(index).map(|(item, _)| item);
+                }
+                if state.closed || is_in_vain() {
+                    return None;
+                }
+            }
+            woken.await;
+        }
+    }
+
+    /// Drops the items that are of no more use, and wakes those who wait.
+    pub fn retain(&self, is_kept: impl Fn(&T) -> bool) {
+        let mut state = lock(&self.0.0.state);
+        state.items.retain(|(item, _)| is_kept(item));
+        state.weight = state.items.len();
+        self.0.wake(state);
+    }
+
     pub fn close(&self) {
         self.0.close();
     }

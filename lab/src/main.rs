@@ -96,6 +96,9 @@ struct Stream {
     /// Encode this clip [default: a stand-in for the codec, which is far faster]
     #[arg(long, value_name = "FILE")]
     clip: Option<PathBuf>,
+    /// Send one more camera, with this clip, and score it too; repeats
+    #[arg(long, value_name = "FILE", requires = "clip")]
+    other_clip: Vec<PathBuf>,
     #[arg(long, value_name = "WxH", default_value = "640x360")]
     size: Size,
     #[arg(long, default_value = "mpeg4", value_parser = choice::<VideoCodec>(), requires = "clip")]
@@ -134,6 +137,8 @@ struct Run<'a> {
     seed: u64,
     #[serde(flatten)]
     score: nowcam_lab::score::Score,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    other_cameras: Vec<nowcam_lab::score::Score>,
 }
 
 fn main() -> ExitCode {
@@ -182,13 +187,16 @@ impl Stream {
         let codec = if self.element.is_some() { ELEMENT_CODEC } else { self.codec };
         let size = codec.fit(self.size);
         let clip = self.clip.map(|path| Clip::load(&path, size)).transpose()?;
+        let other_clips = self.other_clip.iter().map(|path| Clip::load(path, size));
         let mut setup = Setup {
+            other_clips: other_clips.collect::<Result<_, _>>()?,
             source_fps: self.fps.into(),
             changing_scene: true,
             element: self.element,
             ..Setup::default()
         }
         .video(codec, size, clip)
+        .with_cameras(1 + self.other_clip.len())
         .modes(self.rate_control, self.recovery)
         .max_kbps(self.max_bitrate.as_kbps());
         for (name, values) in &self.set {
@@ -241,7 +249,15 @@ impl Links {
             for seed in 1..=self.seeds {
                 let (score, sim) =
                     links::run_bonded(link.clone(), others.clone(), setup.clone(), seed);
-                print_json(&Run { link: name, seed, score });
+                let (from, to) = links::SCORED;
+                let other_cameras =
+                    (1..setup.config.cameras).map(|it| sim.flows[0].camera_score(it, from, to));
+                print_json(&Run {
+                    link: name,
+                    seed,
+                    score,
+                    other_cameras: other_cameras.collect(),
+                });
                 panels.extend((seed == 1).then(|| links::panels(name, &sim)).into_iter().flatten());
             }
         }

@@ -61,16 +61,18 @@ impl Flow {
     /// milliseconds until it or a later frame was displayed. So skipped frames and freezes count as
     /// delay.
     pub fn delays(&self, from: f64, to: f64) -> Vec<(Time, f64)> {
-        self.delays_of(&self.receiver.shown, from, to)
+        self.delays_of(0, &self.receiver.shown, from, to)
     }
 
-    fn delays_of(&self, shown: &[Shown], from: f64, to: f64) -> Vec<(Time, f64)> {
+    fn delays_of(&self, track: usize, shown: &[Shown], from: f64, to: f64) -> Vec<(Time, f64)> {
         let number = |second: f64| (second * self.setup.source_fps).ceil() as i64;
         let delay = |captured: Time| {
             let shown = shown.get(shown.partition_point(|shown| shown.captured < captured));
             (captured, (shown.map_or(at(to) + Span::secs(2), |shown| shown.at) - captured).as_ms())
         };
-        (number(from)..number(to)).map(|number| delay(self.setup.capture_time(number))).collect()
+        (number(from)..number(to))
+            .map(|number| delay(self.setup.capture_time(number) + self.setup.phase(track)))
+            .collect()
     }
 
     /// The times between the pictures that were captured between these seconds.
@@ -79,18 +81,28 @@ impl Flow {
     }
 
     pub fn score(&self, from: f64, to: f64) -> Score {
-        let pictures = self.picture_score(&self.receiver.shown, &self.traffic, from, to);
-        Score { sound: self.sound_score(from, to), ..pictures }
+        Score { sound: self.sound_score(from, to), ..self.camera_score(0, from, to) }
+    }
+
+    /// Scores one camera's pictures. The rate is that of the whole connection.
+    pub fn camera_score(&self, track: usize, from: f64, to: f64) -> Score {
+        self.picture_score((track, self.receiver.shown_of(track)), &self.traffic, from, to)
     }
 
     /// Scores the pictures of another of the sender's viewers.
     pub fn score_of(&self, viewer: &Viewer, from: f64, to: f64) -> Score {
-        self.picture_score(viewer.shown(), &viewer.traffic, from, to)
+        self.picture_score((0, viewer.shown()), &viewer.traffic, from, to)
     }
 
-    fn picture_score(&self, shown: &[Shown], traffic: &Traffic, from: f64, to: f64) -> Score {
+    fn picture_score(
+        &self,
+        (track, shown): (usize, &[Shown]),
+        traffic: &Traffic,
+        from: f64,
+        to: f64,
+    ) -> Score {
         let delays: Vec<f64> =
-            self.delays_of(shown, from, to).into_iter().map(|(_, delay)| delay).collect();
+            self.delays_of(track, shown, from, to).into_iter().map(|(_, delay)| delay).collect();
         let shown = captured_between(shown, from, to);
         let psnr: Vec<f64> = shown.iter().map(|shown| shown.psnr).collect();
         let damaged: Vec<f64> =

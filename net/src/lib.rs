@@ -137,7 +137,7 @@ impl Link {
     }
 
     /// Never waits. A packet that the host cannot send now is lost, as it might be on the way.
-    pub fn send(&mut self, now: Time, peer: PeerId, Outgoing { kind, path, bytes }: &Outgoing) {
+    pub fn send(&mut self, now: Time, peer: PeerId, Outgoing { kind, path, bytes, .. }: &Outgoing) {
         match &mut self.kind {
             Kind::Sealed(link) => link.send(now, peer, *path, bytes),
             Kind::Plain(link) => link.send(*kind, bytes),

@@ -8,7 +8,7 @@ use numpy::{IntoPyArray, PyArray1, PyArray3, PyArrayDyn, PyArrayMethods};
 use pyo3::prelude::*;
 
 use crate::end::{End, Running};
-use crate::waiting::{EventFields, monotonic_seconds, peer_event, wait, wait_for_ever};
+use crate::waiting::{EventFields, exception, monotonic_seconds, peer_event, wait, wait_for_ever};
 
 /// Samples, and the capture time of the first.
 type SoundFields<'py> = (Bound<'py, PyArray1<f32>>, Option<f64>);
@@ -31,8 +31,25 @@ impl Receiver {
         Ok(PyClassInitializer::from(end).add_subclass(Self(receiver)))
     }
 
-    fn frame(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<Frame>> {
-        Ok(wait(py, timeout, self.0.frame_async())?.map(Frame))
+    fn frame(
+        &self,
+        py: Python<'_>,
+        timeout: Option<f64>,
+        camera: Option<&str>,
+    ) -> PyResult<Option<Frame>> {
+        let frame = match camera {
+            Some(name) => wait(py, timeout, self.0.frame_of_async(name)),
+            None => wait(py, timeout, self.0.frame_async()),
+        };
+        Ok(frame?.map(Frame))
+    }
+
+    fn cameras(&self) -> Vec<String> {
+        self.0.cameras()
+    }
+
+    fn choose_cameras(&self, py: Python<'_>, names: Vec<String>) -> PyResult<()> {
+        self.0.choose_cameras(&names).map_err(|failure| exception(py, &failure))
     }
 
     fn sound<'py>(
@@ -48,7 +65,7 @@ impl Receiver {
         Ok(wait(py, timeout, self.0.event_async())?.map(|event| match event {
             Event::Connected(peer) => peer_event("connected", peer),
             Event::Lost(peer) => peer_event("lost", peer),
-            _ => ("other", None),
+            _ => ("other", None, None),
         }))
     }
 }
@@ -74,6 +91,12 @@ impl Frame {
         PyArray1::from_slice(py, data).reshape(shape)
     }
 
+    /// The name of its camera. A sender's only camera is "main", unless it has been given another name.
+    #[getter]
+    fn camera(&self) -> &str {
+        self.0.camera()
+    }
+
     /// In pixels.
     #[getter]
     fn width(&self) -> usize {
@@ -86,7 +109,7 @@ impl Frame {
         self.0.height()
     }
 
-    /// Counts the decoded pictures from 0. A gap shows pictures that were not taken in time.
+    /// Counts this camera's decoded pictures from 0. A gap shows pictures that were not taken in time.
     #[getter]
     fn number(&self) -> u64 {
         self.0.number()

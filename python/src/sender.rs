@@ -44,8 +44,9 @@ impl Sender {
         format: &str,
         size: (usize, usize),
         bt709: bool,
-        captured: Option<f64>,
+        origin: (Option<String>, Option<f64>),
     ) -> PyResult<()> {
+        let (camera, captured) = origin;
         let format = match format {
             "bgr" => PixelFormat::Bgr,
             "rgb" => PixelFormat::Rgb,
@@ -56,6 +57,7 @@ impl Sender {
         let matrix = if bt709 { Matrix::Bt709 } else { Matrix::Bt601 };
         let image = Image::new(format, size.0, size.1, pixels.as_slice()?).matrix(matrix);
         let image = captured.map_or(image, |at| image.captured(instant(at)));
+        let image = camera.as_deref().map_or(image, |name| image.camera(name));
         py.detach(|| self.0.push_image(image)).map_err(|failure| exception(py, &failure))?;
         log_messages(py)
     }
@@ -77,11 +79,13 @@ impl Sender {
         Ok(wait(py, timeout, self.0.event_async())?.map(|event| match event {
             Event::ViewerJoined(peer) => peer_event("viewer_joined", peer),
             Event::ViewerLeft(peer) => peer_event("viewer_left", peer),
-            Event::SourceLost(SourceKind::Video) => ("video_lost", None),
-            Event::SourceLost(SourceKind::Audio) => ("audio_lost", None),
-            Event::SourceBack(SourceKind::Video) => ("video_back", None),
-            Event::SourceBack(SourceKind::Audio) => ("audio_back", None),
-            _ => ("other", None),
+            Event::SourceLost(SourceKind::Video) => ("video_lost", None, None),
+            Event::SourceLost(SourceKind::Audio) => ("audio_lost", None, None),
+            Event::SourceBack(SourceKind::Video) => ("video_back", None, None),
+            Event::SourceBack(SourceKind::Audio) => ("audio_back", None, None),
+            Event::CameraLost(name) => ("video_lost", None, Some(name)),
+            Event::CameraBack(name) => ("video_back", None, Some(name)),
+            _ => ("other", None, None),
         }))
     }
 }

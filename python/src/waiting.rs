@@ -21,7 +21,7 @@ static MESSAGES: LazyLock<Queue<(Level, String)>> = LazyLock::new(|| Queue::new(
 /// A peer's number, address, key and name.
 type PeerFields = (u64, String, String, Option<String>);
 /// An event's kind and peer.
-pub type EventFields = (&'static str, Option<PeerFields>);
+pub type EventFields = (&'static str, Option<PeerFields>, Option<String>);
 /// A message's channel, bytes and sender.
 pub type MessageFields = (String, Vec<u8>, Option<PeerFields>);
 
@@ -78,7 +78,7 @@ pub fn exception(py: Python<'_>, failure: &Failure) -> PyErr {
 }
 
 pub fn peer_event(kind: &'static str, peer: Peer) -> EventFields {
-    (kind, Some(peer_fields(peer)))
+    (kind, Some(peer_fields(peer)), None)
 }
 
 pub fn message_fields(message: Message) -> MessageFields {

@@ -9,7 +9,8 @@ use clap::{ArgGroup, Parser};
 use nowcam_app::cli::{self, Flags};
 use nowcam_app::{Connect, Failure, Outlets, RunWindow};
 use nowcam_common::playout::Mode;
-use nowcam_media::capture::AudioSource;
+use nowcam_common::units::Size;
+use nowcam_media::capture::{AudioSource, VideoSource};
 use nowcam_net::HostPort;
 
 use crate::config::{Config, PlainRtp};
@@ -23,13 +24,15 @@ Examples:
   nowcam-receiver --relay relay.example           meets a sender when both are behind NATs
   nowcam-receiver robot.local --playout e-mos     pictures wait for sound, for lip sync
   nowcam-receiver robot.local --drive --talk      steers, and talks back
+  nowcam-receiver robot.local --camera rear       takes only one of several cameras
+  nowcam-receiver friend.example --talk --video /dev/video0      a call
   nowcam-receiver robot.local --data-port motors=9000
   nowcam-receiver robot.local --record run.mp4
   nowcam-receiver robot.local --no-window --video-out - | ffplay -
   nowcam-receiver --sdp stream.sdp                plays another program's RTP
 
-Keys in the window: f full screen, s figures, m mute, t microphone, q quit.
-With --drive the letters steer, so use F11, F2, F3, F4 and F10 for these.";
+Keys in the window: f full screen, s figures, m mute, t microphone, c next camera, g grid, q quit.
+With --drive the letters steer, so use F11, F2, F3, F4, F6, F7 and F10 for these.";
 
 /// Shows, plays and records what nowcam-sender sends
 #[derive(Clone, Debug, Parser)]
@@ -42,6 +45,10 @@ struct Args {
     /// Take only the sender of this name, where several have the key
     #[arg(long, value_name = "NAME", conflicts_with = "sdp")]
     name: Option<String>,
+
+    /// Take only this of the sender's cameras, and steer by the first that is named; repeats [default: all]
+    #[arg(long, value_name = "NAME", conflicts_with = "sdp")]
+    camera: Vec<String>,
 
     /// Stop when the sender does, and do not wait for it to return
     #[arg(long, conflicts_with = "sdp")]
@@ -64,9 +71,9 @@ struct Args {
     #[arg(long, help_heading = "Output")]
     mute: bool,
 
-    /// Write each picture as Y4M when it is due; - is standard output
-    #[arg(long, value_name = "FILE", help_heading = "Output")]
-    video_out: Option<PathBuf>,
+    /// Write each picture of a camera as Y4M when it is due; - is standard output; repeats [default name: the first camera's]
+    #[arg(long, value_name = "[NAME=]FILE", help_heading = "Output")]
+    video_out: Vec<PathBuf>,
 
     /// Write what the speaker would play as WAV, in its place; - is standard output
     #[arg(long, value_name = "FILE", help_heading = "Output")]
@@ -91,6 +98,18 @@ struct Args {
     /// The sound for --talk: alsa:DEVICE, pulse:SOURCE, a media file or test [default: the microphone]
     #[arg(long, value_name = "SOURCE", requires = "talk", help_heading = "Data and talk-back")]
     audio: Option<AudioSource>,
+
+    /// Send a picture too, from any source that nowcam-sender's --video takes, such as /dev/video0
+    #[arg(long, value_name = "SOURCE", requires = "talk", help_heading = "Data and talk-back")]
+    video: Option<VideoSource>,
+
+    /// That picture's size [default: the source's; a camera's nearest to 1280x720]
+    #[arg(long, value_name = "WxH", requires = "video", help_heading = "Data and talk-back")]
+    size: Option<Size>,
+
+    /// Its most pictures a second [default: the source's; a camera's nearest to 30]
+    #[arg(long, value_name = "N", requires = "video", help_heading = "Data and talk-back")]
+    fps: Option<f64>,
 
     /// Play the plain, unencrypted RTP that this file describes
     #[arg(long, value_name = "FILE", conflicts_with_all = ["target", "listen"], help_heading = "Other senders")]
@@ -127,6 +146,7 @@ impl Config {
 impl Args {
     fn config(self, window: Option<RunWindow>) -> Result<Config, Failure> {
         let rtcp_to = self.rtcp_to.map(|to| to.to_string());
+        let video_out = self.video_out.iter().map(|it| cli::file_for_camera(it));
         let config = Config {
             name: self.name,
             link: self.flags.link(if self.flags.relay.is_empty() {
@@ -141,13 +161,20 @@ impl Args {
             window: window.filter(|_| !self.no_window),
             deblock: !self.no_deblock,
             mute: self.mute,
-            video_out: self.video_out,
+            cameras: self.camera,
+            video_out: video_out.clone().rfind(|(name, _)| name.is_none()).map(|(_, it)| it.into()),
+            video_out_of: video_out
+                .filter_map(|(name, it)| Some((name?.to_string(), it.into())))
+                .collect(),
             audio_out: self.audio_out,
             speaker: self.speaker,
             speaker_buffer: self.speaker_buffer.map(|ms| Duration::from_millis(ms.into())),
             data: self.flags.data(),
             drive: self.drive,
             talk: self.talk.then(|| self.audio.unwrap_or(AudioSource::Auto)),
+            video: self.video,
+            size: self.size.map(|size| (size.width, size.height)),
+            fps: self.fps,
             echo_cancel: !self.flags.no_echo_cancel,
             rtp: self.sdp.map(|sdp| PlainRtp { sdp, rtcp_to }),
         };

@@ -42,6 +42,11 @@ impl Sound {
 }
 
 impl Frame {
+    /// The name of its camera. A sender's only camera is `main`, unless it has been given another name.
+    pub fn camera(&self) -> &str {
+        self.0.camera.as_str()
+    }
+
     /// In pixels.
     pub fn width(&self) -> usize {
         self.0.picture.size().width
@@ -72,7 +77,7 @@ impl Frame {
         self.0.picture.to_packed(ChannelOrder::Bgr)
     }
 
-    /// Counts this receiver's decoded pictures from 0. A gap shows pictures that you did not take in time.
+    /// Counts this camera's decoded pictures from 0. A gap shows pictures that you did not take in time.
     pub fn number(&self) -> u64 {
         self.0.number
     }

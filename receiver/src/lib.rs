@@ -8,6 +8,8 @@
 //! ```
 #![deny(missing_docs)]
 
+mod call;
+mod choice;
 mod cli;
 mod config;
 mod event;
@@ -26,7 +28,7 @@ pub use nowcam_app::{
 };
 pub use nowcam_common::codec::Matrix;
 pub use nowcam_common::playout::Mode as Playout;
-pub use nowcam_media::capture::AudioSource;
+pub use nowcam_media::capture::{AudioSource, Url, VideoSource};
 pub use nowcam_media::record::RecordCodec;
 
 pub use config::{Config, PlainRtp};
@@ -34,7 +36,7 @@ pub use event::Event;
 pub use flag_api::Error;
 pub use frame::{Frame, Sound};
 pub use receiver::Receiver;
-pub use stats::Stats;
+pub use stats::{CameraStats, Stats};
 
 /// For the program. None of it is a promise.
 #[doc(hidden)]

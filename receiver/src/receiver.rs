@@ -3,9 +3,11 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use nowcam_app::{Background, Failure, Message};
+use nowcam_app::{Background, Cause, Failure, Message, Shown};
+use nowcam_common::cameras::CameraName;
 use nowcam_host::{Clock, block_on, block_on_within};
 
+use crate::choice::{Choice, parse_names};
 use crate::output::Taps;
 use crate::run::run;
 use crate::{Config, Event, Frame, Sound, Stats};
@@ -14,7 +16,7 @@ use crate::{Config, Event, Frame, Sound, Stats};
 ///
 /// Threads may share it. Each function that waits has an `_async` twin, which works with any async
 /// runtime and loses nothing when it is cancelled. Once the receiver has ended, the next call gives
-/// the reason, and later ones give [`Cause::Stopped`](crate::Cause::Stopped).
+/// the reason, and later ones give [`Cause::Stopped`].
 #[derive(Debug)]
 pub struct Receiver {
     taps: Taps,
@@ -61,7 +63,7 @@ impl Receiver {
         Ok(Self { taps, running })
     }
 
-    /// Waits for the next picture, and gives `None` if none comes in time. A caller that is slow
+    /// Waits for the next picture of the first camera, and gives `None` if none comes in time. A caller that is slow
     /// gets the newest and misses the others. [`Frame`] has an example.
     pub fn frame(&self, timeout: Duration) -> Result<Option<Frame>, Failure> {
         block_on_within(pin!(self.frame_async()), timeout.into()).transpose()
@@ -69,7 +71,72 @@ impl Receiver {
 
     /// [`Self::frame`] for async code, with no time limit.
     pub async fn frame_async(&self) -> Result<Frame, Failure> {
-        self.taps.frames.next().await.map(Frame).ok_or_else(|| self.running.why_ended())
+        let is_first = |it: &Shown| self.choice().taken.first() == Some(&it.camera);
+        let shown = self.taps.frames.next_wanted(is_first, || false).await;
+        shown.map(Frame).ok_or_else(|| self.running.why_ended())
+    }
+
+    /// The same for the camera of this name. It fails with [`Cause::InvalidInput`] if the sender has no such
+    /// camera, or this receiver does not take it.
+    ///
+    /// ```no_run
+    /// # let receiver = nowcam_receiver::Receiver::open(Default::default())?;
+    /// if let Some(frame) = receiver.frame_of("rear", std::time::Duration::from_secs(1))? {
+    ///     assert_eq!(frame.camera(), "rear");
+    /// }
+    /// # Ok::<(), nowcam_receiver::Failure>(())
+    /// ```
+    pub fn frame_of(&self, camera: &str, timeout: Duration) -> Result<Option<Frame>, Failure> {
+        block_on_within(pin!(self.frame_of_async(camera)), timeout.into()).transpose()
+    }
+
+    /// [`Self::frame_of`] for async code, with no time limit.
+    pub async fn frame_of_async(&self, camera: &str) -> Result<Frame, Failure> {
+        let name = parse_names(&[camera], Cause::InvalidInput)?;
+        let check = || {
+            let choice = self.choice();
+            choice.check(&name, Cause::InvalidInput)?;
+            let taken = CameraName::list(&choice.taken);
+            let mistake =
+                format!("this receiver takes only {taken}; choose the camera {camera} too");
+            let is_taken = choice.taken.is_empty() || choice.taken.contains(&name[0]);
+            if is_taken { Ok(()) } else { Err(Failure::new(Cause::InvalidInput, mistake)) }
+        };
+        loop {
+            check()?;
+            match self.taps.frames.next_wanted(|it| it.camera == name[0], || check().is_err()).await
+            {
+                Some(shown) => return Ok(Frame(shown)),
+                None if self.taps.frames.is_closed() => return Err(self.running.why_ended()),
+                None => {}
+            }
+        }
+    }
+
+    /// The names of the sender's cameras, in its own order. There are none until it has connected.
+    pub fn cameras(&self) -> Vec<String> {
+        self.choice().offered.iter().flatten().map(ToString::to_string).collect()
+    }
+
+    /// Takes only these cameras from now on. The first of them gets most of the link, and it is the one whose
+    /// pictures [`Self::frame`] gives and commands answer.
+    ///
+    /// ```no_run
+    /// # let receiver = nowcam_receiver::Receiver::open(Default::default())?;
+    /// receiver.choose_cameras(&["rear", "front"])?;
+    /// # Ok::<(), nowcam_receiver::Failure>(())
+    /// ```
+    pub fn choose_cameras(&self, cameras: &[impl AsRef<str>]) -> Result<(), Failure> {
+        self.running.check()?;
+        let (names, mut choice) = (parse_names(cameras, Cause::InvalidInput)?, self.choice());
+        if names.is_empty() {
+            return Err(Failure::new(Cause::InvalidInput, "choose at least one camera"));
+        }
+        choice.check(&names, Cause::InvalidInput)?;
+        choice.choose(names.clone());
+        self.taps.choice.put(choice);
+        self.taps.chosen.put(names);
+        Ok(())
     }
 
     /// Gives all the sound since the last call, up to the newest 2 s. If there is none, it waits for
@@ -202,5 +269,9 @@ impl Receiver {
     /// [`Self::close`] for async code.
     pub async fn close_async(&self) -> Result<(), Failure> {
         self.running.close().await
+    }
+
+    fn choice(&self) -> Choice {
+        self.taps.choice.peek().unwrap_or_default()
     }
 }

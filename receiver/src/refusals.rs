@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use nowcam_app::{Cause, Failure};
+use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::data::{Channel, Refusal};
 use nowcam_common::drive::INPUT_CHANNEL;
-use tracing::warn;
+use tracing::{info, warn};
 
 /// `what` is a channel, or `None` for our sound.
 pub fn warn_of(what: Option<Channel>, refusal: Refusal) {
@@ -35,6 +36,25 @@ pub fn warn_of(what: Option<Channel>, refusal: Refusal) {
             | Refusal::TooLarge { .. },
             _,
         ) => {}
+    }
+}
+
+/// Tells of the cameras that have stopped or come back between two lists of their states.
+pub fn warn_of_cameras(before: &[(CameraName, CameraState)], after: &[(CameraName, CameraState)]) {
+    for (name, state) in after.iter().filter(|it| !before.contains(it)) {
+        let was = |state| before.contains(&(name.clone(), state));
+        match state {
+            CameraState::Paused => warn!(
+                "the link is too narrow for the camera {name}, so the sender has paused it; to see it now, make it the first"
+            ),
+            CameraState::Lost => {
+                warn!("the sender has lost the camera {name}; check it, and the sender's log")
+            }
+            CameraState::Live if was(CameraState::Paused) || was(CameraState::Lost) => {
+                info!("the camera {name} is back")
+            }
+            _ => {}
+        }
     }
 }
 

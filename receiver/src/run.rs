@@ -3,13 +3,15 @@
 use std::pin::pin;
 use std::sync::Arc;
 
+use nowcam_app::cameras::OpenSources;
 use nowcam_app::playback::Timing;
 use nowcam_app::{
-    Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, SenderState, Switchboard,
-    channel_stats, parse_host,
+    Cause, Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, SenderState,
+    Switchboard, channel_stats, parse_host,
 };
+use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::connection::{self, Connection, Received};
-use nowcam_common::data::Ledger;
+use nowcam_common::data::{Ledger, STATUS_CHANNEL};
 use nowcam_common::drive::{DriveState, Driver, INPUT_CHANNEL, Steering};
 use nowcam_common::receive::{self, IncomingTracks};
 use nowcam_common::sdp;
@@ -23,10 +25,12 @@ use nowcam_media::record::Recorder;
 use nowcam_net::{self as net, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
 
+use crate::call::OwnCamera;
+use crate::choice::{Choice, parse_names};
 use crate::config::Config;
 use crate::event::Event;
 use crate::output::{Inputs, Outputs, Taps};
-use crate::refusals::{several_senders, warn_of};
+use crate::refusals::{several_senders, warn_of, warn_of_cameras};
 use crate::stats::{Meter, Stats};
 use crate::talk::Microphone;
 
@@ -39,12 +43,18 @@ struct Running<'a> {
     reporter: Reporter,
     meter: Meter,
     recorder: Option<&'a Recorder>,
-    outputs: Outputs,
+    outputs: Outputs<'a>,
+    /// The library's user may choose through these.
+    taps: Taps,
+    choice: Choice,
+    /// What the user was last told of each camera that is taken.
+    states: Vec<(CameraName, CameraState)>,
     config: receive::Config,
     settings: connection::Settings,
     switchboard: Switchboard,
     ledger: Ledger,
     microphone: Option<Microphone>,
+    own_camera: Option<OwnCamera>,
     sender: Option<(PeerId, Connection)>,
     sender_left: Option<Time>,
     steering: Steering,
@@ -57,15 +67,18 @@ pub async fn run(
     taps: Option<Taps>,
     outlets: Outlets<Event, Stats>,
 ) -> Result<(), Failure> {
-    let stopped = outlets.stop.wait(config.duration);
+    let mut stopped = pin!(outlets.stop.wait(config.duration));
     let sdp = config.rtp.as_ref().map(|rtp| sdp::load(&rtp.sdp)).transpose()?;
     let link = open_link(&config, sdp.as_ref())?;
     let switchboard =
         Switchboard::open(&config.data, outlets.outbox.clone(), outlets.inbox.clone())?;
     let echo = (config.talk.is_some() && config.echo_cancel).then(EchoCanceller::default);
     let reference = echo.as_ref().map(EchoCanceller::reference);
-    let microphone =
-        config.talk.as_ref().map(|source| Microphone::open(source, echo)).transpose()?;
+    let OpenSources { videos, audio } = tokio::select! {
+        opened = open_sources(&config) => opened?,
+        () = &mut stopped => return Ok(()),
+    };
+    let microphone = audio.map(|source| Microphone::start(source, echo)).transpose()?;
     let inputs = Inputs {
         outbox: outlets.outbox.clone(),
         microphone_muted: microphone.as_ref().map(|it| Arc::clone(&it.muted)),
@@ -74,13 +87,27 @@ pub async fn run(
     // The recording may refuse to replace a file, and then no other is touched.
     let recorder = config.files.record.as_ref().map(Recording::start).transpose()?;
     let outcome = async {
-        let recording = recorder.as_ref().map(Recorder::input);
+        let link = link.dump_to(config.files.dump_pcap.as_deref())?;
+        let reporter = Reporter::new(config.files.stats.as_deref())?;
+        let outputs =
+            Outputs::start(&config, &outlets.stop, recorder.as_ref(), taps.clone(), inputs)?;
+        let own_camera = config.own_camera().zip(videos.into_iter().next());
+        let own_view = outputs.panel.own_picture.clone();
+        let mut channels = switchboard.channels();
+        channels
+            .iter_mut()
+            .filter(|_| outputs.has_window)
+            .for_each(|it| it.extend(STATUS_CHANNEL.parse()));
         let mut running = Running {
             outlets: &outlets,
-            link: link.dump_to(config.files.dump_pcap.as_deref())?,
-            reporter: Reporter::new(config.files.stats.as_deref())?,
+            link,
+            reporter,
             meter: Meter::default(),
-            outputs: Outputs::start(&config, &outlets.stop, recording, taps, inputs)?,
+            outputs,
+            taps: taps.unwrap_or_default(),
+            choice: Choice::new(parse_names(&config.cameras, Cause::InvalidConfig)?),
+            states: Vec::new(),
+            own_camera: own_camera.map(|(it, source)| OwnCamera::start(it, source, own_view)),
             recorder: recorder.as_ref(),
             config: receive::Config::new(
                 rand::random(),
@@ -91,8 +118,8 @@ pub async fn run(
             sender: None,
             settings: connection::Settings {
                 mtu: config.link.packet_bytes().into(),
-                channels: switchboard.channels(),
                 modes: config.data.channel_modes()?,
+                channels,
                 ..Default::default()
             },
             switchboard,
@@ -102,6 +129,7 @@ pub async fn run(
             steering: Steering::default(),
             told: None,
         };
+        running.taps.choice.put(running.choice.clone());
         outlets.started.put(());
         let served = catch_panic(running.serve(config.once, stopped)).await;
         // The window may have left a last, neutral state.
@@ -117,6 +145,20 @@ pub async fn run(
     .await;
     let recorded = recorder.map_or(Ok(()), Recorder::finish);
     outcome.and(recorded.map_err(Failure::from))
+}
+
+/// The microphone and the camera of `--talk`.
+async fn open_sources(config: &Config) -> Result<OpenSources, Failure> {
+    let Some(audio) = &config.talk else {
+        return Ok(OpenSources { videos: Vec::new(), audio: None });
+    };
+    let sources = OpenSources::open(config.own_camera().as_slice(), audio, false, &[]).await?;
+    if sources.audio.is_none() && sources.videos.is_empty() {
+        let mistake =
+            "there is no microphone for --talk; plug one in, or name a source with --audio";
+        return Err(Failure::new(Cause::DeviceNotFound, mistake));
+    }
+    Ok(sources)
 }
 
 fn open_link(config: &Config, sdp: Option<&sdp::SessionDescription>) -> Result<Link, Failure> {
@@ -162,11 +204,17 @@ impl Running<'_> {
                 Some(sound) = async { self.microphone.as_ref()?.next().await } => {
                     self.sender.iter_mut().for_each(|(.., it)| it.send_sound(Time::now(), &sound));
                 }
+                Some(item) = async { self.own_camera.as_ref()?.next().await } => {
+                    let sender = self.sender.as_mut().map(|(_, it)| it);
+                    self.own_camera.as_mut().expect("it gave the item").take(Time::now(), item, sender);
+                }
+                Some(name) = self.outputs.panel.chosen.next() => self.choose(|it| it.put_first(&name)),
+                Some(names) = self.taps.chosen.next() => self.choose(|it| it.choose(names)),
                 () = deadline.wait() => if Time::now() >= end { break },
                 () = &mut stopped => break,
             }
-            self.receive();
-            self.pass_on(Time::now());
+            self.receive()?;
+            self.pass_on(Time::now())?;
             self.send(Time::now());
             self.report(Time::now());
             if let Some(names) = self.link.sealed().and_then(|it| it.endpoint.dilemma(Time::now()))
@@ -177,7 +225,7 @@ impl Running<'_> {
         Ok(())
     }
 
-    fn receive(&mut self) {
+    fn receive(&mut self) -> Result<(), Failure> {
         let outlets = self.outlets;
         let tell = |event: Option<Event>| event.map(|it| outlets.events.push_evicting(it));
         while let Some(event) = self.link.poll() {
@@ -197,9 +245,11 @@ impl Running<'_> {
                         &mut self.ledger,
                     ) {
                         match received {
-                            Received::Message(it) => self
-                                .switchboard
-                                .deliver(it.message, || Peer::of(*peer, &sender.peer)),
+                            Received::Message(it) => {
+                                self.outputs.show_message(now, &it.message);
+                                self.switchboard
+                                    .deliver(it.message, || Peer::of(*peer, &sender.peer))
+                            }
                             Received::Refused(what, refusal) => warn_of(what, refusal),
                         }
                     }
@@ -212,7 +262,7 @@ impl Running<'_> {
                 }
                 (net::Event::Closed(peer, identity, _), _) => {
                     tell(Peer::of(peer, &identity).map(Event::Lost));
-                    self.pass_on(now);
+                    self.pass_on(now)?;
                     self.sender.iter_mut().for_each(|(_, it)| it.close(&mut self.ledger));
                     (self.sender, self.sender_left) = (None, Some(now));
                     self.steering.on_closed();
@@ -221,9 +271,18 @@ impl Running<'_> {
                 _ => {}
             }
         }
+        Ok(())
     }
 
-    fn connect(&self, now: Time, sender: Identity) -> Connection {
+    /// Changes the choice of cameras, and tells the sender and the library's user.
+    fn choose(&mut self, change: impl FnOnce(&mut Choice)) {
+        change(&mut self.choice);
+        self.taps.choice.put(self.choice.clone());
+        let incoming = self.sender.as_mut().and_then(|(_, it)| it.incoming.as_mut());
+        incoming.into_iter().for_each(|it| it.choose(Time::now(), self.choice.tracks()));
+    }
+
+    fn connect(&mut self, now: Time, sender: Identity) -> Connection {
         let numbering = Numbering::random(&mut rand::rng(), ntp_origin());
         let mut connection = Connection::new(now, sender, self.settings.clone(), numbering);
         connection.incoming = Some(IncomingTracks::new(self.config.clone()));
@@ -236,14 +295,16 @@ impl Running<'_> {
             }
             None => {}
         }
+        self.own_camera.iter_mut().for_each(|it| it.on_connected(now, &mut connection));
         connection
     }
 
     /// Hands the frames and the sound to the outputs, and the sender's state to the window.
-    fn pass_on(&mut self, now: Time) {
-        let Some((peer, sender)) = &mut self.sender else { return };
+    fn pass_on(&mut self, now: Time) -> Result<(), Failure> {
+        let Some((peer, sender)) = &mut self.sender else { return Ok(()) };
         while let Some(it) = sender.take_reliable(&mut self.ledger, |it| self.switchboard.offer(it))
         {
+            self.outputs.show_message(now, &it);
             self.switchboard.deliver(it, || Peer::of(*peer, &sender.peer));
         }
         let drive = self.steering.state(now, sender);
@@ -262,18 +323,26 @@ impl Running<'_> {
                 microphone_works: self.microphone.as_ref().is_some_and(Microphone::works),
             });
         }
-        let Some(incoming) = &mut sender.incoming else { return };
-        self.outputs.timing.put(Timing {
-            follow_sound: incoming.pictures_follow_sound(),
-            picture_offset: incoming.picture_offset(now),
-            skew: incoming.skew(),
-        });
+        let Some(incoming) = &mut sender.incoming else { return Ok(()) };
+        self.outputs.pictures.timing.put(Timing::of(now, incoming));
         while let Some(event) = incoming.poll_event(now) {
-            self.outputs.take(*peer, event);
+            if let receive::Event::Begin(_, cameras) = &event {
+                self.choice.on_offer(cameras.clone())?;
+                self.taps.choice.put(self.choice.clone());
+                incoming.choose(now, self.choice.tracks());
+            }
+            self.outputs.take(*peer, event, &self.choice)?;
         }
-        if self.outputs.video.wants_key_frame() {
-            incoming.want_key_frame(now, 0);
+        self.outputs.pictures.wanted_key_frames().for_each(|it| incoming.want_key_frame(now, it));
+        let state_of =
+            |track: &usize| incoming.cameras().nth(*track).map(|(name, it)| (name.clone(), it));
+        let states = Vec::from_iter(incoming.chosen().iter().filter_map(state_of));
+        if states != self.states && !states.is_empty() {
+            warn_of_cameras(&self.states, &states);
+            self.outputs.panel.cameras.put(states.clone());
+            self.states = states;
         }
+        Ok(())
     }
 
     fn send(&mut self, now: Time) {
@@ -281,12 +350,15 @@ impl Running<'_> {
         self.switchboard.follow(backlogs, &mut self.ledger);
         self.switchboard.read(|message, mut driver: Driver| {
             if driver.hands.is_none() && message.channel.as_str() == INPUT_CHANNEL {
-                driver.picture = self.outputs.video.totals().last.map(|it| it.captured);
+                let first = self.choice.taken.first().and_then(|it| self.choice.track_of(it));
+                driver.picture =
+                    first.and_then(|it| Some(self.outputs.pictures.totals(it).last?.captured));
             }
             let sender = self.sender.as_mut().map(|(_, it)| it);
             self.steering.send(now, message, driver, sender, &mut self.ledger);
         });
         let Some((peer, sender)) = &mut self.sender else { return };
+        self.own_camera.iter_mut().for_each(|it| it.serve(now, *peer, sender));
         while let Some(packet) = sender.poll(now, &mut self.ledger) {
             self.link.send(now, *peer, &packet);
         }
@@ -296,7 +368,7 @@ impl Running<'_> {
         let stats = self.reporter.report(now, |elapsed| {
             let sender = self.sender.as_ref().map(|(_, it)| it);
             let incoming = sender.and_then(|it| it.incoming.as_ref());
-            let mut stats = self.meter.read(now, elapsed, incoming, &self.outputs);
+            let mut stats = self.meter.read(now, elapsed, incoming, (&self.choice, &self.outputs));
             stats.key = sender.and_then(|it| Some(it.peer.key.as_deref()?.into()));
             stats.name = sender.and_then(|it| Some(it.peer.name.as_deref()?.into()));
             let drive = sender.and_then(|it| self.steering.state(now, it));

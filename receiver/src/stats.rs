@@ -5,12 +5,14 @@ use std::fmt;
 
 use nowcam_app::playback::Totals;
 use nowcam_app::{ChannelStats, PathStats};
+use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::playout::quality::{mos, rating};
 use nowcam_common::receive::{IncomingTracks, Status};
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use serde::Serialize;
 
+use crate::choice::Choice;
 use crate::output::Outputs;
 
 /// A receiver's figures. Rates and percentages cover the last second, and counts run from the start
@@ -66,23 +68,52 @@ pub struct Stats {
     pub rejected_datagrams: u64,
     /// The recording has stopped with an error.
     pub recording_failed: bool,
+    /// The sender's cameras, by their names. The figures of a single camera above are the first's.
+    pub cameras: BTreeMap<String, CameraStats>,
     /// The data channels, by their names.
     pub channels: BTreeMap<String, ChannelStats>,
     /// The paths to the sender. Plain RTP has none.
     pub paths: Vec<PathStats>,
 }
 
+/// One camera's figures. The fields are as in [`Stats`].
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct CameraStats {
+    /// `live`, `waiting` for its first picture, `lost`, `paused` by a narrow link, or `off` if this end does
+    /// not take it.
+    pub state: &'static str,
+    /// This end steers by it.
+    pub first: bool,
+    /// The encoded video.
+    pub video_kbps: f64,
+    /// The pictures a second that were decoded.
+    pub fps: f64,
+    /// The last picture's width.
+    pub width: Option<usize>,
+    /// The last picture's height.
+    pub height: Option<usize>,
+    /// The pictures' mean estimated time from capture until they were decoded and due.
+    pub delay_ms: Option<f64>,
+    /// The age of the last picture.
+    pub picture_age_ms: Option<f64>,
+    /// The frames that were decoded with packets missing.
+    pub damaged_frames: u64,
+}
+
 /// Turns running totals into figures for the time since the last reading.
 #[derive(Default)]
 pub(crate) struct Meter {
     session: Status,
-    shown: Totals,
+    /// By track: the bytes of video, and what has been shown.
+    cameras: BTreeMap<usize, (u64, Totals)>,
     presented: (u64, Span),
 }
 
 impl Meter {
     pub fn on_new_session(&mut self) {
         self.session = Status::default();
+        self.cameras.values_mut().for_each(|(bytes, _)| *bytes = 0);
     }
 
     pub fn read(
@@ -90,32 +121,37 @@ impl Meter {
         now: Time,
         elapsed: Span,
         session: Option<&IncomingTracks>,
-        outputs: &Outputs,
+        (choice, outputs): (&Choice, &Outputs<'_>),
     ) -> Stats {
         let status = session.map_or(self.session, IncomingTracks::status);
         let before = std::mem::replace(&mut self.session, status);
-        let earlier = std::mem::replace(&mut self.shown, outputs.video.totals());
-        let (shown, ms) = (&self.shown, |span: Span| rounded(span.as_ms(), 1));
+        let read_camera = |(track, name): (usize, &CameraName)| {
+            let stats =
+                self.read_camera((now, elapsed), track, session, outputs.pictures.totals(track));
+            (name.to_string(), CameraStats { first: choice.taken.first() == Some(name), ..stats })
+        };
+        let cameras =
+            BTreeMap::from_iter(choice.offered.iter().flatten().enumerate().map(read_camera));
+        let first = cameras.values().find(|it| it.first).cloned().unwrap_or_default();
         let presented = outputs.panel.presented.peek().unwrap_or_default();
         let present = mean_since(std::mem::replace(&mut self.presented, presented), presented);
-        let decoded = mean_since((earlier.timed, earlier.delays), (shown.timed, shown.delays));
         let percent =
             |part: i64, whole: i64| (100.0 * part as f64 / whole.max(1) as f64).clamp(0.0, 100.0);
-        let size = shown.last.as_ref().map(|frame| frame.picture.size());
         let mut stats = Stats {
             connected: session.is_some(),
             kbps: rounded(Bitrate::of((status.bytes - before.bytes) as f64, elapsed).as_kbps(), 1),
-            fps: rounded((shown.pictures - earlier.pictures) as f64 / elapsed.as_secs(), 1),
-            width: size.map(|size| size.width),
-            height: size.map(|size| size.height),
+            fps: first.fps,
+            width: first.width,
+            height: first.height,
             rtt_ms: status.rtt.filter(|_| session.is_some()).map(ms),
             loss_pct: rounded(
                 percent(status.lost - before.lost, status.packets - before.packets),
                 2,
             ),
-            delay_ms: decoded.map(|delay| ms(delay + present.unwrap_or_default())),
+            delay_ms: first.delay_ms.map(|it| rounded(it + present.unwrap_or_default().as_ms(), 1)),
             present_ms: present.map(ms),
-            picture_age_ms: shown.last.as_ref().map(|frame| ms(frame.age_at(now))),
+            picture_age_ms: first.picture_age_ms,
+            cameras,
             recovered_packets: status.recovered,
             resent_packets: status.resent,
             damaged_frames: status.damaged_frames,
@@ -137,6 +173,43 @@ impl Meter {
         }
         stats
     }
+
+    fn read_camera(
+        &mut self,
+        (now, elapsed): (Time, Span),
+        track: usize,
+        session: Option<&IncomingTracks>,
+        shown: Totals,
+    ) -> CameraStats {
+        let (bytes_before, earlier) = self.cameras.remove(&track).unwrap_or_default();
+        let status = session.map(|it| it.status_of(track));
+        let bytes = status.map_or(bytes_before, |it| it.video_bytes);
+        let state = session.map_or(CameraState::Lost, |it| {
+            it.cameras().nth(track).map_or(CameraState::Live, |it| it.1)
+        });
+        let size = shown.last.as_ref().map(|frame| frame.picture.size());
+        let stats = CameraStats {
+            state: state.as_str(),
+            first: false,
+            video_kbps: rounded(
+                Bitrate::of(bytes.saturating_sub(bytes_before) as f64, elapsed).as_kbps(),
+                1,
+            ),
+            fps: rounded((shown.pictures - earlier.pictures) as f64 / elapsed.as_secs(), 1),
+            width: size.map(|size| size.width),
+            height: size.map(|size| size.height),
+            delay_ms: mean_since((earlier.timed, earlier.delays), (shown.timed, shown.delays))
+                .map(ms),
+            picture_age_ms: shown.last.as_ref().map(|frame| ms(frame.age_at(now))),
+            damaged_frames: status.map_or(0, |it| it.damaged_frames),
+        };
+        self.cameras.insert(track, (bytes, shown));
+        stats
+    }
+}
+
+fn ms(span: Span) -> f64 {
+    rounded(span.as_ms(), 1)
 }
 
 /// The mean of the spans that were added between two readings of a count and a sum.
@@ -165,6 +238,8 @@ impl Stats {
         {
             lines.push(format!("playout {delay:.0} ms  late {late:.1} %  MOS {mos:.1}  R {r:.0}"));
         }
+        let paused = self.cameras.iter().filter(|(_, it)| it.state == CameraState::Paused.as_str());
+        lines.extend(paused.map(|(name, _)| format!("{name} paused")));
         lines.extend(PathStats::lines(&self.paths));
         lines
     }

@@ -5,12 +5,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
-use nowcam_app::{Cause, Failure};
+use nowcam_app::Failure;
 use nowcam_common::codec::{AudioCodec, AudioFormat};
 use nowcam_common::send::SoundVersions;
 use nowcam_common::units::{Bitrate, Span};
 use nowcam_host::{Queue, join_within, spawn};
-use nowcam_media::capture::{AudioSource, Health, Sources, VideoSource};
+use nowcam_media::capture::{Health, Samples, Supervised};
 use nowcam_media::echo::EchoCanceller;
 use nowcam_media::encode::SoundEncoder;
 use nowcam_media::sound_thread::SoundThread;
@@ -30,12 +30,10 @@ pub struct Microphone {
 }
 
 impl Microphone {
-    pub fn open(source: &AudioSource, echo: Option<EchoCanceller>) -> Result<Self, Failure> {
-        let sources =
-            Sources::open(&VideoSource::None, source, Default::default(), Default::default())?;
-        let mistake =
-            "there is no microphone for --talk; plug one in, or name a source with --audio";
-        let source = sources.audio.ok_or_else(|| Failure::new(Cause::DeviceNotFound, mistake))?;
+    pub fn start(
+        source: Supervised<Samples>,
+        echo: Option<EchoCanceller>,
+    ) -> Result<Self, Failure> {
         let encoder = SoundEncoder::new(CODEC.0, CODEC.1)?;
         let (format, health) = (encoder.format().clone(), Arc::clone(&source.health));
         let mut sound = SoundThread::new(source, encoder);

@@ -8,15 +8,17 @@ use std::time::Duration;
 use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use nowcam_app::cli::{self, Flags, choice};
-use nowcam_app::{Failure, Outlets, RunWindow, require};
+use nowcam_app::{Cause, Failure, Outlets, RunWindow, require};
+use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::secure::Rights;
 use nowcam_common::transport::congestion::RateControl;
-use nowcam_common::units::{Bitrate, Size};
-use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, Pushed, VideoSource};
+use nowcam_common::units::Bitrate;
+use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, VideoSource};
 use nowcam_media::encode::EncoderChoice as Encoder;
 use nowcam_net::{HostPort, ListenAddress};
 
+use crate::camera_flags::CameraFlags;
 use crate::config::{Config, PlainRtp};
 use crate::driving::{Driving, parse_idle, parse_idle_after};
 use crate::web_config::{Web, Whip};
@@ -30,6 +32,8 @@ Examples:
   nowcam-sender --relay relay.example        meets a receiver that is behind a NAT too
   nowcam-sender --web 8080                   prints a link that any browser opens
   nowcam-sender --video rtsp://camera/main   an IP camera, with its sound
+  nowcam-sender --camera front=/dev/video0 --camera rear=/dev/video2
+  nowcam-sender --window                     a call: also shows the other end's picture
   nowcam-sender --video test --audio test    a test pattern and a tone
   nowcam-sender --size 1280x720 --max-bitrate 2.5M --record run.mp4
   nowcam-sender --data-to motors=127.0.0.1:9000      commands from the receiver
@@ -46,9 +50,8 @@ struct Args {
     #[arg(long, value_name = "NAME")]
     name: Option<String>,
 
-    /// A device, a URL (rtsp, rtsps, srt, http), a media file, a pipe, - (live Y4M), test, gst:PIPELINE or none [default: the first camera]
-    #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
-    video: Option<VideoSource>,
+    #[command(flatten)]
+    cameras: CameraFlags,
 
     /// alsa:DEVICE, pulse:SOURCE, a media file, test or none [default: the video's own sound, else the microphone]
     #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
@@ -57,14 +60,6 @@ struct Args {
     /// Repeat media files
     #[arg(long = "loop", help_heading = "Sources")]
     repeat: bool,
-
-    /// The picture size [default: the source's; a camera's nearest to 1280x720]
-    #[arg(long, value_name = "WxH", help_heading = "Sources")]
-    size: Option<Size>,
-
-    /// The most pictures a second [default: the source's; a camera's nearest to 30]
-    #[arg(long, value_name = "N", help_heading = "Sources")]
-    fps: Option<f64>,
 
     /// Use only this of the camera's formats, such as MJPG. --list-devices shows them
     #[arg(long, value_name = "FORMAT", ignore_case = true, help_heading = "Sources",
@@ -96,10 +91,6 @@ struct Args {
     #[arg(long, help_heading = "Encoding")]
     send_silence: bool,
 
-    /// Of the encoded video: 2500000, 2500k or 2.5M [default: 1M to 10M, by size and frame rate]
-    #[arg(long, value_name = "RATE", help_heading = "Encoding")]
-    max_bitrate: Option<Bitrate>,
-
     /// Of the encoded video [default: 16k]
     #[arg(long, value_name = "RATE", help_heading = "Encoding")]
     min_bitrate: Option<Bitrate>,
@@ -129,6 +120,14 @@ struct Args {
     #[arg(long, value_name = "DEVICE", default_value = "default", default_missing_value = "default",
           num_args = 0..=1, help_heading = "Data and talk-back")]
     speaker: String,
+
+    /// Show the picture of a viewer that calls with --talk --video
+    #[arg(long, help_heading = "Data and talk-back")]
+    window: bool,
+
+    /// Write that picture as Y4M; - is standard output
+    #[arg(long, value_name = "FILE", help_heading = "Data and talk-back")]
+    video_out: Option<PathBuf>,
 
     /// Obey `input` only while the picture that the driver saw is younger than this, counted until the command is back here
     #[arg(long, value_name = "MS", default_value_t = 750, help_heading = "Data and talk-back")]
@@ -189,9 +188,9 @@ struct Args {
 }
 
 /// Runs `nowcam-sender`.
-pub fn main(_window: Option<RunWindow>) -> ExitCode {
+pub fn main(window: Option<RunWindow>) -> ExitCode {
     cli::main(async |args: Args, stop| {
-        let config = args.config(VideoSource::FirstCamera, AudioSource::Auto)?;
+        let config = args.config(VideoSource::FirstCamera, AudioSource::Auto, window)?;
         if args.list_devices {
             cli::print(&(capture::list_devices() + "\n"));
             Ok(())
@@ -213,7 +212,7 @@ pub fn main(_window: Option<RunWindow>) -> ExitCode {
                 );
                 require(taken.iter().any(|it| it.as_str() == name), mistake)?;
             }
-            run::run(config, Pushed::default(), Outlets::new(stop)).await
+            run::run(config, Vec::new(), Outlets::new(stop)).await
         }
     })
 }
@@ -235,31 +234,46 @@ impl Config {
             !args.list_devices && args.new_key.is_none() && args.web_link.is_none(),
             "--list-devices, --new-key and --web-link start no sender; run nowcam-sender for them",
         )?;
-        args.config(VideoSource::Pushed, AudioSource::None)
+        args.config(VideoSource::Pushed, AudioSource::None, None)
     }
 }
 
 impl Args {
     /// `video` and `audio` are the sources for flags that name none.
-    fn config(&self, video: VideoSource, audio: AudioSource) -> Result<Config, Failure> {
+    fn config(
+        &self,
+        video: VideoSource,
+        audio: AudioSource,
+        window: Option<RunWindow>,
+    ) -> Result<Config, Failure> {
+        require(
+            !self.window || window.is_some(),
+            "this build has no window; use --video-out, or the program of the package nowcam, or build it with --features window",
+        )?;
+        let video_out = self.video_out.as_deref().map(cli::file_for_camera);
+        if let Some((Some(name), _)) =
+            video_out.clone().filter(|it| it.0 != Some(CameraName::default()))
+        {
+            return Err(Failure::new(
+                Cause::InvalidConfig,
+                CameraName::unknown(name.as_str(), [&CameraName::default()]),
+            ));
+        }
         let bps = |rate: Bitrate| rate.as_bps().round() as u32;
-        let config = Config {
+        let mut config = Config {
             name: self.name.clone(),
             link: self.flags.link(Config::default().link.connect),
             files: self.flags.files(),
             duration: self.flags.duration(),
-            video: self.video.clone().unwrap_or(video),
+            video,
             audio: self.audio.clone().unwrap_or(audio),
             repeat: self.repeat,
-            size: self.size.map(|size| (size.width, size.height)),
-            fps: self.fps,
             camera_format: self.camera_format.clone(),
             codec: self.codec,
             encoder: self.encoder.clone(),
             audio_codec: self.audio_codec,
             audio_bitrate: bps(self.audio_bitrate),
             send_silence: self.send_silence,
-            max_bitrate: self.max_bitrate.map(bps),
             min_bitrate: self.min_bitrate.map(bps),
             rate_control: self.rate_control,
             recovery: self.recovery,
@@ -274,6 +288,8 @@ impl Args {
             },
             speaker: self.speaker.clone(),
             echo_cancel: !self.flags.no_echo_cancel,
+            video_out: video_out.map(|(_, path)| path.into()),
+            window: window.filter(|_| self.window),
             rtp: self.rtp.as_ref().map(|to| PlainRtp {
                 to: to.to_string(),
                 sdp: self.sdp.clone(),
@@ -287,7 +303,9 @@ impl Args {
                 .whip
                 .clone()
                 .map(|url| Whip { url, token_file: self.whip_token_file.clone() }),
+            ..Config::default()
         };
+        self.cameras.apply(&mut config)?;
         config.check().map(|()| config)
     }
 }

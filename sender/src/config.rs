@@ -4,27 +4,21 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use nowcam_app::{
-    Cause, DataConfig, Failure, Files, LinkConfig, check_files, check_name, parse_host, require,
+    DataConfig, Failure, Files, LinkConfig, RunWindow, check_files, check_name, parse_host, require,
 };
 use nowcam_common::codec::{AudioCodec, EncoderSettings, Recovery, VideoCodec, VideoFormat};
 use nowcam_common::connection;
 use nowcam_common::data::Channel;
 use nowcam_common::profile::Profile;
 use nowcam_common::secure::Suite;
-use nowcam_common::send::VideoSettings;
 use nowcam_common::transport::congestion::RateControl;
-use nowcam_common::units::{Bitrate, Size, check_size};
-use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, CaptureOptions, VideoSource};
+use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, VideoSource};
 use nowcam_media::encode::{ELEMENT_CODEC, EncoderChoice as Encoder};
+use nowcam_media::record;
 
+use crate::cameras::{self, Camera};
 use crate::driving::Driving;
 use crate::web_config::{Web, Whip};
-
-/// The default `max_bitrate`, in bits a pixel: about 42 dB on a busy scene. It is kept within
-/// rates that small pictures need and that Wi-Fi carries.
-const BITS_A_PIXEL: f64 = 0.36;
-const DEFAULT_MAX_RANGE: (Bitrate, Bitrate) = (Bitrate::kbps(1000.0), Bitrate::kbps(10_000.0));
-const DEFAULT_MIN: Bitrate = Bitrate::kbps(16.0);
 
 /// A sender's settings. Each field has the name and meaning of a flag of `nowcam-sender`.
 ///
@@ -51,8 +45,11 @@ pub struct Config {
     pub files: Files,
     /// Stops the sender after this long.
     pub duration: Option<Duration>,
-    /// Where the pictures come from.
+    /// Where the pictures come from, unless there are `cameras`. This camera's name is `main`.
     pub video: VideoSource,
+    /// Up to eight cameras, in place of `video`. The first is the one that viewers steer by, unless they
+    /// choose another. The flag is `--camera`.
+    pub cameras: Vec<Camera>,
     /// Where the sound comes from.
     pub audio: AudioSource,
     /// Repeats media files. The flag is `--loop`.
@@ -74,8 +71,8 @@ pub struct Config {
     pub audio_bitrate: u32,
     /// Keeps sending through pauses in the sound.
     pub send_silence: bool,
-    /// The encoded video's highest rate, in bits a second. The default follows the size and frame
-    /// rate, and is 1 to 10 Mbit/s.
+    /// The encoded video's highest rate, in bits a second, for all cameras together. By default each
+    /// camera has its own, which follows its size and frame rate, and is 1 to 10 Mbit/s.
     pub max_bitrate: Option<u32>,
     /// The encoded video's lowest rate, in bits a second. The default is 16,000.
     pub min_bitrate: Option<u32>,
@@ -99,6 +96,10 @@ pub struct Config {
     /// Removes that sound's echo from the microphone, which is the default. The flag is
     /// `--no-echo-cancel`.
     pub echo_cancel: bool,
+    /// Writes a caller's pictures to this file as Y4M.
+    pub video_out: Option<PathBuf>,
+    /// Shows a caller's pictures. Only the program has a window.
+    pub(crate) window: Option<RunWindow>,
     /// Sends plain, unencrypted RTP to another program, in place of a connection.
     pub rtp: Option<PlainRtp>,
     /// Serves the browser viewer. [`Config::web_link`] gives the link that opens it.
@@ -134,6 +135,7 @@ impl Default for Config {
             files: Files::default(),
             duration: None,
             video: VideoSource::Pushed,
+            cameras: Vec::new(),
             audio: AudioSource::None,
             repeat: false,
             size: None,
@@ -159,6 +161,8 @@ impl Default for Config {
             driving: Driving::default(),
             speaker: "default".into(),
             echo_cancel: true,
+            video_out: None,
+            window: None,
             rtp: None,
             web: None,
             whip: None,
@@ -179,11 +183,20 @@ impl Config {
             .map(|(cert, key)| (&**cert, &**key))
             .unzip();
         let token = self.whip.as_ref().and_then(|whip| whip.token_file.as_deref());
-        check_files(
-            &self.link,
-            &self.files,
-            &[sdp],
-            &[self.video.path(), self.audio.path(), cert, key, token],
+        let cameras = self.camera_settings()?;
+        cameras::check(&cameras)?;
+        let recording = self.files.record.as_ref().map(|it| &it.path);
+        let recordings =
+            cameras.iter().skip(1).filter_map(|it| Some(record::path_for(recording?, &it.name)));
+        let recordings = Vec::from_iter(recordings);
+        let outputs =
+            recordings.iter().map(|it| Some(&**it)).chain([sdp, self.video_out.as_deref()]);
+        let inputs =
+            cameras.iter().map(|it| it.source.path()).chain([self.audio.path(), cert, key, token]);
+        check_files(&self.link, &self.files, &Vec::from_iter(outputs), &Vec::from_iter(inputs))?;
+        require(
+            !self.has_screen() || self.rtp.is_none(),
+            "plain RTP has no way back for a caller's picture; leave out --window and --video-out",
         )?;
         require(
             !self.uses_webrtc() || self.rtp.is_none(),
@@ -210,8 +223,6 @@ impl Config {
     }
 
     fn check_sources(&self) -> Result<(), Failure> {
-        let fps_fits = self.fps.is_none_or(|fps| (0.2..=240.0).contains(&fps));
-        require(fps_fits, "--fps must be from 0.2 to 240")?;
         require(
             self.camera_format.as_ref().is_none_or(|name| capture::camera_format(name).is_some()),
             format!(
@@ -224,22 +235,14 @@ impl Config {
             "--audio takes no URL; give it to --video, and its sound comes with it",
         )?;
         require(
-            !matches!((&self.video, &self.audio), (VideoSource::None, AudioSource::None)),
+            self.has_video() || self.audio != AudioSource::None,
             "with --video none and --audio none there is nothing to send",
         )
     }
 
     fn check_encoding(&self) -> Result<(), Failure> {
-        if let Some(size) = self.capture().size {
-            check_size(size).map_err(|error| Failure::new(Cause::InvalidConfig, error))?;
-            let (codec, fit) = (self.video_codec(), self.video_codec().fit(size));
-            let takes = codec.properties();
-            let needs = format!("multiples of {}, up to {}", takes.size_step, takes.largest);
-            let mistake =
-                format!("{codec} cannot take the size {size}: it needs {needs}; try --size {fit}");
-            require(size == fit, mistake)?;
-        }
-        let mut limits = self.min_bitrate.iter().chain(&self.max_bitrate);
+        let cameras = self.cameras.iter().filter_map(|it| it.max_bitrate.as_ref());
+        let mut limits = self.min_bitrate.iter().chain(&self.max_bitrate).chain(cameras);
         require(
             limits.all(|rate| (1000..=1_000_000_000).contains(rate)),
             "--min-bitrate and --max-bitrate must be from 1k to 1000M",
@@ -264,18 +267,12 @@ impl Config {
         if self.encoder == Encoder::Software { self.codec } else { ELEMENT_CODEC }
     }
 
-    pub(crate) fn uses_webrtc(&self) -> bool {
-        self.web.is_some() || self.whip.is_some()
+    pub(crate) fn has_screen(&self) -> bool {
+        self.window.is_some() || self.video_out.is_some()
     }
 
-    pub(crate) fn capture(&self) -> CaptureOptions {
-        let format = self.camera_format.as_ref();
-        CaptureOptions {
-            size: self.size.map(|(width, height)| Size::new(width, height)),
-            fps: self.fps,
-            repeat: self.repeat,
-            format: format.and_then(|name| capture::camera_format(name)),
-        }
+    pub(crate) fn uses_webrtc(&self) -> bool {
+        self.web.is_some() || self.whip.is_some()
     }
 
     pub(crate) fn suite(&self) -> Suite {
@@ -295,16 +292,6 @@ impl Config {
             modes,
             ..Default::default()
         }
-    }
-
-    pub(crate) fn video_settings(&self, format: VideoFormat) -> VideoSettings {
-        let [min, max] =
-            [self.min_bitrate, self.max_bitrate].map(|rate| Some(Bitrate::bps(rate?.into())));
-        let by_size = Bitrate::bps(format.size.pixels() as f64 * format.fps * BITS_A_PIXEL);
-        let default_max = by_size.max(DEFAULT_MAX_RANGE.0).min(DEFAULT_MAX_RANGE.1);
-        let max_bitrate = max.unwrap_or(default_max.max(min.unwrap_or_default()));
-        let min_bitrate = min.unwrap_or(DEFAULT_MIN.min(max_bitrate));
-        VideoSettings { format, min_bitrate, max_bitrate, weight: VideoSettings::FIRST_WEIGHT }
     }
 
     /// Those for the peer that the flags name: our own receiver, or a player of plain RTP.

@@ -14,6 +14,11 @@ pub enum Event {
     SourceLost(SourceKind),
     /// A source that was lost works again.
     SourceBack(SourceKind),
+    /// The one of [`Config::cameras`](crate::Config::cameras) that has this name has failed or ended. For
+    /// those cameras this comes in place of [`Self::SourceLost`].
+    CameraLost(String),
+    /// The camera of this name works again.
+    CameraBack(String),
 }
 
 /// Which of a sender's two sources an [`Event`] is about.
@@ -23,4 +28,10 @@ pub enum SourceKind {
     Video,
     /// The source of the sound.
     Audio,
+}
+
+impl SourceKind {
+    pub(crate) fn event(self, is_present: bool) -> Event {
+        if is_present { Event::SourceBack(self) } else { Event::SourceLost(self) }
+    }
 }

@@ -48,6 +48,7 @@ pub struct Image<'a> {
     stride: Option<usize>,
     matrix: Option<Matrix>,
     captured: Option<Instant>,
+    pub(crate) camera: Option<&'a str>,
 }
 
 /// Mono sound in your memory, for [`Sender::push_sound`](crate::Sender::push_sound).
@@ -67,7 +68,7 @@ impl<'a> Image<'a> {
     /// A picture with no padding that was captured just now. Each side is 16 to 4096 pixels.
     pub fn new(format: PixelFormat, width: usize, height: usize, data: &'a [u8]) -> Self {
         let size = Size::new(width, height);
-        Self { format, size, data, stride: None, matrix: None, captured: None }
+        Self { format, size, data, stride: None, matrix: None, captured: None, camera: None }
     }
 
     /// Sets the bytes from the start of one row to the start of the next, in the first plane.
@@ -85,6 +86,11 @@ impl<'a> Image<'a> {
     /// count the time that it has spent in your program as part of its age.
     pub fn captured(self, at: Instant) -> Self {
         Self { captured: Some(at), ..self }
+    }
+
+    /// Names the one of [`Config::cameras`](crate::Config::cameras) that it is from. The default is the first.
+    pub fn camera(self, name: &'a str) -> Self {
+        Self { camera: Some(name), ..self }
     }
 
     /// Copies the picture, and returns it with its capture time.

@@ -9,16 +9,18 @@
 //! ```
 #![deny(missing_docs)]
 
+mod camera_flags;
+mod cameras;
 mod cli;
 mod config;
 mod driving;
-mod encoder;
 mod event;
 mod feed;
 mod flag_api;
 mod input;
 mod links;
 mod run;
+mod screen;
 mod sender;
 mod setup;
 mod stats;
@@ -37,13 +39,14 @@ pub use nowcam_media::capture::{AudioSource, Url, VideoSource};
 pub use nowcam_media::encode::EncoderChoice as Encoder;
 pub use nowcam_media::record::RecordCodec;
 
+pub use cameras::Camera;
 pub use config::{Config, PlainRtp};
 pub use driving::Driving;
 pub use event::{Event, SourceKind};
 pub use flag_api::Error;
 pub use input::{Image, PixelFormat, Sound};
 pub use sender::Sender;
-pub use stats::{Stats, ViewerStats};
+pub use stats::{CameraStats, Stats, VideoStats, ViewerStats};
 pub use web_config::{Web, Whip};
 
 /// For the program. None of it is a promise.

@@ -5,10 +5,12 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use nowcam_app::cameras::{CameraSettings, EncoderThreads, News, OpenSources};
 use nowcam_app::{Failure, Outlets, Peer, Recording, Reporter, Switchboard};
+use nowcam_common::cameras::CameraState;
 use nowcam_common::codec::VideoFormat;
 use nowcam_common::send::Numbering;
-use nowcam_common::units::{Span, Time};
+use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_common::viewers::{FromViewer, Robot, Source, Task, Viewers};
 use nowcam_host::{Clock, catch_panic, ntp_origin};
 use nowcam_media::Picture;
@@ -17,13 +19,13 @@ use nowcam_media::echo::EchoCanceller;
 use nowcam_media::encode::SoftwareEncoder;
 use nowcam_media::record::Recorder;
 use nowcam_net as net;
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::encoder::EncoderThreads;
-use crate::event::Event;
+use crate::event::{Event, SourceKind};
 use crate::feed::{Feed, Item};
 use crate::links::Links;
+use crate::screen::Screen;
 use crate::setup;
 use crate::stats::{Meter, Stats};
 use crate::talk_back::TalkBack;
@@ -33,6 +35,9 @@ const LINGER: Span = Span::ms(300);
 
 struct Running<'a> {
     config: &'a Config,
+    cameras: &'a [CameraSettings],
+    /// How many of their sources have ended.
+    ended: usize,
     outlets: &'a Outlets<Event, Stats>,
     link: Links,
     rtp_to: Option<SocketAddr>,
@@ -42,6 +47,7 @@ struct Running<'a> {
     encoders: EncoderThreads,
     switchboard: Switchboard,
     talk_back: TalkBack,
+    screen: Option<Screen>,
     reporter: Reporter,
     meter: Meter,
     end: Time,
@@ -49,13 +55,14 @@ struct Running<'a> {
 
 pub async fn run(
     config: Config,
-    pushed: Pushed,
+    pushed: Vec<Pushed>,
     outlets: Outlets<Event, Stats>,
 ) -> Result<(), Failure> {
     let mut stop = pin!(outlets.stop.wait(config.duration));
+    let cameras = config.camera_settings()?;
     let open = async {
         let element = setup::find_element(&config).await;
-        let sources = setup::open_sources(&config, pushed).await?;
+        let sources = OpenSources::open(&cameras, &config.audio, config.repeat, &pushed).await?;
         Ok::<_, Failure>((element, sources, setup::open_link(&config).await?))
     };
     let (element, sources, (mut link, rtp_to)) = tokio::select! {
@@ -72,34 +79,50 @@ pub async fn run(
     // The recording may refuse to replace a file, and then no other is touched.
     let recorder = config.files.record.as_ref().map(Recording::start).transpose()?;
     let outcome = async {
-        let recording = recorder.as_ref().map(Recorder::input);
         let echo = config.echo_cancel.then(EchoCanceller::default);
         let robot = Robot {
             introduction: identity.introduction.clone(),
             connection: config.connection(switchboard.channels()),
             rules: config.driving.rules()?,
             has_speaker: config.speaker != "none",
-            has_camera: sources.video.is_some() && !matches!(config.video, VideoSource::Pushed),
+            has_screen: config.has_screen(),
+            has_camera: cameras.iter().any(|it| !matches!(it.source, VideoSource::Pushed)),
         };
+        let talk_back = TalkBack::new(&config.speaker, echo.as_ref().map(EchoCanceller::reference));
+        let feed =
+            Feed::start(&config, (&cameras, sources), recorder.as_ref(), echo, &outlets.events)?;
+        let source = Source {
+            cameras: cameras.iter().map(CameraSettings::waiting).collect(),
+            max_bitrate: config
+                .max_bitrate
+                .filter(|_| cameras.len() > 1)
+                .map(|it| Bitrate::bps(it.into())),
+            audio: feed.audio_format.clone(),
+            sends_silence: config.send_silence,
+        };
+        let open_screen = || Screen::open(&config, &outlets.stop, talk_back.playout.clone());
         let mut running = Running {
             config: &config,
+            cameras: &cameras,
+            ended: 0,
             outlets: &outlets,
             link: link.dump_to(config.files.dump_pcap.as_deref())?,
             rtp_to,
             reporter: Reporter::new(config.files.stats.as_deref())?,
             meter: Meter::new(&identity.introduction.name),
             recorder: recorder.as_ref(),
-            talk_back: TalkBack::new(&config.speaker, echo.as_ref().map(EchoCanceller::reference)),
-            feed: Feed::start(&config, sources, recording, echo, &outlets.events)?,
-            viewers: Viewers::new(robot),
+            screen: config.has_screen().then(open_screen).transpose()?,
+            talk_back,
+            feed,
+            viewers: Viewers::new(robot, source),
             switchboard,
             encoders: EncoderThreads::new(element),
             end: Time::NEVER,
         };
         outlets.started.put(());
         let outcome = catch_panic(running.serve(stop)).await;
-        running.say_goodbye();
-        outcome?
+        let finished = running.say_goodbye();
+        outcome?.and(finished)
     }
     .await;
     let recorded = recorder.map_or(Ok(()), Recorder::finish);
@@ -108,8 +131,8 @@ pub async fn run(
 
 impl Running<'_> {
     async fn serve(&mut self, mut stop: Pin<&mut impl Future<Output = ()>>) -> Result<(), Failure> {
-        if self.feed.video_health.is_none() {
-            self.configure(None)?;
+        if self.cameras.is_empty() {
+            self.describe(None)?;
         }
         while Time::now() < self.end {
             let deadline = self.viewers.deadline().min(self.reporter.deadline()).min(self.end);
@@ -130,39 +153,61 @@ impl Running<'_> {
         Ok(())
     }
 
-    fn configure(&mut self, video: Option<VideoFormat>) -> Result<(), Failure> {
-        let (encoder, audio) =
-            (video.map(|it| self.config.encoder_settings(it)), self.feed.audio_format.clone());
-        // An encoder that cannot work for anyone is an error now. Later, a fault is one viewer's.
-        encoder.map(SoftwareEncoder::new).transpose()?;
-        if let Some((path, to)) =
-            self.config.rtp.as_ref().and_then(|rtp| rtp.sdp.as_ref()).zip(self.rtp_to)
-        {
-            setup::write_sdp(path, to, encoder, audio.clone())?;
-        }
-        let video = video.map(|format| self.config.video_settings(format));
-        self.viewers.set_source(
-            Time::now(),
-            Source { video, audio, sends_silence: self.config.send_silence },
-        );
-        Ok(())
+    /// Writes the SDP file, if one is asked for, with the first camera's format.
+    fn describe(&self, video: Option<VideoFormat>) -> Result<(), Failure> {
+        let path = self.config.rtp.as_ref().and_then(|rtp| rtp.sdp.as_ref());
+        let Some((path, to)) = path.zip(self.rtp_to) else { return Ok(()) };
+        let encoder = video.map(|it| self.config.encoder_settings(it));
+        setup::write_sdp(path, to, encoder, self.feed.audio_format.clone())
     }
 
     fn take(&mut self, item: Item) -> Result<(), Failure> {
         match item {
-            Item::Picture(frame) => {
-                if !self.viewers.has_source() {
-                    self.configure(Some(frame.format))?;
+            Item::Camera(track, News::Picture(frame)) => {
+                if self.viewers.cameras()[track].state == CameraState::Waiting {
+                    self.on_format(track, frame.format)?;
                 }
-                self.viewers.on_picture(Time::now(), frame.captured, frame.picture);
+                if let Some(screen) = self.screen.as_ref().filter(|_| track == 0) {
+                    screen.panel.own_picture.put(Arc::clone(&frame.picture));
+                }
+                self.viewers.on_picture(Time::now(), (track, frame.captured, frame.picture));
             }
-            Item::Sound(codec, sound) => self.viewers.on_sound(Time::now(), codec, &sound),
-            Item::End => {
+            Item::Camera(track, News::Presence(is_present)) => self.on_presence(track, is_present),
+            Item::Camera(track, News::End(outcome)) if self.ended + 1 < self.cameras.len() => {
+                let cause =
+                    outcome.map_or_else(|it| it.to_string(), |()| "its source has ended".into());
+                warn!("going on without the camera {}: {cause}", self.cameras[track].name);
+                self.ended += 1;
+                self.on_presence(track, false);
+            }
+            Item::Camera(_, News::End(Err(error))) => return Err(error.into()),
+            Item::Camera(_, News::End(Ok(()))) | Item::End => {
                 info!("the source has ended");
                 self.end = Time::now() + LINGER;
             }
+            Item::Sound(codec, sound) => self.viewers.on_sound(Time::now(), codec, &sound),
         }
         Ok(())
+    }
+
+    fn on_format(&mut self, track: usize, format: VideoFormat) -> Result<(), Failure> {
+        // An encoder that cannot work for anyone is an error now. Later, a fault is one viewer's.
+        SoftwareEncoder::new(self.config.encoder_settings(format))?;
+        if track == 0 {
+            self.describe(Some(format))?;
+        }
+        self.viewers.on_format(Time::now(), track, self.cameras[track].video_settings(format));
+        Ok(())
+    }
+
+    fn on_presence(&mut self, track: usize, is_present: bool) {
+        self.viewers.on_presence(Time::now(), track, is_present);
+        let name = self.cameras[track].name.to_string();
+        self.outlets.events.push_evicting(match (self.config.cameras.is_empty(), is_present) {
+            (true, _) => SourceKind::Video.event(is_present),
+            (false, true) => Event::CameraBack(name),
+            (false, false) => Event::CameraLost(name),
+        });
     }
 
     fn receive(&mut self) {
@@ -197,7 +242,7 @@ impl Running<'_> {
 
     /// Hands on the viewers' messages and sound.
     fn deliver(&mut self) {
-        self.viewers.speaker_has_failed = self.talk_back.has_failed();
+        self.viewers.speaker_has_failed = self.talk_back.playout.has_failed();
         while let Some(event) =
             self.viewers.poll_with_reliable(Time::now(), |it| self.switchboard.offer(it))
         {
@@ -205,15 +250,23 @@ impl Running<'_> {
                 FromViewer::Message(peer, message) => self
                     .switchboard
                     .deliver(message, || Peer::of(peer?, self.viewers.identity(peer?)?)),
-                FromViewer::Talk(peer, event) => self.talk_back.take(peer, event),
+                FromViewer::Talk(peer, event) => {
+                    let sound = if let Some(it) = &self.screen {
+                        it.take(peer, event)
+                    } else {
+                        Some(event)
+                    };
+                    sound.into_iter().for_each(|it| self.talk_back.take(peer, it));
+                }
                 FromViewer::TalkEnded(peer) => self.talk_back.end(peer),
             }
         }
+        self.screen.iter().for_each(|it| it.follow(Time::now(), self.viewers.caller()));
     }
 
     /// Opens and closes encoders, for video and for sound, as the viewers need them.
     fn follow_viewers(&mut self) {
-        self.encoders.follow(&self.viewers);
+        self.encoders.follow(&self.viewers.encoders);
         let wants_opus = self
             .viewers
             .iter_mut()
@@ -242,15 +295,19 @@ impl Running<'_> {
             stats.rejected_datagrams = self.link.native.rejected();
             stats
         });
-        stats.into_iter().for_each(|stats| self.outlets.stats.put(stats));
+        if let Some(stats) = stats {
+            self.screen.iter().for_each(|it| it.panel.figures.put(vec![stats.to_string()]));
+            self.outlets.stats.put(stats);
+        }
     }
 
-    fn say_goodbye(mut self) {
+    fn say_goodbye(mut self) -> Result<(), Failure> {
         self.send();
         self.viewers.close(Time::now());
         self.switchboard.close(&mut self.viewers.ledger);
         self.deliver();
         self.send();
         self.link.close();
+        self.screen.map_or(Ok(()), Screen::finish)
     }
 }

@@ -5,7 +5,9 @@ use std::pin::pin;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use nowcam_app::cameras::CameraSettings;
 use nowcam_app::{Background, Cause, Failure, Message};
+use nowcam_common::cameras::CameraName;
 use nowcam_host::{block_on, block_on_within, lock};
 use nowcam_media::Converter;
 use nowcam_media::capture::{AudioSource, Pushed, VideoSource};
@@ -19,11 +21,12 @@ use crate::{Config, Event, Image, Sound, Stats};
 /// runtime and loses nothing when it is cancelled. Once the sender has ended, the next call gives
 /// the reason, and later ones give [`Cause::Stopped`].
 pub struct Sender {
-    pushed: Pushed,
-    takes_pictures: bool,
+    /// By camera. The first also takes the sound, and is there even with no camera.
+    pushed: Vec<Pushed>,
+    cameras: Vec<CameraSettings>,
     takes_sound: bool,
-    /// Only the threads that push pictures use this.
-    converter: Mutex<Converter>,
+    /// By camera. Only the threads that push pictures use these.
+    converters: Vec<Mutex<Converter>>,
     running: Background<Event, Stats>,
 }
 
@@ -58,17 +61,19 @@ impl Sender {
     /// ```
     pub async fn open_async(config: Config) -> Result<Self, Failure> {
         config.check()?;
-        let takes_pictures = matches!(config.video, VideoSource::Pushed);
-        let (takes_sound, pushed) = (config.audio == AudioSource::Pushed, Pushed::default());
+        let (cameras, takes_sound) =
+            (config.camera_settings()?, config.audio == AudioSource::Pushed);
+        let (pushed, converters): (Vec<Pushed>, _) =
+            (0..cameras.len().max(1)).map(|_| (Pushed::default(), Mutex::default())).unzip();
         let its_pushed = pushed.clone();
         let job = async move |outlets| run(config, its_pushed, outlets).await;
         let running = Background::start("sender", job, || ()).await?;
-        Ok(Self { pushed, takes_pictures, takes_sound, converter: Mutex::default(), running })
+        Ok(Self { pushed, cameras, takes_sound, converters, running })
     }
 
     /// Sends a picture. It never waits for the link: a picture that there is no room for gives way
     /// to the next. The first picture sets the stream's size, and later ones are scaled to that,
-    /// with black bars if they have another shape.
+    /// with black bars if they have another shape. [`Image::camera`] names one of several cameras.
     ///
     /// ```no_run
     /// # use nowcam_sender::{Config, Image, PixelFormat, Sender};
@@ -78,8 +83,17 @@ impl Sender {
     /// # Ok::<(), nowcam_sender::Failure>(())
     /// ```
     pub fn push_image(&self, image: Image<'_>) -> Result<(), Failure> {
-        self.check_pushed(self.takes_pictures, "video")?;
-        self.pushed.pictures.put(image.to_picture(&mut lock(&self.converter))?);
+        let find = |name| {
+            self.cameras.iter().position(|it| it.name.as_str() == name).ok_or_else(|| {
+                let names = self.cameras.iter().map(|it| &it.name);
+                Failure::new(Cause::InvalidInput, CameraName::unknown(name, names))
+            })
+        };
+        let track = image.camera.map_or(Ok(0), find)?;
+        let source = self.cameras.get(track).map(|it| &it.source);
+        let setting = if self.cameras.len() > 1 { "camera" } else { "video" };
+        self.check_pushed(matches!(source, Some(VideoSource::Pushed)), setting)?;
+        self.pushed[track].pictures.put(image.to_picture(&mut lock(&self.converters[track]))?);
         Ok(())
     }
 
@@ -97,7 +111,7 @@ impl Sender {
         self.check_pushed(self.takes_sound, "audio")?;
         let block = sound.to_pushed()?;
         let samples = block.samples.len();
-        if samples > 0 && !self.pushed.sound.push_weighing(block, samples) {
+        if samples > 0 && !self.pushed[0].sound.push_weighing(block, samples) {
             let mistake = "sound is pushed faster than it plays; push each block as it is captured";
             return Err(Failure::new(Cause::InvalidInput, mistake));
         }

@@ -1,9 +1,10 @@
-//! Opens the sources and the link, and tells the user how the other end gets to it.
+//! Opens the link, and tells the user how the other end gets to it.
 
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+use nowcam_app::cameras::aside;
 use nowcam_app::{Cause, Connect, Failure, OwnIdentity, announce, parse_host};
 use nowcam_common::codec::{AudioFormat, EncoderSettings};
 use nowcam_common::payload::{self, VideoPayload};
@@ -11,8 +12,7 @@ use nowcam_common::secure::{Rights, Role};
 use nowcam_common::transport::{MediaKind, Ports};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::{rtp, sdp};
-use nowcam_host::{Clock, Mailbox, create_output, spawn};
-use nowcam_media::capture::{Pushed, Sources};
+use nowcam_host::{Clock, create_output};
 use nowcam_media::encode::{self, ChosenElement, TRIAL_FORMAT};
 use nowcam_media::{Picture, VideoEncoder};
 use nowcam_net::key_file;
@@ -21,24 +21,11 @@ use tracing::{info, warn};
 
 use crate::config::Config;
 
-pub async fn open_sources(config: &Config, pushed: Pushed) -> Result<Sources, Failure> {
-    let (video, audio, capture) = (config.video.clone(), config.audio.clone(), config.capture());
-    Ok(aside(move || Sources::open(&video, &audio, pushed, capture)).await?)
-}
-
 /// The GStreamer element to encode with, or `None` for software.
 pub async fn find_element(config: &Config) -> Option<ChosenElement> {
     let encoder = config.encoder.clone();
     let settings = config.encoder_settings(TRIAL_FORMAT);
     aside(move || encode::find_element(&encoder, settings)).await
-}
-
-/// Runs a job on a thread of its own, so that a stop is obeyed while a pipe or a device keeps us waiting.
-async fn aside<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> T {
-    let done = Mailbox::default();
-    let outlet = done.clone();
-    spawn("open", move || outlet.put(job()));
-    done.next().await.expect("the mailbox is never closed")
 }
 
 /// Returns the link, and where plain RTP goes.

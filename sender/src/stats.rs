@@ -6,8 +6,9 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_app::{ChannelStats, PathStats, channel_stats};
+use nowcam_common::cameras::CameraState;
 use nowcam_common::secure::PeerId;
-use nowcam_common::send::Totals;
+use nowcam_common::send::{OutgoingTracks, Totals};
 use nowcam_common::transport::PathFigures;
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use nowcam_common::viewers::{Viewer, Viewers};
@@ -38,6 +39,8 @@ pub struct Stats {
     pub encoders: usize,
     /// The processor cannot keep up, so the encoders' effort is lowered, and perhaps the size.
     pub processor_limited: bool,
+    /// The cameras, by their names. The figures of a single camera above are the first's.
+    pub cameras: BTreeMap<String, CameraStats>,
     /// The data channels, by their names.
     pub channels: BTreeMap<String, ChannelStats>,
     /// The first viewer's figures stand at the top too, since most senders have one.
@@ -89,12 +92,59 @@ pub struct ViewerStats {
     pub forced_key_frames: u64,
     /// The paths to it. Plain RTP and WebRTC have none.
     pub paths: Vec<PathStats>,
+    /// What it gets of each camera. The figures of a single camera above are of the one that it steers by.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub cameras: BTreeMap<String, VideoStats>,
+}
+
+/// One camera's figures.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct CameraStats {
+    /// The pictures a second that its source gave.
+    pub source_fps: f64,
+    /// The source's frames that could not be used, since the start.
+    pub damaged_frames: u64,
+    /// Its source has failed or ended, and is not back yet.
+    pub camera_lost: bool,
+    /// What the first viewer gets of it.
+    #[serde(flatten)]
+    pub sent: Option<VideoStats>,
+}
+
+/// What one viewer gets of one camera. The fields are as in [`ViewerStats`].
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct VideoStats {
+    /// `live`, `waiting` for its first picture, `lost`, `paused` by a narrow link, or `off` if the viewer does
+    /// not take it.
+    pub state: &'static str,
+    /// The viewer steers by it.
+    pub first: bool,
+    /// The encoded video.
+    pub video_kbps: f64,
+    /// What rate control allows the encoder.
+    pub target_kbps: f64,
+    /// Forward error correction (FEC).
+    pub parity_kbps: f64,
+    /// The frames a second that were sent.
+    pub fps: f64,
+    /// The width that is sent.
+    pub width: Option<usize>,
+    /// The height that is sent.
+    pub height: Option<usize>,
+    /// The retransmissions that were sent.
+    pub resent_packets: u64,
+    /// All key frames.
+    pub key_frames: u64,
+    /// The key frames that were sent because of loss.
+    pub forced_key_frames: u64,
 }
 
 /// A viewer's running totals.
 #[derive(Clone, Default)]
 struct Reading {
-    video: Totals,
+    videos: Vec<Totals>,
     wire_bytes: u64,
     reported_packets: u64,
     lost_packets: u64,
@@ -126,7 +176,7 @@ impl Meter {
             let (outgoing, before) =
                 (&viewer.connection.outgoing, last.remove(&peer).unwrap_or_default());
             let after = Reading {
-                video: viewer.video().map(|it| it.totals).unwrap_or_default(),
+                videos: outgoing.videos.iter().map(|it| it.totals).collect(),
                 wire_bytes: outgoing.wire_bytes,
                 reported_packets: outgoing.reception.packets,
                 lost_packets: outgoing.reception.lost,
@@ -142,22 +192,38 @@ impl Meter {
             ViewerStats { paths, driving: driver == Some(peer), ..stats }
         };
         let (encoders, processor_limited) =
-            (viewers.encoders().count(), viewers.encoder_load().lowers_effort());
+            (viewers.encoders.iter().count(), viewers.encoders.load().lowers_effort());
+        let sources = viewers.cameras().to_vec();
         let viewers: Vec<_> = viewers.iter_mut().map(read_viewer).collect();
-        let (video, audio) = (feed.video_health.as_ref(), feed.audio_health.as_ref());
-        let captured = video.map_or(0, |it| it.captured.swap(0, Relaxed));
+        let cameras =
+            Vec::from_iter(sources.iter().zip(&feed.cameras.health).map(|(camera, health)| {
+                let stats = CameraStats {
+                    source_fps: rounded(
+                        health.captured.swap(0, Relaxed) as f64 / elapsed.as_secs(),
+                        1,
+                    ),
+                    damaged_frames: health.damaged.load(Relaxed),
+                    camera_lost: health.failed.load(Relaxed) || camera.state == CameraState::Lost,
+                    sent: viewers
+                        .first()
+                        .and_then(|it| it.cameras.get(camera.name.as_str()).cloned()),
+                };
+                (camera.name.to_string(), stats)
+            }));
+        let (video, audio) = (cameras.first().map(|(_, it)| it), feed.audio_health.as_ref());
         Stats {
             name: self.name.clone(),
-            source_fps: rounded(captured as f64 / elapsed.as_secs(), 1),
-            damaged_frames: video.map_or(0, |it| it.damaged.load(Relaxed)),
-            camera_lost: video.is_some_and(|it| it.failed.load(Relaxed)),
+            source_fps: video.map_or(0.0, |it| it.source_fps),
+            damaged_frames: video.map_or(0, |it| it.damaged_frames),
+            camera_lost: video.is_some_and(|it| it.camera_lost),
             microphone_lost: audio.is_some_and(|it| it.failed.load(Relaxed)),
             recording_failed: false,
             rejected_datagrams: 0,
             encoders,
             processor_limited,
             channels,
-            first: viewers.first().cloned(),
+            cameras: cameras.into_iter().collect(),
+            first: viewers.first().map(|it| ViewerStats { cameras: BTreeMap::new(), ..it.clone() }),
             viewers,
         }
     }
@@ -180,39 +246,75 @@ fn percent(part: u64, whole: u64) -> f64 {
     rounded(100.0 * part as f64 / whole.max(1) as f64, 2)
 }
 
+fn kbps(bytes: u64, elapsed: Span) -> f64 {
+    rounded(Bitrate::of(bytes as f64, elapsed).as_kbps(), 1)
+}
+
 impl ViewerStats {
     fn new(now: Time, viewer: &mut Viewer, [before, after]: [&Reading; 2], elapsed: Span) -> Self {
         let since = |count: fn(&Reading) -> u64| count(after) - count(before);
-        let kbps = |bytes: u64| rounded(Bitrate::of(bytes as f64, elapsed).as_kbps(), 1);
         let ms = |span: Span| rounded(span.as_ms(), 1);
         let (peer, outgoing) = (&viewer.connection.peer, &mut viewer.connection.outgoing);
         let (budget, rtt) = (outgoing.transport.budget(now), outgoing.transport.rtt.smoothed);
-        let target =
-            if outgoing.videos.is_empty() { Bitrate::ZERO } else { outgoing.video_rate(now, 0) };
-        let planner = outgoing.videos.first().map(|it| &it.planner);
+        let cameras = BTreeMap::from_iter((0..outgoing.videos.len()).map(|track| {
+            let earlier = before.videos.get(track).copied().unwrap_or_default();
+            let stats = VideoStats::new(now, outgoing, track, earlier, elapsed);
+            (outgoing.videos[track].camera.name.to_string(), stats)
+        }));
+        let first = cameras.values().find(|it| it.first).cloned().unwrap_or_default();
+        let encoding_delay = outgoing.first_video().map_or(Span::ZERO, |it| it.encoding_delay);
         Self {
             address: peer.address,
             key: peer.key.as_deref().map(String::from),
             driving: false,
-            wire_kbps: kbps(since(|it| it.wire_bytes)),
-            video_kbps: kbps(since(|it| it.video.video_bytes)),
-            target_kbps: target.as_kbps().round(),
-            parity_kbps: kbps(since(|it| it.video.parity_bytes)),
-            fps: rounded(since(|it| it.video.frames) as f64 / elapsed.as_secs(), 1),
-            width: planner.map(|it| it.size().width),
-            height: planner.map(|it| it.size().height),
+            wire_kbps: kbps(since(|it| it.wire_bytes), elapsed),
+            video_kbps: first.video_kbps,
+            target_kbps: first.target_kbps,
+            parity_kbps: first.parity_kbps,
+            fps: first.fps,
+            width: first.width,
+            height: first.height,
             rtt_ms: rtt.map(ms),
             loss_pct: percent(since(|it| it.lost_packets), since(|it| it.reported_packets)),
             // The way back is taken to be the empty path's half.
             delay_ms: rtt
                 .zip(budget.min_rtt)
-                .map(|(rtt, least)| ms(viewer.encoding_delay + rtt - least * 0.5)),
+                .map(|(rtt, least)| ms(encoding_delay + rtt - least * 0.5)),
             queue_ms: budget.queue.map(ms),
             capacity_kbps: budget.capacity.map(|capacity| capacity.as_kbps().round()),
-            resent_packets: after.video.resent_packets,
-            key_frames: planner.map_or(0, |it| it.keys.sent),
-            forced_key_frames: planner.map_or(0, |it| it.keys.forced),
+            resent_packets: first.resent_packets,
+            key_frames: first.key_frames,
+            forced_key_frames: first.forced_key_frames,
             paths: Vec::new(),
+            cameras,
+        }
+    }
+}
+
+impl VideoStats {
+    fn new(
+        now: Time,
+        outgoing: &mut OutgoingTracks,
+        track: usize,
+        before: Totals,
+        elapsed: Span,
+    ) -> Self {
+        let is_wanted = outgoing.videos[track].is_wanted();
+        let target = if is_wanted { outgoing.video_rate(now, track) } else { Bitrate::ZERO };
+        let video = &outgoing.videos[track];
+        let (after, size) = (video.totals, is_wanted.then(|| video.planner.size()));
+        Self {
+            state: video.state().as_str(),
+            first: video.is_first(),
+            video_kbps: kbps(after.video_bytes - before.video_bytes, elapsed),
+            target_kbps: target.as_kbps().round(),
+            parity_kbps: kbps(after.parity_bytes - before.parity_bytes, elapsed),
+            fps: rounded((after.frames - before.frames) as f64 / elapsed.as_secs(), 1),
+            width: size.map(|it| it.width),
+            height: size.map(|it| it.height),
+            resent_packets: after.resent_packets,
+            key_frames: video.planner.keys.sent,
+            forced_key_frames: video.planner.keys.forced,
         }
     }
 }
@@ -220,7 +322,7 @@ impl ViewerStats {
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let alarms = [
-            (self.camera_lost, "NO CAMERA"),
+            (self.camera_lost && self.cameras.len() == 1, "NO CAMERA"),
             (self.microphone_lost, "NO MICROPHONE"),
             (self.recording_failed, "NOT RECORDING"),
         ];
@@ -228,6 +330,15 @@ impl fmt::Display for Stats {
             .iter()
             .filter(|(raised, _)| *raised)
             .try_for_each(|(_, text)| write!(f, "{text}  "))?;
+        for (name, camera) in self.cameras.iter().filter(|_| self.cameras.len() > 1) {
+            let is_paused =
+                camera.sent.as_ref().is_some_and(|it| it.state == CameraState::Paused.as_str());
+            match () {
+                () if camera.camera_lost => write!(f, "NO CAMERA {name}  ")?,
+                () if is_paused => write!(f, "{name} paused  ")?,
+                () => {}
+            }
+        }
         let Some(first) = &self.first else {
             return write!(f, "no viewer yet; source {:.0} fps", self.source_fps);
         };

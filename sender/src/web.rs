@@ -5,7 +5,6 @@ use nowcam_common::secure::Key;
 use nowcam_common::secure::token::{Access, token};
 use nowcam_common::text::excerpt;
 use nowcam_host::Mailbox;
-use nowcam_media::capture::VideoSource;
 use nowcam_net::HostPort;
 use nowcam_net::key_file;
 use nowcam_web::{Error, OfferedTracks, qr_code};
@@ -18,8 +17,7 @@ use crate::setup::{ensure_key_file, own_name};
 use crate::web_config::Web;
 
 pub fn open(config: &Config, keys: Mailbox<Vec<Key>>, has_sound: bool) -> Result<Gateway, Failure> {
-    let offered =
-        OfferedTracks { video: !matches!(config.video, VideoSource::None), sound: has_sound };
+    let offered = OfferedTracks { video: config.has_video(), sound: has_sound };
     let mut gateway = Gateway::new(offered);
     if let Some(web) = &config.web {
         gateway.serve(web.listen, web.tls.as_ref(), keys.clone()).map_err(failure)?;

@@ -171,7 +171,7 @@ impl NegotiatedSession {
             addresses,
             video,
             sound,
-            webrtc: WebRtc { has_feedback, profile, single_nal_units, is_server },
+            webrtc: WebRtc { has_feedback, profile, single_nal_units, is_server, videos: 1 },
         })
     }
 }
@@ -269,7 +269,13 @@ mod tests {
             ("profile-level-id=42c015", H264Profile::Baseline, true),
         ] {
             let session = agreed(&OFFER.replace(usual, format));
-            let wanted = WebRtc { has_feedback: true, profile, single_nal_units, is_server: false };
+            let wanted = WebRtc {
+                has_feedback: true,
+                profile,
+                single_nal_units,
+                is_server: false,
+                videos: 1,
+            };
             assert_eq!((session.webrtc, *session.video.unwrap().payload_type), (wanted, 102));
         }
         assert!(agreed(&OFFER.replace("a=fmtp:102", "a=other:")).webrtc.single_nal_units);

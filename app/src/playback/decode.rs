@@ -7,6 +7,7 @@ use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{Streams, VideoCodec};
 use nowcam_common::limits::MAX_FRAME_BYTES;
 use nowcam_common::playout::schedule::{self, Schedule, due};
+use nowcam_common::receive::IncomingTracks;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, Queue, join_within, spawn};
 use nowcam_media::speaker::PlayoutHandle;
@@ -38,6 +39,13 @@ pub struct Timing {
     pub skew: Option<Span>,
 }
 
+impl Timing {
+    pub fn of(now: Time, incoming: &IncomingTracks) -> Self {
+        let (follow_sound, skew) = (incoming.pictures_follow_sound(), incoming.skew());
+        Self { follow_sound, picture_offset: incoming.picture_offset(now), skew }
+    }
+}
+
 /// What has been shown since the start.
 #[derive(Clone, Default)]
 pub struct Totals {
@@ -67,6 +75,7 @@ struct Stream {
     formats: Streams,
     fps: Option<f64>,
     recording: Option<record::Input>,
+    outputs: Vec<Mailbox<Shown>>,
     schedule: Schedule,
     first_captured: Option<Time>,
     /// The last frame gave its own picture, so the recording has what the next depends on.
@@ -77,7 +86,6 @@ struct Decoding {
     channels: Channels,
     timing: Mailbox<Timing>,
     sound: PlayoutHandle,
-    outputs: Vec<Mailbox<Shown>>,
     open: OpenDecoder,
     decoder: Option<VideoDecoder>,
     stream: Stream,
@@ -85,12 +93,7 @@ struct Decoding {
 }
 
 impl DecodeThread {
-    pub fn start(
-        open: OpenDecoder,
-        timing: Mailbox<Timing>,
-        sound: PlayoutHandle,
-        outputs: Vec<Mailbox<Shown>>,
-    ) -> Self {
+    pub fn start(open: OpenDecoder, timing: Mailbox<Timing>, sound: PlayoutHandle) -> Self {
         let channels = Channels {
             input: Queue::new(MAX_WAITING_BYTES),
             key_frame_wanted: Mailbox::default(),
@@ -101,7 +104,6 @@ impl DecodeThread {
             channels: channels.clone(),
             timing,
             sound,
-            outputs,
             open,
             decoder: None,
             stream,
@@ -114,12 +116,12 @@ impl DecodeThread {
     pub fn begin(
         &self,
         camera: CameraName,
-        formats: Streams,
-        fps: Option<f64>,
+        (formats, fps): (Streams, Option<f64>),
+        outputs: Vec<Mailbox<Shown>>,
         recording: Option<record::Input>,
     ) {
         self.channels.input.clear();
-        let stream = Stream { camera, formats, fps, recording, ..Stream::default() };
+        let stream = Stream { camera, formats, fps, recording, outputs, ..Stream::default() };
         self.channels.input.push(Input::Begin(stream.into()));
     }
 
@@ -245,7 +247,7 @@ impl Decoding {
             timestamp: captured - *self.stream.first_captured.get_or_insert(captured),
             damaged,
         };
-        for output in &self.outputs {
+        for output in &self.stream.outputs {
             output.put_beside_others(frame.clone(), |a, b| a.camera == b.camera);
         }
         self.totals.pictures += 1;

@@ -7,6 +7,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 
+use crate::cameras::Choice;
 use crate::codec::Recovery;
 use crate::data::{
     self, Arrival, Channel, DataLink, Ledger, MAX_CHANNELS, MAX_RATE, Mode, Refusal, Verdict,
@@ -136,6 +137,10 @@ impl Connection {
         packet: &[u8],
         ledger: &mut Ledger,
     ) -> Vec<Received> {
+        if let Some(choice) = Choice::parse(packet) {
+            self.outgoing.choose(now, choice);
+            return Vec::new();
+        }
         if is_data(packet) && self.supports(Capabilities::DATA) {
             return self.receive_data((arrived, now), packet, ledger);
         }
@@ -227,7 +232,12 @@ impl Connection {
                 data::Received::Message(arrival) => all.push(Received::Message(arrival)),
                 data::Received::Verdict(what, verdict) => {
                     match (&what, verdict) {
-                        (None, Err(_)) if self.outgoing.videos.is_empty() => {
+                        // A picture needs the same right as sound.
+                        (None, Err(refusal))
+                            if self.outgoing.first().is_none()
+                                || matches!(refusal, Refusal::NoRight { .. }) =>
+                        {
+                            self.outgoing.withhold_video(now);
                             self.outgoing.transport.expect_no_arrivals()
                         }
                         (Some(_), Err(Refusal::Busy | Refusal::NoRight { .. })) => {

@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use crate::units::{Span, Time};
 
+/// The channel whose JSON objects the window and the page show over the picture.
+pub const STATUS_CHANNEL: &str = "status";
 pub const MAX_MESSAGE_BYTES: usize = 60_000;
 pub const MAX_RELIABLE_BYTES: usize = 16 << 20;
 /// On the link, a message of `input` also has its stamp.

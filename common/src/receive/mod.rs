@@ -6,6 +6,7 @@
 
 mod arrival_log;
 mod boundaries;
+mod cameras;
 mod clock;
 mod inbound;
 mod key_watch;
@@ -20,7 +21,8 @@ use std::collections::VecDeque;
 
 pub use sound::{ScheduledSound, SoundTotals};
 
-use crate::codec::Streams;
+use crate::cameras::CameraName;
+use crate::codec::{AudioFormat, Streams};
 use crate::playout::quality::Impairment;
 use crate::playout::schedule::Frame;
 use crate::playout::{Mode, Target, Tuning};
@@ -30,6 +32,7 @@ use crate::sdp;
 use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 use arrival_log::ArrivalLog;
+use cameras::Cameras;
 use clock::SenderClock;
 use sound::SoundIn;
 use timestamps::Timestamps;
@@ -47,8 +50,6 @@ pub struct Config {
     pub ssrc: u32,
     pub playout: Mode,
     pub mtu: usize,
-    /// Further video tracks are ignored.
-    pub max_videos: usize,
     /// The description of plain RTP streams. `None` for our own sender, which describes its streams
     /// in RTCP.
     pub sdp: Option<sdp::SessionDescription>,
@@ -60,7 +61,7 @@ pub struct Config {
 impl Config {
     pub fn new(ssrc: u32, playout: Mode, mtu: usize, sdp: Option<sdp::SessionDescription>) -> Self {
         let (report_interval, tuning) = Default::default();
-        Self { ssrc, playout, mtu, max_videos: 1, sdp, report_interval, tuning }
+        Self { ssrc, playout, mtu, sdp, report_interval, tuning }
     }
 
     fn target(&self, codec: Impairment) -> Target {
@@ -70,22 +71,26 @@ impl Config {
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// Announces the formats of the sound and the first video, and that video's frame rate. Capture
-    /// times from before this event are no longer valid.
-    Streams(Streams, Option<f64>),
+    /// Announces the sound's format and the cameras, by track. Capture times from before this event are no
+    /// longer valid.
+    Begin(Option<AudioFormat>, Vec<CameraName>),
+    /// Announces a track's format and frame rate, before its first frame.
+    Video(usize, Streams, Option<f64>),
     Frame(Frame),
     Sound(ScheduledSound),
     /// The audio's stream positions or capture times have jumped.
     SoundRestarted,
 }
 
-/// Counts since the streams began.
+/// Counts since the streams began. Those of repair are one camera's, and the others cover all streams.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Status {
     pub bytes: u64,
     pub packets: i64,
     pub lost: i64,
     pub sound: SoundTotals,
+    /// The encoded video.
+    pub video_bytes: u64,
     pub recovered: u64,
     pub resent: u64,
     pub damaged_frames: u64,
@@ -103,8 +108,8 @@ pub struct IncomingTracks {
     /// arrival time.
     early_reports: [Option<(Time, SenderReport)>; 2],
     clock: SenderClock,
-    /// The first is the one that sound and stats go with.
     videos: Vec<VideoIn>,
+    cameras: Cameras,
     sound: Option<SoundIn>,
     /// The playout target for video when there is no audio to synchronise with.
     picture_target: Target,
@@ -127,6 +132,7 @@ impl IncomingTracks {
             early_reports: [None; 2],
             clock: SenderClock::new(),
             videos: Vec::new(),
+            cameras: Cameras::new(),
             sound: None,
             picture_target: config.target(Impairment::HUANG),
             arrivals: ArrivalLog::new(config.mtu, 1),
@@ -154,18 +160,28 @@ impl IncomingTracks {
     }
 
     pub fn poll_event(&mut self, now: Time) -> Option<Event> {
+        // The caller chooses its cameras on `Event::Begin`, so they are announced only after that.
+        if let Some(codec) =
+            self.videos.first().map(VideoIn::codec).filter(|_| self.events.is_empty())
+        {
+            self.events.extend(self.cameras.announce(codec));
+        }
         self.release_frames(now);
         self.events.pop_front()
     }
 
-    /// The next RTCP packet to send.
+    /// The next packet of feedback to send, or our choice of cameras.
     pub fn poll_rtcp(&mut self, now: Time) -> Option<(MediaKind, Vec<u8>)> {
         let rtt = self.rtt();
+        if let Some(choice) = self.cameras.poll(now) {
+            return Some((MediaKind::Video, choice));
+        }
         if let Some(arrivals) = self.arrivals.poll(now, self.frame_waits()) {
             let report = rtcp::write(self.config.ssrc, &[Message::Arrivals(arrivals)]);
             return Some((MediaKind::Video, report));
         }
-        let request = self.videos.iter_mut().find_map(|video| {
+        let mut sent = self.videos.iter_mut().filter(|it| self.cameras.is_sent(it.track));
+        let request = sent.find_map(|video| {
             let (number, media) = (video.keys.poll(now, rtt)?, video.inbound.ssrc);
             Some(if self.config.sdp.is_some() {
                 Message::PictureLoss { media }
@@ -180,8 +196,11 @@ impl IncomingTracks {
     }
 
     pub fn deadline(&self) -> Time {
-        let videos = self.videos.iter().map(|video| video.deadline(self.rtt()));
-        videos.fold(self.arrivals.deadline().min(self.report_deadline()), Time::min)
+        let (videos, cameras) = (self.videos.iter(), &self.cameras);
+        let frames = videos.clone().filter(|it| cameras.is_announced(it.track));
+        let keys = videos.filter(|it| cameras.is_sent(it.track)).map(|it| it.keys.deadline());
+        let own = [self.arrivals.deadline(), self.report_deadline(), cameras.deadline()];
+        frames.map(|it| it.deadline(self.rtt())).chain(keys).chain(own).fold(Time::NEVER, Time::min)
     }
 
     pub fn want_key_frame(&mut self, now: Time, track: usize) {
@@ -222,14 +241,21 @@ impl IncomingTracks {
         Some((sound.target.one_way(offset)?, Impairment::of(sound.format.codec)))
     }
 
+    /// With the counts of the camera that this end steers by.
     pub fn status(&self) -> Status {
-        let (video, sound) = (self.videos.first(), self.sound.as_ref());
-        let (packets, lost) = video.map_or((0, 0), |video| video.inbound.counts());
-        let (sound_packets, sound_lost) = sound.map_or((0, 0), |sound| sound.inbound.counts());
+        self.status_of(self.cameras.first())
+    }
+
+    pub fn status_of(&self, track: usize) -> Status {
+        let (video, sound) = (self.videos.get(track), self.sound.as_ref());
+        let streams = self.videos.iter().map(|it| &it.inbound).chain(sound.map(|it| &it.inbound));
+        let counts = streams.map(|it| it.counts());
+        let (packets, lost) = counts.fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
         Status {
             bytes: self.bytes,
-            packets: packets + sound_packets,
-            lost: lost + sound_lost,
+            packets,
+            lost,
+            video_bytes: video.map_or(0, |video| video.bytes),
             sound: sound.map(|sound| sound.totals).unwrap_or_default(),
             recovered: video.map_or(0, |video| video.reassembly.recovered),
             resent: video.map_or(0, |video| video.resent),
@@ -242,13 +268,15 @@ impl IncomingTracks {
 
     fn release_frames(&mut self, now: Time) {
         let (rtt, min_rtt, follows) = (self.rtt(), self.min_rtt(), self.pictures_follow_sound());
-        while let Some(frame) = self.videos.iter_mut().find_map(|video| video.poll(now, rtt)) {
-            let captured = frame.frame.captured;
-            if frame.track == 0 {
-                self.first_picture.get_or_insert(captured);
+        let mut poll =
+            |it: &mut VideoIn| self.cameras.is_announced(it.track).then(|| it.poll(now, rtt))?;
+        while let Some(frame) = self.videos.iter_mut().find_map(&mut poll) {
+            let (captured, is_first) = (frame.frame.captured, frame.track == self.cameras.first());
+            self.first_picture = Some(self.first_picture.map_or(captured, |it| it.min(captured)));
+            if is_first {
                 self.last_picture = Some(now);
             }
-            if follows && frame.track == 0 {
+            if follows && is_first {
                 self.sound.iter_mut().for_each(|it| it.target.observe_picture(now, now - captured));
                 self.picture_target.observe(now, captured, Span::ZERO, min_rtt);
             }
@@ -265,12 +293,14 @@ impl IncomingTracks {
 
     fn on_sender_report(&mut self, now: Time, kind: Option<MediaKind>, report: &SenderReport) {
         let ours = |ssrc, own_kind| ssrc == report.ssrc && kind.is_none_or(|kind| kind == own_kind);
-        if let Some(video) =
-            self.videos.iter_mut().find(|video| ours(video.inbound.ssrc, MediaKind::Video))
-            && video.inbound.on_report(now, report, &mut self.clock)
-        {
-            video.timestamps.iter_mut().for_each(Timestamps::on_report);
-            self.picture_target = self.config.target(Impairment::HUANG);
+        // The cameras' timestamps have one origin, so the first's report serves for all.
+        let is_of_video =
+            self.videos.first().is_some_and(|it| ours(it.inbound.ssrc, MediaKind::Video));
+        for video in self.videos.iter_mut().filter(|_| is_of_video) {
+            if video.inbound.on_report(now, report, &mut self.clock) {
+                video.timestamps.iter_mut().for_each(Timestamps::on_report);
+                self.picture_target = self.config.target(Impairment::HUANG);
+            }
         }
         if let Some(sound) =
             self.sound.as_mut().filter(|sound| ours(sound.inbound.ssrc, MediaKind::Audio))
@@ -299,8 +329,8 @@ impl IncomingTracks {
             REPORT_INTERVALS.1
         };
         self.next_report = now + self.config.report_interval.unwrap_or(interval);
-        let video: Vec<_> =
-            self.videos.iter_mut().filter_map(|it| it.inbound.report(now)).collect();
+        let first = self.videos.get_mut(self.cameras.first());
+        let video = Vec::from_iter(first.and_then(|it| it.inbound.report(now)));
         let sound = self.sound.as_mut().and_then(|sound| sound.inbound.report(now));
         let kinds = match self.config.sdp {
             Some(_) => {
@@ -322,7 +352,8 @@ impl IncomingTracks {
     }
 
     fn frame_waits(&self) -> bool {
-        self.videos.iter().any(|video| video.reassembly.has_gap())
+        // A lesser camera's repair is not worth more reports.
+        self.videos.get(self.cameras.first()).is_some_and(|video| video.reassembly.has_gap())
     }
 
     fn told_rtt(&self) -> Option<Span> {

@@ -6,6 +6,7 @@ use super::inbound::Inbound;
 use super::sound::SoundIn;
 use super::video::VideoIn;
 use super::{Event, IncomingTracks};
+use crate::cameras::CameraName;
 use crate::codec::Streams;
 use crate::rtcp::{self, Message, Ntp, SenderReport};
 use crate::rtp::{self, Packet};
@@ -24,12 +25,12 @@ impl IncomingTracks {
         let Some(sdp) = &self.config.sdp else { return };
         let (video, audio) =
             (sdp.video.as_ref(), sdp.audio.as_ref().map(|audio| audio.format.clone()));
-        let streams = Streams {
-            video: video.map(|video| video.payload.codec()),
-            audio,
-            ..Streams::default()
-        };
-        self.events.push_back(Event::Streams(streams, video.and_then(|video| video.fps)));
+        let cameras = video.iter().map(|_| CameraName::default()).collect();
+        self.events.push_back(Event::Begin(audio, cameras));
+        self.events.extend(video.map(|video| {
+            let streams = Streams { video: Some(video.payload.codec()), ..Streams::default() };
+            Event::Video(0, streams, video.fps)
+        }));
     }
 
     pub(super) fn receive_plain(&mut self, now: Time, kind: MediaKind, bytes: &[u8]) {

@@ -4,10 +4,9 @@ use super::arrival_log::ArrivalLog;
 use super::sound::SoundIn;
 use super::video::VideoIn;
 use super::{Event, IncomingTracks};
-use crate::codec::Streams;
 use crate::payload::VideoPayload;
 use crate::payload::audio::AacFraming;
-use crate::rtcp::{self, Description, Message};
+use crate::rtcp::{self, CameraDescription, Description, Message};
 use crate::rtp::{self, Packet};
 use crate::units::Time;
 
@@ -20,10 +19,14 @@ impl IncomingTracks {
         if rtp::is_rtcp(bytes) {
             // The descriptions come last in the compound packet, and the sender reports depend on them.
             let messages = rtcp::parse(bytes);
-            let described = messages
-                .iter()
-                .filter_map(|it| if let Message::Description(it) = it { Some(it) } else { None });
-            self.on_descriptions(now, &Vec::from_iter(described));
+            for message in messages.iter().rev() {
+                match message {
+                    Message::Camera(camera) => self.cameras.describe(camera.clone()),
+                    Message::Description(description) => self.on_description(description),
+                    _ => {}
+                }
+            }
+            self.expect_key_frames(now);
             for message in messages.iter().rev() {
                 if let Message::SenderReport(report) = message {
                     self.on_sender_report(now, None, report);
@@ -40,37 +43,42 @@ impl IncomingTracks {
         }
     }
 
-    /// Takes one description for each video. The tracks are fixed by the first that come.
-    fn on_descriptions(&mut self, now: Time, all: &[&Description]) {
-        let Some(&description) = all.first() else { return };
-        if self.description.is_none() {
-            let Description { video, audio, audio_ssrc, .. } = description.clone();
-            let open = |(track, it): (usize, &&Description)| {
-                let payload = VideoPayload::Standard(it.video?.codec);
-                Some(VideoIn::new(track, it.video_ssrc, payload, Vec::new(), Some(it.recovery)))
-            };
-            self.videos =
-                all.iter().take(self.config.max_videos).enumerate().map_while(open).collect();
-            self.arrivals = ArrivalLog::new(self.config.mtu, self.videos.len());
-            self.sound = audio.clone().map(|audio| {
-                SoundIn::new(audio_ssrc, audio.rate, audio, AacFraming::HBR, &self.config)
-            });
-            let streams = Streams {
-                video: video.map(|video| video.codec),
-                size: video.map(|video| video.size),
-                matrix: video.and_then(|video| video.matrix),
-                audio,
-            };
-            self.events.push_back(Event::Streams(streams, video.map(|video| video.fps)));
+    /// The first description fixes the tracks, once all cameras have been described too.
+    fn on_description(&mut self, description: &Description) {
+        let Description { video, audio, key_number, .. } = description.clone();
+        if let Some(format) = video.filter(|_| !description.lists_cameras) {
+            self.cameras.describe(CameraDescription::only(format, key_number));
         }
         // Only the first description says which SSRCs there are.
         let Description { video_ssrc, audio_ssrc, .. } =
             *self.description.as_ref().unwrap_or(description);
+        if self.description.is_none() {
+            let Some(names) = video.map_or(Some(Vec::new()), |_| self.cameras.names()) else {
+                return;
+            };
+            let open = |track: usize| {
+                let (ssrc, payload) = (
+                    video_ssrc.wrapping_add(3 * track as u32),
+                    VideoPayload::Standard(video?.codec),
+                );
+                Some(VideoIn::new(track, ssrc, payload, Vec::new(), Some(description.recovery)))
+            };
+            self.videos = (0..names.len()).filter_map(open).collect();
+            self.arrivals = ArrivalLog::new(self.config.mtu, self.videos.len());
+            self.sound = audio.clone().map(|audio| {
+                SoundIn::new(audio_ssrc, audio.rate, audio, AacFraming::HBR, &self.config)
+            });
+            self.events.push_back(Event::Begin(audio, names));
+        }
         self.description = Some(Description { video_ssrc, audio_ssrc, ..description.clone() });
+        self.videos.iter_mut().for_each(|it| it.is_bonded = description.is_bonded);
+    }
+
+    fn expect_key_frames(&mut self, now: Time) {
         let rtt = self.rtt();
-        for (video, description) in self.videos.iter_mut().zip(all) {
-            video.is_bonded = description.is_bonded;
-            description.key_number.into_iter().for_each(|it| video.on_key_frame_sent(now, it, rtt));
+        for video in &mut self.videos {
+            let number = self.cameras.get(video.track).and_then(|it| it.key_number);
+            number.into_iter().for_each(|it| video.on_key_frame_sent(now, it, rtt));
         }
     }
 
@@ -87,8 +95,9 @@ impl IncomingTracks {
         let wants_arrivals = description.wants_arrivals
             && (track.is_some() || is_sound || is_its(description.video_ssrc));
         if wants_arrivals {
+            let ends_frame = packet.marker && track == Some(self.cameras.first());
             let urgent =
-                !is_sound && (packet.marker || packet.payload_type == rtp::PROBE_PAYLOAD_TYPE);
+                !is_sound && (ends_frame || packet.payload_type == rtp::PROBE_PAYLOAD_TYPE);
             self.arrivals.record(now, packet.ssrc, packet.sequence, urgent);
             if description.is_bonded && !is_sound {
                 self.arrivals.report_soon(now);

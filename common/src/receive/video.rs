@@ -4,7 +4,7 @@ use super::inbound::Inbound;
 use super::key_watch::KeyWatch;
 use super::reassembly::{Assembled, Reassembly};
 use super::timestamps::Timestamps;
-use crate::codec::{Recovery, VIDEO_CLOCK, VideoFrame};
+use crate::codec::{Recovery, VIDEO_CLOCK, VideoCodec, VideoFrame};
 use crate::limits::MAX_FRAME_BYTES;
 use crate::payload::{self, Depacketizer, VideoPayload};
 use crate::playout::schedule::Frame;
@@ -23,7 +23,7 @@ const REPAIR_MARGIN: Span = Span::ms(20);
 const BONDED_MARGIN: Span = Span::secs(2);
 
 pub struct VideoIn {
-    track: usize,
+    pub track: usize,
     pub is_bonded: bool,
     pub inbound: Inbound,
     pub keys: KeyWatch,
@@ -42,6 +42,7 @@ pub struct VideoIn {
     /// When the wait for the first key frame began. It is `Time::NEVER` before the first frame, and
     /// `None` once decoding has started.
     starting: Option<Time>,
+    pub bytes: u64,
     pub resent: u64,
     pub damaged: u64,
 }
@@ -68,9 +69,14 @@ impl VideoIn {
             key_number: 0,
             intact: false,
             starting: Some(Time::NEVER),
+            bytes: 0,
             resent: 0,
             damaged: 0,
         }
+    }
+
+    pub fn codec(&self) -> VideoCodec {
+        self.payload.codec()
     }
 
     pub fn on_packet(&mut self, now: Time, packet: Packet, bytes: &[u8]) {
@@ -114,8 +120,9 @@ impl VideoIn {
         }
     }
 
+    /// When [`Self::poll`] must be called again at the latest.
     pub fn deadline(&self, rtt: Span) -> Time {
-        self.reassembly.deadline(self.patience(rtt)).min(self.keys.deadline())
+        self.reassembly.deadline(self.patience(rtt))
     }
 
     fn patience(&self, rtt: Span) -> Span {
@@ -161,6 +168,7 @@ impl VideoIn {
         let whole = usable && packets.iter().all(Option::is_some);
         self.intact = whole && (key || self.intact && !lost_before);
         self.damaged += u64::from(!whole);
+        self.bytes += data.len() as u64;
         self.key_number =
             first.tag.map_or(self.key_number.wrapping_add(key.into()), |tag| tag.key_number);
         match self.recovery {

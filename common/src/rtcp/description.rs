@@ -1,6 +1,7 @@
 //! What the sender tells the receiver about its streams, so that nothing is configured twice.
 
-use crate::codec::{AudioCodec, AudioFormat, Matrix, Recovery, VideoCodec, VideoFormat};
+use super::camera::{HAS_KEY_NUMBER, flags_of, matrix_of};
+use crate::codec::{AudioCodec, AudioFormat, Recovery, VideoCodec, VideoFormat};
 use crate::limits::check_size;
 use crate::units::{Size, Span};
 
@@ -17,6 +18,8 @@ pub struct Description {
     pub wants_frequent_reports: bool,
     /// Whether the packets take several paths, and so overtake each other.
     pub is_bonded: bool,
+    /// Whether each camera has a description of its own. Otherwise `video` is the only one.
+    pub lists_cameras: bool,
     /// The newest key frame that was sent whole, if any was.
     pub key_number: Option<u32>,
     /// The smoothed and the minimum round-trip time (RTT). Zero until they are known.
@@ -31,11 +34,9 @@ const AUDIO_CODECS: [AudioCodec; 5] =
 const RECOVERIES: [Recovery; 3] = [Recovery::Auto, Recovery::KeyFrame, Recovery::None];
 
 const WANTS_ARRIVALS: u8 = 1;
-const HAS_KEY_NUMBER: u8 = 2;
 const WANTS_FREQUENT_REPORTS: u8 = 4;
-const IS_BT_601: u8 = 8;
-const IS_BT_709: u8 = 16;
 const IS_BONDED: u8 = 32;
+const LISTS_CAMERAS: u8 = 64;
 const FIXED_BYTES: usize = 32;
 /// The clock rate of the RTT fields in Hz, which makes their unit 0.1 ms.
 const RTT_CLOCK: u32 = 10_000;
@@ -52,11 +53,7 @@ impl Description {
                 codec,
                 size: check_size(Size::new(short(16).into(), short(18).into())).ok()?,
                 fps: f64::from(short(20).max(1)) / 100.0,
-                matrix: match fixed[3] & (IS_BT_601 | IS_BT_709) {
-                    IS_BT_601 => Some(Matrix::Bt601),
-                    IS_BT_709 => Some(Matrix::Bt709),
-                    _ => None,
-                },
+                matrix: matrix_of(fixed[3]),
             }),
             None => None,
         };
@@ -72,6 +69,7 @@ impl Description {
             wants_arrivals: fixed[3] & WANTS_ARRIVALS != 0,
             wants_frequent_reports: fixed[3] & WANTS_FREQUENT_REPORTS != 0,
             is_bonded: fixed[3] & IS_BONDED != 0,
+            lists_cameras: fixed[3] & LISTS_CAMERAS != 0,
             video_ssrc: long(4),
             audio_ssrc: long(8),
             key_number: (fixed[3] & HAS_KEY_NUMBER != 0).then(|| long(12)),
@@ -82,20 +80,15 @@ impl Description {
 
     pub(super) fn to_bytes(&self) -> Vec<u8> {
         let (video, audio) = (self.video.as_ref(), self.audio.as_ref());
-        let matrix = match video.and_then(|video| video.matrix) {
-            Some(Matrix::Bt601) => IS_BT_601,
-            Some(Matrix::Bt709) => IS_BT_709,
-            None => 0,
-        };
         let mut bytes = vec![
             video.map_or(0, |video| number_of(&VIDEO_CODECS, video.codec)),
             audio.map_or(0, |audio| number_of(&AUDIO_CODECS, audio.codec)),
             number_of(&RECOVERIES, self.recovery),
             (u8::from(self.wants_arrivals) * WANTS_ARRIVALS)
                 | (u8::from(self.wants_frequent_reports) * WANTS_FREQUENT_REPORTS)
-                | (u8::from(self.key_number.is_some()) * HAS_KEY_NUMBER)
                 | (u8::from(self.is_bonded) * IS_BONDED)
-                | matrix,
+                | (u8::from(self.lists_cameras) * LISTS_CAMERAS)
+                | flags_of(video.and_then(|video| video.matrix), self.key_number),
         ];
         for long in [self.video_ssrc, self.audio_ssrc, self.key_number.unwrap_or(0)] {
             bytes.extend(long.to_be_bytes());
@@ -129,6 +122,7 @@ fn number_of<T: PartialEq>(list: &[T], item: T) -> u8 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::codec::Matrix;
 
     #[test]
     fn a_description_with_later_fields_still_reads() {
@@ -151,6 +145,7 @@ mod tests {
             wants_arrivals: true,
             wants_frequent_reports: false,
             is_bonded: true,
+            lists_cameras: true,
             key_number: Some(u32::MAX),
             rtt: Span::ms(200),
             min_rtt: Span::ms(150),

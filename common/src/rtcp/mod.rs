@@ -1,6 +1,7 @@
 //! The RTCP messages that we send or obey.
 
 mod arrivals;
+mod camera;
 mod description;
 
 use rtcp_types::prelude::*;
@@ -10,6 +11,7 @@ use rtcp_types::{
 };
 
 pub use arrivals::{Arrivals, StreamArrivals};
+pub use camera::CameraDescription;
 pub use description::Description;
 
 use crate::units::{Bitrate, Span, Time};
@@ -23,6 +25,8 @@ const KEY_FRAME_REQUEST: u8 = 10;
 /// The FMT of congestion control feedback (RFC 8888).
 const CONGESTION_FEEDBACK: u8 = 11;
 const APP_NAME: &str = "NOWC";
+/// The subtype of a camera's description. The stream's is 0.
+const CAMERA: u8 = 1;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Message {
@@ -36,6 +40,7 @@ pub enum Message {
     },
     Bye,
     Description(Description),
+    Camera(CameraDescription),
     /// The thesis's request: key frame `number`, or a frame that depends on it, was lost.
     KeyFrameRequest {
         media: u32,
@@ -122,6 +127,11 @@ pub fn parse(bytes: &[u8]) -> Vec<Message> {
     messages
 }
 
+/// Whether a compound packet is from an end that has streams of its own.
+pub fn is_sender_report(bytes: &[u8]) -> bool {
+    bytes.get(1) == Some(&200)
+}
+
 /// The SSRC of a compound packet's sender.
 pub fn source_of(bytes: &[u8]) -> Option<u32> {
     Some(u32::from_be_bytes(*bytes.get(4..)?.first_chunk()?))
@@ -167,6 +177,9 @@ fn read_one(bytes: &[u8], messages: &mut Vec<Message>) -> Option<()> {
         Packet::Bye(_) => messages.push(Message::Bye),
         Packet::App(app) if app.name() == APP_NAME.as_bytes() && app.subtype() == 0 => {
             messages.push(Message::Description(Description::parse(app.data())?));
+        }
+        Packet::App(app) if app.name() == APP_NAME.as_bytes() && app.subtype() == CAMERA => {
+            messages.push(Message::Camera(CameraDescription::parse(app.data())?));
         }
         Packet::TransportFeedback(feedback) => {
             let sequences = feedback.parse_fci::<Nack>().ok()?.entries().collect();
@@ -240,6 +253,9 @@ fn write_one(ssrc: u32, message: &Message) -> Vec<u8> {
         Message::Bye => bytes_of(Bye::builder().add_source(ssrc)),
         Message::Description(description) => {
             bytes_of(App::builder(ssrc, APP_NAME).data(&description.to_bytes()))
+        }
+        Message::Camera(camera) => {
+            bytes_of(App::builder(ssrc, APP_NAME).subtype(CAMERA).data(&camera.to_bytes()))
         }
         Message::KeyFrameRequest { media, number } => {
             let body = [media.to_be_bytes(), number.to_be_bytes()];

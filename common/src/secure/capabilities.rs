@@ -23,10 +23,12 @@ impl Capabilities {
     pub const STAMPED_INPUT: Self = Self(64);
     /// The peer says how long the packets are that reach it.
     pub const MTU_CHECKS: Self = Self(128);
+    /// The peer takes several cameras and chooses among them, and a receiver may send a picture back.
+    pub const CAMERAS: Self = Self(256);
     /// The peer has the data modes `all` and `reliable`.
     pub const DATA_MODES: Self = Self(512);
     /// All that this version supports.
-    pub const OURS: Self = Self(255 | Self::DATA_MODES.0);
+    pub const OURS: Self = Self(1023);
     /// What the browser viewer's page supports.
     pub const PAGE: Self =
         Self(Self::DATA.0 | Self::TALK.0 | Self::STAMPED_INPUT.0 | Self::DATA_MODES.0);

@@ -18,6 +18,10 @@ impl Claim {
         Self { weight: 1.0, floor: rate, demand: rate }
     }
 
+    pub fn times(self, factor: f64) -> Self {
+        Self { floor: self.floor * factor, demand: self.demand * factor, ..self }
+    }
+
     fn at(self, level: Bitrate) -> Bitrate {
         (level * self.weight).min(self.demand).max(self.floor)
     }

@@ -9,7 +9,7 @@ use crate::units::{Bitrate, Time};
 /// Where the link is too narrow for both, bulk data weighs half as much as a lesser camera.
 const WEIGHT: f64 = VideoSettings::FIRST_WEIGHT / 8.0;
 /// It goes after every camera.
-const PRIORITY: Priority = Priority::Paced(200);
+const PRIORITY: Priority = Priority::Spare(8);
 /// It leaves this share of the congestion window to the other messages.
 const RESERVED_WINDOW: f64 = 0.25;
 

@@ -24,7 +24,7 @@ impl OutgoingTracks {
         };
         let (kind, bytes, tracking, index) = match payload {
             Payload::Rtp(packet) => {
-                let packet = self.number(label, packet);
+                let packet = self.number(now, label, packet);
                 // Not every browser reports on sound, and its retransmissions are numbered by the WebRTC stack.
                 let is_first = matches!(label.purpose, Purpose::Batched(_) | Purpose::Probe);
                 let is_reported = self.wants_arrivals() && (self.profile.is_native || is_first);
@@ -43,7 +43,9 @@ impl OutgoingTracks {
         let sent = Sent { label, bytes: self.profile.wire_bytes(bytes.len()), tracking, index };
         self.count(now, sent, is_second);
         self.transport.on_sent(now, path, sent);
-        Some(Outgoing { kind, path: self.transport.is_bonded().then_some(path), bytes })
+        let track = Some(usize::from(label.track)).filter(|it| *it < self.videos.len());
+        let path = self.transport.is_bonded().then_some(path);
+        Some(Outgoing { kind, track: track.unwrap_or(0), path, bytes })
     }
 
     /// `None` for a copy of a packet that is no longer kept.
@@ -73,14 +75,14 @@ impl OutgoingTracks {
                 let timestamp = self.videos.first().map_or(0, |it| it.timestamp(now));
                 let empty =
                     Packet { payload_type: PROBE_PAYLOAD_TYPE, timestamp, ..Packet::default() };
-                (Purpose::Probe.of(0), Payload::Rtp(empty))
+                (Purpose::Probe.of(self.first().unwrap_or(0) as TrackId), Payload::Rtp(empty))
             }
             Departure::Probe(Feedback::Acks) => made(DATA)?,
         })
     }
 
     /// Numbers an RTP packet that is leaving.
-    fn number(&mut self, label: Label, packet: Packet) -> Packet {
+    fn number(&mut self, now: Time, label: Label, packet: Packet) -> Packet {
         // Once a key frame is under way, nothing before it is needed.
         if let Purpose::Batched(sequence) = label.purpose
             && packet.tag.is_some_and(|tag| tag.key && tag.index == 0)
@@ -88,7 +90,7 @@ impl OutgoingTracks {
             self.transport.forget(label.track, ..sequence);
         }
         match (self.videos.get_mut(usize::from(label.track)), &mut self.sound) {
-            (Some(video), _) => video.finish(label.purpose, packet, &self.profile),
+            (Some(video), _) => video.finish(now, label.purpose, packet, &self.profile),
             (None, Some(sound)) if label.track == SOUND => sound.stream.number(packet),
             (None, _) => self.probes.number(packet),
         }
@@ -101,8 +103,8 @@ impl OutgoingTracks {
             (_, Purpose::Control | Purpose::Acked(_)) if second => {}
             (_, Purpose::Acked(_)) if label.track == BULK => {}
             (_, Purpose::Acked(_)) => self.data_rate.add(now, bytes),
-            (None, _) | (_, Purpose::Probe) => self.fixed_rate.add(now, bytes),
-            (Some(video), purpose) => video.count(purpose, bytes),
+            (None, _) | (_, Purpose::Probe | Purpose::Control) => self.fixed_rate.add(now, bytes),
+            (Some(video), purpose) => video.count(now, purpose, bytes),
         }
     }
 }

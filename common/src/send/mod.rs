@@ -3,6 +3,7 @@
 
 mod allocator;
 mod bulk;
+mod cameras;
 mod departure;
 pub mod planner;
 mod reception;
@@ -15,6 +16,7 @@ mod sound_rate;
 mod streams;
 mod video;
 
+pub use cameras::Camera;
 pub use sound::{SoundOut, SoundVersions};
 pub use streams::{Numbering, Payload};
 pub use video::{Encoded, Totals, VideoOut, VideoSettings};
@@ -30,7 +32,7 @@ use crate::units::{Bitrate, Span, Time};
 use crate::window::RateMeter;
 use crate::wrap::Counter32;
 use allocator::Claim;
-use planner::{KeyFrames, Plan, Planner};
+use planner::Plan;
 use reception::ReceptionLog;
 use repair::LossModel;
 use reports::Reports;
@@ -71,6 +73,10 @@ pub struct OutgoingTracks {
     pub wire_bytes: u64,
     /// A reliable channel has more to send than a trickle.
     pub has_bulk: bool,
+    /// The most encoded video of all cameras together.
+    pub max_bitrate: Option<Bitrate>,
+    /// The number of the peer's newest choice of cameras.
+    choices: u32,
     recovery: Recovery,
     tuning: Tuning,
     numbering: Numbering,
@@ -104,6 +110,8 @@ impl OutgoingTracks {
             reception: ReceptionLog::default(),
             wire_bytes: 0,
             has_bulk: false,
+            max_bitrate: None,
+            choices: 0,
             recovery,
             tuning,
             numbering,
@@ -118,19 +126,6 @@ impl OutgoingTracks {
         }
     }
 
-    /// The peer learns of all tracks at once, so they are to be added together. Each gets a codec that the
-    /// peer takes.
-    pub fn add_video(&mut self, now: Time, mut settings: VideoSettings) {
-        let encoder = self.profile.encoder_settings(settings.format, self.transport.rate_control());
-        settings.format = encoder.format;
-        let keys = KeyFrames::new(encoder.key_interval, self.numbering.key_number);
-        let planner = Planner::new(encoder.format, keys, encoder.is_adaptive, self.tuning);
-        let id = self.videos.len() as TrackId;
-        self.videos.push(VideoOut::new(id, settings, planner, self.recovery, self.numbering));
-        self.reports.send_soon();
-        self.tell_wants(now);
-    }
-
     pub fn add_sound(&mut self, format: AudioFormat, sends_silence: bool) {
         let format = self.profile.audio_format.clone().unwrap_or(format);
         self.sound = Some(SoundOut::new(format, sends_silence, &self.profile, self.numbering));
@@ -138,7 +133,7 @@ impl OutgoingTracks {
     }
 
     pub fn encoder_settings(&self, track: usize) -> Option<EncoderSettings> {
-        let format = self.videos.get(track)?.settings.format;
+        let format = self.videos.get(track)?.camera.settings.format;
         Some(self.profile.encoder_settings(format, self.transport.rate_control()))
     }
 
@@ -155,7 +150,7 @@ impl OutgoingTracks {
     /// What the encoder of a video track may use.
     pub fn video_rate(&mut self, now: Time, track: usize) -> Bitrate {
         let rate = self.transport.budget(now).rate;
-        let share = self.share_of(now, track, rate, None);
+        let share = self.share_of(now, track, rate, |own| own);
         self.videos[track].rate_within(share)
     }
 
@@ -170,14 +165,15 @@ impl OutgoingTracks {
         // There are no copies unless the link has room to spare.
         let (rate, capacity) = (self.video_rate(now, track), self.transport.budget(now).capacity);
         let capacity = capacity.filter(|_| !self.videos[track].is_scarce(rate)).unwrap_or_default();
-        let spare = self.share_of(now, track, capacity * self.tuning.steady_share, Some(UNLIMITED));
+        let steady = capacity * self.tuning.steady_share;
+        let spare = self.share_of(now, track, steady, |own| Claim { demand: UNLIMITED, ..own });
         self.reports.after_key_frame |= encoded.frame.key && self.profile.is_native;
         let (video, peer) = (&mut self.videos[track], (&self.profile, &self.loss));
         video.send(now, encoded, peer, spare, &mut self.transport);
     }
 
     pub fn send_sound(&mut self, now: Time, versions: &SoundVersions) {
-        let share = if self.videos.is_empty() { SOUND_ONLY_SHARE } else { self.tuning.sound_share };
+        let share = if self.first().is_none() { SOUND_ONLY_SHARE } else { self.tuning.sound_share };
         let rate = self.transport.budget(now).available.unwrap_or(UNLIMITED) * share;
         // A second path already carries one copy.
         let copies =
@@ -195,7 +191,7 @@ impl OutgoingTracks {
         let Budget { burst, min_rtt, .. } = self.transport.budget(now);
         let spare = (burst - self.fixed_rate.rate(now)).max(MIN_DATA_RATE);
         let window = spare.bytes_in(min_rtt.unwrap_or_default() + DATA_WINDOW_ALLOWANCE);
-        let floor = if self.videos.is_empty() { STEERING_RATE } else { MIN_DATA_RATE };
+        let floor = if self.first().is_none() { STEERING_RATE } else { MIN_DATA_RATE };
         let own = Claim { weight: VideoSettings::FIRST_WEIGHT, floor, demand: most };
         let mut others = self.claims(now);
         others.pop();
@@ -208,7 +204,7 @@ impl OutgoingTracks {
         self.tell_wants(now);
         match message {
             Message::Reception(blocks) => {
-                let video = self.videos.first().map(|it| it.stream.ssrc);
+                let video = self.first_video().map(|it| it.stream.ssrc);
                 let ours = video.or(self.sound.as_ref().map(|it| it.stream.ssrc));
                 let Some(block) = blocks.iter().find(|block| Some(block.ssrc) == ours) else {
                     return;
@@ -250,7 +246,7 @@ impl OutgoingTracks {
     pub fn tell_wants(&mut self, now: Time) {
         let add = |(floor, demand), it: &Claim| (floor + it.floor, demand + it.demand);
         let (floor, demand) = self.claims(now).iter().fold((Bitrate::ZERO, Bitrate::ZERO), add);
-        self.transport.wanted = match self.videos.is_empty() {
+        self.transport.wanted = match self.first().is_none() {
             true => (floor + MIN_RATE, (demand * MARGIN).max(START)),
             false => (floor, demand * MARGIN),
         };
@@ -301,16 +297,39 @@ impl OutgoingTracks {
         self.videos.iter().map(VideoOut::claim).chain([fixed, self.bulk_claim(), data]).collect()
     }
 
-    /// A video track's share of `total`, with its own demand or with this one.
+    /// A video track's share of `total`, with its claim as `adjust` leaves it. The other cameras claim only what
+    /// they are using, so one that needs less than its share leaves the rest to this one.
     fn share_of(
         &mut self,
         now: Time,
         track: usize,
         total: Bitrate,
-        demand: Option<Bitrate>,
+        adjust: impl FnOnce(Claim) -> Claim,
     ) -> Bitrate {
         let mut others = self.claims(now);
-        let own = others.remove(track);
-        allocator::share(total, Claim { demand: demand.unwrap_or(own.demand), ..own }, &others)
+        let own = adjust(others[track]);
+        others.iter_mut().zip(&mut self.videos).for_each(|(claim, it)| *claim = it.in_use(now));
+        others.remove(track);
+        allocator::share(total, own, &others)
+    }
+
+    /// What a camera's weight gives it, however little that is.
+    fn unfloored_share(&mut self, now: Time, track: usize) -> Bitrate {
+        let rate = self.transport.budget(now).rate;
+        self.share_of(now, track, rate, |own| Claim {
+            floor: Bitrate::ZERO,
+            demand: UNLIMITED,
+            ..own
+        })
+    }
+
+    /// Gives a camera its share of the limit on all cameras together, by the same rule.
+    fn limit_together(&mut self, now: Time, track: usize) {
+        let Some(total) = self.max_bitrate else { return };
+        let encoded = |it: &mut VideoOut| it.in_use(now).times(it.efficiency());
+        let mut others = Vec::from_iter(self.videos.iter_mut().map(encoded));
+        let video = &mut self.videos[track];
+        let own = Claim { demand: video.camera.settings.max_bitrate, ..others.remove(track) };
+        video.max_bitrate = allocator::share(total, Claim { floor: video.floor(), ..own }, &others);
     }
 }

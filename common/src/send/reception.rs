@@ -18,6 +18,11 @@ pub struct ReceptionLog {
 }
 
 impl ReceptionLog {
+    /// The reports will be on another stream from now on.
+    pub fn forget_counts(&mut self) {
+        self.last = Reporters::default();
+    }
+
     /// Reads a report block from the receiver with SSRC `from`. Returns a round trip if it gives one, and
     /// the packets that were lost since the last unless the report was overtaken.
     pub fn read(&mut self, ntp: Ntp, from: u32, block: &Reception) -> (Option<Span>, Option<u32>) {

@@ -1,10 +1,12 @@
 //! An outgoing video track: it plans each frame, cuts it into packets, and repairs what is lost.
 
 use super::allocator::Claim;
+use super::cameras::Camera;
 use super::planner::{LinkBudget, Plan, Planner};
 use super::repair::{LossModel, Repair};
 use super::reporters::Reporters;
 use super::streams::{Numbering, Payload, Stream};
+use crate::cameras::CameraState;
 use crate::codec::{Recovery, VIDEO_CLOCK, VideoFormat, VideoFrame};
 use crate::payload;
 use crate::profile::Profile;
@@ -15,6 +17,7 @@ use crate::transport::{
     Budget, PacketOutcome, Parcel, Priority, Purpose, SCARCE_SHARE, TrackId, Transport,
 };
 use crate::units::{Bitrate, Span, Time};
+use crate::window::RateMeter;
 use crate::wrap::unwrap16;
 
 /// Pictures are skipped while the pacer's queue is longer than this, as after a frame that takes
@@ -26,6 +29,12 @@ const MAX_BACKLOG: usize = 256 << 10;
 const FIRST_EFFICIENCY: f64 = 0.9;
 /// The weight of each frame in the moving average of that share.
 const FRAME_WEIGHT: f64 = 0.07;
+/// What a camera uses is measured over this time. Until then, it is taken to use its whole share.
+const USE_WINDOW: Span = Span::secs(1);
+/// The others leave it this multiple of that, so that one that uses its share keeps it.
+const USE_MARGIN: f64 = 1.25;
+/// A higher `min_bitrate` holds only for the first camera. The others pause instead.
+const LESSER_FLOOR: Bitrate = Bitrate::kbps(16.0);
 
 #[derive(Clone, Copy, Debug)]
 pub struct VideoSettings {
@@ -55,9 +64,19 @@ pub struct Totals {
 }
 
 pub struct VideoOut {
-    pub settings: VideoSettings,
+    pub camera: Camera,
     pub planner: Planner,
     pub totals: Totals,
+    /// The time from capture to the end of encoding, for the last frame.
+    pub encoding_delay: Span,
+    /// Its place in the peer's choice.
+    pub rank: Option<usize>,
+    /// The camera's own limit, or its share of the limit on all.
+    pub max_bitrate: Bitrate,
+    pub(super) weight: f64,
+    pub(super) is_paused: bool,
+    /// When it will pause or go on, if its share stays as it is.
+    pub(super) change_due: Option<Time>,
     pub(super) stream: Stream,
     pub(super) repair: Repair,
     /// The newest key frame that has been sent whole.
@@ -70,25 +89,41 @@ pub struct VideoOut {
     /// Decaying sums of the encoded bytes, and of what they cost with headers, encryption and repair.
     picture_bytes: f64,
     wire_bytes: f64,
+    sending: RateMeter,
+    /// When it began, or its place changed.
+    since: Time,
+    /// The packets of its frames that wait in the pacer.
+    unsent: usize,
 }
 
 impl VideoSettings {
     /// The weight of a sender's first camera, which is also that of its messages.
     pub const FIRST_WEIGHT: f64 = 4.0;
+
+    /// The weight of the camera at this place in the sender's list, unless the user gives one.
+    pub fn usual_weight(track: usize) -> f64 {
+        if track == 0 { Self::FIRST_WEIGHT } else { 1.0 }
+    }
 }
 
 impl VideoOut {
     pub(super) fn new(
         id: TrackId,
-        settings: VideoSettings,
+        camera: Camera,
         planner: Planner,
         recovery: Recovery,
         numbering: Numbering,
     ) -> Self {
         Self {
-            settings,
+            max_bitrate: camera.settings.max_bitrate,
+            weight: camera.settings.weight,
+            camera,
             planner,
             totals: Totals::default(),
+            encoding_delay: Span::ZERO,
+            rank: None,
+            is_paused: false,
+            change_due: None,
             stream: Stream::new(numbering, 3 * u32::from(id)),
             repair: Repair::new(),
             announced_key: None,
@@ -99,7 +134,27 @@ impl VideoOut {
             full_intra_requests: Reporters::default(),
             picture_bytes: FIRST_EFFICIENCY,
             wire_bytes: 1.0,
+            sending: RateMeter::new(USE_WINDOW),
+            since: Time::LONG_AGO,
+            unsent: 0,
         }
+    }
+
+    pub fn is_first(&self) -> bool {
+        self.rank == Some(0)
+    }
+
+    pub fn state(&self) -> CameraState {
+        match self.camera.state {
+            _ if self.rank.is_none() => CameraState::Off,
+            CameraState::Live if self.is_paused => CameraState::Paused,
+            state => state,
+        }
+    }
+
+    /// Whether its camera's pictures are to be encoded for this peer.
+    pub fn is_wanted(&self) -> bool {
+        self.rank.is_some() && !self.is_paused && self.camera.state != CameraState::Waiting
     }
 
     pub fn timestamp(&self, at: Time) -> u32 {
@@ -112,19 +167,49 @@ impl VideoOut {
         (ticks >= 0).then(|| now - Span::from_ticks(ticks.into(), VIDEO_CLOCK))
     }
 
+    pub(super) fn set_rank(&mut self, now: Time, rank: Option<usize>) {
+        if std::mem::replace(&mut self.rank, rank) != rank {
+            (self.since, self.change_due) = (now, None);
+            self.is_paused &= rank.is_some_and(|it| it > 0);
+        }
+    }
+
+    /// `planner` is for the camera's format, in case that was a guess until now.
+    pub(super) fn update(&mut self, now: Time, camera: Camera, planner: Planner) {
+        if self.camera.state == CameraState::Waiting {
+            (self.planner, self.max_bitrate) = (planner, camera.settings.max_bitrate);
+        }
+        (self.camera, self.since) = (camera, now);
+    }
+
+    /// The least rate of encoded video.
+    pub(super) fn floor(&self) -> Bitrate {
+        let least = self.camera.settings.min_bitrate;
+        if self.is_first() { least } else { least.min(LESSER_FLOOR) }
+    }
+
+    /// What it could use. A camera that is paused still has a demand, so that the rate may rise for it.
     pub(super) fn claim(&self) -> Claim {
-        let VideoSettings { min_bitrate, max_bitrate, weight, .. } = self.settings;
-        let [floor, demand] = [min_bitrate, max_bitrate].map(|it| it * self.efficiency().recip());
-        Claim { weight, floor, demand }
+        let floor = if self.is_paused { Bitrate::ZERO } else { self.floor() };
+        let claim = Claim { weight: self.weight, floor, demand: self.max_bitrate };
+        claim.times(if self.rank.is_some() { self.efficiency().recip() } else { 0.0 })
+    }
+
+    /// The part of its claim that it is using.
+    pub(super) fn in_use(&mut self, now: Time) -> Claim {
+        let claim = self.claim().times(f64::from(self.state() == CameraState::Live));
+        let used = self.sending.rate(now) * USE_MARGIN;
+        let is_known = now - self.since >= USE_WINDOW;
+        Claim { demand: if is_known { claim.demand.min(used) } else { claim.demand }, ..claim }
     }
 
     /// The encoded video that fits this share of the link.
     pub(super) fn rate_within(&self, share: Bitrate) -> Bitrate {
-        (share * self.efficiency()).min(self.settings.max_bitrate).max(self.settings.min_bitrate)
+        (share * self.efficiency()).min(self.max_bitrate).max(self.floor())
     }
 
     pub(super) fn is_scarce(&self, video_rate: Bitrate) -> bool {
-        video_rate < self.settings.max_bitrate * SCARCE_SHARE
+        video_rate < self.max_bitrate * SCARCE_SHARE
     }
 
     /// `feedback_wait` is how long the peer holds its reports back.
@@ -136,7 +221,9 @@ impl VideoOut {
         feedback_wait: Span,
         transport: &Transport<Payload>,
     ) -> Option<Plan> {
-        (transport.queued_time() <= MAX_PACER_DELAY).then_some(())?;
+        let (is_first, waits) = (self.is_first(), transport.queued_time() > MAX_PACER_DELAY);
+        // A lesser camera's frame leaves bit by bit, and the next would only grow old behind it.
+        (!waits && (is_first || self.unsent == 0)).then_some(())?;
         let room = transport.room(self.planner.gap() + feedback_wait);
         let (room, scarce) = (room.map(|it| it * self.efficiency()), self.is_scarce(video_rate));
         self.planner.plan(now, captured, LinkBudget { video_rate, room, scarce, whole: link })
@@ -156,9 +243,14 @@ impl VideoOut {
         self.wire_bytes *= 1.0 - FRAME_WEIGHT;
         self.totals.video_bytes += frame.data.len() as u64;
         self.totals.frames += 1;
+        self.encoding_delay = now - frame.captured;
         let (first, packets) = (self.stream.next_sequence(), self.packetize(frame, profile));
         let frames_a_rtt = transport.rtt.least().unwrap_or_default() / self.planner.gap();
-        let parity_for = |packets| loss.parity_for(now, packets, frames_a_rtt);
+        self.unsent += packets.len();
+        // A lesser camera can wait for a resend. Its frames are small, and parity would often double them.
+        let is_first = self.is_first();
+        let parity_for =
+            |packets| if is_first { loss.parity_for(now, packets, frames_a_rtt) } else { 0 };
         let carried = (spare * self.efficiency()).bytes_in(self.planner.gap());
         let mut spare_bytes = carried - (frame.data.len() + transport.queued_bytes()) as f64;
         // Other peers take no parity. So where the loss calls for it, the frame is followed by copies of its
@@ -175,6 +267,9 @@ impl VideoOut {
             .protect(now, first, packets, |it| if profile.is_native { parity_for(it) } else { 0 });
         for (purpose, packet) in all.into_iter().chain(copies) {
             transport.push(self.parcel(purpose, packet));
+        }
+        if is_first {
+            transport.expect_batch(now + self.planner.gap());
         }
     }
 
@@ -241,9 +336,19 @@ impl VideoOut {
     }
 
     /// Numbers a packet that is leaving, if it has no number yet, and counts it.
-    pub(super) fn finish(&mut self, purpose: Purpose, packet: Packet, profile: &Profile) -> Packet {
+    pub(super) fn finish(
+        &mut self,
+        now: Time,
+        purpose: Purpose,
+        packet: Packet,
+        profile: &Profile,
+    ) -> Packet {
         match purpose {
-            Purpose::Batched(_) => {
+            Purpose::Batched(sequence) => {
+                self.unsent -= 1;
+                if !self.is_first() {
+                    self.repair.on_late_departure(now, sequence);
+                }
                 let whole_key = packet.tag.filter(|tag| tag.key && packet.marker);
                 self.announced_key = whole_key.map(|tag| tag.key_number).or(self.announced_key);
                 packet
@@ -255,7 +360,7 @@ impl VideoOut {
         }
     }
 
-    pub(super) fn count(&mut self, purpose: Purpose, wire_bytes: usize) {
+    pub(super) fn count(&mut self, now: Time, purpose: Purpose, wire_bytes: usize) {
         match purpose {
             Purpose::Parity(_) => self.totals.parity_bytes += wire_bytes as u64,
             Purpose::Resend(_) => self.totals.resent_packets += 1,
@@ -264,18 +369,19 @@ impl VideoOut {
             _ => {}
         }
         self.wire_bytes += wire_bytes as f64;
+        self.sending.add(now, wire_bytes);
     }
 
     pub(super) fn report(&self, now: Time) -> SenderReport {
         self.stream.report(self.numbering.ntp.at(now), self.timestamp(now))
     }
 
-    fn efficiency(&self) -> f64 {
+    pub(super) fn efficiency(&self) -> f64 {
         (self.picture_bytes / self.wire_bytes).clamp(0.3, 0.95)
     }
 
     fn packetize(&mut self, frame: &VideoFrame, profile: &Profile) -> Vec<Packet> {
-        let (codec, key_number) = (self.settings.format.codec, self.planner.keys.number());
+        let (codec, key_number) = (self.camera.settings.format.codec, self.planner.keys.number());
         let payloads = match profile.needs_small_slices {
             true => payload::h264::packetize_singly(&frame.data),
             false => payload::packetize(codec, &frame.data, profile.payload_bytes()),
@@ -292,10 +398,11 @@ impl VideoOut {
         payloads.into_iter().enumerate().map(|it| self.stream.number(packet(it))).collect()
     }
 
-    /// Resends go first, and then an earlier track's packets before a later one's.
+    /// Resends go first. The lesser cameras' frames take turns.
     fn parcel(&self, purpose: Purpose, packet: Packet) -> Parcel<Payload> {
-        let rank = if matches!(purpose, Purpose::Resend(_)) { 0 } else { 1 + self.id };
-        Payload::Rtp(packet).parcel(purpose.of(self.id), Priority::Paced(rank))
+        let rank = if matches!(purpose, Purpose::Resend(_)) { 0 } else { 1 };
+        let priority = if self.is_first() { Priority::Paced(rank) } else { Priority::Spare(rank) };
+        Payload::Rtp(packet).parcel(purpose.of(self.id), priority)
     }
 
     /// Asks for a key frame after the one named, or after the newest.

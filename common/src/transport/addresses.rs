@@ -46,6 +46,8 @@ pub struct WebRtc {
     pub single_nal_units: bool,
     /// It hands the stream on to viewers who join at any time.
     pub is_server: bool,
+    /// How many video tracks it takes.
+    pub videos: usize,
 }
 
 /// One way to a peer.
@@ -87,6 +89,8 @@ pub struct Heard {
 #[derive(Clone, Debug)]
 pub struct Outgoing {
     pub kind: MediaKind,
+    /// Which video the packet is of, or reports on.
+    pub track: usize,
     /// `None` unless the connection is bonded.
     pub path: Option<PathId>,
     pub bytes: Vec<u8>,
@@ -106,6 +110,6 @@ impl Path {
 
 impl From<(MediaKind, Vec<u8>)> for Outgoing {
     fn from((kind, bytes): (MediaKind, Vec<u8>)) -> Self {
-        Self { kind, path: None, bytes }
+        Self { kind, track: 0, path: None, bytes }
     }
 }

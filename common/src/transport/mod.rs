@@ -5,6 +5,7 @@
 mod addresses;
 pub mod congestion;
 mod copies;
+mod gaps;
 mod history;
 mod pacer;
 mod path;
@@ -23,7 +24,7 @@ use crate::round_trip::RoundTrip;
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RecentMin;
 use congestion::{Context, Controller, RateControl, ReceiverReport, Settings};
-use pacer::Pacer;
+use pacer::{Pace, Pacer};
 use scheduler::Scheduler;
 
 /// While there is no bandwidth estimate, the pacer runs at this multiple of the rate. A key frame
@@ -115,13 +116,28 @@ impl<P: Clone> Transport<P> {
         self.pacer.push(parcel);
     }
 
+    /// Says when the next batch of paced packets will be pushed, so that spare packets keep out of its way.
+    pub fn expect_batch(&mut self, at: Time) {
+        self.pacer.expect_batch(at);
+    }
+
+    /// A track's packets are no longer spare. Those that wait must still leave before its later ones.
+    pub fn promote(&mut self, track: TrackId) {
+        self.pacer.promote(track);
+    }
+
     /// The next packet to send, and its path. The caller is to tell [`Self::on_sent`] of it.
     pub fn poll(&mut self, now: Time) -> Option<(PathId, Departure<P>)> {
         self.last_poll = now;
         if let Some((path, label, payload)) = self.second.take() {
             return Some((path, Departure::Second(label, payload)));
         }
-        let pace = self.pace();
+        let (bursts, tuning) = (self.pace(), &self.scheduler.settings.tuning);
+        let pace = Pace {
+            bursts,
+            bottleneck: bursts * tuning.pace_of_capacity.recip(),
+            takes_spare: self.scheduler.room(-tuning.spare_window_cut).is_none_or(|it| it > 0.0),
+        };
         if let Some(Parcel { label, priority, bytes, payload, .. }) = self.pacer.pop(now, pace) {
             let (path, second) = self.scheduler.choose(now, label.purpose, bytes, priority);
             self.second = second.map(|other| (other, label, payload.clone()));
@@ -267,7 +283,7 @@ impl<P: Clone> Transport<P> {
     }
 
     fn next_probe(&self) -> Option<(Time, PathId, Feedback)> {
-        self.scheduler.next_probe(self.last_poll).filter(|_| self.pacer.is_empty())
+        self.scheduler.next_probe(self.last_poll).filter(|_| self.pacer.is_idle())
     }
 
     fn tell_controllers(&mut self, now: Time, tell: impl Fn(&mut dyn Controller, Context)) {

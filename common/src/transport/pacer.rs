@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::history::Label;
+use super::gaps::Gaps;
+use super::history::{Label, TrackId};
 use crate::token_bucket::TokenBucket;
 use crate::units::{Bitrate, Span, Time};
 
@@ -31,58 +32,120 @@ pub enum Priority {
     Urgent,
     /// Of these, the lower ranks go first.
     Paced(u8),
+    /// The same, but these leave only in the gaps between the batches of the others.
+    Spare(u8),
+}
+
+/// The rates at which packets leave.
+#[derive(Clone, Copy)]
+pub struct Pace {
+    pub bursts: Bitrate,
+    pub bottleneck: Bitrate,
+    /// The congestion window has room for spare packets.
+    pub takes_spare: bool,
 }
 
 pub struct Pacer<P> {
     /// No queue is empty.
     queues: BTreeMap<Priority, VecDeque<Parcel<P>>>,
+    /// Without the spare packets, which hold up no others.
     queued_bytes: usize,
     bucket: TokenBucket,
     resume_at: Time,
+    gaps: Gaps,
+    next_gap: Time,
+}
+
+impl Priority {
+    fn is_spare(self) -> bool {
+        matches!(self, Self::Spare(_))
+    }
 }
 
 impl<P> Pacer<P> {
     pub fn new() -> Self {
-        let bucket = TokenBucket::new(Span::ZERO);
-        Self { queues: BTreeMap::new(), queued_bytes: 0, bucket, resume_at: Time::LONG_AGO }
+        Self {
+            queues: BTreeMap::new(),
+            queued_bytes: 0,
+            bucket: TokenBucket::new(Span::ZERO),
+            resume_at: Time::LONG_AGO,
+            gaps: Gaps::new(),
+            next_gap: Time::LONG_AGO,
+        }
     }
 
     pub fn push(&mut self, parcel: Parcel<P>) {
-        self.queued_bytes += parcel.bytes;
+        match parcel.priority {
+            Priority::Spare(_) => self.next_gap = Time::LONG_AGO,
+            _ => self.queued_bytes += parcel.bytes,
+        }
         self.queues.entry(parcel.priority).or_default().push_back(parcel);
     }
 
-    pub fn pop(&mut self, now: Time, pace: Bitrate) -> Option<Parcel<P>> {
-        let parcel = std::iter::from_fn(|| self.take_first(now)).find(|it| now <= it.deadline)?;
-        self.bucket.spend(now, pace.time_for(parcel.bytes as f64));
-        let burst = pace.time_for(BURST_BYTES).clamp(BURST_TIME.0, BURST_TIME.1);
+    pub fn pop(&mut self, now: Time, pace: Pace) -> Option<Parcel<P>> {
+        let mut due = std::iter::from_fn(|| self.take_first(now, pace));
+        let parcel = due.find(|it| now <= it.deadline)?;
+        self.gaps.on_sent(now, pace.bottleneck.time_for(parcel.bytes as f64));
+        self.gaps.is_overdue &= !parcel.priority.is_spare();
+        self.bucket.spend(now, pace.bursts.time_for(parcel.bytes as f64));
+        let burst = pace.bursts.time_for(BURST_BYTES).clamp(BURST_TIME.0, BURST_TIME.1);
         if self.bucket.ready_at() - now > burst {
             self.resume_at = self.bucket.ready_at() - burst * 0.5;
         }
         Some(parcel)
     }
 
+    /// A batch has been pushed, and the next will be at this time.
+    pub fn expect_batch(&mut self, at: Time) {
+        self.gaps.expect_batch(at);
+        self.gaps.is_overdue = self.queues.last_key_value().is_some_and(|(it, _)| it.is_spare());
+    }
+
+    /// A track's spare packets are to be paced from now on, with the same ranks.
+    pub fn promote(&mut self, track: TrackId) {
+        for mut parcel in self.queues.split_off(&Priority::Spare(0)).into_values().flatten() {
+            if let (Priority::Spare(rank), true) = (parcel.priority, parcel.label.track == track) {
+                parcel.priority = Priority::Paced(rank);
+            }
+            self.push(parcel);
+        }
+    }
+
     pub fn queued_bytes(&self) -> usize {
         self.queued_bytes
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.queues.is_empty()
+    /// Whether nothing waits, apart from spare packets.
+    pub fn is_idle(&self) -> bool {
+        self.queues.first_key_value().is_none_or(|(first, _)| first.is_spare())
     }
 
     pub fn deadline(&self) -> Time {
-        if self.is_empty() { Time::NEVER } else { self.resume_at }
+        match self.queues.first_key_value() {
+            Some((Priority::Spare(_), _)) => self.next_gap,
+            Some(_) => self.resume_at,
+            None => Time::NEVER,
+        }
     }
 
-    fn take_first(&mut self, now: Time) -> Option<Parcel<P>> {
-        let first = self.queues.first_entry();
-        let mut queue =
-            first.filter(|it| *it.key() == Priority::Urgent || now >= self.resume_at)?;
-        let parcel = queue.get_mut().pop_front()?;
+    fn take_first(&mut self, now: Time, pace: Pace) -> Option<Parcel<P>> {
+        let mut queue = self.queues.first_entry()?;
+        let bytes = queue.get().front()?.bytes;
+        let due = match queue.key() {
+            Priority::Urgent => now,
+            Priority::Paced(_) => self.resume_at,
+            Priority::Spare(_) => {
+                let gap = self.gaps.next(now, pace.bottleneck.time_for(bytes as f64));
+                // Only feedback makes room in the window, and the caller polls after that.
+                self.next_gap = if pace.takes_spare { gap } else { Time::NEVER };
+                self.next_gap
+            }
+        };
+        let parcel = (now >= due).then(|| queue.get_mut().pop_front())??;
         if queue.get().is_empty() {
             queue.remove();
         }
-        self.queued_bytes -= parcel.bytes;
+        self.queued_bytes -= if parcel.priority.is_spare() { 0 } else { bytes };
         Some(parcel)
     }
 }

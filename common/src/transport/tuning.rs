@@ -92,6 +92,9 @@ crate::tunable! {
 
         /// The pacer sends at this multiple of the capacity.
         pace_of_capacity: f64 = 2.0,
+        /// Spare packets, such as the lesser cameras', have a congestion window that is this much shorter
+        /// than one without a frame interval. So they stop early when the link stalls.
+        spare_window_cut: Span = Span::ms(20),
         /// Sound takes at most this share of the link, before its redundant copies.
         sound_share: f64 = 0.08,
     }

@@ -1,31 +1,25 @@
-//! A sender's connections. It gives them all one source's pictures and sound, and lets one of them drive.
+//! A sender's connections. It gives each the cameras that it chooses and the sound, and lets one of them drive.
 //! The programs and the lab both run this code.
 
-mod encoders;
 mod page;
-mod sharing;
 mod viewer;
 
 use std::collections::{BTreeMap, VecDeque};
 
-pub use encoders::{EncoderId, Job};
 pub use viewer::Viewer;
 
-use crate::codec::{AudioCodec, AudioFormat, EncoderSettings};
+use crate::cameras::{CameraState, Choice};
+use crate::codec::{AudioCodec, AudioFormat};
 use crate::connection::{self, Connection, Received};
 use crate::data::{Arrival, Backlog, Channel, Ledger, Message, Offer, Refusal, Taken, is_data};
 use crate::drive::{Command, Guard, INPUT_CHANNEL, Rules, input_channel};
+use crate::encoders::{EncoderId, Encoders, Job, Peers};
 use crate::secure::{Capabilities, Identity, Introduction, PeerId};
-use crate::send::planner::EncoderLoad;
-use crate::send::{Encoded, Numbering, SoundVersions, VideoSettings};
+use crate::send::{Camera, Encoded, Numbering, SoundVersions, VideoSettings};
 use crate::transport::{Heard, MediaKind, Outgoing};
-use crate::units::{Span, Time};
+use crate::units::{Bitrate, Time};
 use crate::{receive, rtcp, rtp};
-use encoders::Encoders;
 use page::{PageStatus, STATUS_INTERVAL};
-
-/// A new viewer starts with the newest picture, unless that is older than this.
-const MAX_FIRST_PICTURE_AGE: Span = Span::ms(200);
 
 /// What a sender is, apart from its streams.
 #[derive(Clone, Debug, Default)]
@@ -34,14 +28,18 @@ pub struct Robot {
     pub connection: connection::Settings,
     pub rules: Rules,
     pub has_speaker: bool,
+    /// It shows or writes a caller's picture.
+    pub has_screen: bool,
     /// Without one, and until a program pushes its first picture, commands are judged by the round trip.
     pub has_camera: bool,
 }
 
 /// What the viewers get.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Source {
-    pub video: Option<VideoSettings>,
+    pub cameras: Vec<Camera>,
+    /// The most encoded video that one viewer gets of all cameras together.
+    pub max_bitrate: Option<Bitrate>,
     pub audio: Option<AudioFormat>,
     /// Pauses in the sound are sent whole, and not cut down to five frames a second.
     pub sends_silence: bool,
@@ -50,11 +48,11 @@ pub struct Source {
 /// `P` is whatever the caller knows a picture by.
 pub struct Viewers<P> {
     robot: Robot,
-    /// The first picture tells the format. Until then, the connections have no video or sound.
-    source: Option<Source>,
+    source: Source,
     viewers: BTreeMap<PeerId, Viewer>,
-    encoders: Encoders<P>,
-    newest: Option<(Time, P)>,
+    pub encoders: Encoders<P>,
+    /// The viewer whose picture is shown. There is one screen, and the first to call has it.
+    caller: Option<PeerId>,
     guard: Guard,
     events: VecDeque<FromViewer>,
     pub ledger: Ledger,
@@ -76,30 +74,39 @@ pub enum FromViewer {
 }
 
 impl<P: Clone> Viewers<P> {
-    pub fn new(robot: Robot) -> Self {
+    pub fn new(robot: Robot, source: Source) -> Self {
         Self {
             guard: Guard::new(robot.rules.clone()),
             robot,
-            source: None,
+            source,
             viewers: BTreeMap::new(),
-            encoders: Encoders::new(),
-            newest: None,
+            encoders: Encoders::default(),
+            caller: None,
             events: VecDeque::new(),
             ledger: Ledger::default(),
             speaker_has_failed: false,
         }
     }
 
-    pub fn has_source(&self) -> bool {
-        self.source.is_some()
+    pub fn cameras(&self) -> &[Camera] {
+        &self.source.cameras
     }
 
-    /// Starts every viewer's streams. Call it once.
-    pub fn set_source(&mut self, now: Time, source: Source) {
-        self.source = Some(source);
-        Vec::from_iter(self.viewers.keys().copied())
-            .into_iter()
-            .for_each(|peer| self.start(now, peer));
+    /// A camera has given its first picture, which tells its format.
+    pub fn on_format(&mut self, now: Time, track: usize, settings: VideoSettings) {
+        self.source.cameras[track].settings = settings;
+        self.set_state(now, track, CameraState::Live);
+    }
+
+    /// A camera is lost, or back.
+    pub fn on_presence(&mut self, now: Time, track: usize, is_present: bool) {
+        if self.source.cameras[track].state != CameraState::Waiting {
+            self.set_state(
+                now,
+                track,
+                if is_present { CameraState::Live } else { CameraState::Lost },
+            );
+        }
     }
 
     pub fn on_connected(
@@ -111,7 +118,7 @@ impl<P: Clone> Viewers<P> {
     ) {
         let connection =
             Connection::new(now, identity.clone(), self.robot.connection.clone(), numbering);
-        self.viewers.insert(peer, Viewer::new(now, connection));
+        self.viewers.insert(peer, Viewer::new(connection));
         self.on_changed(now, peer, identity);
         self.start(now, peer);
     }
@@ -120,20 +127,16 @@ impl<P: Clone> Viewers<P> {
     pub fn on_changed(&mut self, now: Time, peer: PeerId, identity: Identity) {
         let Some(viewer) = self.viewers.get_mut(&peer) else { return };
         let rights = identity.rights;
-        // An encoder cuts its slices to fit the packets, so another MTU needs another encoder.
-        if identity.mtu != viewer.connection.peer.mtu && viewer.video().is_some() {
-            self.encoders.add(peer, None);
-            viewer.restart_video();
-        }
         viewer.told_refusals.clear();
         viewer.connection.on_changed(now, identity);
+        self.encoders.follow(now, peer, &mut viewer.connection.outgoing);
         viewer.connection.bar =
             (!rights.drive).then_some(Refusal::NoRight { line: rights.line as u32 });
         if !rights.drive {
             self.guard.release(peer);
         }
         if viewer.connection.incoming.take_if(|_| !rights.talk).is_some() {
-            self.events.push_back(FromViewer::TalkEnded(peer));
+            self.end_talk(peer);
         }
     }
 
@@ -142,7 +145,7 @@ impl<P: Clone> Viewers<P> {
         self.encoders.remove(peer);
         self.viewers.entry(peer).and_modify(|it| it.connection.close(&mut self.ledger));
         if self.viewers.remove(&peer).is_some_and(|it| it.connection.incoming.is_some()) {
-            self.events.push_back(FromViewer::TalkEnded(peer));
+            self.end_talk(peer);
         }
     }
 
@@ -162,11 +165,15 @@ impl<P: Clone> Viewers<P> {
     /// Takes a packet that the kernel got from a viewer at `arrived`.
     pub fn on_packet(&mut self, (arrived, now): (Time, Time), peer: PeerId, packet: &[u8]) {
         let Some(viewer) = self.viewers.get_mut(&peer) else { return };
-        let has_speaker = self.robot.has_speaker;
-        if !is_data(packet) && !rtp::is_rtcp(packet) {
-            viewer.on_sound(peer, has_speaker, has_speaker && !self.speaker_has_failed);
-        }
+        let Robot { has_speaker, has_screen, .. } = self.robot;
         let is_native = viewer.connection.outgoing.profile.is_native;
+        if !is_data(packet) && !rtp::is_rtcp(packet) {
+            let is_unplayed = !has_speaker || self.speaker_has_failed;
+            viewer.on_talk(peer, has_speaker || has_screen, is_unplayed && !rtp::is_video(packet));
+        } else if is_native && rtcp::is_sender_report(packet) {
+            // A caller that has no sound sends only these, until it is asked for its picture.
+            viewer.on_talk(peer, has_speaker || has_screen, false);
+        }
         let kind = (!is_native).then_some(MediaKind::Audio);
         let received = viewer.connection.receive((arrived, now), kind, packet, &mut self.ledger);
         if !is_native && viewer.connection.data.is_some() {
@@ -175,8 +182,10 @@ impl<P: Clone> Viewers<P> {
         if std::mem::take(&mut viewer.connection.has_barred) {
             viewer.refuse(peer, "drive");
         }
-        let talk = std::iter::from_fn(|| viewer.connection.incoming.as_mut()?.poll_event(arrived));
-        self.events.extend(talk.map(|event| FromViewer::Talk(peer, event)));
+        if Choice::parse(packet).is_some() {
+            self.encoders.follow(now, peer, &mut viewer.connection.outgoing);
+        }
+        self.take_talk(arrived, peer);
         // A viewer that refuses our messages is only watching, and that is no fault.
         for received in received {
             if let Received::Message(arrival) = received {
@@ -185,22 +194,14 @@ impl<P: Clone> Viewers<P> {
         }
     }
 
-    /// A picture replaces any older one that still waits for an encoder. Viewers may change encoders
-    /// here, so the caller looks at [`Self::encoders`] before it next calls [`Self::serve`].
-    pub fn on_picture(&mut self, now: Time, captured: Time, picture: P) {
-        for Viewer { connection, headroom, .. } in
-            self.viewers.values_mut().filter(|it| it.video().is_some())
-        {
-            let rate = connection.outgoing.video_rate(now, 0);
-            let video = &mut connection.outgoing.videos[0];
-            video.planner.on_picture(captured, self.encoders.governor.load());
-            // A viewer that needs frames of its own has no headroom: fewer, smaller, or a key frame.
-            let is_plain = video.planner.is_at_its_best() && !video.planner.keys.is_requested();
-            headroom.on_share(now, if is_plain { rate / video.settings.max_bitrate } else { 0.0 });
+    /// Takes a camera's picture, with its capture time. Viewers may change encoders here, so the caller
+    /// looks at [`Self::encoders`] before it next calls [`Self::serve`].
+    pub fn on_picture(&mut self, now: Time, (track, captured, picture): (usize, Time, P)) {
+        for (&peer, Viewer { connection, .. }) in &mut self.viewers {
+            connection.outgoing.on_picture(now, track, captured, self.encoders.load());
+            self.encoders.follow(now, peer, &mut connection.outgoing);
         }
-        self.encoders.regroup(now, &mut self.viewers);
-        self.encoders.on_picture(now, captured, &picture);
-        self.newest = Some((captured, picture));
+        self.encoders.on_picture(now, (track, captured, picture), &mut self.viewers);
     }
 
     /// The sound goes to the viewers that get this codec.
@@ -212,12 +213,12 @@ impl<P: Clone> Viewers<P> {
         }
     }
 
-    /// Sends a message to every native viewer.
+    /// Sends a message to every viewer that has data channels.
     pub fn send_message(&mut self, now: Time, message: &Message) {
         let mut is_taken = false;
         for Viewer { connection, .. } in self.viewers.values_mut() {
             connection.check_has_data();
-            if connection.outgoing.profile.is_native && connection.data.is_some() {
+            if connection.data.is_some() {
                 connection.send_message(now, message.clone(), &mut self.ledger);
                 is_taken = true;
             }
@@ -247,23 +248,14 @@ impl<P: Clone> Viewers<P> {
         self.poll_event(now)
     }
 
-    /// The encoders that are needed, each with its settings.
-    pub fn encoders(&self) -> impl Iterator<Item = (EncoderId, EncoderSettings)> {
-        self.encoders.iter().filter_map(|(id, peer)| {
-            Some((id, self.viewers[&peer].connection.outgoing.encoder_settings(0)?))
-        })
-    }
-
-    pub fn encoder_load(&self) -> EncoderLoad {
-        self.encoders.governor.load()
-    }
-
     /// An encoder is free again. `encoded` is `None` if it has failed, or has no frame to give yet.
     pub fn on_encoded(&mut self, now: Time, encoder: EncoderId, encoded: Option<Encoded>) {
         self.encoders.on_encoded(now, encoder, encoded, &mut self.viewers);
     }
 
     pub fn poll_event(&mut self, now: Time) -> Option<FromViewer> {
+        // A caller's frame may be due with no packet, when the wait for its repair has ended.
+        self.caller.into_iter().for_each(|peer| self.take_talk(now, peer));
         self.events.pop_front().or_else(|| Some(FromViewer::Message(None, self.guard.poll(now)?)))
     }
 
@@ -277,8 +269,8 @@ impl<P: Clone> Viewers<P> {
                 let status = PageStatus {
                     sender: &self.robot.introduction,
                     viewer: &viewer.connection,
-                    has_source: self.source.is_some(),
-                    last_picture: self.newest.as_ref().map(|(captured, _)| *captured),
+                    has_camera: !self.source.cameras.is_empty(),
+                    last_picture: &|track| self.encoders.last_picture(track),
                     takes_input: self.robot.connection.takes(&input_channel()),
                     plays_sound: self.robot.has_speaker && !self.speaker_has_failed,
                 };
@@ -314,6 +306,11 @@ impl<P: Clone> Viewers<P> {
         self.guard.driver_at(now)
     }
 
+    /// The incoming tracks of the viewer whose picture is shown.
+    pub fn caller(&mut self) -> Option<&mut receive::IncomingTracks> {
+        self.viewers.get_mut(&self.caller?)?.connection.incoming.as_mut()
+    }
+
     pub fn identity(&self, peer: PeerId) -> Option<&Identity> {
         self.viewers.get(&peer).map(|viewer| &viewer.connection.peer)
     }
@@ -322,20 +319,48 @@ impl<P: Clone> Viewers<P> {
         self.viewers.iter_mut().map(|(peer, viewer)| (*peer, viewer))
     }
 
-    fn start(&mut self, now: Time, peer: PeerId) {
-        let Some((source, viewer)) = self.source.clone().zip(self.viewers.get_mut(&peer)) else {
-            return;
-        };
-        let outgoing = &mut viewer.connection.outgoing;
-        source
-            .audio
-            .into_iter()
-            .for_each(|format| outgoing.add_sound(format, source.sends_silence));
-        if let Some(video) = source.video {
-            outgoing.add_video(now, video);
-            let is_fresh = |(captured, _): &(Time, P)| now - *captured < MAX_FIRST_PICTURE_AGE;
-            self.encoders.add(peer, self.newest.clone().filter(is_fresh));
+    fn set_state(&mut self, now: Time, track: usize, state: CameraState) {
+        self.source.cameras[track].state = state;
+        for peer in Vec::from_iter(self.viewers.keys().copied()) {
+            let camera = self.source.cameras[track].clone();
+            self.viewers.outgoing(peer).update_video(now, track, camera);
+            self.start(now, peer);
         }
+    }
+
+    /// A viewer's streams begin once one of the cameras that it can take has told its format.
+    fn start(&mut self, now: Time, peer: PeerId) {
+        let Some(viewer) = self.viewers.get_mut(&peer) else { return };
+        let (Source { cameras, audio, .. }, outgoing) =
+            (&self.source, &mut viewer.connection.outgoing);
+        let mut its_cameras = cameras.iter().take(outgoing.profile.videos.max(1));
+        let is_ready = cameras.is_empty() || its_cameras.any(|it| it.state != CameraState::Waiting);
+        if is_ready && !std::mem::replace(&mut viewer.has_started, true) {
+            outgoing.max_bitrate = self.source.max_bitrate;
+            audio.iter().for_each(|it| outgoing.add_sound(it.clone(), self.source.sends_silence));
+            cameras.iter().for_each(|it| outgoing.add_video(now, it.clone()));
+        }
+        self.encoders.follow(now, peer, outgoing);
+    }
+
+    /// Hands on what a viewer has sent back, and asks for its picture if the screen is free.
+    fn take_talk(&mut self, now: Time, peer: PeerId) {
+        let viewer = self.viewers.get_mut(&peer);
+        let Some(incoming) = viewer.and_then(|it| it.connection.incoming.as_mut()) else { return };
+        if self.robot.has_screen && self.caller.is_none() && incoming.cameras().next().is_some() {
+            self.caller = Some(peer);
+            incoming.choose(now, vec![0]);
+        }
+        let talk = std::iter::from_fn(|| incoming.poll_event(now)).filter(|event| match event {
+            receive::Event::Video(..) | receive::Event::Frame(_) => self.caller == Some(peer),
+            _ => self.robot.has_speaker,
+        });
+        self.events.extend(talk.map(|event| FromViewer::Talk(peer, event)));
+    }
+
+    fn end_talk(&mut self, peer: PeerId) {
+        self.caller.take_if(|it| *it == peer);
+        self.events.push_back(FromViewer::TalkEnded(peer));
     }
 
     fn judge(&mut self, now: Time, peer: PeerId, arrival: Arrival) {
@@ -343,8 +368,10 @@ impl<P: Clone> Viewers<P> {
         let (channel, who) = (arrival.message.channel.clone(), (peer, connection.peer.rights));
         let is_input = channel.as_str() == INPUT_CHANNEL;
         let judged = if is_input {
-            let last_picture = self.newest.as_ref().map(|(captured, _)| *captured);
-            let camera = (self.robot.has_camera || last_picture.is_some()).then_some(last_picture);
+            let last_picture = self.encoders.last_picture(connection.outgoing.first().unwrap_or(0));
+            let has_camera = self.robot.has_camera
+                || self.source.cameras.iter().any(|it| it.state != CameraState::Waiting);
+            let camera = has_camera.then_some(last_picture);
             let Some(command) = Command::read(now, arrival, connection, camera) else { return };
             self.guard.judge_input(now, who, command)
         } else {

@@ -6,6 +6,7 @@ use serde_json::json;
 use crate::connection::Connection;
 use crate::data::{STATUS, timestamp};
 use crate::secure::{Identity, Introduction};
+use crate::send::VideoOut;
 use crate::units::{Span, Time};
 
 pub const STATUS_INTERVAL: Span = Span::ms(250);
@@ -13,9 +14,9 @@ pub const STATUS_INTERVAL: Span = Span::ms(250);
 pub struct PageStatus<'a> {
     pub sender: &'a Introduction,
     pub viewer: &'a Connection,
-    /// `false` until the camera has given its first picture.
-    pub has_source: bool,
-    pub last_picture: Option<Time>,
+    pub has_camera: bool,
+    /// When a camera's newest picture was captured.
+    pub last_picture: &'a dyn Fn(usize) -> Option<Time>,
     pub takes_input: bool,
     pub plays_sound: bool,
 }
@@ -29,17 +30,31 @@ impl PageStatus<'_> {
             (false, true) => "watch-link",
             (false, false) => "no-right",
         };
-        let video = self.viewer.outgoing.videos.first();
+        let outgoing = &self.viewer.outgoing;
+        let (videos, video) = (&outgoing.videos, outgoing.first_video());
+        let frame_ms = |video: &VideoOut| video.planner.gap().as_ms().round();
+        let camera_ms = |track| (self.last_picture)(track).map(|it| (now - it).as_ms().round());
+        let describe = |(track, it): (usize, &VideoOut)| {
+            json!({
+                "name": it.camera.name.as_str(),
+                "state": it.state().as_str(),
+                "frame_ms": frame_ms(it),
+                "camera_ms": camera_ms(track),
+            })
+        };
+        let track_at = |rank| videos.iter().position(|it| it.rank == Some(rank));
         let status = json!({
             "name": &*self.sender.name,
             "id": format!("{:016x}", self.sender.id),
             "drive": word(rights.drive, key_rights.drive, self.takes_input),
             "talk": word(rights.talk, key_rights.talk, self.plays_sound),
             "line": rights.line,
-            "video": video.is_some() || !self.has_source,
+            "video": self.has_camera,
             "sound": self.viewer.outgoing.sound.is_some(),
-            "frame_ms": video.map_or(0.0, |it| it.planner.gap().as_ms().round()),
-            "camera_ms": self.last_picture.map(|captured| (now - captured).as_ms().round()),
+            "frame_ms": video.map_or(0.0, frame_ms),
+            "camera_ms": camera_ms(outgoing.first().unwrap_or(0)),
+            "cameras": Vec::from_iter(videos.iter().enumerate().map(describe)),
+            "order": Vec::from_iter((0..).map_while(track_at)),
             "clock": timestamp(now),
             "rtp": video.map(|it| it.timestamp(now)),
         });

@@ -1,76 +1,56 @@
 //! What the sender keeps for one viewer beside its connection, and how it enforces its key's rights.
 
+use std::collections::BTreeMap;
+
 use tracing::warn;
 
-use super::sharing::Headroom;
 use crate::codec::{AudioCodec, AudioFormat};
 use crate::connection::Connection;
 use crate::data::Refusal;
+use crate::encoders::Peers;
 use crate::playout::Mode;
 use crate::receive::{self, IncomingTracks};
 use crate::sdp::SessionDescription;
 use crate::secure::{Capabilities, PeerId};
-use crate::send::{Encoded, VideoOut};
-use crate::units::{Span, Time};
+use crate::send::OutgoingTracks;
+use crate::units::Time;
 
 /// The SSRC of our reports on a viewer's sound. Each connection has only one such reporter.
 const TALK_REPORTER: u32 = 1;
 
 pub struct Viewer {
     pub connection: Connection,
-    /// The time from capture to the end of encoding, for the last frame.
-    pub encoding_delay: Span,
-    pub(super) headroom: Headroom,
     /// When a browser's page next gets its status.
     pub(super) next_status: Option<Time>,
-    /// It has moved to another encoder, whose predicted frames it cannot decode yet.
-    awaits_key_frame: bool,
-    last_captured: Time,
+    /// Its tracks have been added.
+    pub(super) has_started: bool,
     /// The rights that the user has been told it lacks.
     pub(super) told_refusals: Vec<&'static str>,
 }
 
+impl Peers for BTreeMap<PeerId, Viewer> {
+    fn outgoing(&mut self, peer: PeerId) -> &mut OutgoingTracks {
+        &mut self
+            .get_mut(&peer)
+            .expect("a viewer leaves its encoders as it closes")
+            .connection
+            .outgoing
+    }
+}
+
 impl Viewer {
-    pub(super) fn new(now: Time, connection: Connection) -> Self {
-        Self {
-            connection,
-            encoding_delay: Span::ZERO,
-            headroom: Headroom::new(now),
-            next_status: None,
-            awaits_key_frame: false,
-            last_captured: Time::LONG_AGO,
-            told_refusals: Vec::new(),
-        }
+    pub(super) fn new(connection: Connection) -> Self {
+        Self { connection, next_status: None, has_started: false, told_refusals: Vec::new() }
     }
 
-    pub fn video(&self) -> Option<&VideoOut> {
-        self.connection.outgoing.videos.first()
-    }
-
-    /// It has moved to another encoder.
-    pub(super) fn restart_video(&mut self) {
-        self.awaits_key_frame = true;
-        self.connection.outgoing.videos.iter_mut().for_each(|it| it.planner.keys.restart());
-    }
-
-    pub(super) fn send_frame(&mut self, now: Time, encoded: &Encoded) {
-        let (captured, key) = (encoded.frame.captured, encoded.frame.key);
-        if self.awaits_key_frame && !(key && captured > self.last_captured) {
-            return;
-        }
-        (self.awaits_key_frame, self.last_captured) = (false, captured);
-        self.encoding_delay = now - captured;
-        self.headroom.on_frame(encoded.frame.data.len());
-        self.connection.outgoing.send_frame(now, 0, encoded);
-    }
-
-    /// The viewer has sent sound. Takes it from now on, or else says why not.
-    pub(super) fn on_sound(&mut self, peer: PeerId, has_speaker: bool, speaker_works: bool) {
+    /// The viewer has sent sound or a picture. Takes those from now on, or else says why not. `is_unplayed` is
+    /// for sound that no speaker plays.
+    pub(super) fn on_talk(&mut self, peer: PeerId, has_taker: bool, is_unplayed: bool) {
         if !self.connection.supports(Capabilities::TALK) {
             return;
         }
         let (rights, profile) = (self.connection.peer.rights, &self.connection.outgoing.profile);
-        if rights.talk && has_speaker && self.connection.incoming.is_none() {
+        if rights.talk && has_taker && self.connection.incoming.is_none() {
             // Only our own receiver describes its stream.
             let opus = || {
                 SessionDescription::of_sound(
@@ -84,12 +64,11 @@ impl Viewer {
                 profile.mtu,
                 (!profile.is_native).then(opus),
             );
-            self.connection.incoming =
-                Some(IncomingTracks::new(receive::Config { max_videos: 0, ..config }));
+            self.connection.incoming = Some(IncomingTracks::new(config));
         }
-        let refusal = match (rights.talk, speaker_works) {
-            (true, true) => return,
-            (true, false) => Refusal::NoTaker,
+        let refusal = match (rights.talk, is_unplayed) {
+            (true, false) => return,
+            (true, true) => Refusal::NoTaker,
             (false, _) => self.refuse(peer, "talk"),
         };
         self.connection.data.iter_mut().for_each(|data| data.tell(None, Err(refusal)));

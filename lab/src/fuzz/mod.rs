@@ -133,7 +133,8 @@ pub fn receiver(input: &[u8]) {
             match event {
                 Event::Frame(frame) => schedule.push(frame),
                 Event::Sound(timed) => player.push(timed.place, timed.frame, timed.target),
-                Event::Streams(..) | Event::SoundRestarted => player.restart(),
+                Event::Begin(_, cameras) => session.choose(now, (0..cameras.len()).rev().collect()),
+                Event::Video(..) | Event::SoundRestarted => player.restart(),
             }
         }
         while let Some((_, feedback)) = session.poll_rtcp(now) {
@@ -151,7 +152,7 @@ pub fn receiver(input: &[u8]) {
 pub fn sender(input: &[u8]) {
     let (mode, packets) = unpack(input);
     let control = [RateControl::Auto, RateControl::Sqrt][usize::from(mode & 1)];
-    let setup = Setup::default().modes(control, Recovery::Auto).max_kbps(500.0);
+    let setup = Setup::default().modes(control, Recovery::Auto).max_kbps(500.0).with_cameras(3);
     let peer = if mode & 2 == 0 { Identity::native } else { Identity::keyless }(
         ([10, 0, 0, 2], 5004).into(),
     );
@@ -161,17 +162,21 @@ pub fn sender(input: &[u8]) {
     setup
         .config
         .source()
-        .video
+        .cameras
         .into_iter()
         .for_each(|it| connection.outgoing.add_video(Time::ZERO, it));
     let (mut encoder, mut rng, mut ledger) =
         (Encoder::new(&setup), StdRng::seed_from_u64(0), Ledger::default());
     for (now, packet) in packets {
         let outgoing = &mut connection.outgoing;
-        outgoing.videos[0].planner.on_picture(now, Default::default());
-        if let Some(plan) = outgoing.plan(now, 0, now) {
-            assert!(plan.bytes.is_finite() && plan.bytes > 0.0);
-            outgoing.send_frame(now, 0, &encoder.encode(0, now, plan, &mut rng));
+        for track in 0..outgoing.videos.len() {
+            outgoing.on_picture(now, track, now, Default::default());
+            if outgoing.videos[track].is_wanted()
+                && let Some(plan) = outgoing.plan(now, track, now)
+            {
+                assert!(plan.bytes.is_finite() && plan.bytes > 0.0);
+                outgoing.send_frame(now, track, &encoder.encode(0, now, plan, &mut rng));
+            }
         }
         connection.receive((now, now), None, packet, &mut ledger);
         while connection.poll(now, &mut ledger).is_some() {}
@@ -187,7 +192,8 @@ pub fn viewer(input: &[u8]) {
     let data_modes = modes.map(|(name, mode)| (name.parse().expect("it is a name"), mode)).into();
     let (peer, setup) = (PeerId(1), Setup { data_modes, ..Setup::default() });
     let rights = Rights { drive: mode & 1 == 0, talk: mode & 2 == 0, line: 1 };
-    let mut viewers = Viewers::<()>::new(Robot { has_camera: mode & 4 != 0, ..setup.robot() });
+    let robot = Robot { has_camera: mode & 4 != 0, has_screen: true, ..setup.robot() };
+    let mut viewers = Viewers::<()>::new(robot, Default::default());
     let identity = Identity { rights, ..Identity::native(([10, 0, 0, 2], 5004).into()) };
     viewers.on_connected(Time::ZERO, peer, identity, setup.numbering);
     for (now, packet) in packets {

@@ -4,7 +4,7 @@ use nowcam_common::codec::{AudioFormat, EncoderSettings, Recovery, VideoFormat};
 use nowcam_common::connection;
 use nowcam_common::profile::Profile;
 use nowcam_common::secure::Suite;
-use nowcam_common::send::VideoSettings;
+use nowcam_common::send::{Camera, VideoSettings};
 use nowcam_common::transport::Tuning;
 use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::Bitrate;
@@ -13,6 +13,10 @@ use nowcam_common::viewers::Source;
 #[derive(Clone, Debug)]
 pub struct Config {
     pub video: Option<VideoFormat>,
+    /// How many cameras there are, which all have that format.
+    pub cameras: usize,
+    /// The limit on all cameras together.
+    pub max_together: Option<Bitrate>,
     pub audio: Option<AudioFormat>,
     pub rate_control: RateControl,
     pub recovery: Recovery,
@@ -32,10 +36,18 @@ impl Config {
 
     pub fn source(&self) -> Source {
         let Self { min_bitrate, max_bitrate, .. } = *self;
-        let weight = VideoSettings::FIRST_WEIGHT;
-        let video =
-            self.video.map(|format| VideoSettings { format, min_bitrate, max_bitrate, weight });
-        Source { video, audio: self.audio.clone(), sends_silence: self.send_silence }
+        let camera = |(track, format)| {
+            let weight = VideoSettings::usual_weight(track);
+            let camera = Camera::from(VideoSettings { format, min_bitrate, max_bitrate, weight });
+            let name = format!("camera-{track}").parse().ok().filter(|_| self.cameras > 1);
+            Camera { name: name.unwrap_or_default(), ..camera }
+        };
+        Source {
+            cameras: (0..self.cameras).zip(self.video.into_iter().cycle()).map(camera).collect(),
+            max_bitrate: self.max_together,
+            audio: self.audio.clone(),
+            sends_silence: self.send_silence,
+        }
     }
 
     /// Those for a native viewer.

@@ -45,7 +45,7 @@ pub enum Encoder {
     StandIn { changing_scene: bool },
 }
 
-pub(super) enum Decoder {
+pub enum Decoder {
     Real(Clip, VideoDecoder, Converter),
     StandIn(Size),
 }

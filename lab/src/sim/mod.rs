@@ -66,6 +66,8 @@ pub struct Setup {
     /// The video to encode with the real codec. If `None`, a cheap model of the codec (the
     /// stand-in) is used.
     pub clip: Option<Clip>,
+    /// The clips of the cameras after the first. Those that have none here get the first's.
+    pub other_clips: Vec<Clip>,
     /// A GStreamer element that encodes the clip in place of FFmpeg. The codec must be H.264.
     pub element: Option<String>,
     /// Whether the stand-in's scene complexity rises and falls over time, as a real scene's does.
@@ -137,6 +139,8 @@ impl Default for Setup {
         Self {
             config: Config {
                 video: Some(VideoFormat::new(VideoCodec::Mpeg4, Size::new(640, 360), 30.0)),
+                cameras: 1,
+                max_together: None,
                 audio: None,
                 rate_control: RateControl::Auto,
                 recovery: Recovery::Auto,
@@ -155,6 +159,7 @@ impl Default for Setup {
                 ntp: Ntp(u64::MAX - (12 << 32)),
             },
             clip: None,
+            other_clips: Vec::new(),
             element: None,
             changing_scene: false,
             source_fps: 30.0,
@@ -208,8 +213,23 @@ impl Setup {
         }
     }
 
+    pub fn with_cameras(mut self, count: usize) -> Self {
+        self.config.cameras = count;
+        self
+    }
+
+    pub fn clip_of(&self, track: usize) -> Option<&Clip> {
+        track.checked_sub(1).and_then(|it| self.other_clips.get(it)).or(self.clip.as_ref())
+    }
+
+    /// When the first camera captures a picture.
     pub fn capture_time(&self, number: i64) -> Time {
         at(number as f64 / self.source_fps)
+    }
+
+    /// How much later than the first another camera does. Real cameras are not in step.
+    pub fn phase(&self, track: usize) -> Span {
+        Span::from_secs((track as f64 * 0.39).fract() / self.source_fps)
     }
 }
 

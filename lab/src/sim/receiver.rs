@@ -1,5 +1,7 @@
 //! The simulated receiver. It runs the real endpoint, session and jitter buffers on its own clock.
 
+use std::collections::BTreeMap;
+
 use nowcam_common::codec::Level;
 use nowcam_common::connection::{self, Connection, Received};
 use nowcam_common::data::{Counts, Ledger, Message, Refusal, is_data};
@@ -36,13 +38,15 @@ pub struct ReceiverHost {
     pub messages: Vec<(Time, Message)>,
     next_talk: i64,
     drift: f64,
-    decoder: Option<Decoder>,
-    pub schedule: Schedule,
+    /// By track.
+    pub videos: BTreeMap<usize, (Schedule, Decoder)>,
     pub player: Player<ToneDecoder>,
     next_block: Time,
     /// The session's timeline minus the sender's clock. Only a simulation can know this offset.
     timeline: Option<Span>,
+    /// The pictures of the sender's first camera, and by track those of the others.
     pub shown: Vec<Shown>,
+    pub shown_of_others: BTreeMap<usize, Vec<Shown>>,
     /// Samples of the audio delay, taken ten times a second: the time, and the delay from capture
     /// to playback.
     pub heard: Vec<(Time, Span)>,
@@ -76,12 +80,12 @@ impl ReceiverHost {
             messages: Vec::new(),
             next_talk: Sound::number_at(now),
             drift: setup.drift_ppm / 1e6,
-            decoder: None,
-            schedule: Schedule::default(),
+            videos: BTreeMap::new(),
             player: Player::new(ToneDecoder, PLAYER_RATE),
             next_block: now + CLOCK_START + (now - Time::ZERO) * (setup.drift_ppm / 1e6),
             timeline: None,
             shown: Vec::new(),
+            shown_of_others: BTreeMap::new(),
             heard: Vec::new(),
             levels: Vec::new(),
             clock_error: Span::ZERO,
@@ -90,6 +94,21 @@ impl ReceiverHost {
 
     pub fn incoming(&self) -> Option<&IncomingTracks> {
         self.sender.as_ref()?.1.incoming.as_ref()
+    }
+
+    /// Takes these cameras, in this order. `now` is on the sender's clock.
+    pub fn choose(&mut self, now: Time, tracks: &[usize]) {
+        let now = self.local(now);
+        let incoming = self.sender.as_mut().and_then(|(_, it)| it.incoming.as_mut());
+        incoming.expect("it is connected").choose(now, tracks.into());
+    }
+
+    pub fn shown_of(&self, track: usize) -> &[Shown] {
+        if track == 0 {
+            &self.shown
+        } else {
+            self.shown_of_others.get(&track).map_or(&[], Vec::as_slice)
+        }
     }
 
     /// `now` and the message's expiry are on the sender's clock.
@@ -143,13 +162,15 @@ impl ReceiverHost {
             let session = connection.incoming.as_mut().expect("it is set on connecting");
             while let Some(event) = session.poll_event(now) {
                 match event {
-                    Event::Streams(..) => {
-                        self.decoder = setup
-                            .config
-                            .video
-                            .map(|format| Decoder::new(setup.clip.as_ref(), format))
+                    Event::Begin(_, cameras) => session.choose(now, (0..cameras.len()).collect()),
+                    Event::Video(track, ..) => {
+                        let format = setup.config.video.expect("there is a video");
+                        let decoder = Decoder::new(setup.clip_of(track), format);
+                        self.videos.insert(track, (Schedule::default(), decoder));
                     }
-                    Event::Frame(frame) => self.schedule.push(frame),
+                    Event::Frame(frame) => {
+                        self.videos.get_mut(&frame.track).expect("it is announced").0.push(frame)
+                    }
                     Event::Sound(timed) => {
                         let truth = Sound::captured(&timed.frame)
                             .zip(self.timeline)
@@ -162,8 +183,10 @@ impl ReceiverHost {
                     Event::SoundRestarted => self.player.restart(),
                 }
             }
-            if self.schedule.wants_key_frame() {
-                session.want_key_frame(now, 0);
+            for (track, (schedule, _)) in &mut self.videos {
+                if schedule.wants_key_frame() {
+                    session.want_key_frame(now, *track);
+                }
             }
             let sound_offset = self.player.offset(now).filter(|_| session.pictures_follow_sound());
             offset = sound_offset.or(session.picture_offset(now));
@@ -181,7 +204,8 @@ impl ReceiverHost {
             deadline = deadline.min(self.next_block);
         }
         self.show(now, true_now, offset, setup);
-        true_now + (deadline.min(self.schedule.deadline(offset)) - now) * (1.0 / (1.0 + self.drift))
+        let frames = self.videos.values().map(|(schedule, _)| schedule.deadline(offset));
+        true_now + (frames.fold(deadline, Time::min) - now) * (1.0 / (1.0 + self.drift))
     }
 
     /// Runs the microphone, and returns when it next has something.
@@ -219,7 +243,7 @@ impl ReceiverHost {
                         .iter()
                         .for_each(|_| connection.outgoing.add_sound(Sound::format(), false));
                     *sender = Some((peer, connection));
-                    (self.timeline, self.schedule) = (None, Schedule::default());
+                    (self.timeline, self.videos) = (None, BTreeMap::new());
                     self.player.restart();
                 }
                 (secure::Event::Packet(_, packet), Some((_, connection))) => {
@@ -271,17 +295,24 @@ impl ReceiverHost {
     }
 
     fn show(&mut self, now: Time, true_now: Time, offset: Option<Span>, setup: &Setup) {
-        while let Some(frame) = self.schedule.pop(now, offset) {
-            let captured = frame.frame.captured - self.timeline.unwrap_or_default();
-            let number = (captured.as_secs() * setup.source_fps).round() as i64;
-            if let Some((psnr, width)) =
-                self.decoder.as_mut().and_then(|decoder| decoder.decode(number, &frame))
-            {
-                self.picture = Some(frame.frame.captured);
+        let first = self.incoming().map_or(0, |it| it.chosen()[0]);
+        for (&track, (schedule, decoder)) in &mut self.videos {
+            while let Some(frame) = schedule.pop(now, offset) {
+                let captured = frame.frame.captured - self.timeline.unwrap_or_default();
+                let number =
+                    ((captured - setup.phase(track)).as_secs() * setup.source_fps).round() as i64;
+                let Some((psnr, width)) = decoder.decode(number, &frame) else { continue };
+                if track == first {
+                    self.picture = Some(frame.frame.captured);
+                }
                 let at =
                     true_now + (due(&frame, frame.frame.captured, offset) - now).max(SHOWING_TIME);
-                let captured = setup.capture_time(number);
-                self.shown.push(Shown {
+                let captured = setup.capture_time(number) + setup.phase(track);
+                let shown = match track {
+                    0 => &mut self.shown,
+                    _ => self.shown_of_others.entry(track).or_default(),
+                };
+                shown.push(Shown {
                     at,
                     captured,
                     psnr,

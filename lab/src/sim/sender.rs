@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::data::{Backlog, Counts, Ledger, Message, is_data};
+use nowcam_common::encoders::{EncoderId, Job};
 use nowcam_common::receive;
 use nowcam_common::secure::{Endpoint, Event};
 use nowcam_common::send::{Encoded, OutgoingTracks};
 use nowcam_common::units::Time;
-use nowcam_common::viewers::{EncoderId, FromViewer, Job, Task, Viewers};
+use nowcam_common::viewers::{FromViewer, Task, Viewers};
 use nowcam_media::encode::SoftwareEncoder;
 use rand::rngs::StdRng;
 
@@ -22,11 +23,14 @@ pub struct SenderHost {
     pub endpoint: Endpoint,
     pub(super) gateway: Gateway,
     /// A picture is known by its number.
-    viewers: Viewers<i64>,
+    pub viewers: Viewers<i64>,
     encoders: BTreeMap<EncoderId, Encoder>,
     /// The frames that the encoders are working on, each with when it will be done.
     encoding: Vec<(Time, EncoderId, Encoded)>,
-    next_picture: i64,
+    /// By track.
+    next_pictures: Vec<i64>,
+    /// The cameras that give no pictures at the moment.
+    pub dead_cameras: Vec<usize>,
     next_sound: i64,
     rng: StdRng,
     /// Each frame's capture time, size, and whether it is a key frame.
@@ -39,15 +43,17 @@ pub struct SenderHost {
 
 impl SenderHost {
     pub fn new(now: Time, setup: &Setup, endpoint: Endpoint, rng: StdRng) -> Self {
-        let mut viewers = Viewers::new(setup.robot());
-        viewers.set_source(now, setup.config.source());
         Self {
             endpoint,
             gateway: Gateway::default(),
-            viewers,
+            viewers: Viewers::new(setup.robot(), setup.config.source()),
             encoders: BTreeMap::new(),
             encoding: Vec::new(),
-            next_picture: (now.as_secs() * setup.source_fps).ceil() as i64,
+            next_pictures: vec![
+                (now.as_secs() * setup.source_fps).ceil() as i64;
+                setup.config.cameras
+            ],
+            dead_cameras: Vec::new(),
             next_sound: Sound::number_at(now),
             rng,
             frames: Vec::new(),
@@ -69,7 +75,7 @@ impl SenderHost {
 
     /// The codec of each encoder that is running.
     pub fn encoder_codecs(&self) -> Vec<VideoCodec> {
-        self.viewers.encoders().map(|(_, settings)| settings.format.codec).collect()
+        self.viewers.encoders.iter().map(|(_, settings)| settings.format.codec).collect()
     }
 
     pub fn send(&mut self, now: Time, message: &Message) {
@@ -96,25 +102,25 @@ impl SenderHost {
             self.frames.push((encoded.frame.captured, encoded.frame.data.len(), encoded.frame.key));
             self.viewers.on_encoded(now, id, Some(encoded));
         }
-        self.encoders.retain(|id, _| self.viewers.encoders().any(|(needed, _)| needed == *id));
-        for (id, settings) in self.viewers.encoders() {
-            self.encoders.entry(id).or_insert_with(|| match &setup.clip {
-                // A browser's codec need not be the setup's.
-                Some(clip) if setup.element.is_none() => {
-                    let encoder = SoftwareEncoder::new(settings).expect("the encoder opens");
-                    Encoder::Real(clip.clone(), Box::new(encoder))
-                }
-                _ => Encoder::new(setup),
-            });
-        }
+        let needed = BTreeMap::from_iter(self.viewers.encoders.iter());
+        self.encoders.retain(|id, _| needed.contains_key(id));
         let run = |now, peer, task: Task<i64>| match task {
             Task::Send(it) if !is_data(&it.bytes) && drops(now, &it.bytes) => {}
             Task::Send(it) => match self.gateway.peer(peer) {
                 Some(browser) => browser.send(now, it.kind, &it.bytes),
                 None => self.endpoint.send(now, peer, it.path, &it.bytes),
             },
-            Task::Encode(Job { encoder: id, captured, picture, plan }) => {
-                let encoder = self.encoders.get_mut(&id).expect("each needed encoder is open");
+            Task::Encode(Job { encoder: id, track, captured, picture, plan }) => {
+                let encoder =
+                    self.encoders.entry(id).or_insert_with(|| match setup.clip_of(track) {
+                        // A browser's codec need not be the setup's.
+                        Some(clip) if setup.element.is_none() => {
+                            let encoder =
+                                SoftwareEncoder::new(needed[&id]).expect("the encoder opens");
+                            Encoder::Real(clip.clone(), Box::new(encoder))
+                        }
+                        _ => Encoder::new(setup),
+                    });
                 let mut encoded = encoder.encode(picture, captured, plan, &mut self.rng);
                 if setup.clip.is_none() && self.gateway.peer(peer).is_some() {
                     label_as_h264(&mut encoded.frame);
@@ -157,19 +163,19 @@ impl SenderHost {
         }
     }
 
-    /// Runs the camera and the microphone, and returns when either next has something.
+    /// Runs the cameras and the microphone, and returns when either next has something.
     fn capture(&mut self, now: Time, setup: &Setup) -> Time {
-        if now >= setup.capture_time(self.next_picture) {
-            if setup.config.video.is_some() {
-                self.viewers.on_picture(
-                    now,
-                    setup.capture_time(self.next_picture),
-                    self.next_picture,
-                );
+        let mut next_picture = Time::NEVER;
+        for (track, number) in self.next_pictures.iter_mut().enumerate() {
+            let captured = |number| setup.capture_time(number) + setup.phase(track);
+            if now >= captured(*number) {
+                if setup.config.video.is_some() && !self.dead_cameras.contains(&track) {
+                    self.viewers.on_picture(now, (track, captured(*number), *number));
+                }
+                *number += 1;
             }
-            self.next_picture += 1;
+            next_picture = next_picture.min(captured(*number));
         }
-        let next_picture = setup.capture_time(self.next_picture);
         let Some(sound) = &setup.sound else { return next_picture };
         if now >= Sound::capture_time(self.next_sound + 1) {
             self.viewers.on_sound(now, Sound::format().codec, &sound.frame(self.next_sound));

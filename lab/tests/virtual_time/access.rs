@@ -243,6 +243,7 @@ fn browser(access: Access) -> Guest {
         profile: H264Profile::Baseline,
         single_nal_units: false,
         is_server: false,
+        videos: 1,
     };
     Guest { key: key(1), access, address: path(7).remote, webrtc }
 }

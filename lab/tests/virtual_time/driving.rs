@@ -104,7 +104,7 @@ fn talk_back_crosses_a_lossy_link_and_costs_the_picture_little() {
 #[test]
 fn the_first_viewer_to_send_drives_until_it_has_been_silent_for_a_second() {
     let (setup, identity) = (Setup::default(), Identity::native(([10, 0, 0, 2], 5004).into()));
-    let mut viewers = Viewers::<()>::new(setup.robot());
+    let mut viewers = Viewers::<()>::new(setup.robot(), Default::default());
     let mut links = [0, 1].map(|peer| {
         viewers.on_connected(Time::ZERO, PeerId(peer), identity.clone(), setup.numbering);
         Connection::new(Time::ZERO, identity.clone(), Default::default(), setup.numbering)

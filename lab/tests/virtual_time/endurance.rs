@@ -22,7 +22,7 @@ fn held(sim: &mut Sim) -> usize {
     let receiver = &flow.receiver;
     let waiting = receiver.incoming().unwrap().status().waiting_packets
         + receiver.player.waiting_frames()
-        + receiver.schedule.waiting_frames();
+        + receiver.videos[&0].0.waiting_frames();
     waiting + flow.sender.outgoing().unwrap().held_packets()
 }
 

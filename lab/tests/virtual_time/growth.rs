@@ -14,6 +14,7 @@ const REPAIR: u32 = 12;
 fn session() -> IncomingTracks {
     let description = Description {
         is_bonded: false,
+        lists_cameras: false,
         video: Some(VideoFormat::new(VideoCodec::Mpeg4, Size::new(64, 48), 30.0)),
         audio: None,
         video_ssrc: VIDEO,

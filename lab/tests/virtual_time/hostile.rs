@@ -23,6 +23,7 @@ fn traffic(codec: VideoCodec) -> [Vec<Vec<u8>>; 2] {
     let mut setup = Setup::default()
         .video(codec, size, Some(Clip::made_up(size)))
         .max_kbps(80.0)
+        .with_cameras(3)
         .with_sound(Sound::Speech);
     setup.config.mtu = 300;
     let mut sim = Sim::new(Link { loss: 0.1, ..Link::new(5, 1000.0) }, setup, 3);

@@ -16,10 +16,10 @@ fn two_videos_one_way_and_one_the_other_all_play() {
     let mut ends = [2, 1].map(|videos| {
         let peer = Identity::native(([10, 0, 0, 1], 5004).into());
         let mut end = Connection::new(Time::ZERO, peer, Default::default(), setup.numbering);
-        let video = setup.config.source().video.unwrap();
-        (0..videos).for_each(|_| end.outgoing.add_video(Time::ZERO, video));
+        let cameras = setup.clone().with_cameras(videos).config.source().cameras;
+        cameras.into_iter().for_each(|it| end.outgoing.add_video(Time::ZERO, it));
         let config = Config::new(7, setup.playout, setup.config.mtu, None);
-        end.incoming = Some(IncomingTracks::new(Config { max_videos: 2, ..config }));
+        end.incoming = Some(IncomingTracks::new(config));
         end
     });
     let mut network = Network::new(Link { loss: 0.01, ..Link::new(20, 3000.0) }, 1);
@@ -31,7 +31,9 @@ fn two_videos_one_way_and_one_the_other_all_play() {
             end.receive((now, now), None, &packet, &mut ledger);
         }
         for track in (0..end.outgoing.videos.len()).filter(|_| ms % 33 == 0) {
-            if let Some(plan) = end.outgoing.plan(now, track, now) {
+            if end.outgoing.videos[track].is_wanted()
+                && let Some(plan) = end.outgoing.plan(now, track, now)
+            {
                 end.outgoing.send_frame(now, track, &encoder.encode(ms / 33, now, plan, &mut rng));
             }
         }
@@ -40,6 +42,9 @@ fn two_videos_one_way_and_one_the_other_all_play() {
             in_flight.extend(arrives.map(|at| (at, 1 - side, packet.bytes)));
         }
         while let Some(event) = end.incoming.as_mut().unwrap().poll_event(now) {
+            if let Event::Begin(..) = event {
+                end.incoming.as_mut().unwrap().choose(now, vec![0, 1]);
+            }
             let Event::Frame(frame) = event else { continue };
             *played.entry((side, frame.track)).or_insert(0) += u32::from(frame.intact);
         }

@@ -24,6 +24,7 @@ use nowcam_host::Clock;
 
 pub use camera::{CAMERA_FORMATS, camera_format};
 pub use file::FileSource;
+pub use paced::Start;
 pub use pushed::{Pushed, PushedSound};
 pub use sources::{AudioSource, Sources, VideoSource};
 pub use supervisor::{Health, Supervised};

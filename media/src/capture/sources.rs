@@ -89,13 +89,13 @@ impl AudioSource {
 }
 
 impl Sources {
+    /// Files and test signals that are opened with one `start` play in step.
     pub fn open(
         video: &VideoSource,
         audio: &AudioSource,
         pushed: Pushed,
-        options: CaptureOptions,
+        (options, start): (CaptureOptions, Start),
     ) -> Result<Self, Error> {
-        let start = Start::default();
         let play = |path: &Path| -> Result<_, Error> {
             Ok(Supervised::once(Paced::new(
                 FileSource::sound(path, options.repeat)?,

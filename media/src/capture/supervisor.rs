@@ -25,7 +25,7 @@ type Opener<T> = Box<dyn FnMut() -> Result<Box<dyn Source<T>>, Error> + Send>;
 pub struct Supervised<T> {
     source: Option<Box<dyn Source<T>>>,
     /// For devices. The failure of any other source ends the program.
-    reopen: Option<(&'static str, Opener<T>)>,
+    reopen: Option<(String, Opener<T>)>,
     pub health: Arc<Health>,
 }
 
@@ -68,7 +68,13 @@ impl<T> Supervised<T> {
         mut open: impl FnMut() -> Result<S, Error> + Send + 'static,
     ) -> Self {
         let open: Opener<T> = Box::new(move || Ok(Box::new(open()?)));
-        Self { reopen: Some((name, open)), ..Self::once(first) }
+        Self { reopen: Some((name.into(), open)), ..Self::once(first) }
+    }
+
+    /// Has the messages tell this source from others of its kind.
+    pub fn named(mut self, name: &str) -> Self {
+        self.reopen.iter_mut().for_each(|(kind, _)| *kind = format!("{kind} {name}"));
+        self
     }
 
     /// Hands on what is captured, with the source's frame rate, until it ends or is stopped.

@@ -124,7 +124,7 @@ impl Files {
 
     fn finish(self) -> Result<(), Error> {
         if let Some(unused) = self.claimed {
-            warn!("nothing came to record");
+            warn!("nothing came to record in {}", unused.display());
             if fs::metadata(&unused).is_ok_and(|file| file.is_file() && file.len() == 0) {
                 drop(fs::remove_file(unused));
             }

@@ -1,4 +1,5 @@
-//! Recording, off the live path: one thread makes the tracks, and another writes them.
+//! Recording, off the live path. Each camera has its own files, with one thread that makes the tracks and
+//! another that writes them.
 
 mod audio_track;
 mod disk;
@@ -10,24 +11,28 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::JoinHandle;
 
+use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{SoundFrame, Streams, VideoCodec, VideoFrame};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Queue;
-use nowcam_host::{Clock, join_within, lower_priority, spawn};
+use nowcam_host::{Clock, join_within, lock, lower_priority, spawn};
 use tracing::{error, warn};
 
 use crate::Picture;
 use disk::Disk;
 use recording::Recordings;
+use timeline::Timeline;
 
 /// Raw pictures that may wait for the recording's encoder. Beyond this they are skipped.
 const PICTURE_BACKLOG_BYTES: usize = 24 << 20;
 /// The queue's limit. It leaves room beyond the pictures, so that sound is the last to be skipped.
 const SOUND_BACKLOG_BYTES: usize = 2 * PICTURE_BACKLOG_BYTES + (8 << 20);
 const FINISHING_TIME: Span = Span::secs(5);
+/// A sender may come back with other cameras, and each name that it has had keeps its file open.
+const MAX_OTHER_CAMERAS: usize = 31;
 
 #[derive(Clone, Debug)]
 pub struct Destination {
@@ -78,9 +83,20 @@ pub enum Error {
     Stalled,
     #[error("the recording stopped, as its encoder failed: {0}")]
     Encode(Arc<crate::Error>),
+    #[error("the sender has had too many different cameras for one recording; start a new one")]
+    TooManyCameras,
 }
 
 pub struct Recorder {
+    destination: Destination,
+    timeline: Timeline,
+    /// The first camera's, which also has the sound.
+    first: Lane,
+    others: Mutex<Vec<(CameraName, Lane)>>,
+}
+
+/// Records one camera.
+struct Lane {
     input: Input,
     thread: Option<JoinHandle<()>>,
 }
@@ -113,9 +129,60 @@ pub fn has_known_extension(path: &Path) -> bool {
     has_extension(path, "mp4") || has_extension(path, "mkv")
 }
 
+/// Where a camera other than the first is recorded: `run-rear.mp4` beside `run.mp4`.
+pub fn path_for(path: &Path, camera: &CameraName) -> PathBuf {
+    let mut name = path.file_stem().unwrap_or_default().to_owned();
+    name.push(format!("-{camera}."));
+    name.push(path.extension().unwrap_or_default());
+    path.with_file_name(name)
+}
+
 impl Recorder {
     /// Claims the first file at once, so that a bad name is found before anything is missed.
     pub fn start(destination: Destination) -> Result<Self, Error> {
+        let timeline = Timeline::default();
+        let first = Lane::start(destination.clone(), timeline.clone())?;
+        Ok(Self { destination, timeline, first, others: Mutex::default() })
+    }
+
+    /// The input for the first camera and the sound.
+    pub fn input(&self) -> Input {
+        self.first.input.clone()
+    }
+
+    /// The input for another camera. Its file is claimed now, and has the same timeline as the first's.
+    pub fn input_of(&self, camera: &CameraName) -> Result<Input, Error> {
+        let mut others = lock(&self.others);
+        if let Some((_, lane)) = others.iter().find(|(name, _)| name == camera) {
+            return Ok(lane.input.clone());
+        }
+        (others.len() < MAX_OTHER_CAMERAS).then_some(()).ok_or(Error::TooManyCameras)?;
+        let path = path_for(&self.destination.path, camera);
+        let lane =
+            Lane::start(Destination { path, ..self.destination.clone() }, self.timeline.clone())?;
+        let input = lane.input.clone();
+        self.timeline.share();
+        others.push((camera.clone(), lane));
+        Ok(input)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        let others = lock(&self.others);
+        let mut lanes = others.iter().map(|(_, lane)| lane).chain([&self.first]);
+        lanes.any(|it| it.input.shared.failure.get().is_some())
+    }
+
+    /// Completes the files, and tells whether all went well since the start.
+    pub fn finish(self) -> Result<(), Error> {
+        let others = std::mem::take(&mut *lock(&self.others)).into_iter().map(|(_, lane)| lane);
+        let lanes = Vec::from_iter([self.first].into_iter().chain(others));
+        lanes.iter().for_each(|it| it.input.send(Item::End));
+        lanes.into_iter().map(Lane::finish).fold(Ok(()), Result::and)
+    }
+}
+
+impl Lane {
+    fn start(destination: Destination, timeline: Timeline) -> Result<Self, Error> {
         let shared = Arc::<Shared>::default();
         let Destination { segment, codec, .. } = destination;
         let disk = Disk::start(destination, Arc::clone(&shared))?;
@@ -124,7 +191,7 @@ impl Recorder {
         let thread = spawn("record", move || {
             // Encoding for the recording gives way to the live stream.
             lower_priority();
-            let mut recordings = Recordings::new(segment, codec);
+            let mut recordings = Recordings::new(segment, codec, timeline);
             let mut current = 0;
             while let Some((now, generation, item)) = queue.take() {
                 let last = matches!(item, Item::End);
@@ -145,16 +212,7 @@ impl Recorder {
         Ok(Self { input, thread: Some(thread) })
     }
 
-    pub fn input(&self) -> Input {
-        self.input.clone()
-    }
-
-    pub fn has_failed(&self) -> bool {
-        self.input.shared.failure.get().is_some()
-    }
-
-    /// Completes the file, and tells whether all went well since the start.
-    pub fn finish(mut self) -> Result<(), Error> {
+    fn finish(mut self) -> Result<(), Error> {
         let finished = self.end();
         self.input.shared.failure.get().cloned().map_or(finished.ok_or(Error::Stalled), Err)
     }
@@ -166,7 +224,7 @@ impl Recorder {
 }
 
 /// The file is completed after a panic too.
-impl Drop for Recorder {
+impl Drop for Lane {
     fn drop(&mut self) {
         self.end();
     }

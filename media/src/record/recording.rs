@@ -9,7 +9,7 @@ use nowcam_common::units::{Span, Time};
 
 use super::audio_track::AudioTrack;
 use super::disk::Step;
-use super::timeline::Timeline;
+use super::timeline::{MAX_BREAK, Timeline};
 use super::video_track::VideoTrack;
 use super::{Item, RecordCodec};
 use crate::{Error, MuxerPacket, Picture};
@@ -27,12 +27,17 @@ const SOUND_STOPPED: Span = Span::secs(2);
 /// cut and no frame's duration overflows its field in MP4.
 const PICTURES_STOPPED: Span = Span::secs(10);
 const REPEAT: Span = Span::secs(2);
+/// A camera whose first picture comes later than this after the others' has black until then.
+const LATE_START: Span = Span::ms(500);
 
 /// Starts a new [`Recording`] whenever the current one's tracks cannot hold the incoming media: the
 /// audio format changes, or a stream arrives for which there is no track.
 pub struct Recordings {
     segment: Option<Span>,
     codec: RecordCodec,
+    timeline: Timeline,
+    /// Whether a recording has been started yet.
+    has_started: bool,
     streams: Streams,
     current: Option<Recording>,
     early_sound: Vec<(Time, SoundFrame)>,
@@ -46,6 +51,8 @@ struct Recording {
     segment: Option<Span>,
     next_cut: Option<Span>,
     last_picture: Option<(Span, Arc<Picture>)>,
+    /// The camera has had an earlier recording, so this one need not make up for the segments before it.
+    continues: bool,
     /// The position on the timeline at which the current file starts.
     file_start: Option<Span>,
     /// The video queue and the audio queue. Each packet has a flag that says whether it starts a
@@ -54,8 +61,9 @@ struct Recording {
 }
 
 impl Recordings {
-    pub fn new(segment: Option<Span>, codec: RecordCodec) -> Self {
-        Self { segment, codec, streams: Streams::default(), current: None, early_sound: Vec::new() }
+    pub fn new(segment: Option<Span>, codec: RecordCodec, timeline: Timeline) -> Self {
+        let (streams, early_sound) = Default::default();
+        Self { segment, codec, timeline, has_started: false, streams, current: None, early_sound }
     }
 
     pub fn add(&mut self, now: Time, item: Item) -> Result<Vec<Step>, Error> {
@@ -69,7 +77,9 @@ impl Recordings {
                 if streams.audio.is_some() && streams.audio.as_ref() != sound {
                     self.end_recording(&mut steps)?;
                 }
-                self.current.iter_mut().for_each(|recording| recording.timeline.restart());
+                if self.has_started {
+                    self.timeline.restart();
+                }
                 self.early_sound.clear();
                 self.streams = streams;
             }
@@ -121,8 +131,10 @@ impl Recordings {
         origin: Time,
         video: Option<VideoTrack>,
     ) -> Result<(), Error> {
+        self.timeline.start(now, origin);
         let recording = self.current.insert(Recording {
-            timeline: Timeline::starting(now, origin),
+            timeline: self.timeline.clone(),
+            continues: std::mem::replace(&mut self.has_started, true),
             video,
             audio: self
                 .streams
@@ -160,8 +172,33 @@ impl Recording {
         picture: &Arc<Picture>,
         intact: Option<(VideoCodec, VideoFrame)>,
     ) -> Result<(), Error> {
-        let at = self.timeline.place(now, captured);
+        let at = self.timeline.place(now, captured).max(Span::ZERO);
+        self.keep_in_step(at, picture)?;
         self.add_picture(at, picture, intact)
+    }
+
+    /// With several cameras, all files begin at the same moments, whenever their own pictures come. So the
+    /// picture that stands is written again at each such moment before `at`, and now and then in a long break.
+    fn keep_in_step(&mut self, at: Span, coming: &Arc<Picture>) -> Result<(), Error> {
+        while self.timeline.is_shared() {
+            let (due, standing) = match (self.last_picture.clone(), self.segment) {
+                (Some((shown, it)), _) => {
+                    (self.next_cut.unwrap_or(at).min(shown + MAX_BREAK), Some(it))
+                }
+                (None, Some(length)) if self.continues => (length * (at / length).floor(), None),
+                (None, _) => (Span::ZERO, None),
+            };
+            if at - due < Span::ms(1) {
+                break;
+            }
+            let picture = standing.unwrap_or_else(|| match at - due < LATE_START {
+                true => Arc::clone(coming),
+                false => Picture::black(coming.size()).into(),
+            });
+            // The microsecond keeps rounding from putting it before the cut.
+            self.add_picture(due + Span::micros(1), &picture, None)?;
+        }
+        Ok(())
     }
 
     fn add_picture(
@@ -181,8 +218,9 @@ impl Recording {
     fn sound(&mut self, now: Time, frame: SoundFrame) -> Result<(), Error> {
         let at = self.timeline.place(now, frame.captured);
         if let Some((shown, picture)) =
-            self.last_picture.take_if(|(shown, _)| at - *shown > PICTURES_STOPPED + REPEAT)
+            self.last_picture.clone().filter(|(shown, _)| at - *shown > PICTURES_STOPPED + REPEAT)
         {
+            self.keep_in_step(shown + REPEAT, &picture)?;
             self.add_picture(shown + REPEAT, &picture, None)?;
         }
         self.with_audio(|audio| audio.add(at, frame))

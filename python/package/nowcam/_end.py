@@ -31,11 +31,13 @@ class Event:
     """Something that has happened.
 
     A receiver's kinds are "connected" and "lost". A sender's are "viewer_joined" and "viewer_left",
-    and, with no peer, "video_lost", "video_back", "audio_lost" and "audio_back".
+    and, with no peer, "video_lost", "video_back", "audio_lost" and "audio_back". If the sender's
+    cameras have names, `camera` says which is lost or back.
     """
 
     kind: str
     peer: Peer | None
+    camera: str | None = None
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,8 @@ class End:
         """Waits for the next event. Returns None if none comes within `timeout` seconds."""
         if (fields := self._end.event(timeout)) is None:
             return None
-        kind, peer = fields
-        return Event(kind, None if peer is None else Peer(*peer))
+        kind, peer, camera = fields
+        return Event(kind, None if peer is None else Peer(*peer), camera)
 
     def send(
         self, channel: str, data: bytes | bytearray | memoryview | str, timeout: float | None = None

@@ -47,12 +47,27 @@ class Receiver(End):
         self._receiver = _native.Receiver(flags)
         super().__init__(self._receiver)
 
-    def frame(self, timeout: float | None = None) -> _native.Frame | None:
+    def frame(
+        self, timeout: float | None = None, *, camera: str | None = None
+    ) -> _native.Frame | None:
         """Waits for the next picture. Returns None if none comes within `timeout` seconds.
 
-        A slow caller gets the newest picture, and misses the others.
+        It is the first camera's, unless `camera` names another. A slow caller gets the newest
+        picture, and misses the others.
         """
-        return self._receiver.frame(timeout)
+        return self._receiver.frame(timeout, camera)
+
+    @property
+    def cameras(self) -> list[str]:
+        """The names of the sender's cameras, in its order. It is empty until it has connected."""
+        return self._receiver.cameras()
+
+    def choose_cameras(self, *names: str) -> None:
+        """Takes only these cameras from now on.
+
+        The first gets most of the link. It is the one that `frame()` gives and commands answer.
+        """
+        self._receiver.choose_cameras(list(names))
 
     def sound(self, timeout: float | None = None) -> Sound | None:
         """Returns all the sound since the last call, up to the newest 2 s, or waits for some."""
@@ -60,7 +75,7 @@ class Receiver(End):
         return None if fields is None else Sound(*fields)
 
     def __iter__(self) -> Iterator[_native.Frame]:
-        """Yields pictures until the receiver stops. While the sender is away, it waits."""
+        """Yields the first camera's pictures until the receiver stops, waiting for a lost sender."""
         with contextlib.suppress(Stopped):
             while frame := self.frame():
                 yield frame

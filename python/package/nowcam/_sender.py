@@ -22,6 +22,10 @@ class Sender(End):
     The keywords are the flags of nowcam-sender. Without `video`, the pictures come from `push`.
     Without `audio` there is no sound, and with `audio="pushed"` it comes from `push_sound`.
 
+    `camera=["front", "rear"]` gives several cameras whose pictures are pushed, and
+    `camera={"front": "/dev/video0", "map": "pushed"}` gives each its source. `size`, `fps`,
+    `priority` and `max_bitrate` then also take a mapping from a camera's name to its value.
+
     `name` is what receivers see as `Peer.name`, by default the host's name. An `input` state is
     obeyed only while the picture that it answers is younger than `drive_limit` ms, by default 750.
     `data_idle={"motors": "stop"}` gives that text out once when the channel falls silent, and
@@ -41,6 +45,7 @@ class Sender(End):
         image: NDArray[Any],
         format: Literal["bgr", "rgb", "i420", "nv12"] = "bgr",
         *,
+        camera: str | None = None,
         captured: float | None = None,
         matrix: Literal["bt601", "bt709"] = "bt601",
     ) -> None:
@@ -48,6 +53,7 @@ class Sender(End):
 
         BGR and RGB are height x width x 3 bytes. I420 and NV12 are 1.5 x height rows of width
         bytes, in the colour `matrix` given. `captured` is a time from `time.monotonic()`.
+        `camera` names one of several cameras, and is the first by default.
         """
         pixels = np.ascontiguousarray(image)
         shape = pixels.shape
@@ -67,7 +73,7 @@ class Sender(End):
             size = shape[1], shape[0] * 2 // 3
         else:
             raise InvalidArgument(f"the format must be bgr, rgb, i420 or nv12, not {format!r}")
-        self._sender.push(pixels, format, size, matrix == "bt709", captured)
+        self._sender.push(pixels, format, size, matrix == "bt709", (camera, captured))
 
     def push_sound(
         self, samples: NDArray[Any], rate: int = 48_000, *, captured: float | None = None

@@ -7,6 +7,7 @@ from typing import Literal, TypedDict
 Path = str | os.PathLike[str]
 # Bits a second, or text such as "2.5M".
 Rate = int | float | str
+Size = tuple[int, int] | str
 # The address to dial, or several addresses of one peer.
 Host = str | Sequence[str] | None
 
@@ -34,19 +35,22 @@ class SharedSettings(TypedDict, total=False):
     no_echo_cancel: bool
     speaker: str | None
     audio: Path | None
+    video: Path | None
 
 
 class SenderSettings(SharedSettings, total=False):
-    video: Path | None
+    camera: Mapping[str, Path] | Sequence[str]
     loop: bool
-    size: tuple[int, int] | str | None
-    fps: float | None
+    size: Size | Mapping[str, Size] | None
+    fps: float | Mapping[str, float] | None
+    priority: Mapping[str, float]
+    video_out: Path | None
     camera_format: str | None
     codec: Literal["mpeg4", "h263", "h264"]
     audio_codec: Literal["aac-ld", "aac", "opus", "gsm", "g723"]
     audio_bitrate: Rate
     send_silence: bool
-    max_bitrate: Rate | None
+    max_bitrate: Rate | Mapping[str, Rate] | None
     min_bitrate: Rate | None
     rate_control: Literal["auto", "sqrt", "aimd", "fixed"]
     recovery: Literal["auto", "key-frame", "none"]
@@ -71,11 +75,21 @@ class ReceiverSettings(SharedSettings, total=False):
     playout: str
     no_deblock: bool
     mute: bool
-    video_out: Path | None
+    camera: Sequence[str]
+    video_out: Path | Mapping[str, Path] | None
+    size: Size | None
+    fps: float | None
     audio_out: Path | None
     talk: bool
     speaker_buffer: int | None
     rtcp_to: str | None
+
+
+def as_text(name: str, value: object) -> object:
+    """A path or a size as its flag takes it. Anything else is left as it is."""
+    if name == "size" and isinstance(value, tuple | list):
+        return "x".join(map(str, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def as_flags(host: Host, settings: Mapping[str, object], known: frozenset[str]) -> list[str]:
@@ -85,14 +99,11 @@ def as_flags(host: Host, settings: Mapping[str, object], known: frozenset[str]) 
         if name not in known:
             raise TypeError(f"there is no setting {name!r}; there are {', '.join(sorted(known))}")
         flag = "--" + name.replace("_", "-")
-        if isinstance(value, os.PathLike):
-            value = os.fspath(value)
-        elif name == "size" and isinstance(value, tuple | list):
-            value = "x".join(map(str, value))
+        value = as_text(name, value)
         if isinstance(value, Mapping):
             if any(isinstance(it, bytes | bytearray | memoryview) for it in value.values()):
                 raise TypeError(f'{name} takes no bytes; give text, or "@FILE" for data_idle')
-            flags += [f"{flag}={channel}={setting}" for channel, setting in value.items()]
+            flags += [f"{flag}={key}={as_text(name, each)}" for key, each in value.items()]
         elif isinstance(value, tuple | list):
             flags += [f"{flag}={each}" for each in value]
         elif value is True:

@@ -56,6 +56,10 @@ impl Budget {
         (credit > -MAX_DEBT).then(|| rate.bytes_in(gap) * factor)
     }
 
+    pub fn forgive(&mut self) {
+        self.spent_until = Time::LONG_AGO;
+    }
+
     pub fn spend(&mut self, bytes: f64, rate: Bitrate) {
         self.spent_until += rate.time_for(bytes).min(MAX_INTERVAL);
     }

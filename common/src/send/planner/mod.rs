@@ -130,6 +130,13 @@ impl Planner {
         self.budget.on_picture(captured);
     }
 
+    /// Two cameras change their shares of the link. Each goes on at the frame rate and size that the other's
+    /// share allowed, and owes nothing.
+    pub fn change_places_with(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.ladder, &mut other.ladder);
+        [self, other].into_iter().for_each(|it| it.budget.forgive());
+    }
+
     /// The time between frames.
     pub fn gap(&self) -> Span {
         self.ladder.gap(self.budget.interval())

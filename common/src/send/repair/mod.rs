@@ -106,6 +106,11 @@ impl Repair {
         out
     }
 
+    /// A packet that has waited for a gap is leaving. The time for its block's repair runs from now.
+    pub fn on_late_departure(&mut self, now: Time, sequence: i64) {
+        self.block_of(sequence).into_iter().for_each(|index| self.blocks[index].made = now);
+    }
+
     /// Decides how to repair the reported losses.
     pub fn on_outcomes<'a>(
         &mut self,

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use nowcam_common::codec::EncoderSettings;
+use nowcam_common::encoders::{self, EncoderId, Encoders};
 use nowcam_common::send::Encoded;
 use nowcam_common::send::planner::Plan;
 use nowcam_common::units::{Span, Time};
-use nowcam_common::viewers::{self, EncoderId, Viewers};
 use nowcam_host::{Clock, Mailbox, Queue, spawn};
 use nowcam_media::encode::{Abilities, ChosenElement, ElementEncoder, Encoder, SoftwareEncoder};
 use nowcam_media::{self as media, Picture};
@@ -18,7 +18,7 @@ const RETRY: Span = Span::ms(500);
 /// The least time for which a GStreamer element's frame is waited for.
 const ELEMENT_PATIENCE: Span = Span::ms(50);
 
-type Job = viewers::Job<Arc<Picture>>;
+type Job = encoders::Job<Arc<Picture>>;
 
 pub struct EncoderThreads {
     /// The GStreamer element to encode with, if any.
@@ -45,9 +45,9 @@ impl EncoderThreads {
     }
 
     /// Starts and ends threads to match what the viewers need.
-    pub fn follow(&mut self, viewers: &Viewers<Arc<Picture>>) {
-        self.threads.retain(|id, _| viewers.encoders().any(|(needed, _)| needed == *id));
-        for (id, settings) in viewers.encoders() {
+    pub fn follow(&mut self, encoders: &Encoders<Arc<Picture>>) {
+        self.threads.retain(|id, _| encoders.iter().any(|(needed, _)| needed == *id));
+        for (id, settings) in encoders.iter() {
             if !self.threads.contains_key(&id) {
                 self.threads.insert(id, self.start(id, settings));
             }

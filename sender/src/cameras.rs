@@ -1,0 +1,109 @@
+//! The settings of a sender's cameras, and their checks.
+
+use nowcam_app::cameras::CameraSettings;
+use nowcam_app::{Cause, Failure, require};
+use nowcam_common::cameras::{CameraName, MAX_CAMERAS};
+use nowcam_common::send::VideoSettings;
+use nowcam_common::units::{Bitrate, Size};
+use nowcam_media::capture::{self, CaptureOptions, VideoSource};
+
+use crate::config::Config;
+
+/// One of several cameras. What is not set here comes from the [`Config`]'s field of the same name.
+///
+/// ```
+/// use nowcam_sender::{Camera, Config, VideoSource};
+///
+/// let mut rear = Camera::new("rear", VideoSource::Pushed);
+/// rear.fps = Some(15.0);
+/// let mut config = Config::default();
+/// config.cameras = vec![Camera::new("front", VideoSource::FirstCamera), rear];
+/// assert!(config.check().is_ok());
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Camera {
+    /// 1 to 32 letters, digits and the signs `_` and `-`.
+    pub name: String,
+    /// Where its pictures come from.
+    pub source: VideoSource,
+    /// The width and height to send.
+    pub size: Option<(usize, usize)>,
+    /// The most pictures a second.
+    pub fps: Option<f64>,
+    /// Its weight when the link is shared, from 0.01 to 1000. The default is 4 for the first camera, and 1
+    /// for each other.
+    pub priority: Option<f64>,
+    /// Its encoded video's highest rate, in bits a second.
+    pub max_bitrate: Option<u32>,
+}
+
+impl Camera {
+    /// A camera with no settings of its own.
+    pub fn new(name: impl Into<String>, source: VideoSource) -> Self {
+        Self { name: name.into(), source, size: None, fps: None, priority: None, max_bitrate: None }
+    }
+}
+
+impl Config {
+    /// Each camera's settings, in order. `video` is the only camera unless there are `cameras`.
+    pub(crate) fn camera_settings(&self) -> Result<Vec<CameraSettings>, Failure> {
+        let only = [Camera::new(CameraName::default().as_str(), self.video.clone())];
+        let cameras = match (&self.cameras[..], &self.video) {
+            ([], VideoSource::None) => &[],
+            ([], _) => &only[..],
+            (several, _) => several,
+        };
+        let rate = |bps: Option<u32>| Some(Bitrate::bps(bps?.into()));
+        let settings = |(track, camera): (usize, &Camera)| {
+            Ok(CameraSettings {
+                name: camera.name.parse().map_err(|it| Failure::new(Cause::InvalidConfig, it))?,
+                source: camera.source.clone(),
+                capture: CaptureOptions {
+                    size: camera.size.or(self.size).map(|(width, height)| Size::new(width, height)),
+                    fps: camera.fps.or(self.fps),
+                    repeat: self.repeat,
+                    format: self.camera_format.as_deref().and_then(capture::camera_format),
+                },
+                codec: self.video_codec(),
+                weight: camera.priority.unwrap_or(VideoSettings::usual_weight(track)),
+                min_bitrate: rate(self.min_bitrate),
+                max_bitrate: rate(camera.max_bitrate.into_iter().chain(self.max_bitrate).min()),
+            })
+        };
+        cameras.iter().enumerate().map(settings).collect()
+    }
+
+    pub(crate) fn has_video(&self) -> bool {
+        !self.cameras.is_empty() || !matches!(self.video, VideoSource::None)
+    }
+}
+
+pub fn check(cameras: &[CameraSettings]) -> Result<(), Failure> {
+    let names = CameraName::list(cameras.iter().map(|it| &it.name));
+    require(
+        cameras.len() <= MAX_CAMERAS,
+        format!(
+            "a sender takes {MAX_CAMERAS} cameras, and these are {}: {names}; leave some out, or start a second sender",
+            cameras.len()
+        ),
+    )?;
+    for (track, CameraSettings { name, source, weight, .. }) in cameras.iter().enumerate() {
+        let mut earlier = cameras[..track].iter();
+        require(
+            earlier.clone().all(|it| it.name != *name),
+            format!("two cameras are named {name}, among {names}; give each a name of its own"),
+        )?;
+        require(
+            !matches!(source, VideoSource::Stdin)
+                || earlier.all(|it| !matches!(it.source, VideoSource::Stdin)),
+            "only one camera can read standard input; give the others named pipes",
+        )?;
+        require(
+            !matches!(source, VideoSource::None),
+            format!("the camera {name} has no source; give it one, or leave it out"),
+        )?;
+        require((0.01..=1000.0).contains(weight), "--priority must be from 0.01 to 1000")?;
+    }
+    cameras.iter().try_for_each(CameraSettings::check)
+}
