@@ -10,8 +10,8 @@ use nowcam_media::capture::VideoSource;
 use crate::cameras::Camera;
 use crate::config::Config;
 
-/// A flag's values, each with the name of its camera if it has one.
-type Values<T> = Vec<(Option<String>, T)>;
+/// A flag's value, with the name of its camera if it has one. Clap repeats only a field that is written as a `Vec`.
+type ForCamera<T> = (Option<String>, T);
 
 #[derive(Args, Clone, Debug)]
 pub struct CameraFlags {
@@ -25,19 +25,19 @@ pub struct CameraFlags {
 
     /// The picture size; repeats [default: the source's; a camera's nearest to 1280x720]
     #[arg(long, value_name = "[NAME=]WxH", value_parser = for_camera::<Size>, help_heading = "Sources")]
-    size: Values<Size>,
+    size: Vec<ForCamera<Size>>,
 
     /// The most pictures a second; repeats [default: the source's; a camera's nearest to 30]
     #[arg(long, value_name = "[NAME=]N", value_parser = for_camera::<f64>, help_heading = "Sources")]
-    fps: Values<f64>,
+    fps: Vec<ForCamera<f64>>,
 
     /// A camera's weight when the link is shared; repeats [default: 4 for the first, and 1 for each other]
     #[arg(long, value_name = "[NAME=]WEIGHT", value_parser = for_camera::<f64>, help_heading = "Encoding")]
-    priority: Values<f64>,
+    priority: Vec<ForCamera<f64>>,
 
     /// Of the encoded video: 2500000, 2500k or 2.5M. Without a name, of all cameras together; repeats [default: 1M to 10M for each, by size and frame rate]
     #[arg(long, value_name = "[NAME=]RATE", value_parser = for_camera::<Bitrate>, help_heading = "Encoding")]
-    max_bitrate: Values<Bitrate>,
+    max_bitrate: Vec<ForCamera<Bitrate>>,
 }
 
 impl CameraFlags {
@@ -84,7 +84,7 @@ impl CameraFlags {
 
 /// Gives each named value to its camera, and returns the last one that has no name.
 fn share_out<T: Copy>(
-    values: &Values<T>,
+    values: &[ForCamera<T>],
     cameras: &mut [Camera],
     set: impl Fn(&mut Camera, T),
 ) -> Result<Option<T>, Failure> {
