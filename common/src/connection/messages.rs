@@ -48,7 +48,9 @@ impl Connection {
     ) -> BTreeMap<Channel, Backlog> {
         let modes = peers.clone().take(1).flat_map(|it| &it.settings.modes);
         let backlog = |(channel, _): (&Channel, _)| {
-            let links = peers.clone().filter_map(|it| it.data.as_ref());
+            let links = peers.clone().filter_map(|it| {
+                Some(it.supports(Capabilities::DATA_MODES).then_some(it.data.as_ref()?))
+            });
             Some((channel.clone(), DataLink::backlog(now, channel, links)?))
         };
         modes.filter(|(_, mode)| **mode == Mode::Reliable).filter_map(backlog).collect()

@@ -117,6 +117,8 @@ fn an_older_peer_is_sent_no_reliable_message_and_the_user_is_told_to_update_it()
     pair.run(500, |packet| packet[0] <= 0xc1 || panic!("an older peer got {packet:?}"));
     let told = pair.ends[0].1.take_undelivered().remove(0);
     assert!(told.why == Why::TooOld && told.to_string().contains("update it"));
+    let backlogs = Connection::backlogs(pair.now, [&pair.ends[0].0].into_iter());
+    assert!(!backlogs[&told.channel].has_taker);
 }
 
 #[test]

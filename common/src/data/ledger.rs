@@ -28,6 +28,8 @@ pub struct Counts {
     pub undelivered: u64,
     /// The bytes of ours that wait on a reliable channel now. The host fills it in.
     pub waiting: usize,
+    /// A connection that took this reliable channel has ended, and none has begun it anew since.
+    pub was_cut: bool,
     pub rtt: Option<Span>,
 }
 

@@ -216,13 +216,14 @@ impl DataLink {
         self.reliable.take(ledger, offer)
     }
 
-    /// What a reliable channel has yet to deliver on these links. `None` if there is no link.
+    /// What a reliable channel has yet to deliver on these links. It is `None` if there is no link,
+    /// and a link is `None` if its peer is too old for reliable channels.
     pub fn backlog<'a>(
         now: Time,
         channel: &Channel,
-        links: impl Iterator<Item = &'a Self>,
+        links: impl Iterator<Item = Option<&'a Self>>,
     ) -> Option<Backlog> {
-        Backlog::of(now, channel, links.map(|it| &it.reliable))
+        Backlog::of(now, channel, links.map(|it| Some(&it?.reliable)))
     }
 
     /// The connection is ending.

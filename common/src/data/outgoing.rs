@@ -19,6 +19,8 @@ const MAX_MESSAGES: usize = 16_384;
 const MAX_BYTES: usize = 512_000;
 /// How often a small message is sent while newer ones follow it, on a clean and on a lossy link.
 const SENDS: (u32, u32) = (2, 10);
+/// The same in the mode `all`, where a repeat after a round trip is still of use.
+const SENDS_OF_ALL: (u32, u32) = (1, 2);
 /// The wait for the first repeat when no newer message follows, on a clean and on a lossy link. On
 /// a clean one it is longer than the interval of 50 commands a second, which then need no repeats.
 const FIRST_REPEAT: (Span, Span) = (Span::ms(25), Span::ms(8));
@@ -163,10 +165,11 @@ impl Outgoing {
             left.filter(|_| self.is_small(message)).inspect(|left| room = *left).is_some()
         };
         let fresh: Vec<_> = (boundary..self.messages.len()).take_while(&mut fits).collect();
+        let sends = if self.mode == Mode::All { SENDS_OF_ALL } else { SENDS };
         let max_sends = match lossy {
             _ if fresh.is_empty() => u32::MAX,
-            false => SENDS.0,
-            true => SENDS.1,
+            false => sends.0,
+            true => sends.1,
         };
         let wanted = |index: &usize| {
             self.is_small(&self.messages[*index]) && self.messages[*index].sends < max_sends

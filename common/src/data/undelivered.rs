@@ -26,9 +26,9 @@ pub enum Why {
 }
 
 impl Undelivered {
-    /// Whether the peer has no use for the channel.
+    /// Whether the peer has no use for the channel, or could have none.
     pub fn is_unwanted(&self) -> bool {
-        self.why == Why::Refused(Refusal::NoTaker)
+        matches!(self.why, Why::Refused(Refusal::NoTaker) | Why::TooOld)
     }
 }
 

@@ -6,10 +6,12 @@ use crate::data::MAX_RATE;
 use crate::transport::{Budget, MediaKind, Priority, Purpose};
 use crate::units::{Bitrate, Time};
 
-/// Where the link is too narrow for both, bulk data weighs half as much as a lesser camera.
-const WEIGHT: f64 = VideoSettings::FIRST_WEIGHT / 8.0;
+/// Where the link is too narrow for both, bulk data weighs as much as a lesser camera.
+const WEIGHT: f64 = VideoSettings::FIRST_WEIGHT / 4.0;
 /// It goes after every camera.
 const PRIORITY: Priority = Priority::Spare(8);
+/// With what the other tracks leave unused, it fills the budget up to this share.
+const FILLED_SHARE: f64 = 0.95;
 /// It leaves this share of the congestion window to the other messages.
 const RESERVED_WINDOW: f64 = 0.25;
 
@@ -21,7 +23,9 @@ impl OutgoingTracks {
         let room = window * (1.0 - RESERVED_WINDOW) - self.transport.unacknowledged_bytes() as f64;
         let mut others = self.claims(now);
         others.remove(others.len() - 2);
-        (allocator::share(rate, claim(), &others), room)
+        // An encoder often takes less than it is given.
+        let unused = (rate * FILLED_SHARE - self.rate_without_bulk.rate(now)).min(MAX_RATE);
+        (allocator::share(rate, claim(), &others).max(unused), room)
     }
 
     /// Queues a stand-in for a packet of bulk data, which is made when its turn has come.

@@ -99,9 +99,12 @@ impl OutgoingTracks {
     /// Charges a packet to its track. A `second` copy of data or RTCP takes only room on another path.
     fn count(&mut self, now: Time, Sent { label, bytes, .. }: Sent, second: bool) {
         self.wire_bytes += bytes as u64;
+        if label.track == BULK {
+            return;
+        }
+        self.rate_without_bulk.add(now, bytes);
         match (self.videos.get_mut(usize::from(label.track)), label.purpose) {
             (_, Purpose::Control | Purpose::Acked(_)) if second => {}
-            (_, Purpose::Acked(_)) if label.track == BULK => {}
             (_, Purpose::Acked(_)) => self.data_rate.add(now, bytes),
             (None, _) | (_, Purpose::Probe | Purpose::Control) => self.fixed_rate.add(now, bytes),
             (Some(video), purpose) => video.count(now, purpose, bytes),

@@ -87,6 +87,7 @@ pub struct OutgoingTracks {
     /// What the data channels send, and what sound, RTCP and probes do.
     data_rate: RateMeter,
     fixed_rate: RateMeter,
+    rate_without_bulk: RateMeter,
     arrivals_clock: Counter32,
     last_arrivals: Time,
     /// The mean time between the reports of a peer that holds them back, as browsers do.
@@ -120,6 +121,7 @@ impl OutgoingTracks {
             reports: Reports::default(),
             data_rate: RateMeter::new(Span::secs(1)),
             fixed_rate: RateMeter::new(Span::secs(1)),
+            rate_without_bulk: RateMeter::new(Span::ms(500)),
             arrivals_clock: Counter32::default(),
             last_arrivals: now,
             feedback_wait: Span::ZERO,

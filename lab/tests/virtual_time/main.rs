@@ -6,6 +6,7 @@ mod cameras;
 mod choosing;
 mod congestion;
 mod connection;
+mod data_modes;
 mod driving;
 mod encoder;
 mod endpoints;

@@ -3,6 +3,7 @@
 use std::net::UdpSocket;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use nowcam_receiver::{DataMode, Receiver};
 use nowcam_sender::{Cause, Sender};
 use nowcam_tests::{Scene, wait_until};
@@ -41,6 +42,14 @@ fn reliable_datagrams_wait_for_a_connection_a_listener_and_a_slow_reader() {
     }
     wait_until("the confirmations", || has("confirmed", 600.0));
     assert!(!receiver.log().contains("reliable channel"), "{}", receiver.log());
+
+    sender.signal(Signal::SIGKILL);
+    drop(sender);
+    let _sender = scene.sender("--audio none --size 64x48 --data-to log=127.0.0.1:$P1");
+    receiver.await_message("sender 2 connected");
+    writer.send_to(b"anew", ("127.0.0.1", scene.port + 2)).unwrap();
+    receiver.await_message("begins anew, as the other end has restarted");
+    assert_eq!(reader.recv(&mut buffer).unwrap(), 4);
 }
 
 #[test]
@@ -57,7 +66,7 @@ fn a_full_channel_stops_reading_its_port_and_says_what_the_kernel_drops() {
         log["waiting_bytes"].as_u64() >= Some(16 << 20) && log["dropped"].as_u64() > Some(0)
     });
     receiver.await_message("the kernel has dropped");
-    receiver.signal(nix::sys::signal::Signal::SIGTERM);
+    receiver.signal(Signal::SIGTERM);
     receiver.await_message("280 messages of the reliable channel log were not delivered");
 }
 
@@ -81,6 +90,9 @@ fn a_program_learns_that_a_channel_is_full_and_why_a_message_was_not_delivered()
         Cause::ChannelFull
     );
     assert!(!receiver.flush(Duration::ZERO).unwrap());
+    // Async runtimes and the Python package move these between threads.
+    let _: Box<dyn Send> =
+        Box::new((receiver.flush_async(), receiver.send_message_async("port", b"")));
 
     let sender = Sender::open(sending).unwrap();
     receiver.send_message_within("port", &largest[..70_000], PATIENCE).unwrap();

@@ -38,14 +38,16 @@ pub fn cost_of(length: usize) -> usize {
 }
 
 impl Backlog {
-    /// `None` if there is no peer.
+    /// `None` if there is no peer. A peer that is `None` is too old for reliable channels.
     pub(in crate::data) fn of<'a>(
         now: Time,
         channel: &Channel,
-        peers: impl Iterator<Item = &'a Reliable>,
+        peers: impl Iterator<Item = Option<&'a Reliable>>,
     ) -> Option<Self> {
         let state = |peer: &Reliable| Some(peer.outgoing.get(channel)?.state(now));
-        let states: Vec<_> = peers.map(|peer| state(peer).unwrap_or_default()).collect();
+        let too_old = State { takes: Some(false), ..State::default() };
+        let states =
+            Vec::from_iter(peers.map(|it| it.map_or(too_old, |it| state(it).unwrap_or_default())));
         let waiting = states.iter().map(|it| it.cost).max()?;
         let may_take = |it: &State| it.takes != Some(false);
         let lively = states.iter().filter(|it| !it.has_stalled);

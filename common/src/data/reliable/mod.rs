@@ -16,6 +16,8 @@ use std::ops::Range;
 pub use backlog::{Backlog, MAX_BACKLOG, cost_of};
 pub use incoming::{Offer, Taken};
 
+use tracing::warn;
+
 use super::ledger::Ledger;
 use super::message::{Channel, MAX_CHANNELS, MAX_RELIABLE_BYTES, Message};
 use super::undelivered::Why;
@@ -82,6 +84,12 @@ impl Reliable {
         let Message { channel, data, .. } = message;
         if data.len() > MAX_RELIABLE_BYTES {
             return ledger.of(&channel).dropped += 1;
+        }
+        if !self.outgoing.contains_key(&channel) && std::mem::take(&mut ledger.of(&channel).was_cut)
+        {
+            warn!(
+                "the reliable channel {channel} begins anew, as the other end has restarted or connected again; if it needs the earlier messages, send them again"
+            );
         }
         if let Err(why) = self.outgoing.entry(channel.clone()).or_default().push(now, data) {
             ledger.note_undelivered(&channel, 1, why);
@@ -200,6 +208,7 @@ impl Reliable {
     pub fn close(&mut self, ledger: &mut Ledger) {
         for (channel, outgoing) in std::mem::take(&mut self.outgoing) {
             ledger.note_undelivered(&channel, outgoing.unconfirmed(), Why::Ended);
+            ledger.of(&channel).was_cut |= outgoing.is_taken();
         }
         self.incoming.iter_mut().for_each(|(channel, it)| it.close(channel, ledger));
     }

@@ -104,6 +104,10 @@ impl Outgoing {
         State { cost: self.cost, takes: self.takes, has_stalled }
     }
 
+    pub fn is_taken(&self) -> bool {
+        self.takes == Some(true)
+    }
+
     pub fn unconfirmed(&self) -> u64 {
         self.records.iter().filter(|it| it.is_message()).count() as u64
     }
