@@ -99,14 +99,16 @@ fn a_message_is_never_delivered_twice_or_after_a_newer_one() {
 
 #[test]
 fn in_the_mode_all_an_overtaken_message_is_delivered_once_but_not_to_an_older_peer() {
-    for (capabilities, overtaken) in [(Capabilities::OURS, vec![1]), (Capabilities::DATA, vec![])] {
+    let (all, latest): ([&[u8]; 5], [&[u8]; 5]) =
+        ([&[3], &[1], &[], &[2], &[4]], [&[2, 3], &[], &[], &[], &[4]]);
+    for (capabilities, expected) in [(Capabilities::OURS, all), (Capabilities::DATA, latest)] {
         let mut pair = Pair::with(1143, ("motors", Mode::All), capabilities);
         let packets = [1, 2, 3, 4].map(|number| {
             pair.send(&[number]);
             pair.packets(0).remove(0)
         });
         let delivered = [2, 0, 2, 1, 3].map(|index| pair.deliver(1, &packets[index]).concat());
-        assert_eq!(delivered, [vec![2, 3], overtaken, vec![], vec![], vec![4]]);
+        assert_eq!(delivered, expected);
     }
 }
 

@@ -131,6 +131,18 @@ fn reliable_carries_5_mb_through_a_5_s_outage_and_raises_the_pictures_p95_by_at_
 }
 
 #[test]
+fn a_file_gets_through_beside_three_cameras_that_want_the_whole_link() {
+    let [mut alone, mut sim] =
+        [(); 2].map(|()| Sim::new(link("lossy"), setup().with_cameras(3), 1));
+    send_file(sim.run_to(5.0), false, &noise(1_000_000, 1));
+    let got = files(&sim.run_to(35.0).flow().receiver.messages);
+    let end = got.first().expect("the file comes").0;
+    let [without, with] = [alone.run_to(end + 1.0), &mut sim].map(|it| it.flow().score(5.0, end));
+    assert_within!(with.delay_p95_ms / without.delay_p95_ms, 0.85..=1.15);
+    assert_within!(with.fps, 29.0..=30.5);
+}
+
+#[test]
 fn the_largest_message_reaches_the_robot_and_commands_pass_it() {
     let link = Link { back_rate: Some(Bitrate::kbps(6000.0)), ..link("lossy") };
     let (mut sim, data) = (Sim::new(link, setup(), 1), noise(MAX_RELIABLE_BYTES, 1));

@@ -1,5 +1,7 @@
 //! The data channels of one connection.
 
+mod lanes;
+
 use std::collections::BTreeMap;
 
 use super::acks::Acks;
@@ -9,7 +11,7 @@ use super::message::{
     Channel, INPUT_CHANNEL, MAX_CHANNELS, MAX_STAMPED_BYTES, Message, Mode, PAUSE,
 };
 use super::outgoing::{Outgoing, PieceId};
-use super::reliable::{Backlog, Lane, Offer, Reliable, Taken};
+use super::reliable::{Lane, Reliable};
 use super::verdicts::Verdicts;
 use super::wire::{
     Ack, CLOCK, HEADER_BYTES, Header, Notice, PACKET_OVERHEAD, Packet, Piece, Refusal, Verdict,
@@ -21,6 +23,7 @@ use crate::transport::{Feedback, PacketOutcome, PacketStatus, Purpose, Report};
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RecentMin;
 use crate::wrap::Counter32;
+use lanes::BulkWait;
 
 /// The most that all channels together may send to one peer, on the wire.
 pub const MAX_RATE: Bitrate = Bitrate::kbps(8000.0);
@@ -66,12 +69,6 @@ pub struct DataLink {
     /// When a command was last judged by the round trip.
     pub last_timed: Time,
     verdicts: Verdicts,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum BulkWait {
-    Window,
-    Turn,
 }
 
 /// What a packet brought.
@@ -207,30 +204,6 @@ impl DataLink {
         [acks].into_iter().chain(pieces.iter().filter_map(take)).collect()
     }
 
-    /// The next whole message of a reliable channel that `offer` takes.
-    pub fn take_reliable(
-        &mut self,
-        ledger: &mut Ledger,
-        offer: impl FnMut(Offer<'_>) -> Taken,
-    ) -> Option<Message> {
-        self.reliable.take(ledger, offer)
-    }
-
-    /// What a reliable channel has yet to deliver on these links. It is `None` if there is no link,
-    /// and a link is `None` if its peer is too old for reliable channels.
-    pub fn backlog<'a>(
-        now: Time,
-        channel: &Channel,
-        links: impl Iterator<Item = Option<&'a Self>>,
-    ) -> Option<Backlog> {
-        Backlog::of(now, channel, links.map(|it| Some(&it?.reliable)))
-    }
-
-    /// The connection is ending.
-    pub fn close(&mut self, ledger: &mut Ledger) {
-        self.reliable.close(ledger);
-    }
-
     /// The channels that have been used, in either direction.
     pub fn channels(&self) -> impl Iterator<Item = &Channel> {
         self.outgoing.keys().chain(self.incoming.keys()).chain(self.reliable.channels())
@@ -306,30 +279,6 @@ impl DataLink {
         Some((Purpose::Acked(self.last_number), packet))
     }
 
-    /// Whether a reliable channel has more to send than a trickle, now or when its rate allows.
-    pub fn has_bulk(&self) -> bool {
-        self.reliable.has_bulk()
-    }
-
-    /// Whether a packet of bulk data is to queue in the transport now. `budget` gives the rate for such
-    /// data, and the room in its congestion window.
-    pub fn queues_bulk(&mut self, now: Time, budget: impl FnOnce() -> (Bitrate, f64)) -> bool {
-        if now < self.bulk_deadline() {
-            return false;
-        }
-        let (rate, room) = budget();
-        self.reliable.bulk_rate = rate;
-        self.bulk_waits = Some(if room > 0.0 { BulkWait::Turn } else { BulkWait::Window });
-        room > 0.0
-    }
-
-    /// The packet of bulk data whose turn has come. It is only made now, since the packets' numbers and
-    /// times must be in the order of sending.
-    pub fn bulk(&mut self, now: Time, ledger: &mut Ledger) -> Option<(Purpose, Vec<u8>)> {
-        self.bulk_waits = None;
-        (now >= self.bulk_deadline()).then(|| self.reliable_packet(now, Lane::Bulk, ledger))?
-    }
-
     /// The next packet that has no messages: a receipt, a notice, a heartbeat or an acknowledgement.
     pub fn poll(&mut self, now: Time) -> Option<(Purpose, Vec<u8>)> {
         if let Some(receipt) = self.reliable.receipt(now) {
@@ -370,18 +319,6 @@ impl DataLink {
         }
     }
 
-    fn reliable_packet(
-        &mut self,
-        now: Time,
-        lane: Lane,
-        ledger: &mut Ledger,
-    ) -> Option<(Purpose, Vec<u8>)> {
-        let header = self.header(now, true);
-        let link = (self.max_packet, now - self.last_loss < LOSS_MEMORY);
-        let packet = self.reliable.packet((now, lane), (self.last_number, header), link, ledger)?;
-        Some((Purpose::Acked(self.last_number), packet))
-    }
-
     fn on_notice(&mut self, now: Time, notice: Notice, ledger: &mut Ledger) -> Received {
         let Notice { verdict, channel } = notice;
         if let Some((channel, count)) = &channel
@@ -411,17 +348,6 @@ impl DataLink {
         channels
             .map(|it| due_time(it, self.allowance, self.room))
             .fold(self.quick_deadline(), Time::min)
-    }
-
-    /// A reliable channel leaves half of the overdraft to commands.
-    fn quick_deadline(&self) -> Time {
-        let may_send = self.is_acknowledged && self.room + OVERDRAFT / 2.0 > 0.0;
-        if may_send { self.reliable.due(Lane::Quick) } else { Time::NEVER }
-    }
-
-    fn bulk_deadline(&self) -> Time {
-        let may_send = self.is_acknowledged && self.bulk_waits.is_none();
-        if may_send { self.reliable.due(Lane::Bulk) } else { Time::NEVER }
     }
 
     fn heartbeat_deadline(&self) -> Time {
