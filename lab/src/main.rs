@@ -96,7 +96,10 @@ struct Stream {
     /// Encode this clip [default: a stand-in for the codec, which is far faster]
     #[arg(long, value_name = "FILE")]
     clip: Option<PathBuf>,
-    /// Send one more camera, with this clip, and score it too; repeats
+    /// Send this many cameras, and score each
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=8))]
+    cameras: u8,
+    /// The clip of the next camera; repeats [default: the first's]
     #[arg(long, value_name = "FILE", requires = "clip")]
     other_clip: Vec<PathBuf>,
     #[arg(long, value_name = "WxH", default_value = "640x360")]
@@ -196,7 +199,7 @@ impl Stream {
             ..Setup::default()
         }
         .video(codec, size, clip)
-        .with_cameras(1 + self.other_clip.len())
+        .with_cameras(usize::from(self.cameras).max(1 + self.other_clip.len()))
         .modes(self.rate_control, self.recovery)
         .max_kbps(self.max_bitrate.as_kbps());
         for (name, values) in &self.set {

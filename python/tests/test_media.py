@@ -103,3 +103,21 @@ def test_events_stats_and_a_recording(address, tmp_path):
         camera.frame()
     probe = "ffprobe -v error -show_entries stream=codec_name,width -of csv=p=0 seen.mp4"
     assert subprocess.check_output(probe.split(), text=True).strip() == "mpeg4,160"
+
+
+def test_each_camera_has_its_own_pictures_and_size(address):
+    grey = np.full((96, 128, 3), 128, np.uint8)
+    settings = {"camera": {"front": "test", "rear": "pushed"}, "size": {"front": (64, 48)}}
+    with nowcam.Sender(listen=address, **settings) as out, nowcam.Receiver(address) as robot:
+        front, rear = robot.frame(PATIENCE_S), None
+        for _ in range(PATIENCE_S * 10):
+            out.push(grey, camera="rear")
+            if rear := robot.frame(0.1, camera="rear"):
+                break
+        assert [(it.camera, it.width) for it in (front, rear)] == [("front", 64), ("rear", 128)]
+        assert robot.cameras == ["front", "rear"]
+        robot.choose_cameras("rear", "front")
+        assert exchange(out, robot, grey, camera="rear").camera == "rear"
+        for mistake in (lambda: out.push(grey, camera="arm"), lambda: robot.frame(1, camera="arm")):
+            with pytest.raises(nowcam.InvalidArgument, match="the cameras are front, rear"):
+                mistake()

@@ -1,15 +1,11 @@
 //! The settings of a sender's cameras, and their checks.
 
 use nowcam_app::cameras::CameraSettings;
-use nowcam_app::{Cause, Failure, require};
+use nowcam_app::{Failure, require};
 use nowcam_common::cameras::{CameraName, MAX_CAMERAS};
-use nowcam_common::send::VideoSettings;
-use nowcam_common::units::{Bitrate, Size};
-use nowcam_media::capture::{self, CaptureOptions, VideoSource};
+use nowcam_media::capture::VideoSource;
 
-use crate::config::Config;
-
-/// One of several cameras. What is not set here comes from the [`Config`]'s field of the same name.
+/// One of several cameras. What is not set here comes from the [`Config`](crate::Config)'s field of the same name.
 ///
 /// ```
 /// use nowcam_sender::{Camera, Config, VideoSource};
@@ -42,40 +38,6 @@ impl Camera {
     /// A camera with no settings of its own.
     pub fn new(name: impl Into<String>, source: VideoSource) -> Self {
         Self { name: name.into(), source, size: None, fps: None, priority: None, max_bitrate: None }
-    }
-}
-
-impl Config {
-    /// Each camera's settings, in order. `video` is the only camera unless there are `cameras`.
-    pub(crate) fn camera_settings(&self) -> Result<Vec<CameraSettings>, Failure> {
-        let only = [Camera::new(CameraName::default().as_str(), self.video.clone())];
-        let cameras = match (&self.cameras[..], &self.video) {
-            ([], VideoSource::None) => &[],
-            ([], _) => &only[..],
-            (several, _) => several,
-        };
-        let rate = |bps: Option<u32>| Some(Bitrate::bps(bps?.into()));
-        let settings = |(track, camera): (usize, &Camera)| {
-            Ok(CameraSettings {
-                name: camera.name.parse().map_err(|it| Failure::new(Cause::InvalidConfig, it))?,
-                source: camera.source.clone(),
-                capture: CaptureOptions {
-                    size: camera.size.or(self.size).map(|(width, height)| Size::new(width, height)),
-                    fps: camera.fps.or(self.fps),
-                    repeat: self.repeat,
-                    format: self.camera_format.as_deref().and_then(capture::camera_format),
-                },
-                codec: self.video_codec(),
-                weight: camera.priority.unwrap_or(VideoSettings::usual_weight(track)),
-                min_bitrate: rate(self.min_bitrate),
-                max_bitrate: rate(camera.max_bitrate.into_iter().chain(self.max_bitrate).min()),
-            })
-        };
-        cameras.iter().enumerate().map(settings).collect()
-    }
-
-    pub(crate) fn has_video(&self) -> bool {
-        !self.cameras.is_empty() || !matches!(self.video, VideoSource::None)
     }
 }
 

@@ -3,16 +3,21 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use nowcam_app::cameras::CameraSettings;
 use nowcam_app::{
-    DataConfig, Failure, Files, LinkConfig, RunWindow, check_files, check_name, parse_host, require,
+    Cause, DataConfig, Failure, Files, LinkConfig, RunWindow, check_files, check_name, parse_host,
+    require,
 };
+use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{AudioCodec, EncoderSettings, Recovery, VideoCodec, VideoFormat};
 use nowcam_common::connection;
 use nowcam_common::data::Channel;
 use nowcam_common::profile::Profile;
 use nowcam_common::secure::Suite;
+use nowcam_common::send::VideoSettings;
 use nowcam_common::transport::congestion::RateControl;
-use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, VideoSource};
+use nowcam_common::units::{Bitrate, Size};
+use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, CaptureOptions, VideoSource};
 use nowcam_media::encode::{ELEMENT_CODEC, EncoderChoice as Encoder};
 use nowcam_media::record;
 
@@ -265,6 +270,38 @@ impl Config {
 
     pub(crate) fn video_codec(&self) -> VideoCodec {
         if self.encoder == Encoder::Software { self.codec } else { ELEMENT_CODEC }
+    }
+
+    /// Each camera's settings, in order. `video` is the only camera unless there are `cameras`.
+    pub(crate) fn camera_settings(&self) -> Result<Vec<CameraSettings>, Failure> {
+        let only = [Camera::new(CameraName::default().as_str(), self.video.clone())];
+        let cameras = match (&self.cameras[..], &self.video) {
+            ([], VideoSource::None) => &[],
+            ([], _) => &only[..],
+            (several, _) => several,
+        };
+        let rate = |bps: Option<u32>| Some(Bitrate::bps(bps?.into()));
+        let settings = |(track, camera): (usize, &Camera)| {
+            Ok(CameraSettings {
+                name: camera.name.parse().map_err(|it| Failure::new(Cause::InvalidConfig, it))?,
+                source: camera.source.clone(),
+                capture: CaptureOptions {
+                    size: camera.size.or(self.size).map(|(width, height)| Size::new(width, height)),
+                    fps: camera.fps.or(self.fps),
+                    repeat: self.repeat,
+                    format: self.camera_format.as_deref().and_then(capture::camera_format),
+                },
+                codec: self.video_codec(),
+                weight: camera.priority.unwrap_or(VideoSettings::usual_weight(track)),
+                min_bitrate: rate(self.min_bitrate),
+                max_bitrate: rate(camera.max_bitrate.into_iter().chain(self.max_bitrate).min()),
+            })
+        };
+        cameras.iter().enumerate().map(settings).collect()
+    }
+
+    pub(crate) fn has_video(&self) -> bool {
+        !self.cameras.is_empty() || !matches!(self.video, VideoSource::None)
     }
 
     pub(crate) fn has_screen(&self) -> bool {

@@ -23,6 +23,11 @@ pub fn amplitude(samples: &[f32], hertz: f64) -> f64 {
     2.0 * part(f64::sin).hypot(part(f64::cos)) / samples.len() as f64
 }
 
+/// The times at which something comes on.
+fn onsets(on: Vec<(f64, bool)>) -> Vec<f64> {
+    on.windows(2).filter(|pair| !pair[0].1 && pair[1].1).map(|pair| pair[1].0).collect()
+}
+
 impl Media<'_> {
     /// These of ffprobe's fields, in its order: a line for each stream.
     pub fn streams(&self, fields: &str) -> String {
@@ -91,20 +96,20 @@ impl Media<'_> {
         );
     }
 
-    /// For the test signals: the milliseconds by which each beep follows its flash.
-    pub fn beep_lags(&self) -> Vec<f64> {
-        let onsets = |on: Vec<(f64, bool)>| -> Vec<f64> {
-            on.windows(2).filter(|pair| !pair[0].1 && pair[1].1).map(|pair| pair[1].0).collect()
-        };
+    /// When each of the test pattern's flashes begins, in a file with this time between its frames.
+    pub fn flashes(&self, interval: f64) -> Vec<f64> {
         let (times, colours) = (self.frame_times(), self.colours(0.87, 0.83));
         // A flash whose first frame was skipped would only seem late.
-        let follows_on = |at: &f64| times.iter().any(|time| (0.02..0.04).contains(&(at - time)));
-        let flashes: Vec<_> = onsets(
-            times.iter().copied().zip(colours.iter().map(|colour| colour[0] > 128)).collect(),
-        )
-        .into_iter()
-        .filter(follows_on)
-        .collect();
+        let follows_on = |at: &f64| {
+            times.iter().any(|time| (0.6 * interval..1.2 * interval).contains(&(at - time)))
+        };
+        let are_lit = times.iter().copied().zip(colours.iter().map(|colour| colour[0] > 128));
+        onsets(are_lit.collect()).into_iter().filter(follows_on).collect()
+    }
+
+    /// For the test signals: the milliseconds by which each beep follows its flash.
+    pub fn beep_lags(&self) -> Vec<f64> {
+        let flashes = self.flashes(1.0 / 30.0);
         let samples = self.samples();
         let beeps = onsets(
             samples

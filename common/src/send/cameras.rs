@@ -2,8 +2,8 @@
 //! first is sent at once, and the lesser ones in the gaps, or not at all on a link that is too narrow.
 
 use super::planner::{EncoderLoad, KeyFrames, Planner};
-use super::{OutgoingTracks, VideoOut, VideoSettings};
-use crate::cameras::{CameraName, CameraState, Choice};
+use super::{Camera, OutgoingTracks, VideoOut};
+use crate::cameras::{CameraState, Choice};
 use crate::transport::TrackId;
 use crate::units::{Bitrate, Span, Time};
 
@@ -12,22 +12,6 @@ use crate::units::{Bitrate, Span, Time};
 const PAUSE: (Bitrate, Span) = (Bitrate::kbps(24.0), Span::secs(1));
 /// It goes on when its share has been above this for this long. The margin pays for its key frame.
 const RESUME: (Bitrate, Span) = (Bitrate::kbps(36.0), Span::secs(2));
-
-/// One of this end's cameras.
-#[derive(Clone, Debug)]
-pub struct Camera {
-    pub name: CameraName,
-    /// While the camera is [`CameraState::Waiting`], the format in these is a guess.
-    pub settings: VideoSettings,
-    /// That of its source, which is the same for all viewers.
-    pub state: CameraState,
-}
-
-impl From<VideoSettings> for Camera {
-    fn from(settings: VideoSettings) -> Self {
-        Self { name: CameraName::default(), settings, state: CameraState::Live }
-    }
-}
 
 impl OutgoingTracks {
     /// The peer learns of all tracks at once, so they are to be added together. It gets the first until it

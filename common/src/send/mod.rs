@@ -15,11 +15,12 @@ mod sound_packer;
 mod sound_rate;
 mod streams;
 mod video;
+mod video_settings;
 
-pub use cameras::Camera;
 pub use sound::{SoundOut, SoundVersions};
 pub use streams::{Numbering, Payload};
-pub use video::{Encoded, Totals, VideoOut, VideoSettings};
+pub use video::{Encoded, Totals, VideoOut};
+pub use video_settings::{Camera, VideoSettings};
 
 use crate::codec::{AudioFormat, EncoderSettings, Recovery};
 use crate::profile::Profile;
@@ -315,9 +316,11 @@ impl OutgoingTracks {
         allocator::share(total, own, &others)
     }
 
-    /// What a camera's weight gives it, however little that is.
+    /// What a camera's weight gives it of what the link is known to carry, however little that is. While the
+    /// frames are too small to measure the link by, the rate itself probes far above that.
     fn unfloored_share(&mut self, now: Time, track: usize) -> Bitrate {
-        let rate = self.transport.budget(now).rate;
+        let Budget { rate, capacity, .. } = self.transport.budget(now);
+        let rate = capacity.map_or(rate, |it| it.min(rate));
         self.share_of(now, track, rate, |own| Claim {
             floor: Bitrate::ZERO,
             demand: UNLIMITED,

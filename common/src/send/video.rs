@@ -1,13 +1,13 @@
 //! An outgoing video track: it plans each frame, cuts it into packets, and repairs what is lost.
 
 use super::allocator::Claim;
-use super::cameras::Camera;
 use super::planner::{LinkBudget, Plan, Planner};
 use super::repair::{LossModel, Repair};
 use super::reporters::Reporters;
 use super::streams::{Numbering, Payload, Stream};
+use super::video_settings::Camera;
 use crate::cameras::CameraState;
-use crate::codec::{Recovery, VIDEO_CLOCK, VideoFormat, VideoFrame};
+use crate::codec::{Recovery, VIDEO_CLOCK, VideoFrame};
 use crate::payload;
 use crate::profile::Profile;
 use crate::repair::{RESEND_WINDOW, retransmission_of};
@@ -35,16 +35,6 @@ const USE_WINDOW: Span = Span::secs(1);
 const USE_MARGIN: f64 = 1.25;
 /// A higher `min_bitrate` holds only for the first camera. The others pause instead.
 const LESSER_FLOOR: Bitrate = Bitrate::kbps(16.0);
-
-#[derive(Clone, Copy, Debug)]
-pub struct VideoSettings {
-    pub format: VideoFormat,
-    /// The limits of the encoded video's rate.
-    pub min_bitrate: Bitrate,
-    pub max_bitrate: Bitrate,
-    /// Its weight in the connection's budget.
-    pub weight: f64,
-}
 
 /// What the encoder made of a [`Plan`].
 #[derive(Clone, Debug)]
@@ -94,16 +84,6 @@ pub struct VideoOut {
     since: Time,
     /// The packets of its frames that wait in the pacer.
     unsent: usize,
-}
-
-impl VideoSettings {
-    /// The weight of a sender's first camera, which is also that of its messages.
-    pub const FIRST_WEIGHT: f64 = 4.0;
-
-    /// The weight of the camera at this place in the sender's list, unless the user gives one.
-    pub fn usual_weight(track: usize) -> f64 {
-        if track == 0 { Self::FIRST_WEIGHT } else { 1.0 }
-    }
 }
 
 impl VideoOut {
@@ -199,7 +179,9 @@ impl VideoOut {
     pub(super) fn in_use(&mut self, now: Time) -> Claim {
         let claim = self.claim().times(f64::from(self.state() == CameraState::Live));
         let used = self.sending.rate(now) * USE_MARGIN;
-        let is_known = now - self.since >= USE_WINDOW;
+        // One that has given up frames or size needs all that it can get, even while it is not using that.
+        let is_held_down = !self.planner.is_at_its_best() && used > Bitrate::ZERO;
+        let is_known = now - self.since >= USE_WINDOW && !is_held_down;
         Claim { demand: if is_known { claim.demand.min(used) } else { claim.demand }, ..claim }
     }
 

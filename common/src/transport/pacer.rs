@@ -15,6 +15,9 @@ const BURST_BYTES: f64 = 14_000.0;
 /// queues are often sized by time.
 const BURST_TIME: (Span, Span) = (Span::ms(5), Span::ms(60));
 
+/// About what RTP, encryption, UDP and IP add to a payload.
+const HEADER_BYTES: usize = 100;
+
 /// A packet that waits to be sent.
 pub struct Parcel<P> {
     pub label: Label,
@@ -56,6 +59,13 @@ pub struct Pacer<P> {
     next_gap: Time,
 }
 
+impl Pace {
+    /// The time that a packet with this payload needs at the bottleneck.
+    fn passage(self, bytes: usize) -> Span {
+        self.bottleneck.time_for((bytes + HEADER_BYTES) as f64)
+    }
+}
+
 impl Priority {
     fn is_spare(self) -> bool {
         matches!(self, Self::Spare(_))
@@ -85,7 +95,7 @@ impl<P> Pacer<P> {
     pub fn pop(&mut self, now: Time, pace: Pace) -> Option<Parcel<P>> {
         let mut due = std::iter::from_fn(|| self.take_first(now, pace));
         let parcel = due.find(|it| now <= it.deadline)?;
-        self.gaps.on_sent(now, pace.bottleneck.time_for(parcel.bytes as f64));
+        self.gaps.on_sent(now, parcel.bytes, pace.passage(parcel.bytes));
         self.gaps.is_overdue &= !parcel.priority.is_spare();
         self.bucket.spend(now, pace.bursts.time_for(parcel.bytes as f64));
         let burst = pace.bursts.time_for(BURST_BYTES).clamp(BURST_TIME.0, BURST_TIME.1);
@@ -135,7 +145,7 @@ impl<P> Pacer<P> {
             Priority::Urgent => now,
             Priority::Paced(_) => self.resume_at,
             Priority::Spare(_) => {
-                let gap = self.gaps.next(now, pace.bottleneck.time_for(bytes as f64));
+                let gap = self.gaps.next(now, pace.passage(bytes));
                 // Only feedback makes room in the window, and the caller polls after that.
                 self.next_gap = if pace.takes_spare { gap } else { Time::NEVER };
                 self.next_gap

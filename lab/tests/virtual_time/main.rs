@@ -19,6 +19,7 @@ mod messages;
 mod payloads;
 mod quality;
 mod repair;
+mod several_cameras;
 mod sound;
 mod thesis;
 mod traces;

@@ -22,7 +22,7 @@ fn two_videos_one_way_and_one_the_other_all_play() {
         end.incoming = Some(IncomingTracks::new(config));
         end
     });
-    let mut network = Network::new(Link { loss: 0.01, ..Link::new(20, 3000.0) }, 1);
+    let mut network = Network::new(Link { loss: 0.01, ..Link::new(20, 6000.0) }, 1);
     let (mut encoder, mut rng) = (Encoder::new(&setup), StdRng::seed_from_u64(1));
     let (mut in_flight, mut played) = (Vec::<(Time, usize, Vec<u8>)>::new(), BTreeMap::new());
     for (ms, side) in (0..10_000).flat_map(|ms| [(ms, 0), (ms, 1)]) {

@@ -54,8 +54,13 @@ struct OpenFile {
 }
 
 impl Disk {
-    pub(super) fn start(destination: Destination, shared: Arc<Shared>) -> Result<Self, Error> {
-        let mut files = Files { destination, number: 0, claimed: None, open: None, hinted: false };
+    /// `hinted` is set where another camera's file gives the hint about players.
+    pub(super) fn start(
+        destination: Destination,
+        hinted: bool,
+        shared: Arc<Shared>,
+    ) -> Result<Self, Error> {
+        let mut files = Files { destination, number: 0, claimed: None, open: None, hinted };
         files.claimed = Some(files.claim()?);
         let (steps, busy_since) = (Queue::new(BACKLOG_BYTES), Mailbox::default());
         let (queue, busy, its_shared) = (steps.clone(), busy_since.clone(), Arc::clone(&shared));

@@ -157,11 +157,11 @@ impl Recorder {
             return Ok(lane.input.clone());
         }
         (others.len() < MAX_OTHER_CAMERAS).then_some(()).ok_or(Error::TooManyCameras)?;
+        self.timeline.share();
         let path = path_for(&self.destination.path, camera);
         let lane =
             Lane::start(Destination { path, ..self.destination.clone() }, self.timeline.clone())?;
         let input = lane.input.clone();
-        self.timeline.share();
         others.push((camera.clone(), lane));
         Ok(input)
     }
@@ -185,7 +185,7 @@ impl Lane {
     fn start(destination: Destination, timeline: Timeline) -> Result<Self, Error> {
         let shared = Arc::<Shared>::default();
         let Destination { segment, codec, .. } = destination;
-        let disk = Disk::start(destination, Arc::clone(&shared))?;
+        let disk = Disk::start(destination, timeline.is_shared(), Arc::clone(&shared))?;
         let queue = Queue::new(SOUND_BACKLOG_BYTES);
         let input = Input { items: queue.clone(), generation: 0, shared: Arc::clone(&shared) };
         let thread = spawn("record", move || {

@@ -16,6 +16,7 @@ mod other_programs;
 mod pictures;
 mod recording;
 mod released;
+mod several_cameras;
 mod sources;
 mod streaming;
 mod talk;
