@@ -8,7 +8,6 @@ use serde_json::Value;
 use crate::text::escape;
 use crate::units::{Span, Time};
 
-pub const STATUS_CHANNEL: &str = "status";
 pub const MAX_FIELDS: usize = 16;
 pub const MAX_LINE_CHARACTERS: usize = 64;
 /// Parsing a larger message would hold up the picture.

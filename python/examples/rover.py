@@ -1,7 +1,7 @@
-"""A simulated rover. It draws what it sees, and obeys the channel `input`.
+"""A simulated rover. It draws what its two cameras see, obeys `input`, and tells its speed.
 
 python3 rover.py &
-nowcam-receiver localhost --drive    # arrow keys, WASD, or a gamepad's left stick
+nowcam-receiver localhost --drive    # arrow keys, WASD, or a gamepad's left stick; F6 looks back
 """
 
 import argparse
@@ -17,6 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 WIDTH, HEIGHT, FPS, FOCAL = 640, 360, 30, 420
+# Where each camera looks, from straight ahead.
+CAMERAS = {"front": 0, "rear": math.pi}
 HORIZON, EYE_HEIGHT_M = HEIGHT * 2 // 5, 0.5
 TOP_SPEED_M_S, TOP_TURN_RAD_S, DEAD_ZONE = 3.0, 1.6, 0.15
 # The sender gives a neutral state when the driver falls silent, but not if it has crashed or hangs.
@@ -62,8 +64,9 @@ class Rover:
         self.x += self.throttle * TOP_SPEED_M_S * seconds * math.sin(self.heading)
         self.y += self.throttle * TOP_SPEED_M_S * seconds * math.cos(self.heading)
 
-    def view(self) -> NDArray[np.uint8]:
-        sin, cos = math.sin(self.heading), math.cos(self.heading)
+    def view(self, camera: str) -> NDArray[np.uint8]:
+        bearing = self.heading + CAMERAS[camera]
+        sin, cos = math.sin(bearing), math.cos(bearing)
         picture = np.empty((HEIGHT, WIDTH, 3), np.uint8)
         picture[:HORIZON] = np.linspace(SKY, HAZE, HORIZON)[:, None]
         rows = np.arange(HEIGHT - HORIZON)[:, None]
@@ -101,7 +104,9 @@ def main() -> None:
     rover, next_frame = Rover(), time.monotonic()
     with (
         contextlib.suppress(KeyboardInterrupt),
-        nowcam.Sender(listen=args.listen, key_file=args.key_file) as out,
+        nowcam.Sender(
+            name="rover", listen=args.listen, key_file=args.key_file, camera=[*CAMERAS]
+        ) as out,
     ):
         while True:
             next_frame = max(next_frame + 1 / FPS, time.monotonic())
@@ -109,7 +114,9 @@ def main() -> None:
                 if message.channel == "input":
                     rover.obey(message.data)
             rover.move(1 / FPS)
-            out.push(rover.view(), "rgb")
+            for camera in CAMERAS:
+                out.push(rover.view(camera), "rgb", camera=camera)
+            out.send("status", json.dumps({"speed": f"{rover.throttle * TOP_SPEED_M_S:.1f} m/s"}))
             out.send("pose", json.dumps({"x": rover.x, "y": rover.y, "heading": rover.heading}))
 
 

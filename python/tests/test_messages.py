@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import runpy
 import subprocess
 import sys
@@ -70,6 +71,13 @@ def test_the_rover_stops_by_itself_when_no_neutral_state_comes(monkeypatch):
     assert moved == [3, 3]
 
 
+def test_the_rovers_rear_camera_shows_what_its_front_one_would_after_turning_round():
+    rover = runpy.run_path(str(Path(__file__).parent.parent / "examples/rover.py"))["Rover"]
+    rear = rover(x=1, y=2, heading=0.5).view("rear")
+    assert (rear == rover(x=1, y=2, heading=0.5 + math.pi).view("front")).all()
+    assert (rear != rover(x=1, y=2, heading=0.5).view("front")).any()
+
+
 def test_the_rover_drives_and_stops_when_its_commands_do(address):
     script = Path(__file__).parent.parent / "examples/rover.py"
     neutral, forward = (
@@ -82,11 +90,18 @@ def test_the_rover_drives_and_stops_when_its_commands_do(address):
         nowcam.Receiver(address) as camera,
     ):
 
+        def told(channel):
+            while (message := camera.message(PATIENCE_S)).channel != channel:
+                pass
+            return json.loads(message.data)
+
         def distance():
-            return json.loads(camera.message(PATIENCE_S).data)["y"]
+            return told("pose")["y"]
 
         try:
             assert camera.frame(PATIENCE_S).width == 640
+            assert camera.frame(PATIENCE_S, camera="rear").width == 640
+            assert told("status") == {"speed": "0.0 m/s"}
             repeat_until(lambda: camera.send("input", next(states)), lambda: distance() > 1)
             repeat_until(lambda: None, lambda: distance() == distance())
         finally:
