@@ -47,7 +47,7 @@ impl Links {
 
     pub fn send(&mut self, now: Time, peer: PeerId, packet: &Outgoing) {
         match self.gateway.as_mut().filter(|gateway| gateway.has(peer)) {
-            Some(gateway) => gateway.send(now, peer, packet.kind, &packet.bytes),
+            Some(gateway) => gateway.send(now, peer, packet),
             None => self.native.send(now, peer, packet),
         }
     }

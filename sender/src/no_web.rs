@@ -2,7 +2,7 @@
 
 use nowcam_app::{Cause, Failure};
 use nowcam_common::secure::{Endpoint, Key, PeerId};
-use nowcam_common::transport::MediaKind;
+use nowcam_common::transport::Outgoing;
 use nowcam_common::units::Time;
 use nowcam_host::Mailbox;
 use nowcam_net::Event;
@@ -43,7 +43,7 @@ impl Gateway {
         match *self {}
     }
 
-    pub fn send(&mut self, _: Time, _: PeerId, _: MediaKind, _: &[u8]) {
+    pub fn send(&mut self, _: Time, _: PeerId, _: &Outgoing) {
         match *self {}
     }
 

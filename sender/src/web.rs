@@ -20,7 +20,8 @@ pub fn open(config: &Config, keys: Mailbox<Vec<Key>>, has_sound: bool) -> Result
     let offered = OfferedTracks { video: config.has_video(), sound: has_sound };
     let mut gateway = Gateway::new(offered);
     if let Some(web) = &config.web {
-        gateway.serve(web.listen, web.tls.as_ref(), keys.clone()).map_err(failure)?;
+        let cameras = Vec::from_iter(config.camera_settings()?.into_iter().map(|it| it.name));
+        gateway.serve(web.listen, web.tls.as_ref(), keys.clone(), &cameras).map_err(failure)?;
         keys.peek().unwrap_or_default().first().into_iter().for_each(|key| web.announce(key));
         config.browser_obstacles(web).for_each(|obstacle| warn!("{obstacle}"));
     }

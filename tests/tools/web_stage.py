@@ -83,10 +83,14 @@ class Robot:
 
 
 class Network:
-    """Relays UDP from port 7000 to the sender, with a delay in seconds for each direction."""
+    """Relays UDP from port 7000 to the sender, with a delay in seconds for each direction.
+
+    `kbps` narrows the way to the viewer, which then has a queue of 0.2 s.
+    """
 
     def __init__(self):
-        self.to_viewer = self.to_robot = 0
+        self.to_viewer = self.to_robot = self.free_at = 0
+        self.kbps = None
         self.front = socket.socket(type=socket.SOCK_DGRAM)
         self.front.bind(("10.0.0.1", 7000))
         threading.Thread(target=self.relay, daemon=True).start()
@@ -98,6 +102,12 @@ class Network:
                 data, source = ready.recvfrom(65536)
                 if ready is not self.front:
                     delay, way = self.to_viewer, (self.front, viewers[ready])
+                    if kbps := self.kbps:
+                        wait = max(0, self.free_at - time.monotonic())
+                        if wait > 0.2:
+                            continue
+                        delay += wait + len(data) / 125 / kbps
+                        self.free_at = time.monotonic() + delay - self.to_viewer
                 else:
                     if source not in backs:
                         backs[source] = socket.socket(type=socket.SOCK_DGRAM)

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use std::task::Poll;
 use std::thread::JoinHandle;
 
+use nowcam_common::cameras::CameraName;
 use nowcam_common::secure::{CloseReason, Endpoint, Guest, Identity, Key, PeerId};
-use nowcam_common::transport::MediaKind;
+use nowcam_common::transport::Outgoing;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, Queue, join_within, ntp_origin};
 use nowcam_net::{Event, Incoming, ListenAddress, Socket, Via};
@@ -78,12 +79,12 @@ impl Gateway {
         address: SocketAddr,
         tls: Option<&(PathBuf, PathBuf)>,
         keys: Mailbox<Vec<Key>>,
+        cameras: &[CameraName],
     ) -> Result<(), Error> {
         let tls = tls.map(|(chain, key)| server::tls(chain, key)).transpose()?;
         self.sockets[0] = Some(Socket::bind(address)?);
         let (listener, stop) = (server::listen(address)?, self.stop.clone());
-        let site =
-            WhepServer { address, keys, offered: self.offered, requests: self.requests.clone() };
+        let site = WhepServer::new(address, keys, self.offered, cameras, self.requests.clone());
         self.threads.push(spawn_task("http", || server::run(listener, tls, site, stop)));
         Ok(())
     }
@@ -183,11 +184,11 @@ impl Gateway {
         self.index_of(peer).is_some()
     }
 
-    pub fn send(&mut self, now: Time, peer: PeerId, kind: MediaKind, packet: &[u8]) {
+    pub fn send(&mut self, now: Time, peer: PeerId, packet: &Outgoing) {
         if let Some(entry) = self.peers.iter_mut().find(|it| it.id == Some(peer))
             && let Some(socket) = &self.sockets[entry.signalling.socket()]
         {
-            entry.peer.send(now, kind, packet);
+            entry.peer.send(now, packet);
             flush(&mut entry.peer, socket);
         }
     }

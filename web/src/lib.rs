@@ -6,6 +6,7 @@
 //!
 //! This crate is internal, and changes without notice.
 
+mod bundle;
 mod candidates;
 mod client;
 mod feedback;
@@ -16,6 +17,7 @@ mod peer;
 mod qr;
 mod request;
 mod server;
+mod stream;
 mod whep;
 mod whip;
 

@@ -4,17 +4,19 @@ use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
+use nowcam_common::cameras::MAX_CAMERAS;
 use nowcam_common::codec::H264Profile;
 use nowcam_common::transport::WebRtc;
 use str0m::change::{SdpAnswer, SdpOffer, SdpPendingOffer};
 use str0m::format::{Codec, PayloadParams};
-use str0m::media::{Direction, MediaKind, Mid, Pt};
+use str0m::media::{Direction, Media, MediaKind, Mid, Pt};
 use str0m::rtp::Extension;
 use str0m::{Candidate, Rtc, RtcConfig};
 
-/// The largest offer or answer. A browser's has about 7 kB.
+/// The largest offer or answer. A browser's has about 7 kB, and the page's 2 kB for each of several cameras.
 pub const MAX_SDP_BYTES: usize = 64 << 10;
-const MAX_MEDIA: usize = 8;
+/// The cameras, the sound and the data channel.
+const MAX_MEDIA: usize = MAX_CAMERAS + 2;
 /// The payload types and `profile-level-id`s that we know. A server is offered only the first,
 /// Constrained Baseline, since all its viewers must decode it.
 const PROFILES: [(u8, u32, H264Profile); 5] = [
@@ -46,7 +48,8 @@ pub struct NegotiatedSession {
     pub(crate) rtc: Rtc,
     /// Our ICE candidates.
     pub(crate) addresses: Vec<SocketAddr>,
-    pub(crate) video: Option<Track>,
+    /// In the order of their media sections, which is that of the cameras.
+    pub(crate) videos: Vec<Track>,
     pub(crate) sound: Option<Track>,
     pub(crate) webrtc: WebRtc,
 }
@@ -141,38 +144,50 @@ impl NegotiatedSession {
             .filter_map(|mid| rtc.media(mid.trim().into()))
             .filter(|it| it.direction().is_sending())
             .collect();
-        let choose = |codec: Codec| {
-            let choices = sent.iter().flat_map(|media| {
+        let choices = |codec: Codec| {
+            let known = rtc.codec_config();
+            sent.iter().flat_map(move |media| {
                 let usable = move |it: &&PayloadParams| {
                     it.spec().codec == codec && media.remote_pts().contains(&it.pt())
                 };
-                rtc.codec_config().iter().filter(usable).map(move |params| (*media, params))
-            });
-            choices.max_by_key(|(_, params)| (!is_mode_0(params), profile_of(params)))
+                known.iter().filter(usable).map(move |params| (*media, params))
+            })
         };
-        let (video, sound) = (choose(Codec::H264), choose(Codec::Opus));
+        let rank = |params: &PayloadParams| (!is_mode_0(params), profile_of(params));
+        let video = choices(Codec::H264).max_by_key(|(_, params)| rank(params));
+        let sound = choices(Codec::Opus).last();
         let refuses_h264 = video.is_none() && answer.contains("m=video");
         if offered.video && refuses_h264
             || !(offered.video && video.is_some() || offered.sound && sound.is_some())
         {
             return Err("the stream is H.264 and Opus, which the other end does not take".into());
         }
-        let has_feedback = video.is_some_and(|(media, params)| {
-            media.remote_extmap().id_of(Extension::TransportSequenceNumber).is_some()
-                && params.fb_transport_cc()
-        });
+        // One setting holds for all of a peer's videos, so a section that cannot take it stays empty.
+        let is_like_best = |params| video.is_some_and(|(_, best)| rank(best) == rank(params));
+        let mut videos: Vec<_> = choices(Codec::H264).filter(|(_, it)| is_like_best(it)).collect();
+        videos.dedup_by_key(|(media, _)| media.mid());
+        videos.truncate(MAX_CAMERAS);
+        let has_feedback = video.is_some()
+            && videos.iter().all(|(media, params)| {
+                media.remote_extmap().id_of(Extension::TransportSequenceNumber).is_some()
+                    && params.fb_transport_cc()
+            });
         let profile = video.map_or(H264Profile::Baseline, |(_, params)| profile_of(params));
         let single_nal_units = video.is_some_and(|(_, params)| is_mode_0(params));
-        let [video, sound] = [video, sound].map(|choice| {
-            choice.map(|(media, params)| Track { mid: media.mid(), payload_type: params.pt() })
-        });
-        Ok(Self {
-            rtc,
-            addresses,
-            video,
-            sound,
-            webrtc: WebRtc { has_feedback, profile, single_nal_units, is_server, videos: 1 },
-        })
+        let track = |(media, params): (&Media, &PayloadParams)| Track {
+            mid: media.mid(),
+            payload_type: params.pt(),
+        };
+        let (videos, sound) = (Vec::from_iter(videos.into_iter().map(track)), sound.map(track));
+        let webrtc = WebRtc {
+            has_feedback,
+            profile,
+            single_nal_units,
+            is_server,
+            videos: videos.len(),
+            has_data_modes: false,
+        };
+        Ok(Self { rtc, addresses, videos, sound, webrtc })
     }
 }
 
@@ -275,10 +290,28 @@ mod tests {
                 single_nal_units,
                 is_server: false,
                 videos: 1,
+                has_data_modes: false,
             };
-            assert_eq!((session.webrtc, *session.video.unwrap().payload_type), (wanted, 102));
+            assert_eq!((session.webrtc, *session.videos[0].payload_type), (wanted, 102));
         }
         assert!(agreed(&OFFER.replace("a=fmtp:102", "a=other:")).webrtc.single_nal_units);
+    }
+
+    #[test]
+    fn each_video_section_that_takes_the_best_format_is_a_camera_up_to_eight() {
+        let section = &OFFER[OFFER.find("m=video").unwrap()..OFFER.find("m=audio").unwrap()];
+        let with = |sections: Vec<String>| {
+            let numbered = (2..).zip(&sections);
+            let mids: String = numbered.clone().map(|(mid, _)| format!(" {mid}")).collect();
+            let more: String =
+                numbered.map(|(mid, it)| it.replace("mid:0", &format!("mid:{mid}"))).collect();
+            let session =
+                agreed(&(OFFER.replace("BUNDLE 0 1", &format!("BUNDLE 0 1{mids}")) + &more));
+            assert_eq!(session.webrtc.videos, session.videos.len());
+            session.videos.iter().map(|it| it.mid.to_string()).collect::<String>()
+        };
+        assert_eq!(with(vec![section.into(); 8]), "02345678");
+        assert_eq!(with(vec![section.replace("recvonly", "inactive"), section.into()]), "03");
     }
 
     #[test]

@@ -1,20 +1,64 @@
-//! The files of the browser viewer's page, which are built into the program.
+//! The files of the browser viewer's page and of its script module, which are built into the program.
+
+use hyper::body::Bytes;
+use miniz_oxide::deflate::compress_to_vec_zlib;
+
+use crate::bundle::{Module, bundle};
+
+macro_rules! modules {
+    ($folder:literal: $($name:literal)*) => {
+        [$((concat!($name, ".js"), include_str!(concat!("../page/", $folder, $name, ".js")))),*]
+    };
+}
 
 const SCRIPT: &str = "text/javascript";
-/// Each file's path, content type and text.
-pub const FILES: &[(&str, &str, &str)] = &[
-    ("/", "text/html; charset=utf-8", include_str!("../page/index.html")),
-    ("/style.css", "text/css", include_str!("../page/style.css")),
-    ("/start.js", SCRIPT, include_str!("../page/start.js")),
-    ("/main.js", SCRIPT, include_str!("../page/main.js")),
-    ("/connection.js", SCRIPT, include_str!("../page/connection.js")),
-    ("/drive.js", SCRIPT, include_str!("../page/drive.js")),
-    ("/figures.js", SCRIPT, include_str!("../page/figures.js")),
-    ("/keyboard.js", SCRIPT, include_str!("../page/keyboard.js")),
-    ("/link.js", SCRIPT, include_str!("../page/link.js")),
-    ("/picture.js", SCRIPT, include_str!("../page/picture.js")),
-    ("/reasons.js", SCRIPT, include_str!("../page/reasons.js")),
-    ("/session.js", SCRIPT, include_str!("../page/session.js")),
-    ("/stick.js", SCRIPT, include_str!("../page/stick.js")),
-    ("/talk.js", SCRIPT, include_str!("../page/talk.js")),
-];
+/// The parts of `/nowcam.js`, each after those that it imports.
+const PARTS: &[Module] = &modules!("nowcam/":
+    "served" "address" "choice" "wire" "inbox" "outbox" "stream_in" "stream_out" "channels" "flight"
+    "link" "figures" "offer" "connection" "condition" "reasons" "post" "picture" "screens" "session"
+    "controls" "keyboard" "stick" "drive" "talk" "telemetry"
+);
+const ENTRY: &[Module] = &modules!("": "nowcam");
+/// The parts of the page's own script.
+const MAIN: &[Module] = &modules!("": "elements" "tiles" "main");
+
+pub struct File {
+    pub path: &'static str,
+    /// Its content type.
+    pub kind: &'static str,
+    pub body: Bytes,
+    /// In the content coding `deflate`. At under a third of the size, it comes in fewer round trips.
+    pub deflated: Bytes,
+}
+
+/// The files of a sender that has this many cameras.
+pub fn files(cameras: usize) -> Vec<File> {
+    let served = format!("SERVED_CAMERAS = {};", cameras.max(1));
+    let module = bundle(&[PARTS, ENTRY].concat()).replacen("SERVED_CAMERAS = 1;", &served, 1);
+    let file = |path, kind, text: &str| File {
+        path,
+        kind,
+        body: text.to_owned().into(),
+        deflated: compress_to_vec_zlib(text.as_bytes(), 6).into(),
+    };
+    vec![
+        file("/", "text/html; charset=utf-8", include_str!("../page/index.html")),
+        file("/style.css", "text/css", include_str!("../page/style.css")),
+        file("/start.js", SCRIPT, include_str!("../page/start.js")),
+        file("/main.js", SCRIPT, &bundle(MAIN)),
+        file("/nowcam.js", SCRIPT, &module),
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_module_is_one_file_that_knows_the_number_of_cameras() {
+        let module = files(3).pop().unwrap().body;
+        let module = str::from_utf8(&module).unwrap();
+        assert!(!module.contains("import "), "a part is missing, or comes too late");
+        assert!(module.contains("SERVED_CAMERAS = 3;"));
+    }
+}

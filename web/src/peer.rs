@@ -12,9 +12,8 @@ use nowcam_common::data::is_data;
 use nowcam_common::rtcp::{self, Ntp};
 use nowcam_common::rtp::{self, Packet, is_rtcp};
 use nowcam_common::secure::CloseReason;
-use nowcam_common::transport::{MediaKind, Path, WebRtc};
+use nowcam_common::transport::{MediaKind, Outgoing, Path, WebRtc};
 use nowcam_common::units::{Span, Time};
-use nowcam_common::wrap::unwrap16;
 use str0m::channel::ChannelId;
 use str0m::media::MediaTime;
 use str0m::net::{Protocol, Receive};
@@ -23,6 +22,7 @@ use str0m::{Event, Input, Output, RtcError};
 
 use crate::feedback::FeedbackTranslator;
 use crate::negotiation::{NegotiatedSession, contain_panic};
+use crate::stream::Stream;
 
 /// Browsers check their path every 2.5 s, so one that is silent for this long has gone.
 const SILENCE: Span = Span::secs(7);
@@ -33,8 +33,6 @@ const MAX_ADDRESSES: usize = 32;
 /// OpenSSL resends a lost part of its handshake only when it is given a datagram, and `str0m` gives it
 /// none on a timer. So until it has connected, it gets this DTLS record of an unknown epoch, which it drops.
 const DTLS_NUDGE: [u8; 14] = [21, 0xfe, 0xfd, 0xff, 0xff, 0, 0, 0, 0, 0, 0, 0, 1, 0];
-/// How many datagrams of video are kept, to be sent again.
-const RESEND_CACHE_DATAGRAMS: usize = 1024;
 /// The page is sent nothing more while this much is unacknowledged in its data channel.
 const MAX_CHANNEL_BYTES: usize = 16 << 10;
 /// The caller takes a peer's events after each batch of datagrams. Any beyond this many are dropped.
@@ -75,17 +73,9 @@ pub struct WebRtcPeer {
     deadline: Time,
     channel: Option<ChannelId>,
     feedback: FeedbackTranslator,
-    /// By `MediaKind`.
-    streams: [Stream; 2],
-    /// The newest datagrams of video, each with its RTP sequence number.
-    resend_cache: VecDeque<(u16, Path, Vec<u8>)>,
-}
-
-#[derive(Default)]
-struct Stream {
-    highest_sequence: Option<i64>,
-    /// A capture time and its RTP timestamp, from the connection's last sender report.
-    clock: Option<(Time, u32)>,
+    /// By the connection's track numbers.
+    videos: Vec<Stream>,
+    sound: Option<Stream>,
 }
 
 impl Epoch {
@@ -104,6 +94,8 @@ impl WebRtcPeer {
     pub fn new(epoch: Epoch, session: NegotiatedSession) -> Self {
         let now = epoch.time;
         Self {
+            videos: session.videos.iter().map(|it| Stream::new(*it, VIDEO_CLOCK)).collect(),
+            sound: session.sound.map(|it| Stream::new(it, SOUND_RATE)),
             session,
             epoch,
             events: VecDeque::new(),
@@ -116,8 +108,6 @@ impl WebRtcPeer {
             deadline: now,
             channel: None,
             feedback: FeedbackTranslator::default(),
-            streams: Default::default(),
-            resend_cache: VecDeque::new(),
         }
     }
 
@@ -189,14 +179,15 @@ impl WebRtcPeer {
     }
 
     /// Takes what the connection sends: RTP, RTCP or a data packet for the page.
-    pub fn send(&mut self, now: Time, kind: MediaKind, bytes: &[u8]) {
+    pub fn send(&mut self, now: Time, outgoing: &Outgoing) {
+        let bytes = &outgoing.bytes;
         if is_data(bytes) {
             self.run(now, |peer| peer.send_data(bytes, MAX_CHANNEL_BYTES));
         } else if is_rtcp(bytes) {
-            self.note_clock(kind, bytes);
+            self.note_clock(outgoing);
         } else if let Some(packet) = Packet::parse(bytes) {
             self.run(now, |peer| {
-                peer.send_rtp(now, kind, packet);
+                peer.send_rtp(now, outgoing, packet);
                 peer.session.rtc.handle_input(Input::Timeout(peer.epoch.instant_of(now)))
             });
         }
@@ -232,36 +223,33 @@ impl WebRtcPeer {
         Ok(())
     }
 
-    /// `str0m` writes its own sender reports, and needs each packet's capture time for lip sync.
-    fn note_clock(&mut self, kind: MediaKind, bytes: &[u8]) {
-        if let Some(rtcp::Message::SenderReport(report)) = rtcp::parse(bytes).first() {
-            self.streams[kind as usize].clock =
-                Some((Time::ZERO + report.ntp.since(self.epoch.ntp_origin), report.timestamp));
+    fn stream_of(&mut self, outgoing: &Outgoing) -> Option<&mut Stream> {
+        match outgoing.kind {
+            MediaKind::Video => self.videos.get_mut(outgoing.track),
+            MediaKind::Audio => self.sound.as_mut(),
         }
     }
 
-    fn send_rtp(&mut self, now: Time, kind: MediaKind, packet: Packet) {
-        let is_video = kind == MediaKind::Video;
-        let Some(track) = (if is_video { self.session.video } else { self.session.sound }) else {
-            return;
-        };
-        let stream = &mut self.streams[kind as usize];
-        let sequence = stream
-            .highest_sequence
-            .map_or(packet.sequence.into(), |it| unwrap16(packet.sequence, it));
-        if Some(sequence) <= stream.highest_sequence {
+    /// `str0m` writes its own sender reports, and needs each packet's capture time for lip sync.
+    fn note_clock(&mut self, outgoing: &Outgoing) {
+        let origin = self.epoch.ntp_origin;
+        if let Some(rtcp::Message::SenderReport(report)) = rtcp::parse(&outgoing.bytes).first()
+            && let Some(stream) = self.stream_of(outgoing)
+        {
+            stream.clock = Some((Time::ZERO + report.ntp.since(origin), report.timestamp));
+        }
+    }
+
+    fn send_rtp(&mut self, now: Time, outgoing: &Outgoing, packet: Packet) {
+        let is_video = outgoing.kind == MediaKind::Video;
+        let Some(stream) = self.stream_of(outgoing) else { return };
+        let Some(sequence) = stream.advance(packet.sequence) else {
             // A copy or a retransmission is the same datagram again, since encrypting other bytes under its
             // sequence number would reuse a nonce. `str0m` answers a NACK too, but only once.
-            let kept = self.resend_cache.iter().rfind(|(kept, ..)| *kept == packet.sequence);
-            return self.datagrams.extend(kept.map(|(_, path, it)| (*path, it.clone())));
-        }
-        stream.highest_sequence = Some(sequence);
-        let rate = if is_video { VIDEO_CLOCK } else { SOUND_RATE };
-        let captured = stream.clock.map(|(at, stamp)| {
-            at + Span::from_ticks((packet.timestamp.wrapping_sub(stamp) as i32).into(), rate)
-        });
-        let captured =
-            captured.filter(|at| (now - *at).abs() < Span::secs(1)).map_or(now, |at| at.min(now));
+            let kept = stream.kept(packet.sequence);
+            return self.datagrams.extend(kept);
+        };
+        let (track, captured) = (stream.track, stream.capture_time(now, packet.timestamp));
         // With a playout delay of zero, a browser shows each frame as soon as it is decoded.
         let no_delay = is_video.then_some(MediaTime::ZERO);
         let extensions = ExtensionValues {
@@ -270,9 +258,9 @@ impl WebRtcPeer {
             ..Default::default()
         };
         let mut api = self.session.rtc.direct_api();
-        let Some(outgoing) = api.stream_tx_by_mid(track.mid, None) else { return };
+        let Some(on_wire) = api.stream_tx_by_mid(track.mid, None) else { return };
         if is_video {
-            self.feedback.ssrcs = Some((packet.ssrc, *outgoing.ssrc()));
+            self.feedback.add_video(outgoing.track, packet.ssrc, *on_wire.ssrc());
         }
         let write = RtpWrite::new(
             track.payload_type,
@@ -281,7 +269,7 @@ impl WebRtcPeer {
             self.epoch.instant_of(captured),
             packet.payload,
         );
-        outgoing.write_rtp(write.marker(packet.marker).nackable(is_video).ext_vals(extensions));
+        on_wire.write_rtp(write.marker(packet.marker).nackable(is_video).ext_vals(extensions));
     }
 
     /// Changes the WebRTC stack's state by `job`, and then takes all its output.
@@ -366,22 +354,16 @@ impl WebRtcPeer {
                 }
             }
             // This event comes right after the packet's datagram.
-            RawPacket::RtpTx(header, _)
-                if self.feedback.ssrcs.is_some_and(|(_, ssrc)| ssrc == *header.ssrc) =>
-            {
+            RawPacket::RtpTx(header, _) => {
+                let Some(track) = self.feedback.track_of(*header.ssrc) else { return };
                 if let Some(number) =
                     header.ext_vals.transport_cc.filter(|_| self.session.webrtc.has_feedback)
                 {
-                    self.feedback.on_sent(number, header.sequence_number);
+                    self.feedback.on_sent(number, track, header.sequence_number);
                 }
-                self.resend_cache.extend(
-                    self.datagrams
-                        .back()
-                        .cloned()
-                        .map(|(path, it)| (header.sequence_number, path, it)),
-                );
-                self.resend_cache
-                    .drain(..self.resend_cache.len().saturating_sub(RESEND_CACHE_DATAGRAMS));
+                if let Some(datagram) = self.datagrams.back() {
+                    self.videos[track].keep(header.sequence_number, datagram.clone());
+                }
             }
             _ => {}
         }

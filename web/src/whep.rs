@@ -7,6 +7,7 @@ use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::body::{Bytes, Incoming};
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::{Method, StatusCode};
+use nowcam_common::cameras::CameraName;
 use nowcam_common::secure::token::{Access, recognise};
 use nowcam_common::secure::{CloseReason, Guest, Key};
 use nowcam_host::{Mailbox, Queue};
@@ -15,7 +16,7 @@ use tokio::time::timeout;
 
 use crate::candidates::RequestedHost;
 use crate::negotiation::{MAX_SDP_BYTES, OfferedTracks, answer};
-use crate::page::FILES;
+use crate::page::{File, files};
 use crate::request::{Request, SessionId};
 
 /// A client has this long for each of a TLS handshake, a request's headers and its body.
@@ -33,19 +34,25 @@ const HEADERS: [(HeaderName, &str); 9] = [
     (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
     (header::ACCESS_CONTROL_ALLOW_METHODS, "OPTIONS, POST, DELETE"),
     (header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type"),
-    (header::ACCESS_CONTROL_EXPOSE_HEADERS, "location, etag, server"),
+    (header::ACCESS_CONTROL_EXPOSE_HEADERS, "location, etag, server, nowcam-cameras"),
     (HeaderName::from_static("accept-post"), "application/sdp"),
 ];
+
+/// The answer to an offer lists the cameras' names in this header.
+const CAMERAS: HeaderName = HeaderName::from_static("nowcam-cameras");
 
 type Response = hyper::Response<Full<Bytes>>;
 /// A status, and a sentence for the client.
 type Refusal = (StatusCode, String);
 
 pub struct WhepServer {
-    pub address: SocketAddr,
-    pub keys: Mailbox<Vec<Key>>,
-    pub offered: OfferedTracks,
-    pub requests: Queue<Request>,
+    address: SocketAddr,
+    keys: Mailbox<Vec<Key>>,
+    offered: OfferedTracks,
+    /// The cameras' names, with commas between them.
+    cameras: String,
+    files: Vec<File>,
+    requests: Queue<Request>,
 }
 
 #[derive(Clone, Copy)]
@@ -58,6 +65,17 @@ pub struct HttpClient {
 }
 
 impl WhepServer {
+    pub fn new(
+        address: SocketAddr,
+        keys: Mailbox<Vec<Key>>,
+        offered: OfferedTracks,
+        cameras: &[CameraName],
+        requests: Queue<Request>,
+    ) -> Self {
+        let (files, cameras) = (files(cameras.len()), CameraName::list(cameras));
+        Self { address, keys, offered, cameras, files, requests }
+    }
+
     pub async fn respond(&self, request: hyper::Request<Incoming>, caller: HttpClient) -> Response {
         let mut response = self.route(request, caller).await.unwrap_or_else(|(status, text)| {
             let mut response = response(status, "text/plain; charset=utf-8", text + "\n");
@@ -83,11 +101,11 @@ impl WhepServer {
         caller: HttpClient,
     ) -> Result<Response, Refusal> {
         let path = request.uri().path();
-        let file = FILES.iter().find(|(name, ..)| *name == path);
+        let file = self.files.iter().find(|it| it.path == path);
         let session =
             path.strip_prefix("/whep/").and_then(|id| SessionId::from_str_radix(id, 16).ok());
         match (request.method(), file, session) {
-            (&Method::GET | &Method::HEAD, Some((_, kind, text)), _) => Ok(response(StatusCode::OK, kind, *text)),
+            (&Method::GET | &Method::HEAD, Some(file), _) => Ok(file_response(&request, file)),
             (_, None, None) if path != "/whep" => Err((StatusCode::NOT_FOUND, "there is no such page".into())),
             (&Method::OPTIONS, ..) => Ok(response(StatusCode::OK, "text/plain", "")),
             (&Method::POST, None, None) => self.watch(request, caller).await,
@@ -117,10 +135,12 @@ impl WhepServer {
         }
         let asked = RequestedHost::new(text_of(&request, header::HOST), self.address);
         let is_browser = request.headers().contains_key(header::ORIGIN);
+        let has_data_modes = request.uri().query() == Some("modes");
         let offer = read_offer(request.into_body()).await?;
         let addresses = asked.candidates(caller.local).await;
-        let (peer, mut answer) = answer(Instant::now(), &offer, addresses, self.offered)
+        let (mut peer, mut answer) = answer(Instant::now(), &offer, addresses, self.offered)
             .map_err(|cause| (StatusCode::BAD_REQUEST, cause))?;
+        peer.webrtc.has_data_modes = has_data_modes;
         if is_browser {
             asked.add_name(&mut answer);
         }
@@ -140,8 +160,8 @@ impl WhepServer {
         // The location is relative, so that it also holds behind a proxy that adds a path.
         let location = (header::LOCATION, format!("whep/{id:032x}"));
         // The tag names the ICE session (RFC 9725 section 4.3.1). MediaMTX gives up without one.
-        for (name, value) in [location, (header::ETAG, format!("\"{:x}\"", rand::random::<u64>()))]
-        {
+        let tag = (header::ETAG, format!("\"{:x}\"", rand::random::<u64>()));
+        for (name, value) in [location, tag, (CAMERAS, self.cameras.clone())] {
             created.headers_mut().extend(value.parse().ok().map(|value| (name, value)));
         }
         Ok(created)
@@ -181,6 +201,17 @@ async fn read_offer(body: Incoming) -> Result<String, Refusal> {
 
 fn text_of(request: &hyper::Request<Incoming>, name: HeaderName) -> &str {
     request.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+}
+
+fn file_response(request: &hyper::Request<Incoming>, file: &File) -> Response {
+    let mut codings = text_of(request, header::ACCEPT_ENCODING).split(',');
+    let deflates = codings.any(|it| it.trim() == "deflate");
+    let body = if deflates { &file.deflated } else { &file.body };
+    let mut response = response(StatusCode::OK, file.kind, body.clone());
+    let coding = deflates.then_some((header::CONTENT_ENCODING, "deflate"));
+    let headers = coding.into_iter().chain([(header::VARY, "accept-encoding")]);
+    response.headers_mut().extend(headers.map(|(name, it)| (name, HeaderValue::from_static(it))));
+    response
 }
 
 fn wrong_token() -> Refusal {

@@ -29,9 +29,9 @@ impl Capabilities {
     pub const DATA_MODES: Self = Self(512);
     /// All that this version supports.
     pub const OURS: Self = Self(1023);
-    /// What the browser viewer's page supports.
-    pub const PAGE: Self =
-        Self(Self::DATA.0 | Self::TALK.0 | Self::STAMPED_INPUT.0 | Self::DATA_MODES.0);
+    /// What the browser viewer's page supports, and what an older one does that is still open.
+    pub const PAGE: Self = Self(Self::OLD_PAGE.0 | Self::DATA_MODES.0);
+    pub const OLD_PAGE: Self = Self(Self::DATA.0 | Self::TALK.0 | Self::STAMPED_INPUT.0);
 
     pub fn has(self, feature: Self) -> bool {
         self.0 & feature.0 == feature.0

@@ -43,7 +43,11 @@ impl Guest {
             key: Some(key.name),
             rights,
             key_rights: key.rights,
-            capabilities: Capabilities::PAGE,
+            capabilities: if webrtc.has_data_modes {
+                Capabilities::PAGE
+            } else {
+                Capabilities::OLD_PAGE
+            },
             webrtc: Some(webrtc),
             ..Identity::keyless(address)
         }

@@ -46,6 +46,8 @@ pub struct WebRtc {
     pub single_nal_units: bool,
     /// It hands the stream on to viewers who join at any time.
     pub is_server: bool,
+    /// It is our own page, and new enough for the data modes `all` and `reliable`.
+    pub has_data_modes: bool,
     /// How many video tracks it takes.
     pub videos: usize,
 }

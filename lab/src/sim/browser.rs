@@ -1,5 +1,5 @@
 //! A simulated browser: a `str0m` client that makes an offer, sends TWCC, NACK and PLI, and shows each frame
-//! as soon as it is complete. It takes video only.
+//! as soon as it is complete. It takes video only, with a track for each camera.
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -26,16 +26,21 @@ pub struct Browser {
     rtc: Rtc,
     epoch: Epoch,
     address: SocketAddr,
-    video: Mid,
+    videos: Vec<Video>,
+    inbox: Vec<(SocketAddr, Vec<u8>)>,
+    pub(super) outbox: Vec<(SocketAddr, Vec<u8>)>,
+    /// The pictures of each camera.
+    pub shown: Vec<Vec<Shown>>,
+    /// How many PLIs it has sent.
+    pub key_frame_requests: usize,
+}
+
+struct Video {
+    mid: Mid,
     decoder: Decoder,
     /// A frame is missing, so nothing can be shown before the next key frame.
     awaits_key_frame: bool,
     next_pli: Time,
-    inbox: Vec<(SocketAddr, Vec<u8>)>,
-    pub(super) outbox: Vec<(SocketAddr, Vec<u8>)>,
-    pub shown: Vec<Shown>,
-    /// How many PLIs it has sent.
-    pub key_frame_requests: usize,
 }
 
 impl Browser {
@@ -50,26 +55,27 @@ impl Browser {
         let mut rtc = RtcConfig::new().clear_codecs().enable_h264(true).build(epoch.instant);
         rtc.add_local_candidate(Candidate::host(address, "udp").expect("a host's address"));
         let mut changes = rtc.sdp_api();
-        let video = changes.add_media(MediaKind::Video, Direction::RecvOnly, None, None, None);
+        let format = setup.config.video.expect("the sender has video");
+        let format = VideoFormat { codec: VideoCodec::H264, ..format };
+        let add = |track| Video {
+            mid: changes.add_media(MediaKind::Video, Direction::RecvOnly, None, None, None),
+            decoder: Decoder::new(setup.clip_of(track), format),
+            awaits_key_frame: true,
+            next_pli: now,
+        };
+        let videos: Vec<_> = (0..setup.config.cameras).map(add).collect();
         let (offer, pending) = changes.apply().expect("there is a change to offer");
         let answer = SdpAnswer::from_sdp_string(&signal(epoch, &offer.to_sdp_string()));
         let accepted = rtc.sdp_api().accept_answer(pending, answer.expect("the answer is SDP"));
         accepted.expect("the answer fits the offer");
-        let format = setup.config.video.expect("the sender has video");
         Self {
             rtc,
             epoch,
             address,
-            video,
-            decoder: Decoder::new(
-                setup.clip.as_ref(),
-                VideoFormat { codec: VideoCodec::H264, ..format },
-            ),
-            awaits_key_frame: true,
-            next_pli: now,
+            shown: videos.iter().map(|_| Vec::new()).collect(),
+            videos,
             inbox: Vec::new(),
             outbox: Vec::new(),
-            shown: Vec::new(),
             key_frame_requests: 0,
         }
     }
@@ -101,27 +107,29 @@ impl Browser {
     }
 
     fn on_frame(&mut self, now: Time, setup: &Setup, frame: &MediaData) {
-        let key = frame.is_keyframe();
-        self.awaits_key_frame = !key && (self.awaits_key_frame || !frame.contiguous);
-        if self.awaits_key_frame {
-            return self.request_key_frame(now);
+        let track = self.videos.iter().position(|it| it.mid == frame.mid).expect("we offered it");
+        let (video, key) = (&mut self.videos[track], frame.is_keyframe());
+        video.awaits_key_frame = !key && (video.awaits_key_frame || !frame.contiguous);
+        if video.awaits_key_frame {
+            return self.request_key_frame(now, track);
         }
         let ticks = (frame.time.numer() as u32).wrapping_sub(setup.numbering.timestamp);
-        let number = (f64::from(ticks) / f64::from(VIDEO_CLOCK) * setup.source_fps).round() as i64;
-        let captured = setup.capture_time(number);
+        let seconds = f64::from(ticks) / f64::from(VIDEO_CLOCK) - setup.phase(track).as_secs();
+        let number = (seconds * setup.source_fps).round() as i64;
+        let captured = setup.capture_time(number) + setup.phase(track);
         let mut data = frame.data.to_vec();
         if setup.clip.is_none() {
             // This undoes `label_as_h264`. `str0m` writes a start code of four bytes.
             data.splice(..5, [0, 0, 1, MPEG4_VOP]);
         }
         let frame = Frame {
-            track: 0,
+            track,
             frame: VideoFrame { captured, key, data },
             intact: true,
             assembled: now,
         };
-        if let Some((psnr, width)) = self.decoder.decode(number, &frame) {
-            self.shown.push(Shown {
+        if let Some((psnr, width)) = video.decoder.decode(number, &frame) {
+            self.shown[track].push(Shown {
                 at: now + SHOWING_TIME,
                 captured,
                 psnr,
@@ -132,12 +140,13 @@ impl Browser {
         }
     }
 
-    fn request_key_frame(&mut self, now: Time) {
-        if now >= self.next_pli
-            && let Some(stream) = self.rtc.direct_api().stream_rx_by_mid(self.video, None)
+    fn request_key_frame(&mut self, now: Time, track: usize) {
+        let video = &mut self.videos[track];
+        if now >= video.next_pli
+            && let Some(stream) = self.rtc.direct_api().stream_rx_by_mid(video.mid, None)
         {
             stream.request_keyframe(KeyframeRequestKind::Pli);
-            self.next_pli = now + PLI_INTERVAL;
+            video.next_pli = now + PLI_INTERVAL;
             self.key_frame_requests += 1;
         }
     }

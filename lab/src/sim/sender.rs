@@ -107,7 +107,7 @@ impl SenderHost {
         let run = |now, peer, task: Task<i64>| match task {
             Task::Send(it) if !is_data(&it.bytes) && drops(now, &it.bytes) => {}
             Task::Send(it) => match self.gateway.peer(peer) {
-                Some(browser) => browser.send(now, it.kind, &it.bytes),
+                Some(browser) => browser.send(now, &it),
                 None => self.endpoint.send(now, peer, it.path, &it.bytes),
             },
             Task::Encode(Job { encoder: id, track, captured, picture, plan }) => {

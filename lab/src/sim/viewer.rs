@@ -26,7 +26,7 @@ impl Viewer {
     pub fn shown(&self) -> &[Shown] {
         match &self.host {
             ViewerHost::Native(receiver) => &receiver.shown,
-            ViewerHost::Browser(browser) => &browser.shown,
+            ViewerHost::Browser(browser) => &browser.shown[0],
         }
     }
 

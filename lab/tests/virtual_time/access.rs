@@ -244,6 +244,7 @@ fn browser(access: Access) -> Guest {
         single_nal_units: false,
         is_server: false,
         videos: 1,
+        has_data_modes: true,
     };
     Guest { key: key(1), access, address: path(7).remote, webrtc }
 }

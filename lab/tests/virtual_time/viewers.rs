@@ -1,5 +1,6 @@
 //! One sender with several viewers, native and WebRTC, each on a link of its own.
 
+use nowcam_common::cameras::Choice;
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::send::Totals;
 use nowcam_common::units::{Size, Span};
@@ -54,6 +55,36 @@ fn a_browser_on_a_lossy_link_gets_its_frames_by_resends_and_no_parity() {
 }
 
 #[test]
+fn a_browser_gets_the_first_camera_until_it_chooses_and_then_each_is_repaired_on_its_own_track() {
+    let link = Link { loss: 0.02, ..Link::new(25, 2000.0) };
+    let mut sim = with_browser(link, Setup::default().with_cameras(3), 1);
+    let shown = &browser(sim.run_to(3.0)).shown;
+    assert_eq!([0, 1, 2].map(|track| shown[track].is_empty()), [false, true, true]);
+
+    let (now, address) = (sim.now, sim.flow().viewers[0].address);
+    let viewers = &mut sim.flow().sender.viewers;
+    let (peer, _) =
+        viewers.iter_mut().find(|(_, it)| it.connection.peer.address == address).unwrap();
+    viewers.on_packet((now, now), peer, &Choice { number: 1, tracks: vec![2, 0, 1] }.to_bytes());
+    // Each camera must find its way back from an outage.
+    sim.run_to(8.0).flow().viewers[0].network.link.loss = 1.0;
+    sim.run_to(9.5).flow().viewers[0].network.link.loss = 0.02;
+    assert_within!(score(sim.run_to(26.0), 0, 15.0, 25.0).sent_kbps, 1400.0..1950.0);
+    for (track, fps, most_ms) in [(2, 28.0, 70.0), (0, 10.0, 120.0), (1, 10.0, 120.0)] {
+        let totals = sim.flow().sender.outgoing_to(address).unwrap().videos[track].totals;
+        assert_within!(totals.resent_packets, 3..400, track);
+        let shown = &browser(&sim).shown[track];
+        let live = shown.iter().find(|it| it.captured > at(9.5)).unwrap();
+        assert_within!((live.at - at(9.5)).as_ms(), 0.0..2000.0, track);
+        let late = shown.iter().filter(|it| (at(15.0)..at(25.0)).contains(&it.captured));
+        let mut delays: Vec<_> = late.map(|it| it.at - it.captured).collect();
+        delays.sort();
+        assert_within!(delays.len() as f64 / 10.0, fps..=30.1, track);
+        assert_within!(delays[delays.len() / 2].as_ms(), 28.0..most_ms, track);
+    }
+}
+
+#[test]
 fn a_browsers_rate_follows_a_step_down_and_back_up() {
     let link = Link::new(25, 2000.0).then(10, 500.0).then(20, 2000.0);
     let mut sim = with_browser(link, Setup::default(), 1);
@@ -80,9 +111,11 @@ fn a_browser_decodes_real_h264_again_after_an_outage_and_after_frames_that_never
     sim.run_to(8.0).flow().viewers[0].network.link.mtu = usize::MAX;
     let browser = browser(sim.run_to(12.5));
     assert_within!(browser.key_frame_requests, 1..15);
-    assert!(browser.shown.iter().any(|shown| shown.key && (at(6.0)..at(9.0)).contains(&shown.at)));
+    assert!(
+        browser.shown[0].iter().any(|shown| shown.key && (at(6.0)..at(9.0)).contains(&shown.at))
+    );
     for mended in [at(4.0), at(8.0)] {
-        let live = browser.shown.iter().find(|shown| shown.captured > mended).unwrap();
+        let live = browser.shown[0].iter().find(|shown| shown.captured > mended).unwrap();
         assert_within!(live.at - mended, Span::ms(25)..Span::ms(1000), mended);
     }
     for from in [1.0, 11.0] {

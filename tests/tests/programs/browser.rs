@@ -38,6 +38,16 @@ fn the_page_shows_a_lasting_delay_and_keeps_a_slow_stream() {
 }
 
 #[test]
+fn tiles_swap_by_click_tap_and_key_beside_telemetry_and_the_guard_follows_the_large_one() {
+    play("web_cameras.py", "tiles");
+}
+
+#[test]
+fn the_example_dashboard_watches_drives_and_uses_each_mode_from_another_origin() {
+    play("web_cameras.py", "dashboard");
+}
+
+#[test]
 fn no_menu_keeps_a_key_going_and_keys_that_are_held_go_on() {
     play("web_keys.py", "menus");
 }

@@ -14,11 +14,13 @@ export class Stick {
   /** The pointer, and the stick's centre when it took hold. @type {{id: number, x: number, y: number} | null} */
   #grip = null;
 
-  /** @param {HTMLElement} pad @param {HTMLElement} knob @param {() => void} onChange Called when it is taken or let go. */
-  constructor(pad, knob, onChange) {
+  /** @param {AbortSignal} signal @param {HTMLElement} pad @param {HTMLElement} knob @param {() => void} onChange Called when it is taken or let go. */
+  constructor(signal, pad, knob, onChange) {
     this.#pad = pad;
     this.#knob = knob;
     this.#onChange = onChange;
+    // Otherwise a finger that moves would scroll the page.
+    pad.style.touchAction = "none";
     pad.onpointerdown = (event) => {
       if (this.#grip || event.button !== 0) return;
       this.#grip = { id: event.pointerId, ...this.#centre() };
@@ -28,10 +30,10 @@ export class Stick {
     };
     pad.onpointermove = (event) => this.#follow(event);
     pad.onpointerup = pad.onpointercancel = ({ pointerId }) => this.#release(pointerId);
-    pad.addEventListener("lostpointercapture", ({ pointerId }) => this.#release(pointerId));
+    pad.addEventListener("lostpointercapture", ({ pointerId }) => this.#release(pointerId), { signal });
     // Turning a phone moves the stick away from under the finger.
-    addEventListener("resize", () => this.#hasMoved() && this.letGo());
-    screen.orientation?.addEventListener("change", () => this.letGo());
+    addEventListener("resize", () => this.#hasMoved() && this.letGo(), { signal });
+    screen.orientation?.addEventListener("change", () => this.letGo(), { signal });
   }
 
   /** @param {boolean} shown */

@@ -3,14 +3,15 @@
 /** Turns a connection's running totals into figures for the time since the last reading. */
 export class Meter {
   kbps = 0;
-  fps = 0;
+  /** By the id of each video's track. @type {Map<string, number>} */
+  fps = new Map();
   /** In percent. */
   loss = 0;
-  #last = { at: performance.now(), bytes: 0, packets: 0, lost: 0, frames: 0 };
+  #last = { at: performance.now(), bytes: 0, packets: 0, lost: 0, frames: new Map() };
 
   /** @param {RTCPeerConnection} peer */
   async read(peer) {
-    const totals = { at: performance.now(), bytes: 0, packets: 0, lost: 0, frames: 0 };
+    const totals = { at: performance.now(), bytes: 0, packets: 0, lost: 0, frames: new Map() };
     (await peer.getStats()).forEach((/** @type {RTCInboundRtpStreamStats} */ stream) => {
       if (stream.type !== "inbound-rtp") return;
       // A retransmitted packet counts as received, which would hide its loss.
@@ -18,13 +19,13 @@ export class Meter {
       totals.bytes += stream.bytesReceived ?? 0;
       totals.packets += (stream.packetsReceived ?? 0) - resent;
       totals.lost += (stream.packetsLost ?? 0) + resent;
-      totals.frames += stream.framesDecoded ?? 0;
+      totals.frames.set(stream.trackIdentifier, stream.framesDecoded ?? 0);
     });
     const last = this.#last;
     this.#last = totals;
     const [ms, lost] = [Math.max(1, totals.at - last.at), Math.max(0, totals.lost - last.lost)];
     this.kbps = Math.max(0, 8 * (totals.bytes - last.bytes)) / ms;
-    this.fps = Math.max(0, 1000 * (totals.frames - last.frames)) / ms;
+    this.fps = new Map([...totals.frames].map(([id, frames]) => [id, Math.max(0, 1000 * (frames - (last.frames.get(id) ?? 0))) / ms]));
     this.loss = (100 * lost) / Math.max(1, totals.packets - last.packets + lost);
   }
 }

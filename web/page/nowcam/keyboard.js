@@ -38,24 +38,33 @@ export class Keyboard {
   /** The first press after that, which counts unless a repeat follows at once. @type {KeyboardEvent | null} */
   #unproven = null;
 
-  /** @param {(event: KeyboardEvent) => boolean} takes Whether a key is for the robot. @param {() => void} onChange */
-  constructor(takes, onChange) {
+  /** @param {AbortSignal} signal @param {(event: KeyboardEvent) => boolean} takes Whether a key is for the robot. @param {() => void} onChange */
+  constructor(signal, takes, onChange) {
     this.#takes = takes;
     this.#onChange = onChange;
-    addEventListener("keydown", (event) => this.#onKeyDown(event));
-    addEventListener("keyup", (event) => this.#onKeyUp(event));
+    // These listen first, so that no handler of a dashboard can swallow a key-up.
+    const first = { signal, capture: true };
+    addEventListener("keydown", (event) => this.#onKeyDown(event), first);
+    addEventListener("keyup", (event) => this.#onKeyUp(event), first);
     const page = document.documentElement;
-    page.onpointerover = page.onpointermove = ({ pointerType }) => {
-      if (pointerType !== "touch") this.#pointerIsOver = true;
+    const onOver = (/** @type {PointerEvent} */ { pointerType, target }) => {
+      if (pointerType === "touch") return;
+      // What happens over another page's frame is not told to this one.
+      this.#pointerIsOver = !(target instanceof HTMLIFrameElement);
+      this.#pointerStayed &&= this.#pointerIsOver;
     };
-    page.onpointerleave = ({ pointerType }) => {
+    const onLeave = (/** @type {PointerEvent} */ { pointerType }) => {
       if (pointerType !== "touch") this.#pointerIsOver = this.#pointerStayed = false;
     };
-    page.onpointerdown = ({ button, shiftKey }) => {
+    const onDown = (/** @type {PointerEvent} */ { button, shiftKey, target }) => {
       this.menuMayBeOpen = false;
-      // With Shift, Firefox opens its context menu without asking the page.
-      if (button === 2 && shiftKey) this.#pointerStayed = false;
+      // With Shift, Firefox opens its context menu without asking the page. A list to choose from is a menu too.
+      if ((button === 2 && shiftKey) || target instanceof HTMLSelectElement) this.#pointerStayed = false;
     };
+    page.addEventListener("pointerover", onOver, first);
+    page.addEventListener("pointermove", onOver, first);
+    page.addEventListener("pointerleave", onLeave, { signal });
+    page.addEventListener("pointerdown", onDown, first);
   }
 
   /** Forgets the held keys, so that each needs a new press. @param {boolean} [deaf] Whether key events may go elsewhere. */

@@ -7,8 +7,9 @@ export class Talk {
   failure = "";
   #wanted = false;
 
-  async toggle() {
-    this.stop(!this.#wanted);
+  async turn(on = !this.#wanted) {
+    if (on && this.#wanted) return;
+    this.stop(on);
     if (!this.#wanted) return;
     try {
       const stream = await navigator.mediaDevices.getUserMedia({ audio: { echoCancellation: true, channelCount: 1 } });

@@ -2,6 +2,7 @@
 
 import { Meter } from "./figures.js";
 import { Link } from "./link.js";
+import { addVideos } from "./offer.js";
 
 const POLL_INTERVAL = 20;
 const METER_INTERVAL = 1000;
@@ -11,8 +12,7 @@ const SILENCE = 4000;
 const STEP_TIME = 12000;
 /** How long a new session waits for the sender to free the place of the last one. */
 const LEAVING_TIME = 2000;
-/** About a quarter of a second of `input` states. */
-const MAX_QUEUED_BYTES = 1500;
+const MAX_CAMERAS = 8;
 
 /** The offer got an HTTP reply that is not an answer. */
 export class Refused extends Error {
@@ -29,25 +29,46 @@ export const sleep = (time) => new Promise((done) => setTimeout(done, time));
 
 export class Connection {
   peer = new RTCPeerConnection({ bundlePolicy: "max-bundle" });
-  video = this.peer.addTransceiver("video", { direction: "recvonly" });
-  audio = this.peer.addTransceiver("audio", { direction: "sendrecv" });
-  link = new Link((packet) => this.#transmit(packet));
+  /** The sender's cameras in its own order, once it has answered. @type {string[]} */
+  cameras = [];
   meter = new Meter();
   /** Whether UDP has got through in both directions. */
   wasReached = false;
   /** When the last packet came on the data channel. */
   heardAt = -Infinity;
-  // A late command is worse than a lost one, so nothing is retransmitted or held back.
-  #channel = this.peer.createDataChannel("nowcam", { ordered: false, maxRetransmits: 0 });
+  #channel;
+  #whep;
+  /** @type {HTMLAudioElement | null} */
+  #speaker = null;
+  #pollIsPlanned = false;
   #headers;
   /** @type {URL | null} */
   #session = null;
   #closing = new AbortController();
   #givesUpAt = performance.now() + STEP_TIME;
 
-  /** @param {string} token @param {() => void} onChange Called when the stream starts, and after each packet on the data channel. */
-  constructor(token, onChange) {
+  /**
+   * @param {import("./address.js").Address} address
+   * @param {number} places How many cameras the offer has room for.
+   * @param {import("./channels.js").Listener} listener
+   * @param {() => void} onChange Called when the stream starts, and after each packet on the data channel.
+   */
+  constructor({ whep, token }, places, listener, onChange) {
+    // The query tells us from an older page, which has only the mode `latest`.
+    this.#whep = new URL("?modes", whep);
     this.#headers = { Authorization: `Bearer ${token}` };
+    this.videos = addVideos(this.peer, places);
+    this.audio = this.peer.addTransceiver("audio", { direction: "sendrecv" });
+    // A late command is worse than a lost one, so the browser retransmits nothing and holds nothing back.
+    const channel = (this.#channel = this.peer.createDataChannel("nowcam", { ordered: false, maxRetransmits: 0 }));
+    const pipe = {
+      get bufferedAmount() {
+        return channel.bufferedAmount;
+      },
+      send: (/** @type {Uint8Array<ArrayBuffer>} */ packet) => channel.readyState === "open" && channel.send(packet),
+    };
+    this.link = new Link(pipe, listener);
+    this.#channel.onopen = this.#channel.onbufferedamountlow = () => this.#poll();
     this.#channel.binaryType = "arraybuffer";
     this.#channel.onclose = () => this.#closing.abort();
     this.#channel.onmessage = ({ data }) => {
@@ -68,14 +89,16 @@ export class Connection {
     };
   }
 
-  /** Connects, and resolves when the session has ended. */
-  async run() {
+  /** Connects, and resolves when the session has ended, or at once if it has too few places. @param {() => void} onAnswer */
+  async run(onAnswer) {
     const { signal } = this.#closing;
     const ended = new Promise((done) => signal.addEventListener("abort", done));
     const timers = [setInterval(() => this.#poll(), POLL_INTERVAL), setInterval(() => void this.#measure().catch(() => {}), METER_INTERVAL)];
     try {
       await this.peer.setLocalDescription();
       const sdp = await this.#offer();
+      if (this.cameras.length > this.videos.length) return;
+      onAnswer();
       this.#allow(STEP_TIME);
       await this.peer.setRemoteDescription({ type: "answer", sdp });
       await ended;
@@ -84,18 +107,39 @@ export class Connection {
     }
   }
 
+  /** Sends what the caller has queued, once it has queued all that it has for now. */
+  pollSoon() {
+    if (this.#pollIsPlanned) return;
+    this.#pollIsPlanned = true;
+    queueMicrotask(() => {
+      this.#pollIsPlanned = false;
+      this.#poll();
+    });
+  }
+
+  /** @param {HTMLAudioElement} audio */
+  playSound(audio) {
+    if (this.#speaker === audio) return;
+    if (this.#speaker) this.#speaker.srcObject = null;
+    this.#speaker = audio;
+    audio.srcObject = new MediaStream([this.audio.receiver.track]);
+    // Most browsers play sound only after a click.
+    audio.play().catch((error) => error.name === "NotAllowedError" && (audio.muted = true));
+  }
+
   /** Frees our place at once, or withdraws the request for one. It also works while the page is being closed. */
   async close() {
     const session = this.#session;
     this.#session = null;
     this.#closing.abort();
     this.peer.close();
+    this.link.channels.close();
     if (!session) return;
     await Promise.race([fetch(session, { method: "DELETE", headers: this.#headers, keepalive: true }).catch(() => {}), sleep(LEAVING_TIME)]);
   }
 
   async #offer() {
-    const response = await fetch("whep", {
+    const response = await fetch(this.#whep, {
       method: "POST",
       headers: { ...this.#headers, "Content-Type": "application/sdp" },
       body: this.peer.localDescription?.sdp,
@@ -104,6 +148,8 @@ export class Connection {
     const [location, type] = [response.headers.get("Location"), response.headers.get("Content-Type") ?? ""];
     if (response.ok && location) this.#session = new URL(location, response.url);
     const text = await response.text();
+    // A sender that names no cameras has one.
+    if (response.ok) this.cameras = (response.headers.get("Nowcam-Cameras") ?? "main").match(/[\w-]+/g)?.slice(0, MAX_CAMERAS) ?? [];
     if (response.ok && type.startsWith("application/sdp")) return text;
     // Some proxies, such as nginx, put their own name on the sender's replies too.
     const looksOurs = [400, 401].includes(response.status) || text.includes("--max-viewers");
@@ -126,10 +172,5 @@ export class Connection {
   /** @param {number} time */
   #allow(time) {
     this.#givesUpAt = Math.max(this.#givesUpAt, performance.now() + time);
-  }
-
-  /** The browser would queue without bound while the link is down, and send stale packets afterwards. @param {ArrayBuffer} packet */
-  #transmit(packet) {
-    if (this.#channel.readyState === "open" && this.#channel.bufferedAmount < MAX_QUEUED_BYTES) this.#channel.send(packet);
   }
 }
