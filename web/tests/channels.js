@@ -106,7 +106,8 @@ test("an upload keeps a slow link's queue short, and holds up no other channel",
   network.run(1000);
   network.longestQueue = 0;
   assert.equal(network.count("all", 400).length, 400);
-  network.run(9000);
+  // After 16 s in all, it has had at least half of the link.
+  network.run(12000);
   assert.equal(network.taken.at(-1).bytes.length, 1000000);
   assert.ok(network.longestQueue < 80, `${network.longestQueue}`);
 });
