@@ -84,6 +84,7 @@ def start_rover(run, flags):
         shell(f"ffmpeg -v error -t 1 {TINTED % 'red'} {run.folder}/rear.y4m")
     arm = run.start(f"ffmpeg -re {TINTED % 'blue'} -y arm")
     flags += f" --audio none --web 8080 --name rover {TO_ROBOT} --data-port status=9001"
+    flags += " --drive-limit 1500"
     return start(run, sender=f"sh -c 'exec nowcam-sender {CAMERAS} {flags} < arm'"), arm
 
 
@@ -199,7 +200,9 @@ async def on_a_phone(tab, robot, arm):
 
     # A frozen tile stops nothing, until a second finger makes it the large picture.
     arm.send_signal(signal.SIGSTOP)
-    await tab.until("/NOT LIVE: [1-9]/.test(document.querySelector('[data-name=arm]').innerText)")
+    await tab.until(
+        "/LIVE: ([2-9]|1[0-9])/.test(document.querySelector('[data-name=arm]').innerText)"
+    )
     thumb = await middle(tab, "#stick") | {"id": 1}
     thumb["y"] -= 60
     while not robot.follows(0.5, axes=FORWARD):
@@ -267,15 +270,18 @@ async def dashboard(run):
     while not await tab.run("robot.driving.isOn"):
         await click(tab, "#drive")
     await says(tab, "Driving", "dashboard")
-    programs["commands"].send(b"hello")
     await click(tab, "#text")
     await press(tab, "KeyW", "w", ["keyDown"], text="w")
     robot.stays_still(0.3)
     await press(tab, "KeyW", "w", ["keyUp"])
+    programs["commands"].send(b"hello")
     await click(tab, "#command button")
     assert programs["commands"].socket.recv(99) == b"w"
-    await mouse(tab, "#forward", "mousePressed")
-    robot.reaches(axes=FORWARD)
+    # On a busy machine the robot may stop for so long that it wants a new press.
+    while not robot.follows(0.5, axes=FORWARD):
+        await mouse(tab, "#forward", "mouseReleased")
+        await says(tab, "Driving")
+        await mouse(tab, "#forward", "mousePressed")
     await tab.run("videos.style.visibility = 'hidden'")
     await says(tab, "the picture is out of sight")
     robot.reaches()

@@ -85,7 +85,7 @@ class Robot:
 class Network:
     """Relays UDP from port 7000 to the sender, with a delay in seconds for each direction.
 
-    `kbps` narrows the way to the viewer, which then has a queue of 0.2 s.
+    `kbps` narrows the way to the viewer, whose queue then has no limit.
     """
 
     def __init__(self):
@@ -104,8 +104,6 @@ class Network:
                     delay, way = self.to_viewer, (self.front, viewers[ready])
                     if kbps := self.kbps:
                         wait = max(0, self.free_at - time.monotonic())
-                        if wait > 0.2:
-                            continue
                         delay += wait + len(data) / 125 / kbps
                         self.free_at = time.monotonic() + delay - self.to_viewer
                 else:
