@@ -24,6 +24,9 @@ pub enum VideoCodec {
     H264,
 }
 
+/// The most frames that H.264 lets a decoder keep.
+pub const KEPT_FRAMES: usize = 16;
+
 /// What the sender must know of a video codec, besides its payload format.
 pub struct Properties {
     /// Both sides of a picture must be a multiple of this.
@@ -31,9 +34,11 @@ pub struct Properties {
     pub largest: Size,
     /// The quantizers that it offers, finest first, on MPEG-4's scale.
     pub quantizers: fn() -> Vec<f64>,
-    /// Whether its encoder gains from more than the usual effort, and can do with less.
-    pub has_more_effort: bool,
-    pub has_less_effort: bool,
+    /// Its encoder can change all of its extra effort between any two frames, and saves enough bytes by it
+    /// to make up for the time on all but the widest links. It can also do with less than the usual effort.
+    pub adapts_effort: bool,
+    /// Its encoder can predict from one of the last [`KEPT_FRAMES`] frames, in place of the very last.
+    pub keeps_frames: bool,
 }
 
 /// The H.264 profiles, from the one that every decoder has to the one that compresses best.
@@ -43,6 +48,22 @@ pub enum H264Profile {
     Main,
     High,
 }
+
+/// What a link's spare capacity is used for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Prefer {
+    /// A good picture is made better only where that costs little delay.
+    #[default]
+    Delay,
+    /// The picture gets all that the link carries without a standing queue.
+    Picture,
+}
+
+crate::named!(Prefer {
+    Delay = "delay": "Make a good picture better only where that costs little delay",
+    Picture = "picture": "Use all that the link carries without a standing queue",
+});
 
 /// A sound codec.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,6 +105,8 @@ pub struct EncoderSettings {
     pub key_interval: Span,
     /// Each frame's budget follows the peer's reports of arrivals.
     pub is_adaptive: bool,
+    /// The peer shows no damaged frame, and does without those that no later one is predicted from.
+    pub repairs_by_reference: bool,
 }
 
 /// How Y, U and V give red, green and blue. It travels with the pictures. They are converted only
@@ -175,8 +198,8 @@ impl VideoCodec {
             size_step: 2,
             largest: Size::new(MAX_SIDE, MAX_SIDE),
             quantizers: || (2..=31).map(f64::from).collect(),
-            has_more_effort: true,
-            has_less_effort: false,
+            adapts_effort: false,
+            keeps_frames: false,
         };
         match self {
             Self::Mpeg4 => mpeg4,
@@ -184,8 +207,8 @@ impl VideoCodec {
             Self::H263 => Properties { size_step: 4, largest: Size::new(2048, 1152), ..mpeg4 },
             Self::H264 => Properties {
                 quantizers: || (0..=30).map(|qp| 2.0 * 2f64.powf(f64::from(qp) / 6.0)).collect(),
-                has_more_effort: false,
-                has_less_effort: true,
+                adapts_effort: true,
+                keeps_frames: true,
                 ..mpeg4
             },
         }

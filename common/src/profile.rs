@@ -121,11 +121,14 @@ impl Profile {
     pub fn encoder_settings(&self, format: VideoFormat, wanted: RateControl) -> EncoderSettings {
         EncoderSettings {
             format: VideoFormat { codec: self.video_codec.unwrap_or(format.codec), ..format },
-            slice_bytes: Some(self.payload_bytes()),
+            // Browsers decode no frame of which a part is missing, so short slices would only cost bytes.
+            slice_bytes: (self.protection != Protection::Srtp || self.needs_small_slices)
+                .then(|| self.payload_bytes()),
             needs_small_slices: self.needs_small_slices,
             profile: self.h264_profile,
             key_interval: self.key_interval,
             is_adaptive: self.rate_control(wanted) == RateControl::Auto,
+            repairs_by_reference: false,
         }
     }
 

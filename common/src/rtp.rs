@@ -16,6 +16,9 @@ pub const PROBE_PAYLOAD_TYPE: u8 = 100;
 pub const KEY_NUMBER_ID: u8 = 1;
 pub const POSITION_ID: u8 = 2;
 pub const LEVEL_ID: u8 = 3;
+pub const RESUMES_ID: u8 = 4;
+/// What that extension adds to a video packet's header.
+pub const RESUMES_BYTES: usize = 4;
 
 const ONE_BYTE_PROFILE: u16 = 0xbede;
 
@@ -27,6 +30,8 @@ pub struct Packet {
     pub timestamp: u32,
     pub ssrc: u32,
     pub tag: Option<FrameTag>,
+    /// Its frame is predicted only from frames that ended before this sequence number.
+    pub resumes: Option<u16>,
     pub level: Option<Level>,
     pub payload: Vec<u8>,
 }
@@ -74,6 +79,7 @@ impl Packet {
             timestamp: rtp.timestamp(),
             ssrc: rtp.ssrc(),
             tag: None,
+            resumes: None,
             level: None,
             payload: rtp.payload().to_vec(),
         };
@@ -106,6 +112,10 @@ impl Packet {
             elements.push(POSITION_ID << 4 | 1);
             elements.extend((u16::from(tag.key) << 15 | tag.index & 0x7fff).to_be_bytes());
         }
+        if let Some(sequence) = self.resumes {
+            elements.push(RESUMES_ID << 4 | 1);
+            elements.extend(sequence.to_be_bytes());
+        }
         if let Some(level) = self.level {
             elements.extend([LEVEL_ID << 4, u8::from(level.voice) << 7 | level.attenuation]);
         }
@@ -127,6 +137,7 @@ impl Packet {
                     key_number = Some(u32::from_be_bytes([a, b, c, d]));
                 }
                 (POSITION_ID, &[a, b]) => position = Some(u16::from_be_bytes([a, b])),
+                (RESUMES_ID, &[a, b]) => self.resumes = Some(u16::from_be_bytes([a, b])),
                 (LEVEL_ID, &[byte]) => {
                     self.level = Some(Level { attenuation: byte & 127, voice: byte >= 128 });
                 }

@@ -1,15 +1,16 @@
 //! The lab's command line.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser};
 use nowcam_app::cli::{choice, print};
-use nowcam_common::codec::{Recovery, VideoCodec};
+use nowcam_common::codec::{Prefer, Recovery, VideoCodec};
 use nowcam_common::playout::Mode;
 use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::tuning::Tunable;
-use nowcam_common::units::{Bitrate, Size, rounded};
+use nowcam_common::units::{Bitrate, Size, Time, rounded};
 use nowcam_lab::playout::{Evaluation, evaluate};
 use nowcam_lab::sim::{Clip, Setup, Sound};
 use nowcam_lab::sweep::{Part, Stretches, Summary};
@@ -115,6 +116,8 @@ struct Stream {
     rate_control: RateControl,
     #[arg(long, value_name = "MODE", default_value = "auto", value_parser = choice::<Recovery>())]
     recovery: Recovery,
+    #[arg(long, value_name = "WHAT", default_value = "delay", value_parser = choice::<Prefer>())]
+    prefer: Prefer,
     /// The source's frame rate
     #[arg(long, value_name = "N", default_value_t = 30, value_parser = clap::value_parser!(u8).range(1..))]
     fps: u8,
@@ -140,6 +143,8 @@ struct Run<'a> {
     seed: u64,
     #[serde(flatten)]
     score: nowcam_lab::score::Score,
+    /// In kbit/s, over the whole run.
+    wire: Option<BTreeMap<&'static str, f64>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     other_cameras: Vec<nowcam_lab::score::Score>,
 }
@@ -202,6 +207,7 @@ impl Stream {
         .with_cameras(usize::from(self.cameras).max(1 + self.other_clip.len()))
         .modes(self.rate_control, self.recovery)
         .max_kbps(self.max_bitrate.as_kbps());
+        setup.config.prefer = self.prefer;
         for (name, values) in &self.set {
             setup.set(name, values[0]);
         }
@@ -250,15 +256,21 @@ impl Links {
             let mut others = all.collect::<Result<Vec<_>, _>>()?;
             let link = others.remove(0);
             for seed in 1..=self.seeds {
-                let (score, sim) =
+                let (score, mut sim) =
                     links::run_bonded(link.clone(), others.clone(), setup.clone(), seed);
-                let (from, to) = links::SCORED;
+                let ((from, to), elapsed) = (links::SCORED, sim.now - Time::ZERO);
+                let wire = sim
+                    .flow()
+                    .sender
+                    .outgoing()
+                    .map(|it| it.wire.kbps_since(&Default::default(), elapsed));
                 let other_cameras =
                     (1..setup.config.cameras).map(|it| sim.flows[0].camera_score(it, from, to));
                 print_json(&Run {
                     link: name,
                     seed,
                     score,
+                    wire,
                     other_cameras: other_cameras.collect(),
                 });
                 panels.extend((seed == 1).then(|| links::panels(name, &sim)).into_iter().flatten());

@@ -208,6 +208,7 @@ impl Config {
             capture: CaptureOptions { size, fps: self.fps, ..Default::default() },
             codec: VideoCodec::Mpeg4,
             weight: VideoSettings::FIRST_WEIGHT,
+            prefer: Default::default(),
             min_bitrate: None,
             max_bitrate: None,
         })

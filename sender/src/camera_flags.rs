@@ -4,6 +4,7 @@ use clap::Args;
 use nowcam_app::cli::for_camera;
 use nowcam_app::{Cause, Failure, require};
 use nowcam_common::cameras::CameraName;
+use nowcam_common::codec::Prefer;
 use nowcam_common::units::{Bitrate, Size};
 use nowcam_media::capture::VideoSource;
 
@@ -34,6 +35,10 @@ pub struct CameraFlags {
     /// A camera's weight when the link is shared; repeats [default: 4 for the first, and 1 for each other]
     #[arg(long, value_name = "[NAME=]WEIGHT", value_parser = for_camera::<f64>, help_heading = "Encoding")]
     priority: Vec<ForCamera<f64>>,
+
+    /// What the link's spare capacity is used for. With picture, a camera takes all that the link carries without a standing queue; repeats [default: delay]
+    #[arg(long, value_name = "[NAME=]delay|picture", value_parser = for_camera::<Prefer>, help_heading = "Encoding")]
+    prefer: Vec<ForCamera<Prefer>>,
 
     /// Of the encoded video: 2500000, 2500k or 2.5M. Without a name, of all cameras together; repeats [default: 1M to 10M for each, by size and frame rate]
     #[arg(long, value_name = "[NAME=]RATE", value_parser = for_camera::<Bitrate>, help_heading = "Encoding")]
@@ -72,8 +77,14 @@ impl CameraFlags {
         let priority =
             share_out(&self.priority, &mut cameras, |it, weight| it.priority = Some(weight))?;
         cameras.iter_mut().for_each(|it| it.priority = it.priority.or(priority));
+        config.prefer =
+            share_out(&self.prefer, &mut cameras, |it, prefer| it.prefer = Some(prefer))?
+                .unwrap_or_default();
         let is_plain = |it: &Camera| {
-            it.size.is_none() && it.fps.or(it.priority).is_none() && it.max_bitrate.is_none()
+            it.size.is_none()
+                && it.fps.or(it.priority).is_none()
+                && it.max_bitrate.is_none()
+                && it.prefer.is_none()
         };
         if !self.camera.is_empty() || !cameras.iter().all(is_plain) {
             config.cameras = cameras;

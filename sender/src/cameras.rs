@@ -3,6 +3,7 @@
 use nowcam_app::cameras::CameraSettings;
 use nowcam_app::{Failure, require};
 use nowcam_common::cameras::{CameraName, MAX_CAMERAS};
+use nowcam_common::codec::Prefer;
 use nowcam_media::capture::VideoSource;
 
 /// One of several cameras. What is not set here comes from the [`Config`](crate::Config)'s field of the same name.
@@ -32,12 +33,22 @@ pub struct Camera {
     pub priority: Option<f64>,
     /// Its encoded video's highest rate, in bits a second.
     pub max_bitrate: Option<u32>,
+    /// What its share of the link's spare capacity is used for.
+    pub prefer: Option<Prefer>,
 }
 
 impl Camera {
     /// A camera with no settings of its own.
     pub fn new(name: impl Into<String>, source: VideoSource) -> Self {
-        Self { name: name.into(), source, size: None, fps: None, priority: None, max_bitrate: None }
+        Self {
+            name: name.into(),
+            source,
+            size: None,
+            fps: None,
+            priority: None,
+            max_bitrate: None,
+            prefer: None,
+        }
     }
 }
 

@@ -9,7 +9,9 @@ use nowcam_app::{
     require,
 };
 use nowcam_common::cameras::CameraName;
-use nowcam_common::codec::{AudioCodec, EncoderSettings, Recovery, VideoCodec, VideoFormat};
+use nowcam_common::codec::{
+    AudioCodec, EncoderSettings, Prefer, Recovery, VideoCodec, VideoFormat,
+};
 use nowcam_common::connection;
 use nowcam_common::data::Channel;
 use nowcam_common::profile::Profile;
@@ -81,6 +83,8 @@ pub struct Config {
     pub max_bitrate: Option<u32>,
     /// The encoded video's lowest rate, in bits a second. The default is 16,000.
     pub min_bitrate: Option<u32>,
+    /// What the link's spare capacity is used for. The default is to keep the delay low.
+    pub prefer: Prefer,
     /// How the rate follows the link.
     pub rate_control: RateControl,
     /// How lost video is repaired.
@@ -157,6 +161,7 @@ impl Default for Config {
             send_silence: false,
             max_bitrate: None,
             min_bitrate: None,
+            prefer: Prefer::Delay,
             rate_control: RateControl::Auto,
             recovery: Recovery::Auto,
             max_viewers: 4,
@@ -293,6 +298,7 @@ impl Config {
                 },
                 codec: self.video_codec(),
                 weight: camera.priority.unwrap_or(VideoSettings::usual_weight(track)),
+                prefer: camera.prefer.unwrap_or(self.prefer),
                 min_bitrate: rate(self.min_bitrate),
                 max_bitrate: rate(camera.max_bitrate.into_iter().chain(self.max_bitrate).min()),
             })

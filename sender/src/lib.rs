@@ -9,6 +9,7 @@
 //! ```
 #![deny(missing_docs)]
 
+mod advice;
 mod camera_flags;
 mod cameras;
 mod cli;
@@ -33,7 +34,7 @@ pub use nowcam_app::{
     Cause, ChannelStats, Connect, DataConfig, DataMode, Failure, Files, LinkConfig, Message,
     PathStats, Peer, Recording, Via,
 };
-pub use nowcam_common::codec::{AudioCodec, Matrix, Recovery, VideoCodec};
+pub use nowcam_common::codec::{AudioCodec, Matrix, Prefer, Recovery, VideoCodec};
 pub use nowcam_common::transport::congestion::RateControl;
 pub use nowcam_media::capture::{AudioSource, Url, VideoSource};
 pub use nowcam_media::encode::EncoderChoice as Encoder;

@@ -21,6 +21,7 @@ use nowcam_media::record::Recorder;
 use nowcam_net as net;
 use tracing::{info, warn};
 
+use crate::advice::CodecAdvice;
 use crate::config::Config;
 use crate::event::{Event, SourceKind};
 use crate::feed::{Feed, Item};
@@ -50,6 +51,7 @@ struct Running<'a> {
     screen: Option<Screen>,
     reporter: Reporter,
     meter: Meter,
+    advice: CodecAdvice,
     end: Time,
 }
 
@@ -110,6 +112,7 @@ pub async fn run(
             rtp_to,
             reporter: Reporter::new(config.files.stats.as_deref())?,
             meter: Meter::new(&identity.introduction.name),
+            advice: CodecAdvice::default(),
             recorder: recorder.as_ref(),
             screen: config.has_screen().then(open_screen).transpose()?,
             talk_back,
@@ -296,6 +299,17 @@ impl Running<'_> {
             stats
         });
         if let Some(stats) = stats {
+            let first = self
+                .viewers
+                .iter_mut()
+                .next()
+                .and_then(|(_, it)| it.connection.outgoing.first_video());
+            if let Some(video) = first {
+                self.advice.review(
+                    &stats,
+                    (video.camera.settings.format.codec, video.max_bitrate.as_kbps()),
+                );
+            }
             self.screen.iter().for_each(|it| it.panel.figures.put(vec![stats.to_string()]));
             self.outlets.stats.put(stats);
         }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use nowcam_app::{ChannelStats, PathStats, channel_stats};
 use nowcam_common::cameras::CameraState;
 use nowcam_common::secure::PeerId;
-use nowcam_common::send::{OutgoingTracks, Totals};
+use nowcam_common::send::{OutgoingTracks, Totals, WireBytes};
 use nowcam_common::transport::PathFigures;
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use nowcam_common::viewers::{Viewer, Viewers};
@@ -62,6 +62,9 @@ pub struct ViewerStats {
     pub driving: bool,
     /// All that was sent, with IP headers and encryption.
     pub wire_kbps: f64,
+    /// What that is made of, in kbit/s: `picture`, `key_frames`, `parity`, `resends`, `copies`, `sound`,
+    /// `messages`, `reports`, `probes`, `headers` and `seal`.
+    pub wire: BTreeMap<&'static str, f64>,
     /// The encoded video.
     pub video_kbps: f64,
     /// What rate control allows the encoder.
@@ -90,6 +93,8 @@ pub struct ViewerStats {
     pub key_frames: u64,
     /// The key frames that were sent because of loss.
     pub forced_key_frames: u64,
+    /// The losses that were repaired by predicting from an earlier frame, in place of a key frame.
+    pub reference_repairs: u64,
     /// The paths to it. Plain RTP and WebRTC have none.
     pub paths: Vec<PathStats>,
     /// What it gets of each camera. The figures of a single camera above are of the one that it steers by.
@@ -139,13 +144,15 @@ pub struct VideoStats {
     pub key_frames: u64,
     /// The key frames that were sent because of loss.
     pub forced_key_frames: u64,
+    /// The losses that were repaired by predicting from an earlier frame.
+    pub reference_repairs: u64,
 }
 
 /// A viewer's running totals.
 #[derive(Clone, Default)]
 struct Reading {
     videos: Vec<Totals>,
-    wire_bytes: u64,
+    wire: WireBytes,
     reported_packets: u64,
     lost_packets: u64,
     paths: Vec<PathFigures>,
@@ -177,7 +184,7 @@ impl Meter {
                 (&viewer.connection.outgoing, last.remove(&peer).unwrap_or_default());
             let after = Reading {
                 videos: outgoing.videos.iter().map(|it| it.totals).collect(),
-                wire_bytes: outgoing.wire_bytes,
+                wire: outgoing.wire,
                 reported_packets: outgoing.reception.packets,
                 lost_packets: outgoing.reception.lost,
                 paths: outgoing.transport.figures(),
@@ -267,7 +274,8 @@ impl ViewerStats {
             address: peer.address,
             key: peer.key.as_deref().map(String::from),
             driving: false,
-            wire_kbps: kbps(since(|it| it.wire_bytes), elapsed),
+            wire_kbps: kbps(since(|it| it.wire.total()), elapsed),
+            wire: after.wire.kbps_since(&before.wire, elapsed),
             video_kbps: first.video_kbps,
             target_kbps: first.target_kbps,
             parity_kbps: first.parity_kbps,
@@ -285,6 +293,7 @@ impl ViewerStats {
             resent_packets: first.resent_packets,
             key_frames: first.key_frames,
             forced_key_frames: first.forced_key_frames,
+            reference_repairs: first.reference_repairs,
             paths: Vec::new(),
             cameras,
         }
@@ -315,6 +324,7 @@ impl VideoStats {
             resent_packets: after.resent_packets,
             key_frames: video.planner.keys.sent,
             forced_key_frames: video.planner.keys.forced,
+            reference_repairs: after.repairs,
         }
     }
 }

@@ -94,7 +94,7 @@ impl Reopening {
         captured: Time,
         plan: Plan,
     ) -> Result<Option<Encoded>, media::Error> {
-        let plan = Plan { key: plan.key || self.encoder.is_none(), ..plan };
+        let plan = if self.encoder.is_none() { plan.as_key_frame() } else { plan };
         let mut encoder = self.encoder.take().map_or_else(|| self.open(), Ok)?;
         let encoded = encoder.encode(picture, captured, plan)?;
         self.encoder = Some(encoder);
@@ -133,9 +133,7 @@ mod tests {
         let mut software = Reopening::new(media::unsliced(format), None);
         let too_wide = Size::new(8200, 16);
         let keys = [format.size, format.size, too_wide, format.size].map(|size| {
-            let (bytes, effort) = (5000.0, Default::default());
-            let plan =
-                Plan { size, bytes, quick_bytes: bytes, good_quantizer: 4.0, key: false, effort };
+            let plan = Plan::new(size, 5000.0, false);
             software
                 .encode(&Picture::black(format.size).into(), Time::ZERO, plan)
                 .ok()

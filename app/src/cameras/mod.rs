@@ -9,7 +9,7 @@ pub use encoder::EncoderThreads;
 pub use feed::{CameraFeed, News};
 
 use nowcam_common::cameras::{CameraName, CameraState};
-use nowcam_common::codec::{USUAL_FPS, VideoCodec, VideoFormat};
+use nowcam_common::codec::{Prefer, USUAL_FPS, VideoCodec, VideoFormat};
 use nowcam_common::send::{Camera, VideoSettings};
 use nowcam_common::units::{Bitrate, Size, check_size};
 use nowcam_host::{Mailbox, spawn};
@@ -36,6 +36,7 @@ pub struct CameraSettings {
     pub capture: CaptureOptions,
     pub codec: VideoCodec,
     pub weight: f64,
+    pub prefer: Prefer,
     pub min_bitrate: Option<Bitrate>,
     pub max_bitrate: Option<Bitrate>,
 }
@@ -74,7 +75,7 @@ impl CameraSettings {
         let max_bitrate =
             self.max_bitrate.unwrap_or(default_max.max(self.min_bitrate.unwrap_or_default()));
         let min_bitrate = self.min_bitrate.unwrap_or(DEFAULT_MIN).min(max_bitrate);
-        VideoSettings { format, min_bitrate, max_bitrate, weight: self.weight }
+        VideoSettings { format, min_bitrate, max_bitrate, weight: self.weight, prefer: self.prefer }
     }
 }
 

@@ -262,7 +262,8 @@ impl<P> Encoder<P> {
     fn straggler(&self) -> Option<PeerId> {
         let holds_back = |it: &&Subscriber| {
             let mut others = self.viewers.iter().filter(|other| other.peer != it.peer);
-            others.any(|other| it.headroom.must_leave(&other.headroom))
+            let may_wait = self.settings.repairs_by_reference && it.headroom.is_in_short_outage();
+            !may_wait && others.any(|other| it.headroom.must_leave(&other.headroom))
         };
         self.viewers.iter().rfind(holds_back).map(|it| it.peer)
     }

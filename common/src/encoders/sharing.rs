@@ -1,6 +1,7 @@
 //! Decides when viewers share an encoder. They do so while their links allow the same picture. A
 //! viewer whose link gets worse leaves for an encoder of its own, so that it slows no other.
 
+use crate::codec::KEPT_FRAMES;
 use crate::send::planner::Plan;
 use crate::units::{Span, Time};
 
@@ -73,6 +74,11 @@ impl Headroom {
         suits(self, other) && suits(other, self)
     }
 
+    /// Whether its link has stopped so lately that a repair by reference may still get past that.
+    pub fn is_in_short_outage(&self) -> bool {
+        (1..KEPT_FRAMES as u32 / 2).contains(&self.misses)
+    }
+
     pub fn must_leave(&self, other: &Self) -> bool {
         self.headroom < HEADROOM.1
             || self.misses > MAX_MISSES
@@ -100,17 +106,10 @@ mod tests {
 
     fn link(headroom: f64, quick_bytes: f64, frame_bytes: usize) -> Headroom {
         let mut link = Headroom::new(LATER - Span::ms(1500));
-        let (size, effort) = (Size::new(1280, 720), Default::default());
+        let plan = Plan { quick_bytes, ..Plan::new(Size::new(1280, 720), 40e3, false) };
         for _ in 0..100 {
             link.on_share(LATER, headroom);
-            link.on_plan(Some(Plan {
-                size,
-                bytes: 40e3,
-                quick_bytes,
-                good_quantizer: 4.0,
-                key: false,
-                effort,
-            }));
+            link.on_plan(Some(plan));
             link.on_frame(frame_bytes);
         }
         link

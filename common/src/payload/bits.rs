@@ -30,6 +30,12 @@ impl<'a> Reader<'a> {
         Some(self.read(1)? == 1)
     }
 
+    /// Reads H.264's Exp-Golomb code, of up to 31 bits.
+    pub fn golomb(&mut self) -> Option<u32> {
+        let zeros = (0..31).find(|_| self.flag() != Some(false))?;
+        Some((1 << zeros) - 1 + self.read(zeros)?)
+    }
+
     pub fn skip(&mut self, count: usize) {
         self.position += count;
     }
@@ -44,6 +50,18 @@ impl Writer {
             self.bytes[self.length / 8] |= ((value >> bit & 1) as u8) << (7 - self.length % 8);
             self.length += 1;
         }
+    }
+
+    pub fn golomb(&mut self, value: u32) {
+        let zeros = (value + 1).ilog2() as usize;
+        self.write(zeros, 0);
+        self.write(zeros + 1, value + 1);
+    }
+
+    /// Ends an H.264 unit: a one, and zeros to the end of the byte.
+    pub fn finish_unit(mut self) -> Vec<u8> {
+        self.write(1, 1);
+        self.bytes
     }
 
     /// Fills the last byte with ones.

@@ -2,12 +2,12 @@
 
 use super::{Part, start_codes};
 
-const START_CODE: [u8; 4] = [0, 0, 0, 1];
-const SLICE: u8 = 1;
-const IDR: u8 = 5;
+pub(super) const START_CODE: [u8; 4] = [0, 0, 0, 1];
+pub(super) const SLICE: u8 = 1;
+pub(super) const IDR: u8 = 5;
 const SEI: u8 = 6;
-const SPS: u8 = 7;
-const PPS: u8 = 8;
+pub(super) const SPS: u8 = 7;
+pub(super) const PPS: u8 = 8;
 const DELIMITER: u8 = 9;
 const STAP_A: u8 = 24;
 const FU_A: u8 = 28;
@@ -168,7 +168,9 @@ fn aggregate(units: &[&[u8]]) -> Option<Vec<u8>> {
 }
 
 fn fragment(unit: &[u8], limit: usize) -> impl Iterator<Item = Vec<u8>> {
-    let pieces = unit[1..].chunks(limit - 2);
+    // Parity is as long as a frame's longest packet, so pieces of one length make it the shortest.
+    let body = &unit[1..];
+    let pieces = body.chunks(body.len().div_ceil(body.len().div_ceil(limit - 2)));
     let last = pieces.len() - 1;
     pieces.enumerate().map(move |(index, piece)| {
         let ends = (u8::from(index == 0) * FU_START) | (u8::from(index == last) * FU_END);
@@ -186,6 +188,6 @@ pub fn units(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
     .filter(|unit| !unit.is_empty())
 }
 
-fn kind(unit: &[u8]) -> u8 {
+pub(super) fn kind(unit: &[u8]) -> u8 {
     unit[0] & TYPE_MASK
 }

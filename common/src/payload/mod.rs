@@ -4,7 +4,10 @@ pub mod audio;
 mod bits;
 mod h263;
 pub(crate) mod h264;
+mod h264_gaps;
 mod mpeg4;
+
+pub use h264_gaps::GapFiller;
 
 use crate::codec::VideoCodec;
 

@@ -89,6 +89,7 @@ impl IncomingTracks {
             }
             return;
         }
+        packet.resumes = None;
         if !extended {
             (packet.tag, packet.level) = (None, None);
         }

@@ -110,6 +110,14 @@ impl Reassembly {
         }
     }
 
+    /// The frame at `start` needs nothing from `needed` on. If all before that is done with, the packets in
+    /// between are discarded, and do not count as a loss.
+    pub fn resume(&mut self, needed: i64, start: i64) {
+        if self.next.is_some_and(|next| (needed..start).contains(&next)) {
+            self.take_before(start);
+        }
+    }
+
     /// Returns the next frame if it is complete, or if the wait for its missing packets is over.
     /// `patience` is the length of that wait.
     pub fn pop(&mut self, now: Time, patience: Span) -> Option<Assembled> {

@@ -71,7 +71,10 @@ impl IncomingTracks {
             self.events.push_back(Event::Begin(audio, names));
         }
         self.description = Some(Description { video_ssrc, audio_ssrc, ..description.clone() });
-        self.videos.iter_mut().for_each(|it| it.is_bonded = description.is_bonded);
+        for video in &mut self.videos {
+            (video.is_bonded, video.is_repaired_by_reference) =
+                (description.is_bonded, description.repairs_by_reference);
+        }
     }
 
     fn expect_key_frames(&mut self, now: Time) {

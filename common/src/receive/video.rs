@@ -11,6 +11,7 @@ use crate::playout::schedule::Frame;
 use crate::repair::{Parity, RESEND_WINDOW, original_of};
 use crate::rtp::{FrameTag, Packet};
 use crate::units::{Span, Time};
+use crate::wrap::unwrap16;
 
 /// If no key frame or recovery point arrives for this long, decoding starts anyway, since the
 /// stream may use gradual intra refresh.
@@ -22,9 +23,15 @@ const REPAIR_MARGIN: Span = Span::ms(20);
 /// works, or else sends a key frame, which ends the wait.
 const BONDED_MARGIN: Span = Span::secs(2);
 
+/// A sender that repairs by reference ends the wait with its next frame after the resends have failed. Giving
+/// up sooner would cost a key frame.
+const REFERENCE_MARGIN: Span = Span::ms(500);
+
 pub struct VideoIn {
     pub track: usize,
     pub is_bonded: bool,
+    /// Such a stream's frames are not cut to survive a loss, so no damaged one is given out.
+    pub is_repaired_by_reference: bool,
     pub inbound: Inbound,
     pub keys: KeyWatch,
     pub reassembly: Reassembly,
@@ -58,6 +65,7 @@ impl VideoIn {
         Self {
             track,
             is_bonded: false,
+            is_repaired_by_reference: false,
             inbound: Inbound::new(ssrc, VIDEO_CLOCK),
             keys: KeyWatch::new(recovery.is_none()),
             reassembly: Reassembly::new(payload),
@@ -127,7 +135,12 @@ impl VideoIn {
 
     fn patience(&self, rtt: Span) -> Span {
         let repair = if self.recovery == Some(Recovery::Auto) {
-            rtt + RESEND_WINDOW + if self.is_bonded { BONDED_MARGIN } else { REPAIR_MARGIN }
+            let margin = match () {
+                () if self.is_bonded => BONDED_MARGIN,
+                () if self.is_repaired_by_reference => rtt + REFERENCE_MARGIN,
+                () => REPAIR_MARGIN,
+            };
+            rtt + RESEND_WINDOW + margin
         } else {
             Span::ZERO
         };
@@ -141,6 +154,9 @@ impl VideoIn {
             if self.recovery == Some(Recovery::Auto) {
                 self.reassembly.skip_to(number - i64::from(index));
             }
+        }
+        if let Some((needed, tag)) = packet.resumes.zip(packet.tag) {
+            self.reassembly.resume(unwrap16(needed, number), number - i64::from(tag.index));
         }
         self.reassembly.insert(now, number, packet, bytes)
     }
@@ -188,7 +204,8 @@ impl VideoIn {
         if let Some(timestamps) = self.timestamps.as_mut().filter(|_| first.tag.is_none()) {
             captured = timestamps.correct(assembled.came, captured, Span::ZERO);
         }
-        (usable && self.starting.is_none()).then_some(Frame {
+        let is_hidden = self.is_repaired_by_reference && !self.intact;
+        (usable && !is_hidden && self.starting.is_none()).then_some(Frame {
             track: self.track,
             frame: VideoFrame { captured, key, data },
             intact: self.intact,

@@ -18,6 +18,8 @@ pub struct Description {
     pub wants_frequent_reports: bool,
     /// Whether the packets take several paths, and so overtake each other.
     pub is_bonded: bool,
+    /// Whether the sender gets past a loss by predicting from an earlier frame.
+    pub repairs_by_reference: bool,
     /// Whether each camera has a description of its own. Otherwise `video` is the only one.
     pub lists_cameras: bool,
     /// The newest key frame that was sent whole, if any was.
@@ -37,6 +39,7 @@ const WANTS_ARRIVALS: u8 = 1;
 const WANTS_FREQUENT_REPORTS: u8 = 4;
 const IS_BONDED: u8 = 32;
 const LISTS_CAMERAS: u8 = 64;
+const REPAIRS_BY_REFERENCE: u8 = 128;
 const FIXED_BYTES: usize = 32;
 /// The clock rate of the RTT fields in Hz, which makes their unit 0.1 ms.
 const RTT_CLOCK: u32 = 10_000;
@@ -70,6 +73,7 @@ impl Description {
             wants_frequent_reports: fixed[3] & WANTS_FREQUENT_REPORTS != 0,
             is_bonded: fixed[3] & IS_BONDED != 0,
             lists_cameras: fixed[3] & LISTS_CAMERAS != 0,
+            repairs_by_reference: fixed[3] & REPAIRS_BY_REFERENCE != 0,
             video_ssrc: long(4),
             audio_ssrc: long(8),
             key_number: (fixed[3] & HAS_KEY_NUMBER != 0).then(|| long(12)),
@@ -88,6 +92,7 @@ impl Description {
                 | (u8::from(self.wants_frequent_reports) * WANTS_FREQUENT_REPORTS)
                 | (u8::from(self.is_bonded) * IS_BONDED)
                 | (u8::from(self.lists_cameras) * LISTS_CAMERAS)
+                | (u8::from(self.repairs_by_reference) * REPAIRS_BY_REFERENCE)
                 | flags_of(video.and_then(|video| video.matrix), self.key_number),
         ];
         for long in [self.video_ssrc, self.audio_ssrc, self.key_number.unwrap_or(0)] {
@@ -146,6 +151,7 @@ mod tests {
             wants_frequent_reports: false,
             is_bonded: true,
             lists_cameras: true,
+            repairs_by_reference: true,
             key_number: Some(u32::MAX),
             rtt: Span::ms(200),
             min_rtt: Span::ms(150),

@@ -22,6 +22,8 @@ impl OutgoingTracks {
             let (camera, planner) = self.prepare(camera);
             let id = track as TrackId;
             self.videos.push(VideoOut::new(id, camera, planner, self.recovery, self.numbering));
+            self.videos[track].repairs_by_reference =
+                self.encoder_settings(track).is_some_and(|it| it.repairs_by_reference);
             self.videos[track].set_rank(now, (track == 0).then_some(0));
             self.reports.send_soon();
             self.tell_wants(now);
@@ -110,6 +112,8 @@ impl OutgoingTracks {
         let encoder = self.profile.encoder_settings(*format, self.transport.rate_control());
         *format = encoder.format;
         let keys = KeyFrames::new(encoder.key_interval, self.numbering.key_number);
-        (camera, Planner::new(encoder.format, keys, encoder.is_adaptive, self.tuning))
+        let mut planner = Planner::new(encoder.format, keys, encoder.is_adaptive, self.tuning);
+        planner.prefer = camera.settings.prefer;
+        (camera, planner)
     }
 }

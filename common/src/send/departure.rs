@@ -1,10 +1,13 @@
 //! Finishes each packet as the transport lets it go: its number, its bytes, and the track that pays for it.
 
+use super::wire_bytes::Part;
 use super::{BULK, DATA, OutgoingTracks, Payload, SOUND};
 use crate::data::sequence_of;
 use crate::repair::retransmission_of;
 use crate::rtp::{PROBE_PAYLOAD_TYPE, Packet};
-use crate::transport::{Departure, Feedback, Label, MediaKind, Outgoing, Purpose, Sent, TrackId};
+use crate::transport::{
+    Departure, Feedback, IP_UDP_BYTES, Label, MediaKind, Outgoing, Purpose, Sent, TrackId,
+};
 use crate::units::Time;
 
 impl OutgoingTracks {
@@ -21,6 +24,10 @@ impl OutgoingTracks {
             if let Some(packet) = self.packet_for(now, departure, &mut data) {
                 break (path, is_second, packet);
             }
+        };
+        let (is_key, payload_bytes) = match &payload {
+            Payload::Rtp(packet) => (packet.tag.is_some_and(|it| it.key), packet.payload.len()),
+            Payload::Bytes(_, bytes) => (false, bytes.len()),
         };
         let (kind, bytes, tracking, index) = match payload {
             Payload::Rtp(packet) => {
@@ -42,6 +49,7 @@ impl OutgoingTracks {
         };
         let sent = Sent { label, bytes: self.profile.wire_bytes(bytes.len()), tracking, index };
         self.count(now, sent, is_second);
+        self.account(sent, is_key, (payload_bytes, bytes.len()));
         self.transport.on_sent(now, path, sent);
         let track = Some(usize::from(label.track)).filter(|it| *it < self.videos.len());
         let path = self.transport.is_bonded().then_some(path);
@@ -83,9 +91,9 @@ impl OutgoingTracks {
 
     /// Numbers an RTP packet that is leaving.
     fn number(&mut self, now: Time, label: Label, packet: Packet) -> Packet {
-        // Once a key frame is under way, nothing before it is needed.
+        // Once a key frame or a repair by reference is under way, nothing before it is needed.
         if let Purpose::Batched(sequence) = label.purpose
-            && packet.tag.is_some_and(|tag| tag.key && tag.index == 0)
+            && packet.tag.is_some_and(|tag| (tag.key || packet.resumes.is_some()) && tag.index == 0)
         {
             self.transport.forget(label.track, ..sequence);
         }
@@ -96,9 +104,31 @@ impl OutgoingTracks {
         }
     }
 
+    /// Splits a packet's bytes on the wire by what they are for. The lengths are its payload's and its own.
+    fn account(
+        &mut self,
+        Sent { label, bytes, .. }: Sent,
+        is_key: bool,
+        (payload, length): (usize, usize),
+    ) {
+        let part = match label.purpose {
+            Purpose::Probe => return self.wire.add(Part::Probes, bytes),
+            Purpose::Batched(_) if is_key => Part::KeyFrames,
+            Purpose::Batched(_) => Part::Picture,
+            Purpose::Parity(_) => Part::Parity,
+            Purpose::Resend(_) => Part::Resends,
+            Purpose::Copy(_) => Part::Copies,
+            Purpose::Urgent => Part::Sound,
+            Purpose::Acked(_) => Part::Messages,
+            Purpose::Control => Part::Reports,
+        };
+        self.wire.add(part, payload);
+        self.wire.add(Part::Headers, IP_UDP_BYTES + length - payload);
+        self.wire.add(Part::Seal, bytes - IP_UDP_BYTES - length);
+    }
+
     /// Charges a packet to its track. A `second` copy of data or RTCP takes only room on another path.
     fn count(&mut self, now: Time, Sent { label, bytes, .. }: Sent, second: bool) {
-        self.wire_bytes += bytes as u64;
         if label.track == BULK {
             return;
         }

@@ -16,15 +16,18 @@ mod sound_rate;
 mod streams;
 mod video;
 mod video_settings;
+mod wire_bytes;
 
 pub use sound::{SoundOut, SoundVersions};
 pub use streams::{Numbering, Payload};
 pub use video::{Encoded, Totals, VideoOut};
 pub use video_settings::{Camera, VideoSettings};
+pub use wire_bytes::WireBytes;
 
 use crate::codec::{AudioFormat, EncoderSettings, Recovery};
 use crate::profile::Profile;
 use crate::rtcp::{Arrivals, Message, SHORT_NTP_CLOCK};
+use crate::secure::Capabilities;
 use crate::transport::congestion::{self, RateControl, START, UNLIMITED};
 use crate::transport::{
     Budget, Feedback, Label, MediaKind, Priority, Purpose, Report, TrackId, Transport, Tuning,
@@ -71,7 +74,7 @@ pub struct OutgoingTracks {
     pub profile: Profile,
     pub reception: ReceptionLog,
     /// All that has been sent.
-    pub wire_bytes: u64,
+    pub wire: WireBytes,
     /// A reliable channel has more to send than a trickle.
     pub has_bulk: bool,
     /// The most encoded video of all cameras together.
@@ -110,7 +113,7 @@ impl OutgoingTracks {
             transport: Transport::new(now, control),
             profile,
             reception: ReceptionLog::default(),
-            wire_bytes: 0,
+            wire: WireBytes::default(),
             has_bulk: false,
             max_bitrate: None,
             choices: 0,
@@ -137,7 +140,13 @@ impl OutgoingTracks {
 
     pub fn encoder_settings(&self, track: usize) -> Option<EncoderSettings> {
         let format = self.videos.get(track)?.camera.settings.format;
-        Some(self.profile.encoder_settings(format, self.transport.rate_control()))
+        let settings = self.profile.encoder_settings(format, self.transport.rate_control());
+        let by_reference = self.recovery == Recovery::Auto
+            && self.profile.capabilities.has(Capabilities::REFERENCES)
+            && settings.format.codec.properties().keeps_frames;
+        // The peer then decodes no frame of which a part is missing, so short slices would only cost bytes.
+        let whole = EncoderSettings { slice_bytes: None, repairs_by_reference: true, ..settings };
+        Some(if by_reference { whole } else { settings })
     }
 
     /// The peer's path has another MTU. If that is smaller, the loss so far came from our packets' size.

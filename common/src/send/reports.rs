@@ -115,6 +115,9 @@ impl OutgoingTracks {
             wants_frequent_reports: matches!(mode, RateControl::Sqrt | RateControl::Aimd),
             is_bonded: self.transport.is_bonded() && mode == RateControl::Auto,
             lists_cameras,
+            repairs_by_reference: self
+                .encoder_settings(0)
+                .is_some_and(|it| it.repairs_by_reference),
             key_number: video.and_then(|it| it.announced_key),
             rtt: self.transport.rtt.smoothed.unwrap_or_default(),
             min_rtt: self.transport.rtt.least().unwrap_or_default(),

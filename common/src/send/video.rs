@@ -2,7 +2,7 @@
 
 use super::allocator::Claim;
 use super::planner::{LinkBudget, Plan, Planner};
-use super::repair::{LossModel, Repair};
+use super::repair::{LossModel, Reference, Repair};
 use super::reporters::Reporters;
 use super::streams::{Numbering, Payload, Stream};
 use super::video_settings::Camera;
@@ -25,6 +25,8 @@ use crate::wrap::unwrap16;
 const MAX_PACER_DELAY: Span = Span::ms(100);
 /// NACKs are ignored while this many bytes wait in the pacer.
 const MAX_BACKLOG: usize = 256 << 10;
+/// Up to this round trip a browser's NACK repairs a frame quickly enough. Then only the last packet is copied.
+const QUICK_NACK_RTT: Span = Span::ms(20);
 /// The first estimate of the share of the track's wire bytes that is encoded picture.
 const FIRST_EFFICIENCY: f64 = 0.9;
 /// The weight of each frame in the moving average of that share.
@@ -42,6 +44,8 @@ pub struct Encoded {
     pub frame: VideoFrame,
     /// The frame's quantizer as a share of the codec's coarsest.
     pub coarseness: f64,
+    /// It is predicted from no frame that was captured after this, as its plan asked.
+    pub repairs_from: Option<Time>,
 }
 
 /// Counts since the track began.
@@ -51,6 +55,16 @@ pub struct Totals {
     pub parity_bytes: u64,
     pub resent_packets: u64,
     pub frames: u64,
+    /// The frames that got past a loss by being predicted from an earlier one.
+    pub repairs: u64,
+}
+
+/// How far a track has got in repairing a loss by reference.
+#[derive(Clone, Copy)]
+enum Setback {
+    Noticed,
+    /// The encoder has been asked to predict from this.
+    Planned(Reference),
 }
 
 pub struct VideoOut {
@@ -63,6 +77,8 @@ pub struct VideoOut {
     pub rank: Option<usize>,
     /// The camera's own limit, or its share of the limit on all.
     pub max_bitrate: Bitrate,
+    pub(super) repairs_by_reference: bool,
+    setback: Option<Setback>,
     pub(super) weight: f64,
     pub(super) is_paused: bool,
     /// When it will pause or go on, if its share stays as it is.
@@ -102,6 +118,8 @@ impl VideoOut {
             totals: Totals::default(),
             encoding_delay: Span::ZERO,
             rank: None,
+            repairs_by_reference: false,
+            setback: None,
             is_paused: false,
             change_due: None,
             stream: Stream::new(numbering, 3 * u32::from(id)),
@@ -208,14 +226,23 @@ impl VideoOut {
         (!waits && (is_first || self.unsent == 0)).then_some(())?;
         let room = transport.room(self.planner.gap() + feedback_wait);
         let (room, scarce) = (room.map(|it| it * self.efficiency()), self.is_scarce(video_rate));
-        self.planner.plan(now, captured, LinkBudget { video_rate, room, scarce, whole: link })
+        let plan = self.planner.plan(
+            now,
+            captured,
+            LinkBudget { video_rate, room, scarce, whole: link },
+        )?;
+        let Some(reference) = self.setback.and(self.repair.reference).filter(|_| !plan.key) else {
+            return Some(plan);
+        };
+        self.setback = Some(Setback::Planned(reference));
+        Some(plan.repairing_from(reference.captured))
     }
 
     /// `spare` is the rate on the wire that the frame and its copies may take together.
     pub(super) fn send(
         &mut self,
         now: Time,
-        Encoded { frame, coarseness }: &Encoded,
+        encoded @ Encoded { frame, coarseness, .. }: &Encoded,
         (profile, loss): (&Profile, &LossModel),
         spare: Bitrate,
         transport: &mut Transport<Payload>,
@@ -226,7 +253,11 @@ impl VideoOut {
         self.totals.video_bytes += frame.data.len() as u64;
         self.totals.frames += 1;
         self.encoding_delay = now - frame.captured;
-        let (first, packets) = (self.stream.next_sequence(), self.packetize(frame, profile));
+        let (first, reference) = (self.stream.next_sequence(), self.settle_setback(encoded));
+        if frame.key || reference.is_some() {
+            self.repair.start_afresh(first, reference);
+        }
+        let packets = self.packetize(frame, reference, profile);
         let frames_a_rtt = transport.rtt.least().unwrap_or_default() / self.planner.gap();
         self.unsent += packets.len();
         // A lesser camera can wait for a resend. Its frames are small, and parity would often double them.
@@ -243,10 +274,11 @@ impl VideoOut {
             (wants_copies && spare_bytes >= 0.0)
                 .then(|| (Purpose::Copy(first + index as i64), packet.clone()))
         });
-        let copies: Vec<_> = copies.collect();
-        let all = self
-            .repair
-            .protect(now, first, packets, |it| if profile.is_native { parity_for(it) } else { 0 });
+        let is_near = transport.rtt.least().is_some_and(|it| it <= QUICK_NACK_RTT);
+        let copies: Vec<_> = copies.take(if is_near { 1 } else { usize::MAX }).collect();
+        let all = self.repair.protect(now, (first, frame.captured), packets, |it| {
+            if profile.is_native { parity_for(it) } else { 0 }
+        });
         for (purpose, packet) in all.into_iter().chain(copies) {
             transport.push(self.parcel(purpose, packet));
         }
@@ -255,7 +287,7 @@ impl VideoOut {
         }
     }
 
-    /// Resends what the peer has not got, or asks the encoder for a key frame if that would come too late.
+    /// Resends what the peer has not got, or has the encoder do without it if that would come too late.
     pub(super) fn on_outcomes(
         &mut self,
         now: Time,
@@ -272,8 +304,10 @@ impl VideoOut {
             let parcel = self.parcel(Purpose::Resend(sequence), retransmission_of(&packet));
             transport.push(Parcel { deadline: now + rtt + RESEND_WINDOW, ..parcel });
         }
-        if actions.key_frame {
-            self.want_key_frame(None);
+        match self.repair.reference.filter(|_| self.repairs_by_reference) {
+            _ if !actions.has_failed => {}
+            Some(_) => _ = self.setback.get_or_insert(Setback::Noticed),
+            None => self.want_key_frame(None),
         }
     }
 
@@ -362,11 +396,34 @@ impl VideoOut {
         (self.picture_bytes / self.wire_bytes).clamp(0.3, 0.95)
     }
 
-    fn packetize(&mut self, frame: &VideoFrame, profile: &Profile) -> Vec<Packet> {
+    /// Returns the reference if this frame repairs a loss by it.
+    fn settle_setback(
+        &mut self,
+        Encoded { frame, repairs_from, .. }: &Encoded,
+    ) -> Option<Reference> {
+        // A frame that was planned before the loss was noticed changes nothing.
+        let setback = self.setback.take_if(|it| frame.key || matches!(it, Setback::Planned(_)));
+        let Some(Setback::Planned(reference)) = setback.filter(|_| !frame.key) else { return None };
+        if repairs_from.is_none_or(|it| it > reference.captured) {
+            // A hardware encoder cannot do it.
+            self.want_key_frame(None);
+            return None;
+        }
+        self.totals.repairs += 1;
+        Some(reference)
+    }
+
+    fn packetize(
+        &mut self,
+        frame: &VideoFrame,
+        reference: Option<Reference>,
+        profile: &Profile,
+    ) -> Vec<Packet> {
+        let room = profile.payload_bytes() - reference.map_or(0, |_| rtp::RESUMES_BYTES);
         let (codec, key_number) = (self.camera.settings.format.codec, self.planner.keys.number());
         let payloads = match profile.needs_small_slices {
             true => payload::h264::packetize_singly(&frame.data),
-            false => payload::packetize(codec, &frame.data, profile.payload_bytes()),
+            false => payload::packetize(codec, &frame.data, room),
         };
         let (count, timestamp) = (payloads.len(), self.timestamp(frame.captured));
         let packet = |(index, payload)| Packet {
@@ -374,6 +431,7 @@ impl VideoOut {
             marker: index + 1 == count,
             timestamp,
             tag: Some(FrameTag { key_number, key: frame.key, index: index as u16 }),
+            resumes: reference.map(|it| it.end as u16),
             payload,
             ..Packet::default()
         };

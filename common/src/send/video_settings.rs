@@ -1,7 +1,7 @@
 //! What a video track is told of its camera.
 
 use crate::cameras::{CameraName, CameraState};
-use crate::codec::VideoFormat;
+use crate::codec::{Prefer, VideoFormat};
 use crate::units::Bitrate;
 
 #[derive(Clone, Copy, Debug)]
@@ -12,6 +12,7 @@ pub struct VideoSettings {
     pub max_bitrate: Bitrate,
     /// Its weight in the connection's budget.
     pub weight: f64,
+    pub prefer: Prefer,
 }
 
 /// One of this end's cameras.

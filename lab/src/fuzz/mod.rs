@@ -59,6 +59,10 @@ pub fn packets(input: &[u8]) {
 
 /// Fuzzes every RTP payload format.
 pub fn payloads(input: &[u8]) {
+    let mut gaps = payload::GapFiller::default();
+    for (_, unit) in unpack(input).1 {
+        assert!(gaps.before(&[&[0, 0, 1], unit].concat()).len() < 32);
+    }
     let pieces: Vec<_> =
         unpack(input).1.map(|(_, piece)| Some(piece).filter(|piece| !piece.is_empty())).collect();
     for format in

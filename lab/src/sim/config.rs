@@ -1,6 +1,6 @@
 //! The settings of a simulated sender, as its flags would give them.
 
-use nowcam_common::codec::{AudioFormat, EncoderSettings, Recovery, VideoFormat};
+use nowcam_common::codec::{AudioFormat, EncoderSettings, Prefer, Recovery, VideoFormat};
 use nowcam_common::connection;
 use nowcam_common::profile::Profile;
 use nowcam_common::secure::Suite;
@@ -22,6 +22,7 @@ pub struct Config {
     pub recovery: Recovery,
     pub min_bitrate: Bitrate,
     pub max_bitrate: Bitrate,
+    pub prefer: Prefer,
     pub mtu: usize,
     pub suite: Suite,
     pub send_silence: bool,
@@ -38,7 +39,13 @@ impl Config {
         let Self { min_bitrate, max_bitrate, .. } = *self;
         let camera = |(track, format)| {
             let weight = VideoSettings::usual_weight(track);
-            let camera = Camera::from(VideoSettings { format, min_bitrate, max_bitrate, weight });
+            let camera = Camera::from(VideoSettings {
+                format,
+                min_bitrate,
+                max_bitrate,
+                weight,
+                prefer: self.prefer,
+            });
             let name = format!("camera-{track}").parse().ok().filter(|_| self.cameras > 1);
             Camera { name: name.unwrap_or_default(), ..camera }
         };

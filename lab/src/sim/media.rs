@@ -71,7 +71,8 @@ impl Clip {
             for (index, luma) in picture.planes_mut()[0].0.iter_mut().enumerate() {
                 let (x, y) =
                     ((index % size.width) as f64 + frame as f64 * 1.3, (index / size.width) as f64);
-                let grain = (((index * 7919 + frame * 104_729) * 2_654_435_761) >> 13) % 9;
+                let grain =
+                    ((index * 7919 + frame * 104_729).wrapping_mul(2_654_435_761) >> 13) % 9;
                 *luma = (120.0
                     + 50.0 * (x / 9.0 + (y / 13.0).sin() * 2.0).sin()
                     + 30.0 * (x * y / 900.0).cos()) as u8
@@ -138,6 +139,7 @@ impl Encoder {
         Encoded {
             frame: VideoFrame { captured, key: plan.key, data },
             coarseness: quantizer / 31.0,
+            repairs_from: None,
         }
     }
 }

@@ -146,6 +146,7 @@ impl Default for Setup {
                 recovery: Recovery::Auto,
                 min_bitrate: Bitrate::kbps(16.0),
                 max_bitrate: Bitrate::kbps(2500.0),
+                prefer: Default::default(),
                 mtu: DEFAULT_MTU.into(),
                 suite: Suite::default(),
                 send_silence: false,

@@ -41,14 +41,7 @@ fn assert_follows_changes(clip: &Clip, size: Size, rates: [f64; 2], name: &str) 
             let rate = Bitrate::kbps(rates[number as usize / 80 % 2]);
             let (captured, gap) = (at(number as f64 / 30.0), budget.interval());
             let Some(bytes) = budget.bytes(captured, gap, rate) else { return 0.0 };
-            let plan = Plan {
-                size,
-                bytes,
-                quick_bytes: bytes,
-                good_quantizer: 4.0,
-                key: number == 0,
-                effort: Default::default(),
-            };
+            let plan = Plan::new(size, bytes, number == 0);
             let encoded = encoder.encode(clip.picture(number), captured, plan).unwrap().unwrap();
             budget.spend(encoded.frame.data.len() as f64, rate);
             encoded.frame.data.len() as f64 / rate.bytes_in(gap)

@@ -15,6 +15,7 @@ fn session() -> IncomingTracks {
     let description = Description {
         is_bonded: false,
         lists_cameras: false,
+        repairs_by_reference: false,
         video: Some(VideoFormat::new(VideoCodec::Mpeg4, Size::new(64, 48), 30.0)),
         audio: None,
         video_ssrc: VIDEO,

@@ -18,6 +18,7 @@ mod meeting;
 mod messages;
 mod payloads;
 mod quality;
+mod references;
 mod repair;
 mod several_cameras;
 mod sound;

@@ -6,6 +6,7 @@ use ffmpeg_next::codec::{self, Id, threading};
 use ffmpeg_next::{Dictionary, Packet, decoder, frame};
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::limits::MAX_SIDE;
+use nowcam_common::payload::GapFiller;
 use nowcam_common::units::{Span, Time};
 
 use super::support;
@@ -23,6 +24,8 @@ pub struct VideoDecoder {
     /// Set only for another program's stream. The `Geometry` keeps the rotation that the stream
     /// last signalled.
     straightener: Option<(Straightener, Geometry)>,
+    /// Set only for our own H.264, which leaves out frames.
+    gaps: Option<GapFiller>,
     faithful: bool,
 }
 
@@ -55,10 +58,10 @@ impl VideoDecoder {
     /// ratio that the stream signals.
     pub fn foreign(codec: VideoCodec) -> Result<Self, Error> {
         let straightener = support(codec).names_pixel_shape.then(Default::default);
-        Ok(Self { straightener, ..Self::new(codec)? })
+        Ok(Self { straightener, gaps: None, ..Self::new(codec)? })
     }
 
-    /// Whether the last frame decoded without errors and needed no rotation or aspect ratio
+    /// Whether the last frame decoded without errors, followed the one before, and needed no rotation or aspect ratio
     /// correction. If so, a recording can keep the frame without transcoding it.
     pub fn was_faithful(&self) -> bool {
         self.faithful
@@ -83,11 +86,16 @@ impl VideoDecoder {
             // FFmpeg would treat an empty packet as the end of the stream.
             return Err(ffmpeg_next::Error::InvalidData.into());
         }
+        let (mut frame, mut pictures) = (frame::Video::empty(), Vec::new());
+        let fillers = self.gaps.as_mut().map_or(Vec::new(), |it| it.before(data));
+        for filler in &fillers {
+            _ = self.decoder.send_packet(&Packet::copy(filler));
+            while self.decoder.receive_frame(&mut frame).is_ok() {}
+        }
         let mut packet = Packet::copy(data);
         packet.set_pts(Some((captured - Time::ZERO).ticks(MICROS)));
         let sent = self.decoder.send_packet(&packet);
-        let (mut frame, mut pictures) = (frame::Video::empty(), Vec::new());
-        self.faithful = sent.is_ok();
+        self.faithful = sent.is_ok() && fillers.is_empty();
         while self.decoder.receive_frame(&mut frame).is_ok() {
             let captured =
                 frame.pts().map_or(captured, |pts| Time::ZERO + Span::from_ticks(pts, MICROS));
@@ -121,7 +129,13 @@ impl VideoDecoder {
             options.set("export_side_data", "venc_params");
         }
         let decoder = context.decoder().open_as_with(found, options)?.video()?;
-        Ok(Self { decoder, converter: Converter::default(), straightener: None, faithful: false })
+        Ok(Self {
+            decoder,
+            converter: Converter::default(),
+            straightener: None,
+            gaps: (id == Id::H264).then(GapFiller::default),
+            faithful: false,
+        })
     }
 }
 

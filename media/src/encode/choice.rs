@@ -91,8 +91,7 @@ fn try_out(description: &str, settings: EncoderSettings) -> Result<ChosenElement
 }
 
 pub(super) fn trial_plan(size: Size, key: bool) -> Plan {
-    let (bytes, effort) = (5000.0, Default::default());
-    Plan { size, bytes, quick_bytes: bytes, good_quantizer: 4.0, key, effort }
+    Plan::new(size, 5000.0, key)
 }
 
 impl FromStr for EncoderChoice {

@@ -210,7 +210,7 @@ impl OpenElement {
             data.splice(..0, self.headers.iter().copied());
         }
         let coarseness = self.rate.coarseness(plan.size, plan.bytes);
-        Some(Encoded { frame: VideoFrame { captured, key, data }, coarseness })
+        Some(Encoded { frame: VideoFrame { captured, key, data }, coarseness, repairs_from: None })
     }
 }
 

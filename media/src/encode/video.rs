@@ -1,4 +1,4 @@
-//! Makes FFmpeg's encoders meet each [`Plan`], by choosing each frame's quantizer.
+//! Makes the software encoders meet each [`Plan`], by choosing each frame's quantizer.
 
 use std::sync::Arc;
 
@@ -11,9 +11,8 @@ use nowcam_common::units::Time;
 use super::{Abilities, Encoder};
 use crate::{Converter, Error, Picture, VideoEncoder};
 
-/// A key frame larger than this multiple of its budget is encoded again. That is safe, because no
-/// other frame refers to it yet.
-const KEY_FRAME_TOLERANCE: f64 = 1.25;
+/// A frame that comes out too large is encoded again, if the encoder can do without the first try.
+const MAX_TRIES: usize = 3;
 /// A picture's detail and motion are measured on one row in this many.
 const SAMPLED_ROWS: usize = 8;
 
@@ -25,7 +24,8 @@ pub struct SoftwareEncoder {
     encoder: VideoEncoder,
     quantizer: Quantizer,
     converter: Converter,
-    previous: Option<Arc<Picture>>,
+    /// The last picture, and its capture time.
+    previous: Option<(Arc<Picture>, Time)>,
 }
 
 impl SoftwareEncoder {
@@ -52,7 +52,7 @@ impl SoftwareEncoder {
 
 impl Encoder for SoftwareEncoder {
     fn abilities(&self) -> Abilities {
-        self.encoder.abilities()
+        Abilities::SOFTWARE
     }
 
     fn encode(
@@ -62,27 +62,37 @@ impl Encoder for SoftwareEncoder {
         plan: Plan,
     ) -> Result<Option<Encoded>, Error> {
         let resizes = plan.size != self.encoder.size();
-        let plan = Plan { key: plan.key || resizes, ..plan };
+        // It is 1 for a frame that follows the last.
+        let bridged = plan.repair_from.map_or(Some(1), |newest| self.encoder.forget_after(newest));
+        let plan =
+            if plan.key || resizes || bridged.is_none() { plan.as_key_frame() } else { plan };
         if resizes || plan.key && !self.encoder.can_change_to(plan.effort) {
             let format = VideoFormat { size: plan.size, ..self.settings.format };
             self.encoder = (self.open)(EncoderSettings { format, ..self.settings }, plan.effort)?;
         }
         let picture = self.converter.resize(picture, plan.size)?;
-        let content = content_of(&picture, self.previous.replace(Arc::clone(&picture)).as_deref());
+        let previous = self.previous.replace((Arc::clone(&picture), captured));
+        let mut content = content_of(&picture, previous.as_ref().map(|(it, _)| &**it));
+        // Motion adds up like a random walk.
+        content.change *= (bridged.unwrap_or(1) as f64).sqrt();
         self.encoder.set_thorough(plan.effort.thorough);
+        let before = previous.map(|(_, it)| it).filter(|_| self.settings.repairs_by_reference);
         let mut tries = 0;
         loop {
-            let tight = plan.quick_bytes < plan.bytes;
+            let tight = plan.quick_bytes < plan.bytes || tries > 0;
             let quantizer =
                 plan.quantizer(|bytes| self.quantizer.choose(content, plan.key, bytes, tight));
             let frame = self.encoder.encode(&picture, captured, quantizer, plan.key)?;
             self.quantizer.learn(content, frame.key, quantizer, frame.data.len());
             let coarseness = self.quantizer.coarseness(quantizer);
-            let too_large = frame.data.len() as f64 > plan.bytes * KEY_FRAME_TOLERANCE;
             tries += 1;
-            let may_retry = plan.key && self.abilities().encodes_again && tries < 3;
-            if !(may_retry && too_large && coarseness < 1.0) {
-                return Ok(Some(Encoded { frame, coarseness }));
+            let is_final = frame.data.len() as f64 <= plan.most_bytes
+                || coarseness >= 1.0
+                || tries == MAX_TRIES;
+            if is_final
+                || !(plan.key || before.is_some_and(|it| self.encoder.forget_after(it).is_some()))
+            {
+                return Ok(Some(Encoded { frame, coarseness, repairs_from: plan.repair_from }));
             }
         }
     }

@@ -8,6 +8,7 @@ Path = str | os.PathLike[str]
 # Bits a second, or text such as "2.5M".
 Rate = int | float | str
 Size = tuple[int, int] | str
+Prefer = Literal["delay", "picture"]
 # The address to dial, or several addresses of one peer.
 Host = str | Sequence[str] | None
 
@@ -44,6 +45,7 @@ class SenderSettings(SharedSettings, total=False):
     size: Size | Mapping[str, Size] | None
     fps: float | Mapping[str, float] | None
     priority: Mapping[str, float]
+    prefer: Prefer | Mapping[str, Prefer]
     video_out: Path | None
     camera_format: str | None
     codec: Literal["mpeg4", "h263", "h264"]

@@ -15,7 +15,7 @@ pub use budget::Budget;
 pub use key_frames::KeyFrames;
 pub use load::{EncoderLoad, Governor};
 
-use crate::codec::{VideoFormat, VideoFrame};
+use crate::codec::{Prefer, VideoFormat, VideoFrame};
 use crate::transport::{self, Tuning};
 use crate::units::{Bitrate, Size, Span, Time};
 pub use effort::Effort;
@@ -29,7 +29,11 @@ const KEY_FRAME_BUDGETS: (f64, f64) = (2.0, 3.5);
 /// ordinary frame counts as lasting at least this long.
 const MIN_KEY_FRAME_UNIT: Span = Span::ms(33);
 /// The minimum and maximum delay that may be spent on making a good picture better.
-const QUICK_TIME: (Span, Span) = (Span::micros(700), Span::ms(13));
+const QUICK_TIME: (Span, Span) = (Span::ms(2), Span::ms(13));
+/// A frame is encoded again if it is larger than this multiple of its budget: a key frame or one that repairs
+/// by reference, and any other. The second must also take this much longer to send than planned.
+const TOLERANCES: (f64, f64) = (1.25, 1.5);
+const MIN_EXCESS_TIME: Span = Span::ms(8);
 /// The quantizer of a good picture on a link that does not stall. It gives about 42 dB.
 const GOOD_QUANTIZER: f64 = 4.0;
 /// Motion hides errors. So a frame that needs more bytes a pixel than this counts as good with a
@@ -55,15 +59,45 @@ pub struct Plan {
     pub size: Size,
     /// The target size of the frame.
     pub bytes: f64,
+    /// A larger frame is to be encoded again, if the encoder can.
+    pub most_bytes: f64,
     /// The bytes that the link carries in a few milliseconds. A quantizer finer than
     /// `good_quantizer` is used only if the frame stays within them.
     pub quick_bytes: f64,
     pub good_quantizer: f64,
     pub key: bool,
+    /// The frame is to be predicted from none that was captured after this.
+    pub repair_from: Option<Time>,
     pub effort: Effort,
 }
 
 impl Plan {
+    /// For a frame that is to take these bytes, whatever the link.
+    pub fn new(size: Size, bytes: f64, key: bool) -> Self {
+        let (good_quantizer, effort) = (GOOD_QUANTIZER, Effort::default());
+        let most_bytes = bytes * if key { TOLERANCES.0 } else { TOLERANCES.1 };
+        Self {
+            size,
+            bytes,
+            most_bytes,
+            quick_bytes: bytes,
+            good_quantizer,
+            key,
+            repair_from: None,
+            effort,
+        }
+    }
+
+    /// The plan for a key frame that the encoder needs of its own accord.
+    pub fn as_key_frame(self) -> Self {
+        Self { key: true, repair_from: None, most_bytes: self.bytes * TOLERANCES.0, ..self }
+    }
+
+    /// The plan for a frame that gets past a loss. The link has just failed, so the frame keeps to its budget.
+    pub fn repairing_from(self, newest: Time) -> Self {
+        Self { repair_from: Some(newest), most_bytes: self.bytes * TOLERANCES.0, ..self }
+    }
+
     /// The quantizer to encode with. `for_bytes` tells which one would give a frame of some size.
     pub fn quantizer(&self, for_bytes: impl Fn(f64) -> f64) -> f64 {
         let good = for_bytes(self.size.pixels() as f64 * BUSY_BYTES_A_PIXEL)
@@ -86,7 +120,9 @@ impl Plan {
             (false, true) => other,
             _ => Self {
                 bytes: self.bytes.min(other.bytes),
+                most_bytes: self.most_bytes.min(other.most_bytes),
                 quick_bytes: self.quick_bytes.min(other.quick_bytes),
+                repair_from: self.repair_from.into_iter().chain(other.repair_from).min(),
                 ..self
             },
         }
@@ -97,6 +133,7 @@ pub struct Planner {
     tuning: Tuning,
     pub format: VideoFormat,
     pub keys: KeyFrames,
+    pub prefer: Prefer,
     load: EncoderLoad,
     budget: Budget,
     ladder: Ladder,
@@ -114,6 +151,7 @@ impl Planner {
             tuning,
             format,
             keys,
+            prefer: Prefer::Delay,
             load: EncoderLoad::default(),
             budget,
             ladder,
@@ -163,6 +201,7 @@ impl Planner {
         let conditions = Conditions {
             format: VideoFormat { size, ..self.format },
             scarce: link.scarce,
+            passage: link.whole.capacity.map(|it| gap * (link.video_rate / it)),
             min_rtt: link.whole.min_rtt,
             is_loaded: self.load.lowers_effort(),
         };
@@ -194,15 +233,17 @@ impl Planner {
             .whole
             .min_rtt
             .map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
-        let quick_bytes = if key { bytes } else { carried(quick_time).min(bytes) };
+        let takes_all = key || self.prefer == Prefer::Picture;
+        let quick_bytes = if takes_all { bytes } else { carried(quick_time).min(bytes) };
         let (wire, bursty) = (GOOD_QUANTIZER, self.tuning.stalling_quantizer);
+        let plan = Plan::new(size, bytes, key);
+        let cheap = if key { 0.0 } else { bytes + carried(MIN_EXCESS_TIME) };
         Some(Plan {
-            size,
-            bytes,
+            most_bytes: plan.most_bytes.max(cheap),
             quick_bytes,
             good_quantizer: (wire + (bursty - wire) * link.whole.burstiness).round(),
-            key,
             effort: self.effort.choose(now, conditions, key),
+            ..plan
         })
     }
 

@@ -1,5 +1,5 @@
 //! Repairs lost video: first by parity, which is forward error correction (FEC), then by
-//! retransmission while there is time, and otherwise by a key frame.
+//! retransmission while there is time, and otherwise by a frame that does without what was lost.
 //!
 //! Per-packet arrival feedback tells the sender all that the receiver knows, so the sender decides
 //! what to resend. Our own receiver sends no NACKs.
@@ -22,36 +22,61 @@ const NACK_SPACING: Span = Span::ms(20);
 
 pub struct Repair {
     blocks: VecDeque<Block>,
-    /// The sequence number at which the newest key frame starts. Earlier losses need no repair.
-    key_frame_start: i64,
+    /// The sequence number of the newest frame that needs no lost packet before it, such as a key frame.
+    needed_from: i64,
+    /// The first packet from there on that the receiver is not known to have.
+    unconfirmed: i64,
+    /// The newest frame that the receiver is known to have, with all that it depends on.
+    pub reference: Option<Reference>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Reference {
+    pub captured: Time,
+    /// The sequence number after its last packet.
+    pub end: i64,
 }
 
 /// What to do about some losses.
 #[derive(Default)]
 pub struct RepairActions {
     pub resend: Vec<(i64, Packet)>,
-    pub key_frame: bool,
+    /// Some packet can no longer arrive in time.
+    pub has_failed: bool,
 }
 
 /// Consecutive packets of one frame, and their parity.
 struct Block {
     first: i64,
+    captured: Time,
     made: Time,
     packets: Vec<Kept>,
     /// The number of the block's parity packets that are not known to be lost.
     parity: usize,
+    parity_arrived: usize,
 }
 
 struct Kept {
     packet: Packet,
     /// The number of transmissions of this packet that are not known to be lost.
     copies: usize,
+    has_arrived: bool,
     resent: Time,
 }
 
 impl Repair {
     pub fn new() -> Self {
-        Self { blocks: VecDeque::new(), key_frame_start: i64::MIN }
+        Self {
+            blocks: VecDeque::new(),
+            needed_from: i64::MIN,
+            unconfirmed: i64::MIN,
+            reference: None,
+        }
+    }
+
+    /// The frame that starts here depends on nothing but `reference`.
+    pub fn start_afresh(&mut self, first: i64, reference: Option<Reference>) {
+        (self.needed_from, self.unconfirmed, self.reference) = (first, first, reference);
     }
 
     /// Keeps a frame's packets, and returns them in the order of sending, with so much parity as
@@ -59,15 +84,12 @@ impl Repair {
     pub fn protect(
         &mut self,
         now: Time,
-        mut first: i64,
+        (mut first, captured): (i64, Time),
         frame: Vec<Packet>,
         parity_for: impl Fn(usize) -> usize,
     ) -> Vec<(Purpose, Packet)> {
         while self.blocks.front().is_some_and(|block| now - block.made > KEPT) {
             self.blocks.pop_front();
-        }
-        if frame.first().and_then(|packet| packet.tag).is_some_and(|tag| tag.key) {
-            self.key_frame_start = first;
         }
         let mut out = Vec::new();
         let block_length = frame.len().div_ceil(frame.len().div_ceil(MAX_BLOCK_PACKETS).max(1));
@@ -93,13 +115,16 @@ impl Repair {
             let keep = |packet: &Packet| Kept {
                 packet: packet.clone(),
                 copies: 1,
+                has_arrived: false,
                 resent: Time::LONG_AGO,
             };
             self.blocks.push_back(Block {
                 first,
+                captured,
                 made: now,
                 packets: packets.iter().map(keep).collect(),
                 parity,
+                parity_arrived: 0,
             });
             first += packets.len() as i64;
         }
@@ -133,27 +158,33 @@ impl Repair {
             else {
                 continue;
             };
-            if change == 0 || sequence < self.key_frame_start {
+            if sequence < self.needed_from {
                 continue;
             }
             let Some(index) = self.block_of(sequence) else {
-                actions.key_frame |= change < 0;
+                actions.has_failed |= change < 0;
                 continue;
             };
             let block = &mut self.blocks[index];
-            let count = match outcome.label.purpose {
-                Purpose::Parity(_) => &mut block.parity,
-                _ => &mut block.packets[(sequence - block.first) as usize].copies,
+            // A packet whose feedback was lost has most likely come. If not, the receiver asks for a key frame.
+            let count = if let Purpose::Parity(_) = outcome.label.purpose {
+                block.parity_arrived += usize::from(change >= 0);
+                &mut block.parity
+            } else {
+                let kept = &mut block.packets[(sequence - block.first) as usize];
+                kept.has_arrived |= change >= 0;
+                &mut kept.copies
             };
             *count = count.saturating_add_signed(change);
-            touched.push(index);
+            touched.extend((change != 0).then_some(index));
         }
         for index in touched {
             self.blocks[index].mend(now, rtt, &mut actions);
         }
-        if actions.key_frame {
+        if actions.has_failed {
             actions.resend.clear();
         }
+        self.confirm();
         actions
     }
 
@@ -182,6 +213,19 @@ impl Repair {
         self.blocks.iter().map(|block| block.packets.len()).sum()
     }
 
+    /// Moves the reference on over the frames that have become whole.
+    fn confirm(&mut self) {
+        while let Some(block) = self.block_of(self.unconfirmed).map(|index| &self.blocks[index])
+            && block.packets.iter().filter(|it| !it.has_arrived).count() <= block.parity_arrived
+        {
+            self.unconfirmed = block.first + block.packets.len() as i64;
+            if block.packets.last().is_some_and(|it| it.packet.marker) {
+                self.reference =
+                    Some(Reference { captured: block.captured, end: self.unconfirmed });
+            }
+        }
+    }
+
     fn block_of(&self, sequence: i64) -> Option<usize> {
         let index = self.blocks.partition_point(|block| block.first <= sequence).checked_sub(1)?;
         (sequence - self.blocks[index].first < self.blocks[index].packets.len() as i64)
@@ -195,7 +239,7 @@ impl Block {
         let missing = (self.first..).zip(&mut self.packets).filter(|(_, kept)| kept.copies == 0);
         for (sequence, kept) in missing.skip(self.parity) {
             if now - self.made > rtt + RESEND_WINDOW {
-                actions.key_frame = true;
+                actions.has_failed = true;
                 return;
             }
             kept.copies = if rtt > LONG_RTT { 2 } else { 1 };

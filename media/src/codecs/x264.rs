@@ -1,0 +1,159 @@
+//! x264, driven directly. FFmpeg's wrapper can neither change its effort while it runs, nor make it forget a
+//! frame that the viewer has lost.
+#![allow(unsafe_code)]
+
+use std::collections::VecDeque;
+use std::ffi::{CString, c_char, c_int, c_void};
+use std::ptr::{self, NonNull};
+
+use nowcam_common::codec::{
+    EncoderSettings, H264Profile, KEPT_FRAMES, Matrix, VideoFormat, VideoFrame,
+};
+use nowcam_common::send::planner::Effort;
+use nowcam_common::units::Time;
+
+use crate::{Error, Picture, fps_ratio};
+
+/// We set each frame's QP, and x264's own rate control would only spend time on looking ahead. In this mode
+/// it allows the QPs between those of its I and B frames, and the two ratios put those at 13 and 49.
+const FIXED: &str =
+    "qp=31 ipratio=8 pbratio=8 aq-mode=0 psy=0 weightp=0 keyint=infinite scenecut=0";
+/// The encoder opens with the first of these, which is x264's preset `faster`. The second is about its
+/// `superfast`. With the third, which is for a processor that cannot keep up, there is no way back.
+const THOROUGH: &str = "subme=4 ref=2 trellis=1 partitions=p8x8,i8x8,i4x4";
+const QUICK: &str = "subme=1 ref=1 trellis=0 partitions=i8x8,i4x4";
+const LIGHT: &str = "subme=0 ref=1 trellis=0 partitions=none me=dia no-deblock=1";
+
+unsafe extern "C" {
+    fn nowcam_x264_open(
+        width: c_int,
+        height: c_int,
+        profile: *const c_char,
+        options: *const *const c_char,
+    ) -> *mut c_void;
+    fn nowcam_x264_change(encoder: *mut c_void, options: *const *const c_char) -> c_int;
+    fn nowcam_x264_encode(
+        encoder: *mut c_void,
+        planes: *const *const u8,
+        strides: *const c_int,
+        number: i64,
+        qp: c_int,
+        key: *mut c_int,
+        frame: *mut *const u8,
+    ) -> c_int;
+    fn x264_encoder_invalidate_reference(encoder: *mut c_void, number: i64) -> c_int;
+    fn x264_encoder_close(encoder: *mut c_void);
+}
+
+pub struct X264 {
+    encoder: NonNull<c_void>,
+    /// `None` with a light effort, which cannot be changed.
+    is_thorough: Option<bool>,
+    frames: i64,
+    /// The number and capture time of each frame that the next may be predicted from, oldest first.
+    references: VecDeque<(i64, Time)>,
+}
+
+// SAFETY: x264 keeps nothing in the calling thread, and `&mut self` lets only one thread call it at a time.
+unsafe impl Send for X264 {}
+
+impl X264 {
+    pub fn new(settings: EncoderSettings, effort: Effort, threads: usize) -> Result<Self, Error> {
+        let VideoFormat { size, fps, matrix, .. } = settings.format;
+        let (frames, seconds) = Some(fps_ratio(fps)).filter(|it| it.0 > 0).unwrap_or((1, 1));
+        let mut options = format!(
+            "{FIXED} {} threads={threads} fps={frames}/{seconds} slice-max-size={} dpb-size={}",
+            if effort.light { LIGHT } else { THOROUGH },
+            settings.slice_bytes.unwrap_or(0),
+            if settings.repairs_by_reference { KEPT_FRAMES } else { 1 },
+        );
+        options.extend(matrix.map(|it| match it {
+            Matrix::Bt601 => " colormatrix=smpte170m",
+            Matrix::Bt709 => " colormatrix=bt709",
+        }));
+        let profile = match settings.profile {
+            H264Profile::Baseline => c"baseline",
+            H264Profile::Main => c"main",
+            H264Profile::High => c"high",
+        };
+        let [width, height] = [size.width, size.height].map(|it| it as c_int);
+        // SAFETY: the profile is a C string, and the list is as the function wants it.
+        let open = |list| unsafe { nowcam_x264_open(width, height, profile.as_ptr(), list) };
+        let encoder = NonNull::new(with_list(&options, open));
+        let encoder =
+            encoder.ok_or_else(|| Error::Other(format!("x264 refuses the size {size}")))?;
+        let is_thorough = (!effort.light).then_some(true);
+        let mut x264 = Self { encoder, is_thorough, frames: 0, references: VecDeque::new() };
+        x264.set_thorough(effort.thorough);
+        Ok(x264)
+    }
+
+    pub fn set_thorough(&mut self, thorough: bool) {
+        if self.is_thorough == Some(!thorough) {
+            // SAFETY: the encoder is open, and the list is as the function wants it.
+            let change = |list| unsafe { nowcam_x264_change(self.encoder.as_ptr(), list) };
+            with_list(if thorough { THOROUGH } else { QUICK }, change);
+            self.is_thorough = Some(thorough);
+        }
+    }
+
+    /// Has the next frame be predicted from none that was captured after `newest`. Returns how many frames
+    /// it then has to bridge, or `None` if no such frame is kept, so that only a key frame will do.
+    pub fn forget_after(&mut self, newest: Time) -> Option<i64> {
+        self.references.retain(|(_, captured)| *captured <= newest);
+        let (number, _) = *self.references.back()?;
+        // SAFETY: the encoder is open, and no other call is under way.
+        let code = unsafe { x264_encoder_invalidate_reference(self.encoder.as_ptr(), number + 1) };
+        (code == 0).then_some(self.frames - number)
+    }
+
+    /// The picture must have the encoder's size.
+    pub fn encode(
+        &mut self,
+        picture: &Picture,
+        captured: Time,
+        quantizer: f64,
+        key: bool,
+    ) -> Result<VideoFrame, Error> {
+        // QP 16 has the same step as MPEG-4's quantizer 2, and the step doubles with every 6.
+        let qp = (10.0 + 6.0 * quantizer.log2()).round() as c_int;
+        let planes = picture.planes().map(|(plane, _)| plane.as_ptr());
+        let strides = picture.planes().map(|(_, size)| size.width as c_int);
+        let (mut key, mut frame) = (c_int::from(key || self.frames == 0), ptr::null());
+        let encoder = self.encoder.as_ptr();
+        // SAFETY: the encoder is open, and it only reads the planes, which have its size. The frame's bytes
+        // stay valid until the next call, and are copied before that.
+        let data = unsafe {
+            let length = nowcam_x264_encode(
+                encoder,
+                planes.as_ptr(),
+                strides.as_ptr(),
+                self.frames,
+                qp,
+                &raw mut key,
+                &raw mut frame,
+            );
+            (length > 0).then(|| std::slice::from_raw_parts(frame, length as usize).to_vec())
+        };
+        let (data, key) =
+            (data.ok_or_else(|| Error::Other("x264 gave no frame".into()))?, key != 0);
+        self.references.retain(|(number, _)| !key && self.frames - number < KEPT_FRAMES as i64);
+        self.references.push_back((self.frames, captured));
+        self.frames += 1;
+        Ok(VideoFrame { captured, key, data })
+    }
+}
+
+impl Drop for X264 {
+    fn drop(&mut self) {
+        // SAFETY: the encoder is open, and is not used again.
+        unsafe { x264_encoder_close(self.encoder.as_ptr()) }
+    }
+}
+
+/// Turns `name=value name=value` into a list of C strings that ends in a null pointer.
+fn with_list<T>(options: &str, call: impl FnOnce(*const *const c_char) -> T) -> T {
+    let words = Vec::from_iter(options.split([' ', '=']).flat_map(CString::new));
+    let list = Vec::from_iter(words.iter().map(|it| it.as_ptr()).chain([ptr::null()]));
+    call(list.as_ptr())
+}
