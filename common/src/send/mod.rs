@@ -330,11 +330,14 @@ impl OutgoingTracks {
     fn unfloored_share(&mut self, now: Time, track: usize) -> Bitrate {
         let Budget { rate, capacity, .. } = self.transport.budget(now);
         let rate = capacity.map_or(rate, |it| it.min(rate));
-        self.share_of(now, track, rate, |own| Claim {
+        // The first camera's urgency squeezes the others, but does not pause them.
+        let urgency = self.first_video().map_or(1.0, VideoOut::urgency);
+        let unbounded = |own: Claim| Claim {
+            weight: own.weight * urgency,
             floor: Bitrate::ZERO,
             demand: UNLIMITED,
-            ..own
-        })
+        };
+        self.share_of(now, track, rate, unbounded)
     }
 
     /// Gives a camera its share of the limit on all cameras together, by the same rule.

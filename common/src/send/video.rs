@@ -35,6 +35,7 @@ const FRAME_WEIGHT: f64 = 0.07;
 const USE_WINDOW: Span = Span::secs(1);
 /// The others leave it this multiple of that, so that one that uses its share keeps it.
 const USE_MARGIN: f64 = 1.25;
+const MAX_URGENCY: f64 = 3.0;
 /// A higher `min_bitrate` holds only for the first camera. The others pause instead.
 const LESSER_FLOOR: Bitrate = Bitrate::kbps(16.0);
 
@@ -186,10 +187,15 @@ impl VideoOut {
         if self.is_first() { least } else { least.min(LESSER_FLOOR) }
     }
 
+    /// The factor on its weight. The other cameras give up most of their shares before the first gives up frames.
+    pub(super) fn urgency(&self) -> f64 {
+        if self.is_first() { 1.0 + (MAX_URGENCY - 1.0) * self.planner.strain() } else { 1.0 }
+    }
+
     /// What it could use. A camera that is paused still has a demand, so that the rate may rise for it.
     pub(super) fn claim(&self) -> Claim {
         let floor = if self.is_paused { Bitrate::ZERO } else { self.floor() };
-        let claim = Claim { weight: self.weight, floor, demand: self.max_bitrate };
+        let claim = Claim { weight: self.weight * self.urgency(), floor, demand: self.max_bitrate };
         claim.times(if self.rank.is_some() { self.efficiency().recip() } else { 0.0 })
     }
 

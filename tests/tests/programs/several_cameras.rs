@@ -34,7 +34,8 @@ fn an_event_that_all_cameras_see_is_at_one_place_in_all_recordings_at_both_ends(
          --size 320x240 --size rear=400x300 --fps rear=15 --record s.mp4"
     ));
     let live = [("front", "live"), ("rear", "live"), ("arm", "live")];
-    let stats = (0..7).map(|_| await_states(&scene, "r.json", &live)).last().unwrap();
+    // Each wait takes a new line of stats, and so a second.
+    let [.., stats] = [(); 7].map(|()| await_states(&scene, "r.json", &live));
     assert_eq!([&stats["width"], &stats["cameras"]["rear"]["width"]], [320, 400]);
     receiver.stop();
     sender.stop();

@@ -56,6 +56,11 @@ impl Budget {
         (credit > -MAX_DEBT).then(|| rate.bytes_in(gap) * factor)
     }
 
+    /// Whether the frames up to the one captured at this time are far from being skipped for their debt.
+    pub fn is_kept(&self, captured: Time, gap: Span) -> bool {
+        self.spent_until < captured + gap * (1.0 + MAX_DEBT / 2.0)
+    }
+
     pub fn forgive(&mut self) {
         self.spent_until = Time::LONG_AGO;
     }

@@ -14,9 +14,15 @@ const MIN_FPS: f64 = 5.0;
 /// followed by a step down.
 const COARSE: f64 = 0.9;
 const FINE: f64 = 0.4;
+/// The average coarseness at which strain begins and is full, and the weight of each frame in that average.
+const STRAINED: (f64, f64) = (0.35, 0.65);
+const FRAME_WEIGHT: f64 = 0.2;
 /// How long the quantizer must stay coarse before a step down. It is longer than most dips in a
 /// mobile link's capacity.
 const STEP_DOWN_AFTER: Span = Span::ms(1000);
+/// The first step halves the frame rate, which adds delay. So while the frames keep to their budgets, it waits
+/// for this long, which outlasts a pan of the camera.
+const FIRST_STEP_AFTER: Span = Span::secs(3);
 const STEP_UP_AFTER: Span = Span::ms(1500);
 
 #[derive(Default)]
@@ -25,6 +31,8 @@ pub struct Ladder {
     /// Time spent too coarse counts up, and time spent fine counts down.
     pressure: Span,
     last_frame: Option<Time>,
+    /// The moving average of the frames' quantizers, as a share of the coarsest.
+    coarseness: f64,
 }
 
 impl Ladder {
@@ -38,6 +46,12 @@ impl Ladder {
         self.rung == 0
     }
 
+    /// From 0 while the picture is fine to 1 when a step down is near, or has been taken.
+    pub fn strain(&self) -> f64 {
+        let strain = (self.coarseness - STRAINED.0) / (STRAINED.1 - STRAINED.0);
+        if self.is_at_top() { strain.clamp(0.0, 1.0) } else { 1.0 }
+    }
+
     pub fn size(&self, format: VideoFormat) -> Size {
         match RUNGS[self.rung].1 {
             1.0 => format.size,
@@ -45,12 +59,15 @@ impl Ladder {
         }
     }
 
-    /// `coarseness` is the frame's quantizer as a share of the coarsest.
-    pub fn observe(&mut self, captured: Time, coarseness: f64) {
+    /// `coarseness` is the frame's quantizer as a share of the coarsest. `fits` says that the frames so far have
+    /// kept to their budgets.
+    pub fn observe(&mut self, captured: Time, coarseness: f64, fits: bool) {
         let elapsed =
             (captured - self.last_frame.replace(captured).unwrap_or(captured)).min(Span::secs(1));
+        self.coarseness += (coarseness - self.coarseness) * FRAME_WEIGHT;
         self.pressure = if coarseness >= COARSE {
-            self.pressure.max(Span::ZERO) + elapsed
+            let wait = if fits && self.is_at_top() { FIRST_STEP_AFTER } else { STEP_DOWN_AFTER };
+            self.pressure.max(Span::ZERO) + elapsed * (STEP_DOWN_AFTER / wait)
         } else if coarseness <= FINE {
             // The finer the quantizer, the sooner we step up.
             self.pressure.min(Span::ZERO) - elapsed * (FINE / coarseness)

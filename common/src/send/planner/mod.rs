@@ -185,6 +185,11 @@ impl Planner {
         self.ladder.is_at_top()
     }
 
+    /// See [`Ladder::strain`].
+    pub fn strain(&self) -> f64 {
+        self.ladder.strain()
+    }
+
     pub fn size(&self) -> Size {
         let by_processor =
             if self.adapts { self.load } else { EncoderLoad::default() }.size(self.format.size);
@@ -262,7 +267,7 @@ impl Planner {
             self.keys.on_key_frame(captured);
         }
         if self.adapts {
-            self.ladder.observe(captured, coarseness);
+            self.ladder.observe(captured, coarseness, self.budget.is_kept(captured, self.gap()));
         }
     }
 }

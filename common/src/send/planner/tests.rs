@@ -89,13 +89,22 @@ fn a_large_overshoot_is_paid_for_by_skipped_and_smaller_frames() {
 #[test]
 fn a_starved_encoder_loses_frame_rate_then_size_and_gets_both_back() {
     let mut camera = Camera::running();
-    camera.run(30, 1.0);
+    camera.run(70, 1.0);
+    assert!(camera.planner.is_at_its_best(), "frames that keep to their budgets go on for 3 s");
+    camera.run(10, 1.0);
     assert_eq!((camera.planner.gap(), camera.planner.size()), (Span::ms(80), SIZE));
     let plans = camera.run(30, 1.0);
     let smaller = plans.iter().find(|plan| plan.size != SIZE).unwrap();
     assert!(smaller.key && smaller.size.width == 448, "{smaller:?}");
     camera.run(50, 0.1);
     assert_eq!((camera.planner.gap(), camera.planner.size()), (Span::ms(40), SIZE));
+}
+
+#[test]
+fn frames_that_overspend_at_the_coarsest_quantizer_lose_frame_rate_sooner() {
+    let mut camera = Camera::running();
+    (0..40).for_each(|_| _ = camera.picture(LINK, 3.0, 1.0));
+    assert_eq!(camera.planner.gap(), Span::ms(80));
 }
 
 #[test]
