@@ -92,6 +92,10 @@ pub struct Flags {
     #[arg(long, value_name = "BYTES", default_value_t = DEFAULT_MTU)]
     pub mtu: u16,
 
+    /// Mark packets as interactive video, so that Wi-Fi and routers put them ahead of a download
+    #[arg(long, value_name = "on|off", default_value = "on", hide_possible_values = true, action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
+    pub dscp: bool,
+
     /// Send datagrams that come to this local port on the channel NAME, and give the peer's to every program that has lately sent here; repeats
     #[arg(long, value_name = "NAME=[ADDR:]PORT", value_parser = parse_data_port, help_heading = "Data and talk-back")]
     pub data_port: Vec<(String, SocketAddr)>,
@@ -128,6 +132,7 @@ impl Flags {
             connect: connect.unwrap_or(otherwise),
             key_file: self.key_file.clone(),
             mtu: self.mtu,
+            dscp: self.dscp,
             more_addresses: targets.collect(),
             via: self.via.iter().map(via).collect(),
             relays: self.relay.iter().map(ToString::to_string).collect(),

@@ -54,6 +54,9 @@ pub struct LinkConfig {
     pub relays: Vec<String>,
     /// A file that holds the token of relays that are closed to strangers.
     pub relay_token_file: Option<PathBuf>,
+    /// Marks what this end sends as interactive video (DSCP AF41), on each path that lets such packets
+    /// through. It is on by default.
+    pub dscp: bool,
 }
 
 /// The files that an end writes. By default there are none.
@@ -104,6 +107,7 @@ impl Default for LinkConfig {
             via: Vec::new(),
             relays: Vec::new(),
             relay_token_file: None,
+            dscp: true,
         }
     }
 }
@@ -166,6 +170,7 @@ impl LinkConfig {
             vias: self.via.clone(),
             relays: parse_hosts(&self.relays)?,
             relay_token,
+            marks: self.dscp,
         })
     }
 

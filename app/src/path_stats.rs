@@ -21,6 +21,8 @@ pub struct PathStats {
     pub up: bool,
     /// It carries the stream only when the others fail.
     pub standby: bool,
+    /// What this end sends on it is marked with a DSCP. That stops by itself where marked packets are lost.
+    pub marked: bool,
     /// The smoothed round-trip time. It is measured only when there have been several paths.
     pub rtt_ms: Option<f64>,
     /// All that was sent on it, with IP headers and encryption.
@@ -44,6 +46,7 @@ impl PathStats {
             relayed: status.path.relayed.is_some(),
             up: status.is_up,
             standby: status.standby,
+            marked: status.is_marked,
             rtt_ms: status.rtt.map(|rtt| rounded(rtt.as_ms(), 1)),
             sent_kbps: rounded(status.sent.as_kbps(), 1),
             received_kbps: rounded(status.received.as_kbps(), 1),

@@ -107,8 +107,9 @@ impl Sockets {
         })
     }
 
-    pub fn send(&self, path: Path, bytes: &[u8]) -> io::Result<()> {
-        self.socket(path)?.send(path, bytes)
+    pub fn send(&self, path: Path, bytes: &[u8], is_marked: bool) -> io::Result<()> {
+        let socket = self.socket(path)?;
+        if is_marked { socket.send_marked(path, bytes) } else { socket.send(path, bytes) }
     }
 
     pub fn open_nat(&self, path: Path) -> io::Result<()> {

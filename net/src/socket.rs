@@ -8,11 +8,14 @@ use std::os::fd::AsRawFd;
 use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime};
 
-use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
+use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
+use nix::sys::socket::ControlMessage::{self, Ipv4Tos, Ipv4Ttl, Ipv6HopLimit, Ipv6TClass};
+use nix::sys::socket::{MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
+use nowcam_common::secure::DSCP;
 use nowcam_common::transport::Path;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Clock;
-use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
+use quinn_udp::{RecvMeta, UdpSocketState};
 use socket2::{Domain, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
@@ -29,7 +32,7 @@ const MAX_WAIT: Span = Span::ms(200);
 
 pub struct Socket {
     socket: UdpSocket,
-    /// It writes and reads the control messages.
+    /// It reads the control messages of what arrives.
     udp: UdpSocketState,
     ipv6: bool,
     /// Only a socket that is bound to an interface has this.
@@ -99,27 +102,52 @@ impl Socket {
     }
 
     pub fn send(&self, path: Path, bytes: &[u8]) -> io::Result<()> {
-        let transmit = Transmit {
-            destination: self.destination(path.remote),
-            src_ip: path.local,
-            contents: bytes,
-            ecn: None,
-            segment_size: None,
-        };
-        self.udp.try_send((&self.socket).into(), &transmit)
+        self.send_with(path, bytes, None)
     }
 
-    /// Sends an empty datagram that passes one router, and is dropped by the next. `quinn-udp` cannot set
-    /// one datagram's hop limit.
+    /// Sends a datagram with our DSCP.
+    pub(crate) fn send_marked(&self, path: Path, bytes: &[u8]) -> io::Result<()> {
+        let (tos, class) = (DSCP << 2, i32::from(DSCP << 2));
+        self.send_with(path, bytes, Some([Ipv4Tos(&tos), Ipv6TClass(&class)]))
+    }
+
+    /// Sends an empty datagram that passes one router, and is dropped by the next.
     pub(crate) fn open_nat(&self, remote: SocketAddr) -> io::Result<()> {
-        let remote = self.destination(remote);
-        let hops = if remote.ip().to_canonical().is_ipv4() {
-            ControlMessage::Ipv4Ttl(&2)
-        } else {
-            ControlMessage::Ipv6HopLimit(&2)
+        self.send_with(Path::to(remote), &[], Some([Ipv4Ttl(&2), Ipv6HopLimit(&2)]))
+    }
+
+    /// `option` has a form for IPv4 and one for IPv6. `quinn-udp` can set neither of ours.
+    fn send_with(
+        &self,
+        path: Path,
+        bytes: &[u8],
+        option: Option<[ControlMessage<'_>; 2]>,
+    ) -> io::Result<()> {
+        let remote = self.destination(path.remote);
+        let option = option.map(|it| it[usize::from(remote.ip().to_canonical().is_ipv6())]);
+        let (v4, v6);
+        let source = match path.local {
+            Some(IpAddr::V4(ip)) => {
+                let [ipi_spec_dst, ipi_addr] =
+                    [ip.to_bits().to_be(), 0].map(|s_addr| in_addr { s_addr });
+                v4 = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr };
+                Some(ControlMessage::Ipv4PacketInfo(&v4))
+            }
+            Some(IpAddr::V6(ip)) => {
+                v6 = in6_pktinfo { ipi6_ifindex: 0, ipi6_addr: in6_addr { s6_addr: ip.octets() } };
+                Some(ControlMessage::Ipv6PacketInfo(&v6))
+            }
+            None => None,
         };
-        let (socket, remote) = (self.socket.as_raw_fd(), SockaddrStorage::from(remote));
-        sendmsg(socket, &[IoSlice::new(&[])], &[hops], MsgFlags::empty(), Some(&remote))?;
+        let (options, to) =
+            (Vec::from_iter(source.into_iter().chain(option)), SockaddrStorage::from(remote));
+        sendmsg(
+            self.socket.as_raw_fd(),
+            &[IoSlice::new(bytes)],
+            &options,
+            MsgFlags::empty(),
+            Some(&to),
+        )?;
         Ok(())
     }
 

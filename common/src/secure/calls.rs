@@ -80,8 +80,8 @@ impl Calls {
         for call in self.all.iter_mut().filter(|it| !it.is_welcome && now >= it.next_asking) {
             call.next_asking = now + ASKING_INTERVAL;
             let packet = Control::Introduction(Answer::Welcome, own.clone()).into_bytes();
-            out.datagrams
-                .push_back((call.path, call.channel.sealer.seal(out.rng.random(), &packet)));
+            let sealed = call.channel.sealer.seal(out.rng.random(), &packet);
+            out.send(call.path, sealed);
         }
     }
 

@@ -29,8 +29,10 @@ impl Capabilities {
     pub const DATA_MODES: Self = Self(512);
     /// The peer goes on at a frame that is predicted from an earlier one than the last.
     pub const REFERENCES: Self = Self(1024);
+    /// The peer answers a check that is marked with a DSCP.
+    pub const MARK_CHECKS: Self = Self(2048);
     /// All that this version supports.
-    pub const OURS: Self = Self(2047);
+    pub const OURS: Self = Self(4095);
     /// What the browser viewer's page supports, and what an older one does that is still open.
     pub const PAGE: Self = Self(Self::OLD_PAGE.0 | Self::DATA_MODES.0);
     pub const OLD_PAGE: Self = Self(Self::DATA.0 | Self::TALK.0 | Self::STAMPED_INPUT.0);

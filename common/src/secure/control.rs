@@ -40,6 +40,9 @@ pub(super) enum Control {
     MtuCheck(u16),
     /// That length again, and that of the longest packet that came.
     MtuAnswer(u16, u16),
+    /// It is sent with our DSCP, to learn whether the path lets that through.
+    MarkCheck,
+    MarkAnswer,
 }
 
 /// The heartbeat of one path of several. It opens the path, keeps it open and measures its round trip.
@@ -86,6 +89,8 @@ impl Control {
             (&[10, a, b, c, d, ..], _) => {
                 Self::MtuAnswer(u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]))
             }
+            ([11, ..], _) => Self::MarkCheck,
+            ([12, ..], _) => Self::MarkAnswer,
             _ => Self::Ping,
         })
     }
@@ -96,6 +101,8 @@ impl Control {
             Self::Challenge(nonce) => [&[1][..], &nonce.to_be_bytes()].concat(),
             Self::Response(nonce) => [&[2][..], &nonce.to_be_bytes()].concat(),
             Self::ChangeKey => vec![3],
+            Self::MarkCheck => vec![11],
+            Self::MarkAnswer => vec![12],
             Self::Close(CloseReason::Full) => vec![4, 1],
             Self::Close(CloseReason::KeyRemoved) => vec![4, 2],
             Self::Close(CloseReason::Expired) => vec![4, 3],

@@ -206,7 +206,7 @@ impl Dialler {
             if let Some(tunnel) = self.tunnel.as_mut().filter(|it| it.key != *key) {
                 tunnel.send(now, &Control::Handover(hello.id).into_bytes(), out);
             }
-            out.datagrams.push_back((path, message));
+            out.send(path, message);
             self.hellos.truncate(KEPT_HELLOS * paths.len() * tried.len() - 1);
             self.hellos.push_front(SentHello { hello, key: key.clone(), path, sent: now });
         }

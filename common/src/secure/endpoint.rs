@@ -108,7 +108,7 @@ impl Endpoint {
         }
         self.next_tick = now + TICK;
         for client in &mut self.routes.clients {
-            self.out.datagrams.extend(client.poll(now).map(|poll| (client.path, poll)));
+            client.poll(now).into_iter().for_each(|poll| self.out.send(client.path, poll));
         }
         match &mut self.side {
             Side::Dialler(dialler, _) => {
@@ -126,16 +126,16 @@ impl Endpoint {
         self.next_tick
     }
 
+    /// The next datagram, for a network that knows no marks.
     pub fn poll_datagram(&mut self) -> Option<(Path, Vec<u8>)> {
-        let (path, datagram) = self.out.datagrams.pop_front()?;
-        Some((
-            path,
-            if let Some(to) = path.relayed {
-                Message::Data(to, &datagram).to_bytes()
-            } else {
-                datagram
-            },
-        ))
+        self.poll_marked().map(|(path, datagram, _)| (path, datagram))
+    }
+
+    /// The next datagram, and whether it is to be marked with [`super::DSCP`].
+    pub fn poll_marked(&mut self) -> Option<(Path, Vec<u8>, bool)> {
+        let (path, datagram, is_marked) = self.out.datagrams.pop_front()?;
+        let relayed = path.relayed.map(|to| Message::Data(to, &datagram).to_bytes());
+        Some((path, relayed.unwrap_or(datagram), is_marked))
     }
 
     /// A path on which to send an empty datagram that passes our own NAT and goes no further. If it
@@ -297,7 +297,7 @@ impl Endpoint {
         else {
             return false;
         };
-        self.out.datagrams.extend(registrations.into_iter().map(|it| (relay, it)));
+        registrations.into_iter().for_each(|it| self.out.send(relay, it));
         if let Side::Dialler(dialler, _) = &mut self.side
             && client.paths().any(|path| !known.contains(&path))
         {

@@ -201,7 +201,7 @@ impl Listener {
         }
         let (channel, reply) = caller.answer(hello_id, resumes.is_some())?;
         self.keep_pending(Pending { id, path, key, channel, resumes, dialler: None, since: now });
-        out.datagrams.push_back((path, reply));
+        out.send(path, reply);
         Some(())
     }
 
@@ -256,8 +256,8 @@ impl Listener {
         pending.resumes = None;
         let answer = choice.judge(now, Some(pending.dialler.insert(dialler)), is_far);
         let packet = Control::Introduction(answer, choice.own.clone()).into_bytes();
-        out.datagrams
-            .push_back((pending.path, pending.channel.sealer.seal(out.rng.random(), &packet)));
+        let sealed = pending.channel.sealer.seal(out.rng.random(), &packet);
+        out.send(pending.path, sealed);
         false
     }
 

@@ -19,6 +19,8 @@ pub struct Network {
     pub relay_token: Option<Vec<u8>>,
     /// Our sockets' own addresses, each with the number of its interface, for a peer on the same network.
     pub own: Vec<(u8, SocketAddr)>,
+    /// Mark datagrams with [`super::DSCP`], on the paths that let it through.
+    pub marks: bool,
 }
 
 /// The network, and what the relays have told us.

@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::control::Beat;
+use super::marking::Marking;
 use super::mtu::Mtu;
 use crate::round_trip::RoundTrip;
 use crate::transport::{Heard, IP_UDP_BYTES, OpenPath, Path, PathId};
@@ -47,6 +48,8 @@ pub struct PathStatus {
     pub path: Path,
     pub standby: bool,
     pub is_up: bool,
+    /// What we send on it has our DSCP.
+    pub is_marked: bool,
     /// It is measured only on a bonded connection.
     pub rtt: Option<Span>,
     /// Over the last second, with IP headers.
@@ -84,6 +87,7 @@ struct Entry {
     sent: RateMeter,
     received: RateMeter,
     mtu: Mtu,
+    marking: Marking,
 }
 
 impl Paths {
@@ -102,7 +106,9 @@ impl Paths {
     /// Opens a path that a handshake or a challenge has proved. Unless bonded, it replaces the only one.
     pub fn prove(&mut self, now: Time, path: Path, rng: &mut StdRng) {
         if let Some(only) = self.all.first_mut().filter(|_| !self.is_bonded) {
-            only.path = path;
+            if std::mem::replace(&mut only.path, path) != path {
+                only.marking = Marking::default();
+            }
         } else if let Some(index) = self.find(path).or_else(|| self.add(now, path, rng)) {
             self.all[index].last_heard = now;
             self.open(now, index);
@@ -210,6 +216,18 @@ impl Paths {
         working.filter_map(|it| Some((it.path, it.mtu.poll(now)?))).collect()
     }
 
+    pub fn marking(&mut self, path: Path) -> Option<&mut Marking> {
+        self.find(path).map(|index| &mut self.all[index].marking)
+    }
+
+    /// The paths on which a marked check is due.
+    pub fn mark_checks(&mut self, now: Time) -> Vec<Path> {
+        self.all
+            .iter_mut()
+            .filter_map(|it| it.marking.check_is_due(now).then_some(it.path))
+            .collect()
+    }
+
     /// The longest packet that every open path carries, if any of them drops long ones.
     pub fn longest_packet(&self) -> Option<usize> {
         self.all.iter().filter(|it| it.is_open).filter_map(|it| it.mtu.limit()).min()
@@ -258,6 +276,7 @@ impl Paths {
                 path: it.path,
                 standby,
                 is_up: it.is_up(now),
+                is_marked: it.marking.is_on,
                 rtt: it.rtt.smoothed,
                 sent,
                 received,
@@ -309,6 +328,7 @@ impl Paths {
             sent: RateMeter::new(Span::secs(1)),
             received: RateMeter::new(Span::secs(1)),
             mtu: Mtu::default(),
+            marking: Marking::default(),
         });
         self.made = self.made.wrapping_add(1);
         Some(self.all.len() - 1)

@@ -111,7 +111,8 @@ pub enum Event {
 
 /// What an endpoint has produced and its caller has yet to take.
 pub(super) struct Outbox {
-    pub datagrams: VecDeque<(Path, Vec<u8>)>,
+    /// Each with whether it is to be marked with our DSCP.
+    pub datagrams: VecDeque<(Path, Vec<u8>, bool)>,
     /// The paths on which a packet is to open our own NAT, and go no further.
     pub openings: Vec<Path>,
     pub events: VecDeque<Event>,
@@ -165,6 +166,11 @@ impl Outbox {
             rng,
             peers_so_far: 0,
         }
+    }
+
+    /// Sends a datagram that is neither sealed nor marked.
+    pub fn send(&mut self, path: Path, datagram: Vec<u8>) {
+        self.datagrams.push_back((path, datagram, false));
     }
 
     pub fn new_peer_id(&mut self) -> PeerId {
@@ -266,7 +272,7 @@ impl Tunnel {
             self.confirm(now, out);
         }
         self.note_path(now, path, datagram.len(), &opened.packet, out);
-        self.note_length(now, path, &opened.packet, out);
+        self.note_check(now, path, &opened.packet, out);
         Some(opened)
     }
 
@@ -276,7 +282,8 @@ impl Tunnel {
         self.path = path;
     }
 
-    /// Tries the paths that are `wanted`, and those that the peer has named. Sends the beats that are due.
+    /// Tries the paths that are `wanted`, and those that the peer has named. Sends the beats and the marked
+    /// checks that are due.
     pub fn tend_paths(
         &mut self,
         now: Time,
@@ -286,6 +293,11 @@ impl Tunnel {
     ) {
         if !self.capabilities.has(Capabilities::MULTIPATH) || !self.confirmed {
             return;
+        }
+        if routes.network.marks && self.capabilities.has(Capabilities::MARK_CHECKS) {
+            for path in self.paths.mark_checks(now) {
+                self.send_to(now, path, &Control::MarkCheck.into_bytes(), out);
+            }
         }
         (self.paths.backups, self.paths.uses_relay) =
             (routes.network.backups(), !routes.clients.is_empty());
@@ -328,7 +340,8 @@ impl Tunnel {
         }
     }
 
-    fn note_length(&mut self, now: Time, path: Path, packet: &[u8], out: &mut Outbox) {
+    /// Takes part in the checks of what a path lets through.
+    fn note_check(&mut self, now: Time, path: Path, packet: &[u8], out: &mut Outbox) {
         let Some(mtu) = self.paths.mtu(path) else { return };
         mtu.on_received(packet.len());
         match Control::parse(packet) {
@@ -339,6 +352,12 @@ impl Tunnel {
             Some(Control::MtuAnswer(sent, came)) => {
                 mtu.on_answer(now, sent.into(), came.into());
                 self.check_mtu(now, out);
+            }
+            Some(Control::MarkCheck) => {
+                self.send_to(now, path, &Control::MarkAnswer.into_bytes(), out)
+            }
+            Some(Control::MarkAnswer) => {
+                self.paths.marking(path).into_iter().for_each(|it| it.on_answer(now))
             }
             _ => {}
         }
@@ -383,7 +402,18 @@ impl Tunnel {
         let sealed = self.sealer.seal(out.rng.random(), packet);
         self.paths.on_sent(now, path, sealed.len());
         self.paths.mtu(path).into_iter().for_each(|mtu| mtu.on_sent(packet.len()));
-        out.datagrams.push_back((path, sealed));
+        let control = Control::parse(packet);
+        let is_marked = self.paths.marking(path).is_some_and(|marking| {
+            marking.is_in_use |= control.is_none();
+            marking.is_on
+        });
+        // The answer stays unmarked, so that each direction is judged by itself.
+        let is_marked = match control {
+            Some(Control::MarkCheck) => true,
+            Some(Control::MarkAnswer) => false,
+            _ => is_marked,
+        };
+        out.datagrams.push_back((path, sealed, is_marked));
     }
 
     pub fn say_goodbye(&mut self, reason: CloseReason, out: &mut Outbox) {

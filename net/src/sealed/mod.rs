@@ -52,6 +52,8 @@ pub struct LinkSettings {
     pub vias: Vec<Via>,
     pub relays: Vec<HostPort>,
     pub relay_token: Option<Vec<u8>>,
+    /// Mark datagrams with a DSCP.
+    pub marks: bool,
 }
 
 /// One path to a peer, with the name of its `--via` interface.
@@ -113,7 +115,12 @@ impl SealedLink {
             endpoint: Endpoint::new(role, mode, keys, rand::make_rng()),
             role,
             names,
-            network: Network { vias, relay_token: settings.relay_token, ..Network::default() },
+            network: Network {
+                vias,
+                relay_token: settings.relay_token,
+                marks: settings.marks,
+                ..Network::default()
+            },
             new_keys,
             new_names,
             searching,
@@ -188,8 +195,8 @@ impl SealedLink {
         while let Some(path) = self.endpoint.poll_opening() {
             drop(self.sockets.open_nat(path));
         }
-        while let Some((path, datagram)) = self.endpoint.poll_datagram() {
-            self.send_error = self.sockets.send(path, &datagram).err();
+        while let Some((path, datagram, is_marked)) = self.endpoint.poll_marked() {
+            self.send_error = self.sockets.send(path, &datagram, is_marked).err();
         }
     }
 

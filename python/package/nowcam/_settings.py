@@ -28,6 +28,7 @@ class SharedSettings(TypedDict, total=False):
     dump_pcap: Path | None
     duration: float | str | None
     mtu: int
+    dscp: Literal["on", "off"]
     sdp: Path | None
     data_port: Mapping[str, int | str] | str
     data_to: Mapping[str, str] | str
