@@ -1,6 +1,8 @@
 //! A UDP relay on loopback that loses some datagrams, and keeps a copy of what clients send.
 
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -8,7 +10,10 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 /// Its thread ends soon after it is dropped.
-pub struct Relay(Arc<Mutex<Vec<Vec<u8>>>>);
+pub struct Relay {
+    kept: Arc<Mutex<Vec<Vec<u8>>>>,
+    is_cut: Arc<AtomicBool>,
+}
 
 impl Relay {
     /// Whatever comes to `port` goes on to `server`. What `server` sends there goes to the last
@@ -28,6 +33,8 @@ impl Relay {
         socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
         let kept = Arc::new(Mutex::new(Vec::new()));
         let (log, mut client) = (Arc::downgrade(&kept), client.map(local));
+        let is_cut = Arc::new(AtomicBool::new(false));
+        let cut = Arc::clone(&is_cut);
         std::thread::spawn(move || {
             let (mut rng, mut buffer) = (StdRng::seed_from_u64(1), [0; 2048]);
             while let Some(log) = log.upgrade() {
@@ -40,14 +47,24 @@ impl Relay {
                     Some(local(server))
                         .filter(|_| loss_to_server == 0.0 || !rng.random_bool(loss_to_server))
                 };
-                drop(to.map(|to| socket.send_to(&buffer[..length], to)));
+                drop(
+                    to.filter(|_| !cut.load(Relaxed))
+                        .map(|to| socket.send_to(&buffer[..length], to)),
+                );
             }
         });
-        Self(kept)
+        Self { kept, is_cut }
+    }
+
+    /// Loses everything for this long, and returns after that.
+    pub fn cut_for(&self, time: Duration) {
+        self.is_cut.store(true, Relaxed);
+        std::thread::sleep(time);
+        self.is_cut.store(false, Relaxed);
     }
 
     /// What clients have sent.
     pub fn recorded(&self) -> Vec<Vec<u8>> {
-        self.0.lock().unwrap().clone()
+        self.kept.lock().unwrap().clone()
     }
 }

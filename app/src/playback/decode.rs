@@ -194,14 +194,16 @@ impl Decoding {
         let (stream, encoded) = (&mut self.stream, &frame.frame);
         let Some(codec) = stream.formats.video else { return };
         let (mut faithful, mut fps) = (false, stream.fps);
-        let decoded =
-            self.decoder.take().map_or_else(|| (self.open)(codec), Ok).and_then(|decoder| {
-                let decoder = self.decoder.insert(decoder);
-                let pictures = decoder.decode(&encoded.data, encoded.captured)?;
-                (faithful, fps) = (decoder.was_faithful(), fps.or(decoder.fps()));
-                stream.schedule.on_decoded(encoded.captured, pictures.last().map(|(at, _)| *at));
-                Ok(pictures)
-            });
+        let size = stream.formats.size.filter(|_| frame.is_always_intact);
+        let open =
+            || size.map_or_else(|| (self.open)(codec), |it| VideoDecoder::in_parallel(codec, it));
+        let decoded = self.decoder.take().map_or_else(open, Ok).and_then(|decoder| {
+            let decoder = self.decoder.insert(decoder);
+            let pictures = decoder.decode(&encoded.data, encoded.captured)?;
+            (faithful, fps) = (decoder.was_faithful(), fps.or(decoder.fps()));
+            stream.schedule.on_decoded(encoded.captured, pictures.last().map(|(at, _)| *at));
+            Ok(pictures)
+        });
         let pictures = decoded.unwrap_or_else(|error| {
             if frame.intact {
                 warn!("cannot decode the video: {error}; asking for a key frame");

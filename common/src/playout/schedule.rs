@@ -26,6 +26,8 @@ pub struct Frame {
     pub frame: VideoFrame,
     /// This frame and all the frames that it depends on arrived complete.
     pub intact: bool,
+    /// Its stream gives only intact frames, so the decoder never has to conceal anything.
+    pub is_always_intact: bool,
     pub assembled: Time,
 }
 
@@ -136,6 +138,7 @@ mod tests {
                 track: 0,
                 frame: VideoFrame { captured: now, key, data: vec![0] },
                 intact: true,
+                is_always_intact: false,
                 assembled: now,
             });
             if let Some(frame) = (tick % 2 == 0).then(|| schedule.pop(now, None)).flatten() {

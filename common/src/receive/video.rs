@@ -209,6 +209,7 @@ impl VideoIn {
             track: self.track,
             frame: VideoFrame { captured, key, data },
             intact: self.intact,
+            is_always_intact: self.is_repaired_by_reference,
             assembled: now,
         })
     }

@@ -126,6 +126,7 @@ impl Browser {
             track,
             frame: VideoFrame { captured, key, data },
             intact: true,
+            is_always_intact: true,
             assembled: now,
         };
         if let Some((psnr, width)) = video.decoder.decode(number, &frame) {

@@ -46,7 +46,7 @@ pub enum Encoder {
 }
 
 pub enum Decoder {
-    Real(Clip, VideoDecoder, Converter),
+    Real(Clip, Box<VideoDecoder>, Converter),
     StandIn(Size),
 }
 
@@ -149,7 +149,7 @@ impl Decoder {
         match clip {
             Some(clip) => Self::Real(
                 clip.clone(),
-                VideoDecoder::deblocking(format.codec).expect("the decoder opens"),
+                VideoDecoder::deblocking(format.codec).expect("the decoder opens").into(),
                 Converter::default(),
             ),
             None => Self::StandIn(format.size),

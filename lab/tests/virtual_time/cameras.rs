@@ -158,7 +158,13 @@ fn b_frames_are_decoded_one_at_a_time_and_each_picture_is_ready_when_due() {
     let order = [0, 4, 2, 1, 3, 8, 6, 5, 7, 12, 10, 9, 11].map(|n| Time::ZERO + Span::ms(40 * n));
     for captured in order {
         let frame = VideoFrame { captured, key: false, data: vec![0] };
-        schedule.push(Frame { track: 0, frame, intact: true, assembled: Time::ZERO });
+        schedule.push(Frame {
+            track: 0,
+            frame,
+            intact: true,
+            is_always_intact: false,
+            assembled: Time::ZERO,
+        });
     }
     // The decoder holds two pictures back.
     let (mut held, mut leads) = (Vec::new(), Vec::new());

@@ -7,13 +7,16 @@ use ffmpeg_next::{Dictionary, Packet, decoder, frame};
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::limits::MAX_SIDE;
 use nowcam_common::payload::GapFiller;
-use nowcam_common::units::{Span, Time};
+use nowcam_common::units::{Size, Span, Time};
 
-use super::support;
+use super::video_encoder::threads_for;
+use super::{cores, support};
 use crate::raw::deblock::deblock;
 use crate::{Converter, Error, Geometry, Picture, Straightener};
 
 const MICROS: u32 = 1_000_000;
+/// A smaller picture decodes in about the time that it takes to wake another thread.
+const MIN_PARALLEL_PIXELS: usize = 400_000;
 /// The plausible frame rates. An MPEG-4 header may give its clock's tick rate instead of a frame
 /// rate.
 const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.1..=240.0;
@@ -45,13 +48,20 @@ struct BlockParameters {
 
 impl VideoDecoder {
     pub fn new(codec: VideoCodec) -> Result<Self, Error> {
-        Self::open(support(codec).id, false)
+        Self::open(support(codec).id, false, 1)
     }
 
     /// Like [`Self::new`], but adds a deblocking post-filter for a codec that has no in-loop
     /// filter.
     pub fn deblocking(codec: VideoCodec) -> Result<Self, Error> {
-        Self::open(support(codec).id, !support(codec).deblocks)
+        Self::open(support(codec).id, !support(codec).deblocks, 1)
+    }
+
+    /// Decodes a large picture's slices on several cores, and pins the calling thread to the rest. It conceals
+    /// no damage.
+    pub fn in_parallel(codec: VideoCodec, size: Size) -> Result<Self, Error> {
+        let threads = if size.pixels() < MIN_PARALLEL_PIXELS { 1 } else { threads_for(size) };
+        cores::apart(threads, || Self::open(support(codec).id, false, threads))
     }
 
     /// Opens a decoder for another program's stream, and applies the rotation and sample aspect
@@ -75,7 +85,7 @@ impl VideoDecoder {
     /// Opens a Motion JPEG decoder, for cameras. Many cameras omit the Huffman tables, and FFmpeg
     /// then uses the standard ones.
     pub fn mjpeg() -> Result<Self, Error> {
-        Self::open(Id::MJPEG, false)
+        Self::open(Id::MJPEG, false, 1)
     }
 
     /// Decodes one frame. Returns the pictures that are now ready, each with the capture time that
@@ -116,12 +126,15 @@ impl VideoDecoder {
         Ok(pictures)
     }
 
-    fn open(id: Id, deblocks: bool) -> Result<Self, Error> {
+    fn open(id: Id, deblocks: bool, threads: usize) -> Result<Self, Error> {
         crate::init();
         let found = decoder::find(id).ok_or_else(|| Error::MissingCodec(id.name().into()))?;
         let mut context = codec::Context::new_with_codec(found);
         // Frame threads would hold frames back, and slice threads turn concealment off.
-        context.set_threading(threading::Config::count(1));
+        context.set_threading(threading::Config {
+            kind: threading::Type::Slice,
+            ..threading::Config::count(threads)
+        });
         let mut options = Dictionary::new();
         options.set("max_pixels", &(MAX_SIDE * (MAX_SIDE + 64)).to_string());
         options.set("flags", "+output_corrupt");

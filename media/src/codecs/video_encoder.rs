@@ -107,6 +107,6 @@ impl VideoEncoder {
 }
 
 /// How many threads encode a picture of this size, the calling thread included.
-fn threads_for(size: Size) -> usize {
+pub(super) fn threads_for(size: Size) -> usize {
     (size.pixels() / PIXELS_A_THREAD).clamp(1, cores::count().min(MAX_THREADS))
 }

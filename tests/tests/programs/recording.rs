@@ -1,5 +1,7 @@
 //! `--record`.
 
+use std::time::Duration;
+
 use nowcam_tests::{Relay, Scene, wait_until};
 
 use crate::{AUDIO_CODECS, VIDEO_CODECS};
@@ -34,6 +36,38 @@ fn every_pair_of_codecs_records_at_both_ends_with_picture_and_sound_in_step() {
                     "{video} {audio}: {lags:?}"
                 );
             }
+        }
+    }
+}
+
+#[test]
+fn both_recordings_play_and_seek_after_outages_that_were_repaired_by_reference() {
+    let scene = Scene::default();
+    let relay = Relay::start(scene.port + 1, scene.port, None, 0.0);
+    // This size is decoded on several threads.
+    let mut sender =
+        scene.sender("--codec h264 --size 960x540 --fps 15 --record s.mp4 --stats s.json");
+    let mut receiver =
+        scene.start("nowcam-receiver 127.0.0.1:$P1 --no-window --record r.mp4 --stats r.json");
+    wait_until("three repairs", || {
+        scene.await_pictures("r.json", 1);
+        relay.cut_for(Duration::from_millis(300));
+        scene.stats("s.json").last().is_some_and(|it| it["reference_repairs"].as_u64() >= Some(3))
+    });
+    scene.await_pictures("r.json", 2);
+    assert_eq!(scene.stats("r.json").last().unwrap()["damaged_frames"], 0);
+    receiver.stop();
+    sender.stop();
+    for name in ["s.mp4", "r.mp4"] {
+        scene.media(name).assert_plays();
+        scene.media(name).assert_shows_pattern(20);
+        let times = scene.media(name).frame_times();
+        assert!(times.last() > Some(&4.0), "{name}: {times:?}");
+        for second in 1..4 {
+            let seek = format!(
+                "ffmpeg -v error -ss {second} -i {name} -frames:v 1 -an -vf scale=2:2 -pix_fmt gray -f rawvideo - 2>&1"
+            );
+            assert_eq!(scene.bytes(&seek).len(), 4, "{name} at {second} s");
         }
     }
 }
