@@ -39,6 +39,9 @@ pub struct Properties {
     pub adapts_effort: bool,
     /// Its encoder can predict from one of the last [`KEPT_FRAMES`] frames, in place of the very last.
     pub keeps_frames: bool,
+    /// Its quantizer may be this multiple of MPEG-4's for a picture that is still a little better, on a link that
+    /// stalls. The bytes that this saves are delay there.
+    pub stalling_factor: f64,
 }
 
 /// The H.264 profiles, from the one that every decoder has to the one that compresses best.
@@ -200,6 +203,7 @@ impl VideoCodec {
             quantizers: || (2..=31).map(f64::from).collect(),
             adapts_effort: false,
             keeps_frames: false,
+            stalling_factor: 1.0,
         };
         match self {
             Self::Mpeg4 => mpeg4,
@@ -209,6 +213,7 @@ impl VideoCodec {
                 quantizers: || (0..=30).map(|qp| 2.0 * 2f64.powf(f64::from(qp) / 6.0)).collect(),
                 adapts_effort: true,
                 keeps_frames: true,
+                stalling_factor: 1.3,
                 ..mpeg4
             },
         }

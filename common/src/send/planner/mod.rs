@@ -240,7 +240,10 @@ impl Planner {
             .map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
         let takes_all = key || self.prefer == Prefer::Picture;
         let quick_bytes = if takes_all { bytes } else { carried(quick_time).min(bytes) };
-        let (wire, bursty) = (GOOD_QUANTIZER, self.tuning.stalling_quantizer);
+        let (wire, bursty) = (
+            GOOD_QUANTIZER,
+            self.tuning.stalling_quantizer * self.format.codec.properties().stalling_factor,
+        );
         let plan = Plan::new(size, bytes, key);
         let cheap = if key { 0.0 } else { bytes + carried(MIN_EXCESS_TIME) };
         Some(Plan {
