@@ -13,6 +13,7 @@ use crate::profile::Profile;
 use crate::repair::{RESEND_WINDOW, retransmission_of};
 use crate::rtcp::{Message, SenderReport};
 use crate::rtp::{self, FrameTag, Packet};
+use crate::token_bucket::TokenBucket;
 use crate::transport::{
     Budget, PacketOutcome, Parcel, Priority, Purpose, SCARCE_SHARE, TrackId, Transport,
 };
@@ -25,6 +26,10 @@ use crate::wrap::unwrap16;
 const MAX_PACER_DELAY: Span = Span::ms(100);
 /// NACKs are ignored while this many bytes wait in the pacer.
 const MAX_BACKLOG: usize = 256 << 10;
+/// Answers to NACKs get this share of the rate, saved up for this long. On a link that has narrowed they
+/// would otherwise cause the loss that asks for more of them.
+const NACK_SHARE: f64 = 0.5;
+const NACK_BURST: Span = Span::ms(500);
 /// Up to this round trip a browser's NACK repairs a frame quickly enough. Then only the last packet is copied.
 const QUICK_NACK_RTT: Span = Span::ms(20);
 /// The first estimate of the share of the track's wire bytes that is encoded picture.
@@ -93,6 +98,7 @@ pub struct VideoOut {
     numbering: Numbering,
     repair_stream: Stream,
     full_intra_requests: Reporters<u8>,
+    nack_allowance: TokenBucket,
     /// Decaying sums of the encoded bytes, and of what they cost with headers, encryption and repair.
     picture_bytes: f64,
     wire_bytes: f64,
@@ -131,6 +137,7 @@ impl VideoOut {
             numbering,
             repair_stream: Stream::new(numbering, 3 * u32::from(id) + 2),
             full_intra_requests: Reporters::default(),
+            nack_allowance: TokenBucket::new(NACK_BURST),
             picture_bytes: FIRST_EFFICIENCY,
             wire_bytes: 1.0,
             sending: RateMeter::new(USE_WINDOW),
@@ -342,11 +349,14 @@ impl VideoOut {
             }
             // Without a retransmission stream in the SDP, the packet is simply sent again.
             Message::Nack { media, ref sequences } if media == ours && !profile.is_native => {
+                let rate = transport.budget(now).rate * NACK_SHARE;
                 for sequence in sequences {
                     let sequence = unwrap16(*sequence, self.stream.next_sequence());
                     if transport.queued_bytes() < MAX_BACKLOG
+                        && self.nack_allowance.ready_at() <= now
                         && let Some(packet) = self.repair.on_nack(now, sequence)
                     {
+                        self.nack_allowance.spend(now, rate.time_for(packet.payload.len() as f64));
                         resent += 1;
                         transport.push(self.parcel(Purpose::Resend(sequence), packet));
                     }

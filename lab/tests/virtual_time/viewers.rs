@@ -55,6 +55,16 @@ fn a_browser_on_a_lossy_link_gets_its_frames_by_resends_and_no_parity() {
 }
 
 #[test]
+fn a_browser_s_link_that_collapses_is_not_flooded_with_resends() {
+    for seed in 1..4 {
+        let link = Link { queue: Span::ms(200), ..Link::new(25, 4000.0).then(10, 90.0) };
+        let mut sim = with_browser(link, Setup::default(), seed);
+        let browser = score(sim.run_to(31.0), 0, 15.0, 30.0);
+        assert_within!(browser.sent_kbps, 20.0..135.0, seed);
+    }
+}
+
+#[test]
 fn a_browser_gets_the_first_camera_until_it_chooses_and_then_each_is_repaired_on_its_own_track() {
     let link = Link { loss: 0.02, ..Link::new(25, 2000.0) };
     let mut sim = with_browser(link, Setup::default().with_cameras(3), 1);
