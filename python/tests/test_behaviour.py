@@ -104,6 +104,6 @@ def test_every_flag_is_a_keyword(program, settings):
     text = subprocess.check_output([program, "--help"], text=True)
     flags = {name.replace("-", "_") for name in re.findall(r"(?m)^ {6}--([a-z-]+)", text)}
     assert (
-        flags - {"list_devices", "new_key", "allow", "web_link", "no_window", "drive"}
+        flags - {"list_devices", "new_key", "allow", "web_link", "window", "no_window", "drive"}
         == settings.__optional_keys__
     )

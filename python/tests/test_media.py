@@ -11,7 +11,7 @@ import pytest
 PATIENCE_S = 60
 
 
-def exchange(out, camera, *arguments, **keywords):
+def exchange(out, camera, /, *arguments, **keywords):
     """Pushes a picture until it comes out."""
     end = time.monotonic() + PATIENCE_S
     while time.monotonic() < end:
