@@ -34,8 +34,8 @@ pub struct Properties {
     pub largest: Size,
     /// The quantizers that it offers, finest first, on MPEG-4's scale.
     pub quantizers: fn() -> Vec<f64>,
-    /// Its encoder can change all of its extra effort between any two frames, and saves enough bytes by it
-    /// to make up for the time on all but the widest links. It can also do with less than the usual effort.
+    /// Its encoder can change all of its extra effort between any two frames. It can also do with less than
+    /// the usual effort.
     pub adapts_effort: bool,
     /// Its encoder can predict from one of the last [`KEPT_FRAMES`] frames, in place of the very last.
     pub keeps_frames: bool,

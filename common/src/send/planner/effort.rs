@@ -9,9 +9,6 @@ const SMALL_PIXELS: usize = 640 * 480;
 /// A larger picture gets the extra effort only if the RTT is at least this, so that encoding time
 /// does not dominate the delay on a short path.
 const LONG_RTT: Span = Span::ms(20);
-/// With a codec whose effort saves many bytes, a small picture gets it wherever a frame takes this long to
-/// pass the bottleneck. On a wider link, encoding time is most of the delay.
-const LONG_PASSAGE: Span = Span::ms(4);
 /// After this long without a need for extra effort, a key frame is forced to turn trellis
 /// quantization off.
 const PLENTY: Span = Span::secs(2);
@@ -32,8 +29,6 @@ pub struct Conditions {
     pub format: VideoFormat,
     /// The link, and not `--max-bitrate`, sets the rate.
     pub scarce: bool,
-    /// The time that a frame of the usual size takes at the bottleneck.
-    pub passage: Option<Span>,
     pub min_rtt: Option<Span>,
     /// The processor cannot keep up.
     pub is_loaded: bool,
@@ -60,13 +55,11 @@ impl EffortChoice {
     }
 
     pub fn choose(&mut self, now: Time, conditions: Conditions, key: bool) -> Effort {
-        let Conditions { format, scarce, passage, min_rtt, is_loaded } = conditions;
-        let (is_small, adapts) =
-            (format.size.pixels() <= SMALL_PIXELS, format.codec.properties().adapts_effort);
-        let worth_the_time = is_small || min_rtt.is_none_or(|rtt| rtt >= LONG_RTT);
-        let saves_time = adapts && is_small && passage.is_some_and(|it| it >= LONG_PASSAGE);
-        let thorough = (scarce && worth_the_time || saves_time) && !is_loaded;
-        if thorough && !adapts {
+        let Conditions { format, scarce, min_rtt, is_loaded } = conditions;
+        let worth_the_time =
+            format.size.pixels() <= SMALL_PIXELS || min_rtt.is_none_or(|rtt| rtt >= LONG_RTT);
+        let thorough = scarce && worth_the_time && !is_loaded;
+        if thorough && !format.codec.properties().adapts_effort {
             self.last_thorough = Some(now);
         }
         if key {
@@ -90,13 +83,7 @@ mod tests {
 
     fn conditions(height: usize, scarce: bool, rtt_ms: i64) -> Conditions {
         let format = VideoFormat::new(VideoCodec::Mpeg4, Size::new(height * 16 / 9, height), 30.0);
-        Conditions {
-            format,
-            scarce,
-            passage: None,
-            min_rtt: Some(Span::ms(rtt_ms)),
-            is_loaded: false,
-        }
+        Conditions { format, scarce, min_rtt: Some(Span::ms(rtt_ms)), is_loaded: false }
     }
 
     #[test]

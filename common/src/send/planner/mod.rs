@@ -206,7 +206,6 @@ impl Planner {
         let conditions = Conditions {
             format: VideoFormat { size, ..self.format },
             scarce: link.scarce,
-            passage: link.whole.capacity.map(|it| gap * (link.video_rate / it)),
             min_rtt: link.whole.min_rtt,
             is_loaded: self.load.lowers_effort(),
         };
