@@ -30,7 +30,8 @@ const MAX_BACKLOG: usize = 256 << 10;
 /// would otherwise cause the loss that asks for more of them.
 const NACK_SHARE: f64 = 0.5;
 const NACK_BURST: Span = Span::ms(500);
-/// Up to this round trip a browser's NACK repairs a frame quickly enough. Then only the last packet is copied.
+/// Up to this round trip a browser's NACK repairs a frame quickly enough. Then only the last third of its
+/// packets is copied, since a browser cannot notice that those are lost until more come.
 const QUICK_NACK_RTT: Span = Span::ms(20);
 /// The first estimate of the share of the track's wire bytes that is encoded picture.
 const FIRST_EFFICIENCY: f64 = 0.9;
@@ -288,7 +289,8 @@ impl VideoOut {
                 .then(|| (Purpose::Copy(first + index as i64), packet.clone()))
         });
         let is_near = transport.rtt.least().is_some_and(|it| it <= QUICK_NACK_RTT);
-        let copies: Vec<_> = copies.take(if is_near { 1 } else { usize::MAX }).collect();
+        let copies: Vec<_> =
+            copies.take(packets.len().div_ceil(if is_near { 3 } else { 1 })).collect();
         let all = self.repair.protect(now, (first, frame.captured), packets, |it| {
             if profile.is_native { parity_for(it) } else { 0 }
         });
