@@ -33,7 +33,7 @@ pub enum CameraState {
 pub struct Choice {
     /// Counts the viewer's choices from 1, so that one that has been overtaken changes nothing.
     pub number: u32,
-    /// No place comes twice, and there is at least one.
+    /// No place comes twice. Only a hub chooses none.
     pub tracks: Vec<usize>,
 }
 
@@ -100,7 +100,8 @@ impl Choice {
         for track in places.iter().map(|it| usize::from(*it)) {
             tracks.extend((track < MAX_CAMERAS && !tracks.contains(&track)).then_some(track));
         }
-        (!tracks.is_empty()).then(|| Self { number: u32::from_be_bytes(*number), tracks })
+        let is_valid = places.is_empty() || !tracks.is_empty();
+        is_valid.then(|| Self { number: u32::from_be_bytes(*number), tracks })
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {

@@ -9,6 +9,7 @@ pub mod connection;
 pub mod data;
 pub mod drive;
 pub mod encoders;
+pub mod hub;
 pub mod limits;
 pub mod named;
 pub mod payload;

@@ -53,6 +53,12 @@ impl Profile {
         let mtu = peer.mtu.map_or(mtu, |found| found.min(mtu));
         let profile = match (peer.webrtc, &peer.key) {
             (Some(webrtc), _) => Self::webrtc(webrtc, mtu),
+            (None, Some(_)) if peer.capabilities.has(Capabilities::HUB) => Self {
+                videos: MAX_CAMERAS,
+                video_codec: Some(VideoCodec::H264),
+                audio_format: Some(AudioFormat::plain(AudioCodec::Opus)),
+                ..Self::native(suite, mtu)
+            },
             (None, Some(_)) if peer.capabilities.has(Capabilities::CAMERAS) => {
                 Self { videos: MAX_CAMERAS, ..Self::native(suite, mtu) }
             }
@@ -122,7 +128,7 @@ impl Profile {
         EncoderSettings {
             format: VideoFormat { codec: self.video_codec.unwrap_or(format.codec), ..format },
             // Browsers decode no frame of which a part is missing, so short slices would only cost bytes.
-            slice_bytes: (self.protection != Protection::Srtp || self.needs_small_slices)
+            slice_bytes: (self.video_codec.is_none() || self.needs_small_slices)
                 .then(|| self.payload_bytes()),
             needs_small_slices: self.needs_small_slices,
             profile: self.h264_profile,

@@ -102,9 +102,10 @@ impl From<Duration> for Span {
 impl FromStr for Span {
     type Err = String;
 
-    /// Reads `90`, `90s`, `15m` or `2h`.
+    /// Reads `90`, `90s`, `15m`, `2h` or `7d`.
     fn from_str(text: &str) -> Result<Self, String> {
-        let units = [("ms", 1e-3), ("s", 1.0), ("min", 60.0), ("m", 60.0), ("h", 3600.0)];
+        let units =
+            [("ms", 1e-3), ("s", 1.0), ("min", 60.0), ("m", 60.0), ("h", 3600.0), ("d", 86400.0)];
         positive_with_unit(text, &units)
             .map(Self::from_secs)
             .ok_or_else(|| "expected a time above zero, such as 90, 90s, 15m or 2h".into())

@@ -16,7 +16,7 @@ pub mod speaker;
 
 pub use codecs::{
     AudioDecoder, AudioEncoder, CodedBlock, Muxer, MuxerPacket, VideoDecoder, VideoEncoder,
-    VideoTrack, unsliced,
+    VideoTrack, jpeg, unsliced,
 };
 pub use ffmpeg::{Error, init};
 pub use frame_rate::fps_ratio;

@@ -156,6 +156,14 @@ pub fn load(path: &Path) -> Result<Vec<Key>, Error> {
     Ok(keys)
 }
 
+/// Like [`load`], for a program that may start before its first key has been made.
+pub fn load_any(path: &Path) -> Result<Vec<Key>, Error> {
+    match load(path) {
+        Err(Error::Missing(_) | Error::Syntax(_, SyntaxError::Empty)) => Ok(Vec::new()),
+        other => other,
+    }
+}
+
 pub(super) fn warn_of_line(path: &Path, error: &SyntaxError) {
     warn!("a line of the key file {} opens nothing: {error}", path.display());
 }

@@ -34,7 +34,7 @@ pub struct Feed {
     pub cameras: CameraFeed,
     pub audio_format: Option<AudioFormat>,
     pub audio_health: Option<Arc<Health>>,
-    /// Set while a WebRTC peer is there, which needs the sound in Opus.
+    /// Set while a WebRTC peer or a hub is there, which needs the sound in Opus.
     pub wants_opus: Arc<AtomicBool>,
     sounds: Queue<(AudioCodec, SoundVersions)>,
     sound_end: Mailbox<Result<(), capture::Error>>,
@@ -76,11 +76,12 @@ impl Feed {
         if let Some((source, encoder)) = audio.zip(encoder) {
             let mut thread = SoundThread::new(source, encoder);
             (thread.echo, thread.recording) = (echo, recordings[0].clone());
-            if config.uses_webrtc() && config.audio_codec != AudioCodec::Opus {
-                thread.second = Some((
-                    SoundEncoder::new(AudioCodec::Opus, bitrate)?,
-                    Arc::clone(&feed.wants_opus),
-                ));
+            if config.audio_codec != AudioCodec::Opus {
+                // Only a browser or a hub needs it, and a sender that has neither works without.
+                thread.second = match SoundEncoder::new(AudioCodec::Opus, bitrate) {
+                    Err(error) if config.uses_webrtc() => return Err(error.into()),
+                    opus => opus.ok().map(|it| (it, Arc::clone(&feed.wants_opus))),
+                };
             }
             feed.sounds = thread.frames.clone();
             let (end, alone, events) = (feed.sound_end.clone(), videos.is_empty(), events.clone());

@@ -7,7 +7,7 @@ use nowcam_common::text::excerpt;
 use nowcam_host::Mailbox;
 use nowcam_net::HostPort;
 use nowcam_net::key_file;
-use nowcam_web::{Error, OfferedTracks, qr_code};
+use nowcam_web::{Error, OfferedTracks, Offering, qr_code, tls};
 use tracing::{info, warn};
 
 pub use nowcam_web::Gateway;
@@ -17,17 +17,19 @@ use crate::setup::{ensure_key_file, own_name};
 use crate::web_config::Web;
 
 pub fn open(config: &Config, keys: Mailbox<Vec<Key>>, has_sound: bool) -> Result<Gateway, Failure> {
-    let offered = OfferedTracks { video: config.has_video(), sound: has_sound };
-    let mut gateway = Gateway::new(offered);
+    let tracks = OfferedTracks { video: config.has_video(), sound: has_sound };
+    let cameras = config.camera_settings()?.into_iter().map(|it| it.name).collect();
+    let (mut gateway, offering) = (Gateway::default(), Offering { tracks, cameras, robot: None });
     if let Some(web) = &config.web {
-        let cameras = Vec::from_iter(config.camera_settings()?.into_iter().map(|it| it.name));
-        gateway.serve(web.listen, web.tls.as_ref(), keys.clone(), &cameras).map_err(failure)?;
+        let tls = web.tls.as_ref().map(|(chain, key)| tls::from_files(chain, key));
+        let tls = tls.transpose().map_err(failure)?;
+        gateway.serve(web.listen, tls, keys.clone(), offering.clone()).map_err(failure)?;
         keys.peek().unwrap_or_default().first().into_iter().for_each(|key| web.announce(key));
         config.browser_obstacles(web).for_each(|obstacle| warn!("{obstacle}"));
     }
     if let Some(whip) = &config.whip {
         gateway
-            .publish(&whip.url, whip.token_file.as_deref(), &config.link.via)
+            .publish(&whip.url, whip.token_file.as_deref(), &config.link.via, offering)
             .map_err(failure)?;
     }
     Ok(gateway)
@@ -139,7 +141,7 @@ fn failure(error: Error) -> Failure {
     match error {
         Error::Net(error) => error.into(),
         Error::PortInUse(_) => Failure::new(Cause::PortInUse, error),
-        Error::Listen(..) => Failure::new(Cause::Network, error),
+        Error::Listen(..) | Error::PortForbidden(_) => Failure::new(Cause::Network, error),
         Error::Certificate(..) | Error::TokenFile(..) => Failure::new(Cause::KeyFile, error),
         Error::Url(_) => Failure::new(Cause::InvalidConfig, error),
     }

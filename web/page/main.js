@@ -48,6 +48,7 @@ function showNotice() {
   showText("name", robot.name ?? "");
   showText("camera", robot.cameras.length > 1 ? name : "");
   showBadge("camera-badge", robot.cameraError);
+  showText("detour", robot.detour);
   const title = robot.name ? `${robot.name} – nowcam` : "nowcam";
   if (document.title !== title) document.title = title;
 }

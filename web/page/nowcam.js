@@ -7,7 +7,7 @@ import { cameraOf, senderIsSilent } from "./nowcam/condition.js";
 import { Drive } from "./nowcam/drive.js";
 import { isStale } from "./nowcam/keyboard.js";
 import { Post } from "./nowcam/post.js";
-import { unknownCameras, unknownGamepad, whyNotAllowed, whyNotDriving } from "./nowcam/reasons.js";
+import { unknownCameras, unknownGamepad, whatHolds, whyNotAllowed, whyNotDriving } from "./nowcam/reasons.js";
 import { Screens } from "./nowcam/screens.js";
 import { Session } from "./nowcam/session.js";
 import { Talk } from "./nowcam/talk.js";
@@ -15,7 +15,7 @@ import { Telemetry } from "./nowcam/telemetry.js";
 
 const REFRESH_INTERVAL = 100;
 
-/** Connects, and again whenever the connection ends. @param {string | URL} link From `nowcam-sender --web-link`. @param {{cameras?: string[]}} [options] */
+/** Connects, and again whenever the connection ends. @param {string | URL} link From `--web-link` of the sender or the hub. @param {{cameras?: string[]}} [options] */
 export function connect(link, options = {}) {
   return new Robot(addressOf(link), options.cameras);
 }
@@ -80,6 +80,11 @@ export class Robot extends EventTarget {
   get cameraError() {
     const { names, unknown } = this.#choice;
     return unknownCameras([...unknown, ...this.#screens.wanted.filter((it) => names.length > 0 && !names.includes(it))], names);
+  }
+
+  /** Says what costs the stream delay or sharpness on its way, or is empty. */
+  get detour() {
+    return whatHolds(this.#session.status, Boolean(this.#session.connection?.meter.isTcp));
   }
 
   /** The newest message of the channel `status`, as lines of text. */

@@ -2,7 +2,7 @@
 //! further six would hold up the first picture by a round trip.
 //!
 //! It takes our own modules, and knows only the forms that they use: `import { a, b } from "./x.js";` and
-//! `export class|function|const NAME`, each at the start of a line, and no string that spans lines.
+//! `export class|[async] function|const NAME`, each at the start of a line, and no string that spans lines.
 
 /// A module's file name and text.
 pub type Module<'a> = (&'a str, &'a str);
@@ -26,7 +26,9 @@ pub fn bundle(modules: &[Module]) -> String {
                 continue;
             }
             let exported = line.strip_prefix("export ");
-            exports.extend(exported.and_then(|it| it.split([' ', '(']).nth(1)));
+            exports.extend(
+                exported.and_then(|it| it.trim_start_matches("async ").split([' ', '(']).nth(1)),
+            );
             code.extend([exported.unwrap_or(line).trim(), "\n"]);
         }
         let exports = exports.join(", ");

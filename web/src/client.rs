@@ -21,9 +21,7 @@ use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
 use tokio_rustls::rustls::pki_types::ServerName;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use crate::negotiation::MAX_SDP_BYTES;
 
@@ -154,12 +152,7 @@ async fn request_once(
     if !url.is_https() {
         return exchange(stream, request, url).await;
     }
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    let config = ClientConfig::builder_with_provider(default_provider().into())
-        .with_safe_default_protocol_versions()?;
-    let tls =
-        TlsConnector::from(Arc::new(config.with_root_certificates(roots).with_no_client_auth()));
+    let tls = TlsConnector::from(Arc::new(crate::tls::client()));
     exchange(tls.connect(ServerName::try_from(url.server().host)?, stream).await?, request, url)
         .await
 }

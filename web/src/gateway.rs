@@ -2,12 +2,12 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 use std::task::Poll;
 use std::thread::JoinHandle;
 
-use nowcam_common::cameras::CameraName;
-use nowcam_common::secure::{CloseReason, Endpoint, Guest, Identity, Key, PeerId};
+use nowcam_common::secure::{CloseReason, Endpoint, Guest, Identity, Key, KeyName, PeerId};
 use nowcam_common::transport::Outgoing;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, Queue, join_within, ntp_origin};
@@ -15,9 +15,12 @@ use nowcam_net::{Event, Incoming, ListenAddress, Socket, Via};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use crate::negotiation::OfferedTracks;
 use crate::peer::{Epoch, PeerEvent, WebRtcPeer};
 use crate::request::{Request, SessionId};
+use crate::server::Texts;
+use crate::site::{Offering, Site, StatusCode};
+use crate::tcp::{Streams, is_tcp};
+use crate::tls::ServerConfig;
 use crate::whep::WhepServer;
 use crate::whip::WhipClient;
 use crate::{Error, server, spawn_task};
@@ -31,9 +34,7 @@ const BATCH: usize = 64;
 const STOPPING_TIME: Span = Span::secs(3);
 
 pub struct Gateway {
-    offered: OfferedTracks,
-    /// By [`Signalling::socket`].
-    sockets: [Option<Socket>; 2],
+    ports: Ports,
     /// The oldest is first.
     peers: Vec<GatewayPeer>,
     requests: Queue<Request>,
@@ -41,9 +42,23 @@ pub struct Gateway {
     waiting: Option<Request>,
     /// Sockets and timers are seen to once after each wait.
     has_waited: bool,
-    /// It is closed to end the threads.
+    threads: Vec<Thread>,
+}
+
+/// Where WHEP players send their media: UDP and TCP, both with the page's port number.
+#[derive(Default)]
+struct Ports {
+    udp: Option<Socket>,
+    tcp: Streams,
+}
+
+/// A server, or a client that publishes.
+struct Thread {
+    /// Whose stream it publishes, at a hub.
+    robot: Option<KeyName>,
+    /// It is closed to end the thread.
     stop: Mailbox<()>,
-    threads: Vec<JoinHandle<()>>,
+    handle: JoinHandle<()>,
 }
 
 struct GatewayPeer {
@@ -56,36 +71,41 @@ struct GatewayPeer {
 /// How a peer's session was set up.
 enum Signalling {
     Whep(SessionId, Guest),
-    Whip(oneshot::Sender<bool>),
+    Whip { robot: Option<KeyName>, socket: Socket, ended: oneshot::Sender<bool> },
+}
+
+impl Default for Gateway {
+    fn default() -> Self {
+        let (ports, peers, waiting, has_waited, threads) = Default::default();
+        Self { ports, peers, requests: Queue::new(MAX_REQUESTS), waiting, has_waited, threads }
+    }
 }
 
 impl Gateway {
-    pub fn new(offered: OfferedTracks) -> Self {
-        Self {
-            offered,
-            sockets: [None, None],
-            peers: Vec::new(),
-            requests: Queue::new(MAX_REQUESTS),
-            waiting: None,
-            has_waited: false,
-            stop: Mailbox::default(),
-            threads: Vec::new(),
-        }
-    }
-
-    /// Serves the page and WHEP. `tls` is the files of a certificate chain and of its key.
+    /// Serves the page and WHEP to the holders of tokens that are made from `keys`.
     pub fn serve(
         &mut self,
         address: SocketAddr,
-        tls: Option<&(PathBuf, PathBuf)>,
+        tls: Option<ServerConfig>,
         keys: Mailbox<Vec<Key>>,
-        cameras: &[CameraName],
+        site: impl Site,
     ) -> Result<(), Error> {
-        let tls = tls.map(|(chain, key)| server::tls(chain, key)).transpose()?;
-        self.sockets[0] = Some(Socket::bind(address)?);
-        let (listener, stop) = (server::listen(address)?, self.stop.clone());
-        let site = WhepServer::new(address, keys, self.offered, cameras, self.requests.clone());
-        self.threads.push(spawn_task("http", || server::run(listener, tls, site, stop)));
+        let listener = server::listen(address)?;
+        self.ports.udp = Some(Socket::bind(address)?);
+        let service = WhepServer::new(address, keys, Box::new(site), self.requests.clone());
+        let tls = tls.map(|it| Arc::new(it).into());
+        self.spawn("http", None, |stop| server::run(listener, tls, service, stop));
+        Ok(())
+    }
+
+    /// Serves plain HTTP on another port, with the status and the text that `answer` has for each path.
+    pub fn serve_texts(
+        &mut self,
+        address: SocketAddr,
+        answer: impl Fn(&str) -> (StatusCode, String) + Send + Sync + 'static,
+    ) -> Result<(), Error> {
+        let listener = server::listen(address)?;
+        self.spawn("texts", None, |stop| server::run(listener, None, Texts(answer), stop));
         Ok(())
     }
 
@@ -95,24 +115,36 @@ impl Gateway {
         url: &str,
         token_file: Option<&Path>,
         vias: &[Via],
+        offering: Offering,
     ) -> Result<(), Error> {
-        let port = self.sockets[1].insert(Socket::bind(ListenAddress::any(0).0)?).port();
-        let publisher =
-            WhipClient::new(url, token_file, vias, port, self.offered, self.requests.clone())?;
-        let stop = self.stop.clone();
-        self.threads.push(spawn_task("whip", || publisher.run(stop)));
+        let robot = offering.robot.clone();
+        let client = WhipClient::new(url, token_file, vias, offering, self.requests.clone())?;
+        self.spawn("whip", robot, |stop| client.run(stop));
         Ok(())
+    }
+
+    /// Stops publishing a hub's robot.
+    pub fn withdraw(&mut self, robot: &KeyName) {
+        self.threads.retain(|it| !it.handle.is_finished());
+        let its_threads = self.threads.iter().filter(|it| it.robot.as_ref() == Some(robot));
+        its_threads.for_each(|it| it.stop.close());
+        for entry in &mut self.peers {
+            if matches!(&entry.signalling, Signalling::Whip { robot: Some(its), .. } if its == robot)
+            {
+                entry.peer.end(CloseReason::Stopped);
+            }
+        }
     }
 
     /// Waits until [`Self::poll`] may have something. Safe to cancel.
     pub async fn ready(&mut self) {
         self.has_waited = true;
-        let deadline =
-            self.peers.iter().map(|entry| entry.peer.deadline()).fold(Time::NEVER, Time::min);
+        let deadlines = self.peers.iter().map(|entry| entry.peer.deadline());
+        let deadline = deadlines.fold(self.ports.tcp.deadline(), Time::min);
         let readable = poll_fn(|context| {
-            let any =
-                self.sockets.iter().flatten().any(|socket| socket.poll_ready(context).is_ready());
-            if any { Poll::Ready(()) } else { Poll::Pending }
+            let own = self.peers.iter().filter_map(|it| it.signalling.socket());
+            let any = own.chain(&self.ports.udp).any(|it| it.poll_ready(context).is_ready());
+            if any { Poll::Ready(()) } else { self.ports.tcp.poll_ready(context) }
         });
         tokio::select! {
             () = readable => {}
@@ -185,46 +217,59 @@ impl Gateway {
     }
 
     pub fn send(&mut self, now: Time, peer: PeerId, packet: &Outgoing) {
-        if let Some(entry) = self.peers.iter_mut().find(|it| it.id == Some(peer))
-            && let Some(socket) = &self.sockets[entry.signalling.socket()]
-        {
+        if let Some(entry) = self.peers.iter_mut().find(|it| it.id == Some(peer)) {
             entry.peer.send(now, packet);
-            flush(&mut entry.peer, socket);
+            entry.flush(now, &mut self.ports);
         }
     }
 
-    /// Tells the peers that this end is stopping, and deletes the session at a WHIP server.
+    /// Tells the peers that this end is stopping, and deletes the sessions at WHIP servers.
     pub fn close(mut self) {
-        self.stop.close();
+        let end = Time::now() + STOPPING_TIME;
+        self.threads.iter().for_each(|it| it.stop.close());
         for thread in self.threads.drain(..) {
-            join_within(thread, STOPPING_TIME);
+            join_within(thread.handle, end - Time::now());
         }
         while !self.peers.is_empty() {
             self.remove(0, CloseReason::Stopped);
         }
     }
 
+    fn spawn<F: Future<Output = ()>>(
+        &mut self,
+        name: &str,
+        robot: Option<KeyName>,
+        task: impl FnOnce(Mailbox<()>) -> F + Send + 'static,
+    ) {
+        let stop = Mailbox::default();
+        let its_stop = stop.clone();
+        self.threads.push(Thread { robot, stop, handle: spawn_task(name, || task(its_stop)) });
+    }
+
     fn receive(&mut self) {
-        for (index, socket) in self.sockets.iter_mut().enumerate() {
-            let Some(socket) = socket else { continue };
-            let mut peers: Vec<_> =
-                self.peers.iter_mut().filter(|it| it.signalling.socket() == index).collect();
-            for _ in 0..BATCH {
-                let Some(datagram) = socket.receive() else { break };
-                let (arrived, path, bytes) =
-                    (datagram.arrived, datagram.path, datagram.bytes.to_vec());
-                // A new session may have the port of one that has not timed out yet, so the newest is first.
-                for GatewayPeer { peer, .. } in peers.iter_mut().rev() {
-                    if peer.receive(arrived, path, &bytes) {
-                        flush(peer, socket);
-                        break;
-                    }
+        // A new session may have the port of one that has not timed out yet, so the newest is first.
+        let mut give = |arrived, path, bytes: &[u8]| {
+            let players = self.peers.iter_mut().filter(|it| it.signalling.socket().is_none());
+            players.rev().any(|it| it.peer.receive(arrived, path, bytes))
+        };
+        for _ in 0..BATCH {
+            let Some(it) = self.ports.udp.as_mut().and_then(Socket::receive) else { break };
+            give(it.arrived, it.path, it.bytes);
+        }
+        let now = Time::now();
+        self.ports.tcp.exchange(now, |path, bytes| give(now, path, bytes));
+        for entry in &mut self.peers {
+            if let Signalling::Whip { socket, ended, .. } = &mut entry.signalling {
+                for _ in 0..BATCH {
+                    let Some(it) = socket.receive() else { break };
+                    entry.peer.receive(it.arrived, it.path, it.bytes);
+                }
+                if ended.is_closed() {
+                    entry.peer.end(CloseReason::Stopped);
                 }
             }
-            for GatewayPeer { peer, .. } in peers {
-                peer.tick(Time::now());
-                flush(peer, socket);
-            }
+            entry.peer.tick(now);
+            entry.flush(now, &mut self.ports);
         }
     }
 
@@ -245,24 +290,25 @@ impl Gateway {
                 }
                 _ = reply.send(verdict);
             }
-            Request::Publish { peer, port, interface, ended } => {
-                // The old socket has the port, and may belong to another interface or to one that is gone.
-                self.sockets[1] = None;
-                match Socket::bind_on(ListenAddress::any(port).0, interface.as_deref()) {
+            Request::Publish { peer, robot, port, interface, ended } => {
+                let number = port.local_addr().map_or(0, |it| it.port());
+                drop(port);
+                match Socket::bind_on(ListenAddress::any(number).0, interface.as_deref()) {
                     Ok(socket) => {
-                        self.sockets[1] = Some(socket);
-                        self.peers.push(entry(*peer, Signalling::Whip(ended)));
+                        self.peers.push(entry(*peer, Signalling::Whip { robot, socket, ended }))
                     }
                     Err(error) => warn!("{error}"),
                 }
             }
-            Request::Leave { id, reply } => {
+            Request::Session { id, ends, reply } => {
                 let found = self
                     .peers
                     .iter_mut()
                     .find(|it| matches!(it.signalling, Signalling::Whep(its, _) if its == id));
-                _ = reply.send(found.map(|entry| entry.peer.end(CloseReason::Stopped)).is_some());
+                _ = reply.send(found.is_some());
+                found.filter(|_| ends).into_iter().for_each(|it| it.peer.end(CloseReason::Stopped));
             }
+            Request::Stream(stream, remote) => self.ports.tcp.add(now, stream, remote),
         }
     }
 
@@ -288,13 +334,11 @@ impl Gateway {
     }
 
     fn remove(&mut self, index: usize, reason: CloseReason) {
-        let GatewayPeer { mut peer, signalling, id } = self.peers.remove(index);
-        if let Some(socket) = &self.sockets[signalling.socket()] {
-            peer.close(Time::now(), reason);
-            flush(&mut peer, socket);
-        }
-        if let Signalling::Whip(ended) = signalling {
-            _ = ended.send(id.is_some());
+        let (now, mut entry) = (Time::now(), self.peers.remove(index));
+        entry.peer.close(now, reason);
+        entry.flush(now, &mut self.ports);
+        if let Signalling::Whip { ended, .. } = entry.signalling {
+            _ = ended.send(entry.id.is_some());
         }
     }
 }
@@ -322,25 +366,35 @@ impl GatewayPeer {
 
     fn server_identity(&self) -> Identity {
         let address = self.peer.address().unwrap_or(ListenAddress::any(0).0);
-        Identity { webrtc: Some(self.peer.negotiated()), ..Identity::keyless(address) }
+        let name = if let Signalling::Whip { robot, .. } = &self.signalling {
+            robot.clone()
+        } else {
+            None
+        };
+        Identity { name, webrtc: Some(self.peer.negotiated()), ..Identity::keyless(address) }
+    }
+
+    /// A datagram that the host cannot send now is lost, as it might be on the way.
+    fn flush(&mut self, now: Time, ports: &mut Ports) {
+        while let Some((path, datagram)) = self.peer.poll_datagram() {
+            if is_tcp(path) {
+                ports.tcp.send(now, path.remote, &datagram);
+            } else if let Some(socket) = self.signalling.socket().or(ports.udp.as_ref()) {
+                drop(socket.send(path, &datagram));
+            }
+        }
     }
 }
 
 impl Drop for Gateway {
     fn drop(&mut self) {
-        self.stop.close();
+        self.threads.iter().for_each(|it| it.stop.close());
     }
 }
 
 impl Signalling {
-    fn socket(&self) -> usize {
-        usize::from(matches!(self, Self::Whip(_)))
-    }
-}
-
-/// A datagram that the host cannot send now is lost, as it might be on the way.
-fn flush(peer: &mut WebRtcPeer, socket: &Socket) {
-    while let Some((path, datagram)) = peer.poll_datagram() {
-        drop(socket.send(path, &datagram));
+    /// The socket that the session has to itself.
+    fn socket(&self) -> Option<&Socket> {
+        if let Self::Whip { socket, .. } = self { Some(socket) } else { None }
     }
 }

@@ -10,6 +10,7 @@ use nowcam_common::transport::WebRtc;
 use str0m::change::{SdpAnswer, SdpOffer, SdpPendingOffer};
 use str0m::format::{Codec, PayloadParams};
 use str0m::media::{Direction, Media, MediaKind, Mid, Pt};
+use str0m::net::TcpType;
 use str0m::rtp::Extension;
 use str0m::{Candidate, Rtc, RtcConfig};
 
@@ -34,6 +35,8 @@ const MAX_SERVER_CANDIDATES: usize = 32;
 /// A player's address is given up after this many unanswered checks, which are at most this far apart.
 /// So a player whose NAT gives it a new port is followed within 5 s, before its session times out.
 const CHECKS: (usize, Duration) = (6, Duration::from_secs(1));
+/// A browser connects to each of our TCP candidates from each of its interfaces. There are this many in each IP version.
+const MAX_TCP_CANDIDATES: usize = 4;
 const PLAYOUT_DELAY_ID: u8 = 5;
 
 /// Which streams the sender has.
@@ -68,11 +71,11 @@ pub(crate) struct Offer {
     pending: SdpPendingOffer,
 }
 
-/// Answers a WHEP player's offer, with these addresses as our candidates. The error is for the player.
+/// Answers a WHEP player's offer, with these addresses as our candidates, and with TCP at them if asked. The error is for the player.
 pub fn answer(
     now: Instant,
     offer: &str,
-    addresses: Vec<SocketAddr>,
+    (addresses, with_tcp): (Vec<SocketAddr>, bool),
     offered: OfferedTracks,
 ) -> Result<(NegotiatedSession, String), String> {
     // We learn the player's address from its checks. So its candidates, which are mostly `.local` names,
@@ -92,6 +95,14 @@ pub fn answer(
         config.set_max_stun_retransmits(CHECKS.0);
         config.set_max_stun_rto(CHECKS.1);
         let (mut rtc, addresses) = build(now, config, &PROFILES, true, addresses);
+        for is_ipv4 in [true, false].into_iter().filter(|_| with_tcp) {
+            for address in
+                addresses.iter().filter(|it| it.is_ipv4() == is_ipv4).take(MAX_TCP_CANDIDATES)
+            {
+                let passive = Candidate::builder().tcp().host(*address).tcptype(TcpType::Passive);
+                passive.build().into_iter().for_each(|it| _ = rtc.add_local_candidate(it));
+            }
+        }
         let answer = rtc
             .sdp_api()
             .accept_offer(offer)
@@ -268,7 +279,7 @@ mod tests {
 
     fn agreed(offer: &str) -> NegotiatedSession {
         let addresses = vec![([192, 0, 2, 1], 8080).into()];
-        answer(Instant::now(), offer, addresses, OfferedTracks { video: true, sound: true })
+        answer(Instant::now(), offer, (addresses, true), OfferedTracks { video: true, sound: true })
             .unwrap()
             .0
     }

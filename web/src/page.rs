@@ -11,6 +11,7 @@ macro_rules! modules {
     };
 }
 
+const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript";
 /// The parts of `/nowcam.js`, each after those that it imports.
 const PARTS: &[Module] = &modules!("nowcam/":
@@ -21,6 +22,9 @@ const PARTS: &[Module] = &modules!("nowcam/":
 const ENTRY: &[Module] = &modules!("": "nowcam");
 /// The parts of the page's own script.
 const MAIN: &[Module] = &modules!("": "elements" "tiles" "main");
+/// The parts of the script of a hub's front page.
+const ADDRESS: &[Module] = &modules!("nowcam/": "address");
+const FRONT: &[Module] = &modules!("": "elements" "front");
 
 pub struct File {
     pub path: &'static str,
@@ -31,9 +35,9 @@ pub struct File {
     pub deflated: Bytes,
 }
 
-/// The files of a sender that has this many cameras.
-pub fn files(cameras: usize) -> Vec<File> {
-    let served = format!("SERVED_CAMERAS = {};", cameras.max(1));
+/// The files of a sender that has this many cameras, or with `None` of a hub.
+pub fn files(cameras: Option<usize>) -> Vec<File> {
+    let served = format!("SERVED_CAMERAS = {};", cameras.unwrap_or(1).max(1));
     let module = bundle(&[PARTS, ENTRY].concat()).replacen("SERVED_CAMERAS = 1;", &served, 1);
     let file = |path, kind, text: &str| File {
         path,
@@ -41,13 +45,23 @@ pub fn files(cameras: usize) -> Vec<File> {
         body: text.to_owned().into(),
         deflated: compress_to_vec_zlib(text.as_bytes(), 6).into(),
     };
-    vec![
-        file("/", "text/html; charset=utf-8", include_str!("../page/index.html")),
+    let viewer = |path| file(path, HTML, include_str!("../page/index.html"));
+    let mut files = match cameras {
+        Some(_) => vec![viewer("/")],
+        None => vec![
+            viewer("/watch"),
+            file("/", HTML, include_str!("../page/front.html")),
+            file("/front.css", "text/css", include_str!("../page/front.css")),
+            file("/front.js", SCRIPT, &bundle(&[ADDRESS, FRONT].concat())),
+        ],
+    };
+    files.extend([
         file("/style.css", "text/css", include_str!("../page/style.css")),
         file("/start.js", SCRIPT, include_str!("../page/start.js")),
         file("/main.js", SCRIPT, &bundle(MAIN)),
         file("/nowcam.js", SCRIPT, &module),
-    ]
+    ]);
+    files
 }
 
 #[cfg(test)]
@@ -56,7 +70,7 @@ mod tests {
 
     #[test]
     fn the_module_is_one_file_that_knows_the_number_of_cameras() {
-        let module = files(3).pop().unwrap().body;
+        let module = files(Some(3)).pop().unwrap().body;
         let module = str::from_utf8(&module).unwrap();
         assert!(!module.contains("import "), "a part is missing, or comes too late");
         assert!(module.contains("SERVED_CAMERAS = 3;"));

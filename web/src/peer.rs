@@ -23,6 +23,7 @@ use str0m::{Event, Input, Output, RtcError};
 use crate::feedback::FeedbackTranslator;
 use crate::negotiation::{NegotiatedSession, contain_panic};
 use crate::stream::Stream;
+use crate::tcp::{self, is_tcp};
 
 /// Browsers check their path every 2.5 s, so one that is silent for this long has gone.
 const SILENCE: Span = Span::secs(7);
@@ -66,9 +67,10 @@ pub struct WebRtcPeer {
     datagrams: VecDeque<(Path, Vec<u8>)>,
     is_connected: bool,
     ended: Option<CloseReason>,
-    address: Option<SocketAddr>,
-    /// Each address that the peer has sent from, with the one of ours that it last sent to.
-    paths: BTreeMap<SocketAddr, Path>,
+    /// Where the media goes.
+    path: Option<Path>,
+    /// Each address that the peer has sent from, and whether by TCP, with the one of ours that it last sent to.
+    paths: BTreeMap<(SocketAddr, bool), Path>,
     gives_up_at: Time,
     deadline: Time,
     channel: Option<ChannelId>,
@@ -102,7 +104,7 @@ impl WebRtcPeer {
             datagrams: VecDeque::new(),
             is_connected: false,
             ended: None,
-            address: None,
+            path: None,
             paths: BTreeMap::new(),
             gives_up_at: now + CONNECTING_TIME,
             deadline: now,
@@ -118,7 +120,7 @@ impl WebRtcPeer {
 
     /// Where the media goes. ICE has proved that the peer receives there.
     pub fn address(&self) -> Option<SocketAddr> {
-        self.address
+        self.path.map(|it| it.remote)
     }
 
     /// Why the session is over, if it is. All that is left then is [`Self::close`].
@@ -148,7 +150,7 @@ impl WebRtcPeer {
             self.ended.get_or_insert(CloseReason::Silent);
         } else if now >= self.deadline {
             self.run(now, |peer| {
-                if let Some(from) = peer.address.filter(|_| !peer.is_connected) {
+                if let Some(from) = peer.path.filter(|_| !peer.is_connected) {
                     let nudge = peer.input(now, from, &DTLS_NUDGE);
                     drop(nudge.map(|input| peer.session.rtc.handle_input(input)));
                 }
@@ -160,17 +162,17 @@ impl WebRtcPeer {
     /// Takes a datagram, and returns whether it was this peer's. One from a new address is that only if it
     /// is a STUN request with this session's password.
     pub fn receive(&mut self, arrived: Time, path: Path, datagram: &[u8]) -> bool {
-        let Some(input) = self.input(arrived, path.remote, datagram) else { return false };
-        let is_known = self.paths.contains_key(&path.remote);
+        let Some(input) = self.input(arrived, path, datagram) else { return false };
+        let is_known = self.paths.contains_key(&key_of(path));
         // A handshake may overtake the answer to our check, and `str0m` would make it wait for a resend.
         let is_early = is_known && !self.is_connected && !is_stun(datagram);
         let has_room = is_known || self.paths.len() < MAX_ADDRESSES;
         if !(has_room && (is_early || self.session.rtc.accepts(&input))) {
             return false;
         }
-        self.paths.insert(path.remote, path);
+        self.paths.insert(key_of(path), path);
         // What comes from elsewhere does not show that the media is still wanted where it goes.
-        if self.is_connected && self.address == Some(path.remote) {
+        if self.is_connected && self.path.map(key_of) == Some(key_of(path)) {
             self.gives_up_at = arrived + SILENCE;
         }
         // A damaged or forged datagram is no reason to end the session.
@@ -207,10 +209,12 @@ impl WebRtcPeer {
         self.run(now, |peer| peer.session.rtc.close());
     }
 
-    fn input<'a>(&self, arrived: Time, from: SocketAddr, datagram: &'a [u8]) -> Option<Input<'a>> {
+    fn input<'a>(&self, arrived: Time, path: Path, datagram: &'a [u8]) -> Option<Input<'a>> {
+        let (from, protocol) =
+            (path.remote, if is_tcp(path) { Protocol::Tcp } else { Protocol::Udp });
         // `str0m` wants one of its candidates as the destination, which a NAT in front of us hides.
         let to = self.session.addresses.iter().find(|it| it.is_ipv4() == from.is_ipv4())?;
-        let receive = Receive::new(Protocol::Udp, from, *to, datagram).ok()?;
+        let receive = Receive::new(protocol, from, *to, datagram).ok()?;
         Some(Input::Receive(self.epoch.instant_of(arrived), receive))
     }
 
@@ -293,9 +297,9 @@ impl WebRtcPeer {
                     return Ok(());
                 }
                 Output::Transmit(transmit) => {
-                    let path = self.path_to(transmit.destination);
+                    let path = self.path_to(transmit.destination, transmit.proto == Protocol::Tcp);
                     if !is_stun(&transmit.contents) {
-                        self.address = Some(path.remote);
+                        self.path = Some(path);
                     }
                     self.datagrams.push_back((path, transmit.contents.into()));
                 }
@@ -304,8 +308,9 @@ impl WebRtcPeer {
         }
     }
 
-    fn path_to(&self, remote: SocketAddr) -> Path {
-        self.paths.get(&remote).copied().unwrap_or(Path::to(remote))
+    fn path_to(&self, remote: SocketAddr, by_tcp: bool) -> Path {
+        let unknown = if by_tcp { tcp::path_to(remote) } else { Path::to(remote) };
+        self.paths.get(&(remote, by_tcp)).copied().unwrap_or(unknown)
     }
 
     fn on_event(&mut self, now: Time, event: Event) {
@@ -368,6 +373,10 @@ impl WebRtcPeer {
             _ => {}
         }
     }
+}
+
+fn key_of(path: Path) -> (SocketAddr, bool) {
+    (path.remote, is_tcp(path))
 }
 
 /// The first byte tells STUN from DTLS and SRTP (RFC 7983 section 7).

@@ -4,10 +4,13 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use http_body_util::Full;
+use hyper::StatusCode;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{self, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -16,14 +19,11 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::Error;
-use crate::whep::{HttpClient, READING_TIME, WhepServer};
+use crate::{Error, tcp};
 
+/// A client has this long for each of its first byte, a TLS handshake, a request's headers and its body.
+pub const READING_TIME: Duration = Duration::from_secs(5);
 const MAX_CONNECTIONS: usize = 128;
 /// A browser opens up to six connections.
 const MAX_CONNECTIONS_A_HOST: usize = 32;
@@ -33,6 +33,45 @@ const TOO_SLOW: &[u8] =
     b"HTTP/1.1 408 Request Timeout\r\nserver: nowcam\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 const TOO_MANY: &[u8] =
     b"HTTP/1.1 429 Too Many Requests\r\nserver: nowcam\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+
+pub type Response = hyper::Response<Full<Bytes>>;
+
+#[derive(Clone, Copy)]
+pub struct HttpClient {
+    pub remote: SocketAddr,
+    /// Which of our addresses it has reached.
+    pub local: IpAddr,
+    /// The network cannot read its requests, as they come by HTTPS or on loopback.
+    pub is_private: bool,
+}
+
+pub trait Service: Send + Sync + 'static {
+    fn respond(
+        &self,
+        request: hyper::Request<Incoming>,
+        caller: HttpClient,
+    ) -> impl Future<Output = Response> + Send;
+
+    /// Takes a connection that carries media in place of HTTP.
+    fn take_media(&self, _stream: std::net::TcpStream, _remote: SocketAddr) {}
+}
+
+/// Answers every request with the text that a function has for its path.
+pub struct Texts<F>(pub F);
+
+impl<F: Fn(&str) -> (StatusCode, String) + Send + Sync + 'static> Service for Texts<F> {
+    async fn respond(&self, request: hyper::Request<Incoming>, _: HttpClient) -> Response {
+        let (status, text) = self.0(request.uri().path());
+        response(status, "text/plain; charset=utf-8", text)
+    }
+}
+
+pub fn response(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+}
 
 /// Like the media socket, `[::]` falls back to `0.0.0.0` on a host without IPv6.
 pub fn listen(address: SocketAddr) -> Result<std::net::TcpListener, Error> {
@@ -44,35 +83,16 @@ pub fn listen(address: SocketAddr) -> Result<std::net::TcpListener, Error> {
     });
     bound.and_then(|it| it.set_nonblocking(true).map(|()| it)).map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => Error::PortInUse(address.port()),
+        io::ErrorKind::PermissionDenied => Error::PortForbidden(address.port()),
         _ => Error::Listen(address, error),
     })
-}
-
-pub fn tls(chain_file: &Path, key_file: &Path) -> Result<TlsAcceptor, Error> {
-    let failed = |path: &Path, cause: String| Error::Certificate(path.into(), cause);
-    let read = |path| {
-        nowcam_common::text::read(path, nowcam_common::limits::MAX_TEXT_FILE_BYTES)
-            .map_err(|error| failed(path, error.to_string()))
-    };
-    let chain =
-        CertificateDer::pem_slice_iter(read(chain_file)?.as_bytes()).collect::<Result<Vec<_>, _>>();
-    let chain = chain
-        .ok()
-        .filter(|it| !it.is_empty())
-        .ok_or_else(|| failed(chain_file, "it holds no certificate".into()))?;
-    let key = PrivateKeyDer::from_pem_slice(read(key_file)?.as_bytes())
-        .map_err(|_| failed(key_file, "it holds no private key".into()))?;
-    let config = ServerConfig::builder_with_provider(default_provider().into())
-        .with_safe_default_protocol_versions();
-    let config = config.and_then(|it| it.with_no_client_auth().with_single_cert(chain, key));
-    Ok(Arc::new(config.map_err(|error| failed(key_file, error.to_string()))?).into())
 }
 
 /// Serves until `stop` is closed.
 pub async fn run(
     listener: std::net::TcpListener,
     tls: Option<TlsAcceptor>,
-    site: WhepServer,
+    site: impl Service,
     stop: Mailbox<()>,
 ) {
     let (listener, site) =
@@ -106,25 +126,34 @@ pub async fn run(
 async fn connect(
     stream: TcpStream,
     tls: Option<TlsAcceptor>,
-    site: Arc<WhepServer>,
+    site: Arc<impl Service>,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let (remote, local) = (stream.peer_addr()?, stream.local_addr()?.ip().to_canonical());
     let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
+    let mut first = [u8::MAX];
+    // A client that says nothing is answered as one that is too slow with its request.
+    if timeout(READING_TIME, stream.peek(&mut first)).await.is_err() {
+        return stream.try_write(if tls.is_some() { &[] } else { TOO_SLOW }).map(drop);
+    }
+    if tcp::is_media(first[0]) {
+        site.take_media(stream.into_std()?, remote);
+        return Ok(());
+    }
     let caller =
         HttpClient { remote, local, is_private: tls.is_some() || remote.ip().is_loopback() };
     match tls {
         Some(tls) => {
-            serve_http(timeout(READING_TIME, tls.accept(stream)).await??, caller, &site).await
+            serve_http(timeout(READING_TIME, tls.accept(stream)).await??, caller, &*site).await
         }
-        None => serve_http(stream, caller, &site).await,
+        None => serve_http(stream, caller, &*site).await,
     }
 }
 
 async fn serve_http(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     caller: HttpClient,
-    site: &WhepServer,
+    site: &impl Service,
 ) -> io::Result<()> {
     let service =
         service_fn(

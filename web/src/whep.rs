@@ -1,10 +1,10 @@
-//! What the HTTP server answers: the page's files, and WHEP.
+//! What the HTTP server answers: the page's files, WHEP, and the pages of its site.
 
-use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Instant;
 
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper::body::{Bytes, Incoming};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Incoming;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::{Method, StatusCode};
 use nowcam_common::cameras::CameraName;
@@ -15,24 +15,24 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use crate::candidates::RequestedHost;
-use crate::negotiation::{MAX_SDP_BYTES, OfferedTracks, answer};
+use crate::negotiation::{MAX_SDP_BYTES, answer};
 use crate::page::{File, files};
 use crate::request::{Request, SessionId};
+use crate::server::{HttpClient, READING_TIME, Response, Service, response};
+use crate::site::{Offering, Refusal, Site, query_field};
 
-/// A client has this long for each of a TLS handshake, a request's headers and its body.
-pub const READING_TIME: Duration = Duration::from_secs(5);
 /// Every response has these. Any origin may call WHEP, since access rests on the token and on no cookie.
 const HEADERS: [(HeaderName, &str); 9] = [
     // The page tells our refusals from a proxy's by this.
     (header::SERVER, "nowcam"),
     (
         header::CONTENT_SECURITY_POLICY,
-        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'",
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data: blob:; frame-ancestors 'none'",
     ),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-cache"),
     (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
-    (header::ACCESS_CONTROL_ALLOW_METHODS, "OPTIONS, POST, DELETE"),
+    (header::ACCESS_CONTROL_ALLOW_METHODS, "OPTIONS, GET, POST, DELETE"),
     (header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type"),
     (header::ACCESS_CONTROL_EXPOSE_HEADERS, "location, etag, server, nowcam-cameras"),
     (HeaderName::from_static("accept-post"), "application/sdp"),
@@ -41,42 +41,20 @@ const HEADERS: [(HeaderName, &str); 9] = [
 /// The answer to an offer lists the cameras' names in this header.
 const CAMERAS: HeaderName = HeaderName::from_static("nowcam-cameras");
 
-type Response = hyper::Response<Full<Bytes>>;
-/// A status, and a sentence for the client.
-type Refusal = (StatusCode, String);
-
 pub struct WhepServer {
     address: SocketAddr,
     keys: Mailbox<Vec<Key>>,
-    offered: OfferedTracks,
-    /// The cameras' names, with commas between them.
-    cameras: String,
+    site: Box<dyn Site>,
     files: Vec<File>,
     requests: Queue<Request>,
 }
 
-#[derive(Clone, Copy)]
-pub struct HttpClient {
-    pub remote: SocketAddr,
-    /// Which of our addresses it has reached.
-    pub local: IpAddr,
-    /// The network cannot read its requests, as they come by HTTPS or on loopback.
-    pub is_private: bool,
-}
-
-impl WhepServer {
-    pub fn new(
-        address: SocketAddr,
-        keys: Mailbox<Vec<Key>>,
-        offered: OfferedTracks,
-        cameras: &[CameraName],
-        requests: Queue<Request>,
-    ) -> Self {
-        let (files, cameras) = (files(cameras.len()), CameraName::list(cameras));
-        Self { address, keys, offered, cameras, files, requests }
+impl Service for WhepServer {
+    fn take_media(&self, stream: TcpStream, remote: SocketAddr) {
+        self.requests.push(Request::Stream(stream, remote));
     }
 
-    pub async fn respond(&self, request: hyper::Request<Incoming>, caller: HttpClient) -> Response {
+    async fn respond(&self, request: hyper::Request<Incoming>, caller: HttpClient) -> Response {
         let mut response = self.route(request, caller).await.unwrap_or_else(|(status, text)| {
             let mut response = response(status, "text/plain; charset=utf-8", text + "\n");
             let extra = match status {
@@ -94,36 +72,66 @@ impl WhepServer {
             .extend(HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value))));
         response
     }
+}
+
+impl WhepServer {
+    pub fn new(
+        address: SocketAddr,
+        keys: Mailbox<Vec<Key>>,
+        site: Box<dyn Site>,
+        requests: Queue<Request>,
+    ) -> Self {
+        Self { address, keys, files: files(site.cameras()), site, requests }
+    }
 
     async fn route(
         &self,
         request: hyper::Request<Incoming>,
         caller: HttpClient,
     ) -> Result<Response, Refusal> {
-        let path = request.uri().path();
+        let (path, robot) = (request.uri().path(), query_field(request.uri().query(), "robot"));
         let file = self.files.iter().find(|it| it.path == path);
         let session =
             path.strip_prefix("/whep/").and_then(|id| SessionId::from_str_radix(id, 16).ok());
+        let has_token = request.headers().contains_key(header::AUTHORIZATION);
         match (request.method(), file, session) {
             (&Method::GET | &Method::HEAD, Some(file), _) => Ok(file_response(&request, file)),
-            (_, None, None) if path != "/whep" => Err((StatusCode::NOT_FOUND, "there is no such page".into())),
+            (_, None, None) if path != "/whep" => {
+                let key = self.authorise(&request).map(|(key, _)| key);
+                let page = self.site.page(path, key, robot.as_deref());
+                let (kind, body) = page.ok_or((StatusCode::NOT_FOUND, "there is no such page".into()))??;
+                Ok(response(StatusCode::OK, kind, body))
+            }
             (&Method::OPTIONS, ..) => Ok(response(StatusCode::OK, "text/plain", "")),
-            (&Method::POST, None, None) => self.watch(request, caller).await,
-            (&Method::DELETE, _, Some(id)) => {
+            (&Method::POST, None, None) => self.watch(request, robot, caller).await,
+            // The page asks these two, which cost less than an offer, to learn soon of a restart.
+            (&Method::GET, None, None) if has_token => {
+                self.site.offering(&self.authorise(&request)?.0, robot.as_deref())?;
+                Ok(response(StatusCode::NO_CONTENT, "text/plain", ""))
+            }
+            (method @ (&Method::GET | &Method::DELETE), _, Some(id)) => {
                 self.authorise(&request)?;
-                let existed = self.ask(|reply| Request::Leave { id, reply }).await?;
-                existed.then(|| response(StatusCode::OK, "text/plain", "")).ok_or((StatusCode::NOT_FOUND, "there is no such session".into()))
+                let ends = method == Method::DELETE;
+                let exists = self.ask(|reply| Request::Session { id, ends, reply }).await?;
+                let status = if ends { StatusCode::OK } else { StatusCode::NO_CONTENT };
+                exists.then(|| response(status, "text/plain", "")).ok_or((StatusCode::NOT_FOUND, "there is no such session".into()))
             }
             _ => Err((StatusCode::METHOD_NOT_ALLOWED, "POST an offer to /whep, and DELETE the session that it gives; there is no trickle ICE".into())),
         }
     }
 
+    fn noun(&self) -> &'static str {
+        if self.site.cameras().is_some() { "sender" } else { "hub" }
+    }
+
     async fn watch(
         &self,
         request: hyper::Request<Incoming>,
+        robot: Option<String>,
         caller: HttpClient,
     ) -> Result<Response, Refusal> {
         let (key, access) = self.authorise(&request)?;
+        let Offering { tracks, cameras, robot } = self.site.offering(&key, robot.as_deref())?;
         if !text_of(&request, header::CONTENT_TYPE)
             .to_ascii_lowercase()
             .starts_with("application/sdp")
@@ -135,24 +143,30 @@ impl WhepServer {
         }
         let asked = RequestedHost::new(text_of(&request, header::HOST), self.address);
         let is_browser = request.headers().contains_key(header::ORIGIN);
-        let has_data_modes = request.uri().query() == Some("modes");
+        let has_data_modes = query_field(request.uri().query(), "modes").is_some();
         let offer = read_offer(request.into_body()).await?;
         let addresses = asked.candidates(caller.local).await;
-        let (mut peer, mut answer) = answer(Instant::now(), &offer, addresses, self.offered)
-            .map_err(|cause| (StatusCode::BAD_REQUEST, cause))?;
+        let (mut peer, mut answer) =
+            answer(Instant::now(), &offer, (addresses, is_browser), tracks)
+                .map_err(|cause| (StatusCode::BAD_REQUEST, cause))?;
         peer.webrtc.has_data_modes = has_data_modes;
         if is_browser {
             asked.add_name(&mut answer);
         }
         let access = if caller.is_private { access } else { Access::Watch };
-        let (id, guest) =
-            (rand::random(), Guest { key, access, address: caller.remote, webrtc: peer.webrtc });
+        let (id, guest) = (
+            rand::random(),
+            Guest { key, access, address: caller.remote, webrtc: peer.webrtc, robot },
+        );
         let admitted =
             self.ask(|reply| Request::Watch { id, guest, peer: peer.into(), reply }).await?;
         admitted.map_err(|reason| match reason {
             CloseReason::Full => (
                 StatusCode::SERVICE_UNAVAILABLE,
-                "the sender has too many viewers; its --max-viewers raises the limit".into(),
+                format!(
+                    "the {} has too many viewers; its --max-viewers raises the limit",
+                    self.noun()
+                ),
             ),
             _ => wrong_token(),
         })?;
@@ -161,7 +175,7 @@ impl WhepServer {
         let location = (header::LOCATION, format!("whep/{id:032x}"));
         // The tag names the ICE session (RFC 9725 section 4.3.1). MediaMTX gives up without one.
         let tag = (header::ETAG, format!("\"{:x}\"", rand::random::<u64>()));
-        for (name, value) in [location, tag, (CAMERAS, self.cameras.clone())] {
+        for (name, value) in [location, tag, (CAMERAS, CameraName::list(&cameras))] {
             created.headers_mut().extend(value.parse().ok().map(|value| (name, value)));
         }
         Ok(created)
@@ -182,9 +196,9 @@ impl WhepServer {
     ) -> Result<T, Refusal> {
         let (reply, replied) = oneshot::channel();
         self.requests.push(request(reply));
-        replied
-            .await
-            .map_err(|_| (StatusCode::TOO_MANY_REQUESTS, "the sender is busy; try again".into()))
+        replied.await.map_err(|_| {
+            (StatusCode::TOO_MANY_REQUESTS, format!("the {} is busy; try again", self.noun()))
+        })
     }
 }
 
@@ -216,11 +230,4 @@ fn file_response(request: &hyper::Request<Incoming>, file: &File) -> Response {
 
 fn wrong_token() -> Refusal {
     (StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong; it is what follows the # in the link from --web-link".into())
-}
-
-fn response(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Full::new(body.into()));
-    *response.status_mut() = status;
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
-    response
 }

@@ -1,12 +1,13 @@
 //! Publishes to a media server by WHIP (RFC 9725), and again whenever the session ends.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use hyper::header::HeaderValue;
 use hyper::{Method, StatusCode};
 use nowcam_common::limits::MAX_TEXT_FILE_BYTES;
+use nowcam_common::secure::KeyName;
 use nowcam_common::text::{self, excerpt, public_part};
 use nowcam_host::{Mailbox, Queue};
 use nowcam_net::{Via, addresses_of};
@@ -18,6 +19,7 @@ use crate::Error;
 use crate::client::{Response, Token, Url, request};
 use crate::negotiation::{Offer, OfferedTracks};
 use crate::request::Request;
+use crate::site::Offering;
 
 /// The wait before another try doubles between these. A session that lasted the longer one resets it.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(15));
@@ -33,8 +35,7 @@ pub struct WhipClient {
     interfaces: Vec<Option<String>>,
     /// How many of those are passed over, as the media did not get through them.
     skipped: usize,
-    /// Our UDP port for the media.
-    port: u16,
+    robot: Option<KeyName>,
     offered: OfferedTracks,
     requests: Queue<Request>,
     /// The session's URL and its interface, until it is deleted.
@@ -42,19 +43,22 @@ pub struct WhipClient {
     retry_after: Duration,
 }
 
+/// Fails as [`crate::Gateway::publish`] would with these.
+pub fn check_whip(url: &str, token_file: Option<&Path>) -> Result<(), Error> {
+    Url::parse(url).map_err(Error::Url)?;
+    token_file.map(read_token).transpose().map(drop)
+}
+
 impl WhipClient {
     pub fn new(
         url: &str,
         token_file: Option<&Path>,
         vias: &[Via],
-        port: u16,
-        offered: OfferedTracks,
+        Offering { tracks: offered, robot, .. }: Offering,
         requests: Queue<Request>,
     ) -> Result<Self, Error> {
         let (name, url) = (public_part(url), Url::parse(url).map_err(Error::Url)?);
-        let token = token_file
-            .map(|path| read_token(path).map_err(|cause| Error::TokenFile(path.into(), cause)))
-            .transpose()?;
+        let token = token_file.map(read_token).transpose()?;
         if token.is_some() && !url.is_https() {
             warn!(
                 "the WHIP token crosses the network unencrypted; use an https:// URL if the server has one"
@@ -69,7 +73,7 @@ impl WhipClient {
             name,
             interfaces: if interfaces.is_empty() { vec![None] } else { interfaces },
             skipped: 0,
-            port,
+            robot,
             offered,
             requests,
             session: None,
@@ -108,7 +112,10 @@ impl WhipClient {
 
     /// Runs one session, and returns why it ended or did not begin.
     async fn publish(&mut self) -> Result<&'static str, String> {
-        let (index, offer, reply) = self.post_offer().await?;
+        let any = [SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)), (Ipv4Addr::UNSPECIFIED, 0).into()];
+        let port = UdpSocket::bind(&any[..]).and_then(|it| Ok((it.local_addr()?.port(), it)));
+        let (number, port) = port.map_err(|error| format!("cannot open a UDP port: {error}"))?;
+        let (index, offer, reply) = self.post_offer(number).await?;
         let interface = self.interfaces[index].clone();
         if !reply.status.is_success() {
             self.retry_after = reply.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
@@ -127,7 +134,8 @@ impl WhipClient {
         let (ended, has_ended) = oneshot::channel();
         self.requests.push(Request::Publish {
             peer: offer.accept(&reply.body, self.offered)?.into(),
-            port: self.port,
+            robot: self.robot.clone(),
+            port,
             interface,
             ended,
         });
@@ -142,11 +150,11 @@ impl WhipClient {
     }
 
     /// Sends an offer through the first interface that reaches the server, and returns its index too.
-    async fn post_offer(&mut self) -> Result<(usize, Offer, Response), String> {
+    async fn post_offer(&mut self, port: u16) -> Result<(usize, Offer, Response), String> {
         let mut causes = Vec::new();
         for index in std::mem::take(&mut self.skipped)..self.interfaces.len() {
             let interface = self.interfaces[index].as_deref();
-            let offer = Offer::new(self.candidates(interface), self.offered)
+            let offer = Offer::new(candidates(interface, port), self.offered)
                 .ok_or("there is nothing to send")?;
             match request(Method::POST, &self.url, self.token.as_ref(), interface, &offer.sdp).await
             {
@@ -167,22 +175,22 @@ impl WhipClient {
         }
         self.session = None;
     }
-
-    /// One candidate for each IP version is enough, since all checks leave from one socket, and the server
-    /// learns our address behind a NAT from those.
-    fn candidates(&self, interface: Option<&str>) -> Vec<SocketAddr> {
-        let all =
-            [addresses_of(interface), vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]]
-                .concat();
-        let first = |v6| all.iter().find(|ip| ip.is_ipv6() == v6).map(|ip| (*ip, self.port).into());
-        [false, true].into_iter().filter_map(first).collect()
-    }
 }
 
-fn read_token(path: &Path) -> Result<HeaderValue, String> {
-    let text = text::read(path, MAX_TEXT_FILE_BYTES).map_err(|error| error.to_string())?;
+/// One candidate for each IP version is enough, since all checks leave from one socket, and the server
+/// learns our address behind a NAT from those.
+fn candidates(interface: Option<&str>, port: u16) -> Vec<SocketAddr> {
+    let loopback = vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+    let all = [addresses_of(interface), loopback].concat();
+    let first = |v6| all.iter().find(|ip| ip.is_ipv6() == v6).map(|ip| (*ip, port).into());
+    [false, true].into_iter().filter_map(first).collect()
+}
+
+fn read_token(path: &Path) -> Result<HeaderValue, Error> {
+    let failed = |cause: String| Error::TokenFile(path.into(), cause);
+    let text = text::read(path, MAX_TEXT_FILE_BYTES).map_err(|error| failed(error.to_string()))?;
     let token = text.trim().trim_start_matches("Bearer ");
     let is_token = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
     let value = HeaderValue::try_from(format!("Bearer {token}")).ok().filter(|_| is_token);
-    value.ok_or("it must hold the token on one line, and nothing else".into())
+    value.ok_or_else(|| failed("it must hold the token on one line, and nothing else".into()))
 }

@@ -28,7 +28,8 @@ test("only the chosen cameras are taken, or all if none of them exists", () => {
 test("a link names cameras before or after its token, and keeps its rights off plain HTTP", () => {
   globalThis.location = new URL("https://dashboard.example/");
   const read = (link) => (({ whep, token, cameras }) => [whep.href, token, ...cameras])(addressOf(link));
-  assert.deepEqual(read("https://robot/a/?camera=rear&camera=arm#w.c"), ["https://robot/a/whep", "w.c", "rear", "arm"]);
-  assert.deepEqual(read("http://robot/#w.c?camera=rear&camera=arm"), ["http://robot/whep", "w", "rear", "arm"]);
-  assert.deepEqual(read("http://localhost:1/#w.c"), ["http://localhost:1/whep", "w.c"]);
+  assert.deepEqual(read("https://robot/a/?camera=rear&camera=arm#w.c"), ["https://robot/a/whep?modes", "w.c", "rear", "arm"]);
+  assert.deepEqual(read("http://robot/#w.c?camera=rear&camera=arm"), ["http://robot/whep?modes", "w", "rear", "arm"]);
+  assert.deepEqual(read("http://localhost:1/#w.c"), ["http://localhost:1/whep?modes", "w.c"]);
+  assert.deepEqual(read("https://hub/watch?robot=a%26b#w"), ["https://hub/whep?modes&robot=a%26b", "w"]);
 });

@@ -8,7 +8,7 @@ use nowcam_common::encoders::{self, EncoderId, Encoders};
 use nowcam_common::send::Encoded;
 use nowcam_common::send::planner::Plan;
 use nowcam_common::units::{Span, Time};
-use nowcam_host::{Clock, Mailbox, Queue, spawn};
+use nowcam_host::{Clock, Mailbox, Queue, lower_priority, spawn};
 use nowcam_media::encode::{Abilities, ChosenElement, ElementEncoder, Encoder, SoftwareEncoder};
 use nowcam_media::{self as media, Picture};
 use tracing::warn;
@@ -23,6 +23,8 @@ type Job = encoders::Job<Arc<Picture>>;
 pub struct EncoderThreads {
     /// The GStreamer element to encode with, if any.
     element: Option<ChosenElement>,
+    /// The threads give way to the one that starts them, as a hub's must to its forwarding.
+    pub gives_way: bool,
     threads: BTreeMap<EncoderId, EncoderThread>,
     /// The frames of all encoders. `None` only says that the encoder is free again.
     pub finished: Queue<(EncoderId, Option<Encoded>)>,
@@ -41,7 +43,7 @@ struct Reopening {
 
 impl EncoderThreads {
     pub fn new(element: Option<ChosenElement>) -> Self {
-        Self { element, threads: BTreeMap::new(), finished: Queue::new(0) }
+        Self { element, gives_way: false, threads: BTreeMap::new(), finished: Queue::new(0) }
     }
 
     /// Starts and ends threads to match what the viewers need.
@@ -62,7 +64,9 @@ impl EncoderThreads {
         let (jobs, finished) = (Mailbox::<Job>::default(), self.finished.clone());
         let (its_jobs, mut encoder) =
             (jobs.clone(), Reopening::new(settings, self.element.clone()));
+        let gives_way = self.gives_way;
         spawn("encode", move || {
+            gives_way.then(lower_priority);
             while let Some(Job { picture, captured, plan, .. }) = its_jobs.take() {
                 let encoded = encoder.encode(&picture, captured, plan).unwrap_or_else(|error| {
                     encoder.on_failure(plan, &error);

@@ -26,6 +26,11 @@ impl Connection {
         }
     }
 
+    /// Sends a channel in the mode in which it has come from elsewhere, unless it has a mode already.
+    pub fn adopt_mode(&mut self, channel: &Channel, mode: Mode) {
+        self.settings.adopt_mode(channel, mode);
+    }
+
     /// The next message of a reliable channel that `offer` takes. The peer's channel stands still until
     /// this is called, so call it after each packet, and whenever the host has room again.
     pub fn take_reliable(

@@ -16,7 +16,7 @@ use crate::data::{
 use crate::profile::Profile;
 use crate::receive::IncomingTracks;
 use crate::secure::{Capabilities, Identity, Suite};
-use crate::send::{BULK, DATA, Numbering, OutgoingTracks, Payload, SoundVersions};
+use crate::send::{BULK, Constraints, DATA, Numbering, OutgoingTracks, Payload, SoundVersions};
 use crate::transport::congestion::RateControl;
 use crate::transport::{DEFAULT_MTU, MediaKind, Outgoing, Purpose, Tuning};
 use crate::units::{Span, Time};
@@ -82,6 +82,13 @@ impl Settings {
         self.channels.as_ref().is_none_or(|taken| taken.contains(channel))
     }
 
+    /// See [`Connection::adopt_mode`].
+    pub fn adopt_mode(&mut self, channel: &Channel, mode: Mode) {
+        if self.modes.len() < MAX_CHANNELS && !self.modes.contains_key(channel) {
+            self.modes.insert(channel.clone(), mode);
+        }
+    }
+
     /// The verdict on a message from a peer that has this `bar`.
     fn admit(&self, bar: Option<Refusal>, channel: &Channel) -> Verdict {
         bar.or((!self.takes(channel)).then_some(Refusal::NoTaker)).map_or(Ok(()), Err)
@@ -139,6 +146,11 @@ impl Connection {
     ) -> Vec<Received> {
         if let Some(choice) = Choice::parse(packet) {
             self.outgoing.choose(now, choice);
+            return Vec::new();
+        }
+        if let Some(new) = Constraints::parse(packet) {
+            let old = self.outgoing.constraints.iter_mut().filter(|it| new.number > it.number);
+            old.for_each(|it| *it = new);
             return Vec::new();
         }
         if is_data(packet) && self.supports(Capabilities::DATA) {

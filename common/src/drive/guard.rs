@@ -111,6 +111,10 @@ impl Guard {
         Ok(self.give_out(now, peer, message))
     }
 
+    pub fn set_picture_limit(&mut self, limit: Span) {
+        self.rules.picture_limit = limit;
+    }
+
     /// The viewer has gone, or lost its right. Whatever it was moving stops at once.
     pub fn release(&mut self, peer: PeerId) {
         self.driver.take_if(|(driver, _)| *driver == peer);

@@ -109,7 +109,9 @@ impl<P: Clone> Encoders<P> {
             let waiting =
                 self.newest.get(&track).filter(|it| before.is_none() && is_fresh(it)).cloned();
             if let Some(settings) = wanted {
-                let mut viewer = before.unwrap_or_else(|| Subscriber::new(now, peer));
+                let last_captured = outgoing.videos[track].last_captured;
+                let mut viewer =
+                    before.unwrap_or_else(|| Subscriber::new(now, peer, last_captured));
                 viewer.restart(outgoing, track);
                 self.open(track, settings, viewer, waiting);
             }
@@ -277,9 +279,8 @@ impl<P> Encoder<P> {
 }
 
 impl Subscriber {
-    fn new(now: Time, peer: PeerId) -> Self {
-        let (headroom, last_captured) = (Headroom::new(now), Time::LONG_AGO);
-        Self { peer, headroom, awaits_key_frame: true, last_captured }
+    fn new(now: Time, peer: PeerId, last_captured: Time) -> Self {
+        Self { peer, headroom: Headroom::new(now), awaits_key_frame: true, last_captured }
     }
 
     /// It moves to another encoder.

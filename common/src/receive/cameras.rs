@@ -2,7 +2,7 @@
 
 use super::{Event, IncomingTracks};
 use crate::cameras::{CameraName, CameraState, Choice};
-use crate::codec::{Streams, VideoCodec};
+use crate::codec::{Streams, VideoCodec, VideoFormat};
 use crate::rtcp::CameraDescription;
 use crate::units::{Span, Time};
 
@@ -55,7 +55,7 @@ impl Cameras {
     }
 
     pub fn first(&self) -> usize {
-        self.choice.tracks[0]
+        self.choice.tracks.first().copied().unwrap_or(0)
     }
 
     /// Whether a track's frames may be given out. Plain RTP has no descriptions, and needs none.
@@ -83,6 +83,11 @@ impl Cameras {
         None
     }
 
+    fn choose(&mut self, now: Time, tracks: Vec<usize>) {
+        self.choice = Choice { number: self.choice.number + 1, tracks };
+        (self.next_repeat, self.wait) = (now, REPEATS.0);
+    }
+
     /// The packet with our choice, if it is due.
     pub fn poll(&mut self, now: Time) -> Option<Vec<u8>> {
         (now >= self.deadline()).then_some(())?;
@@ -104,6 +109,12 @@ impl IncomingTracks {
         described.map(|it| (&it.name, it.state))
     }
 
+    /// A camera's format and state, as the sender last gave them.
+    pub fn described(&self, track: usize) -> Option<(VideoFormat, CameraState)> {
+        let camera = self.cameras.get(track)?;
+        Some((camera.format(self.videos.get(track)?.codec()), camera.state))
+    }
+
     /// The tracks that this end takes, with the one that it steers by first.
     pub fn chosen(&self) -> &[usize] {
         &self.cameras.choice.tracks
@@ -113,9 +124,12 @@ impl IncomingTracks {
     pub fn choose(&mut self, now: Time, mut tracks: Vec<usize>) {
         tracks.retain(|it| *it < self.videos.len());
         if !tracks.is_empty() {
-            let cameras = &mut self.cameras;
-            cameras.choice = Choice { number: cameras.choice.number + 1, tracks };
-            (cameras.next_repeat, cameras.wait) = (now, REPEATS.0);
+            self.cameras.choose(now, tracks);
         }
+    }
+
+    /// Takes no camera. Only a hub may ask that.
+    pub fn choose_none(&mut self, now: Time) {
+        self.cameras.choose(now, Vec::new());
     }
 }

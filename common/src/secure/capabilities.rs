@@ -31,8 +31,14 @@ impl Capabilities {
     pub const REFERENCES: Self = Self(1024);
     /// The peer answers a check that is marked with a DSCP.
     pub const MARK_CHECKS: Self = Self(2048);
-    /// All that this version supports.
+    /// One end is a hub. The sender gives it H.264 and Opus, obeys its constraints, and sends no camera if
+    /// it chooses none. A receiver does not name this.
+    pub const HUB: Self = Self(4096);
+    /// What a sender and a receiver of this version have in common.
     pub const OURS: Self = Self(4095);
+    pub(super) const OF_SENDER: Self = Self(Self::OURS.0 | Self::HUB.0);
+    /// A hub's viewers are browsers, which decode only a stream with no frame missing.
+    pub const OF_HUB: Self = Self(Self::OF_SENDER.0 & !Self::REFERENCES.0);
     /// What the browser viewer's page supports, and what an older one does that is still open.
     pub const PAGE: Self = Self(Self::OLD_PAGE.0 | Self::DATA_MODES.0);
     pub const OLD_PAGE: Self = Self(Self::DATA.0 | Self::TALK.0 | Self::STAMPED_INPUT.0);
@@ -42,8 +48,8 @@ impl Capabilities {
     }
 
     /// The capabilities that we have in common with a peer that sent these bits.
-    pub(super) fn shared_with(bytes: [u8; 4]) -> Self {
-        Self(u32::from_be_bytes(bytes) & Self::OURS.0)
+    pub(super) fn shared_with(self, bytes: [u8; 4]) -> Self {
+        Self(u32::from_be_bytes(bytes) & self.0)
     }
 
     pub(super) fn to_bytes(self) -> [u8; 4] {
@@ -57,7 +63,7 @@ mod tests {
 
     #[test]
     fn only_what_both_ends_name_is_shared() {
-        assert_eq!(Capabilities::shared_with([0xff; 4]), Capabilities::OURS);
-        assert!(!Capabilities::shared_with([0; 4]).has(Capabilities::SKIPS_UNKNOWN));
+        assert_eq!(Capabilities::OURS.shared_with([0xff; 4]), Capabilities::OURS);
+        assert!(!Capabilities::OURS.shared_with([0; 4]).has(Capabilities::SKIPS_UNKNOWN));
     }
 }

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use super::control::CloseReason;
 use super::token::Access;
 use super::tunnel::{Event, Identity, Outbox, PeerId};
-use super::{Capabilities, Key, Rights};
+use super::{Capabilities, Key, KeyName, Rights};
 use crate::transport::WebRtc;
 use crate::units::Time;
 
@@ -16,6 +16,8 @@ pub struct Guest {
     pub access: Access,
     pub address: SocketAddr,
     pub webrtc: WebRtc,
+    /// At a hub, the robot that it has come to watch.
+    pub robot: Option<KeyName>,
 }
 
 /// The guests that have places.
@@ -34,13 +36,14 @@ impl Guest {
     }
 
     fn identity(&self) -> Identity {
-        let Self { key, access, address, webrtc } = self.clone();
+        let Self { key, access, address, webrtc, robot } = self.clone();
         let rights = match access {
             Access::Control => key.rights,
             Access::Watch => Rights { drive: false, talk: false, ..key.rights },
         };
         Identity {
             key: Some(key.name),
+            name: robot,
             rights,
             key_rights: key.rights,
             capabilities: if webrtc.has_data_modes {

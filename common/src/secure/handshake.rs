@@ -20,6 +20,8 @@ pub type HelloId = [u8; 8];
 pub enum Role {
     Sender(Suite),
     Receiver,
+    /// It receives from many senders, one for each name in its key file.
+    Hub,
 }
 
 /// The keys of one handshake.
@@ -43,6 +45,21 @@ pub struct Caller {
     pub capabilities: Capabilities,
     state: HandshakeState,
     suite: Suite,
+    role: Role,
+}
+
+impl Role {
+    pub fn is_sender(self) -> bool {
+        matches!(self, Self::Sender(_))
+    }
+
+    fn capabilities(self) -> Capabilities {
+        match self {
+            Self::Sender(_) => Capabilities::OF_SENDER,
+            Self::Receiver => Capabilities::OURS,
+            Self::Hub => Capabilities::OF_HUB,
+        }
+    }
 }
 
 pub fn id_of(message: &[u8; MESSAGE_BYTES]) -> HelloId {
@@ -51,14 +68,13 @@ pub fn id_of(message: &[u8; MESSAGE_BYTES]) -> HelloId {
 
 impl Hello {
     pub fn new(key: &Key, role: Role, connection_id: u64) -> Option<(Self, Vec<u8>)> {
-        let sender_dials = role != Role::Receiver;
-        let mut state = builder(key, sender_dials)?.build_initiator().ok()?;
+        let mut state = builder(key, role.is_sender())?.build_initiator().ok()?;
         let mut payload = [0; 16];
         payload[..8].copy_from_slice(&connection_id.to_be_bytes());
         if let Role::Sender(suite) = role {
             payload[8..10].copy_from_slice(&suite.to_bytes());
         }
-        payload[10..14].copy_from_slice(&Capabilities::OURS.to_bytes());
+        payload[10..14].copy_from_slice(&role.capabilities().to_bytes());
         let mut message = [0; MESSAGE_BYTES];
         state.write_message(&payload, &mut message).ok()?;
         Some((Self { id: id_of(&message), state, role }, message.to_vec()))
@@ -70,7 +86,7 @@ impl Hello {
         let mut payload = [0; 8];
         self.state.read_message(&reply[size_of::<HelloId>()..], &mut payload).ok()?;
         let suite = chosen_suite(self.role, payload[0], payload[1])?;
-        let capabilities = Capabilities::shared_with(*payload[3..].first_chunk()?);
+        let capabilities = self.role.capabilities().shared_with(*payload[3..].first_chunk()?);
         Some((channel(&mut self.state, suite, capabilities), payload[2] & 1 == 1))
     }
 }
@@ -79,19 +95,19 @@ impl Caller {
     /// Checks whether a hello was made with `key`. This costs a few hashes and no elliptic-curve
     /// operation.
     pub fn recognise(hello: &[u8; MESSAGE_BYTES], key: &Key, role: Role) -> Option<Self> {
-        let mut state = builder(key, role == Role::Receiver)?.build_responder().ok()?;
+        let mut state = builder(key, !role.is_sender())?.build_responder().ok()?;
         let mut payload = [0; 16];
         state.read_message(hello, &mut payload).ok()?;
         let suite = chosen_suite(role, payload[8], payload[9])?;
         let connection_id = u64::from_be_bytes(*payload.first_chunk()?);
-        let capabilities = Capabilities::shared_with(*payload[10..].first_chunk()?);
-        Some(Self { connection_id, capabilities, state, suite })
+        let capabilities = role.capabilities().shared_with(*payload[10..].first_chunk()?);
+        Some(Self { connection_id, capabilities, state, suite, role })
     }
 
     pub fn answer(mut self, hello: HelloId, resumed: bool) -> Option<(SessionKeys, Vec<u8>)> {
         let [key_bytes, tag_bytes] = self.suite.to_bytes();
         let mut payload = [key_bytes, tag_bytes, resumed.into(), 0, 0, 0, 0, 0];
-        payload[3..7].copy_from_slice(&Capabilities::OURS.to_bytes());
+        payload[3..7].copy_from_slice(&self.role.capabilities().to_bytes());
         let mut reply = hello.to_vec();
         reply.resize(MESSAGE_BYTES, 0);
         self.state.write_message(&payload, &mut reply[hello.len()..]).ok()?;
@@ -109,7 +125,7 @@ fn builder(key: &Key, sender_dials: bool) -> Option<Builder<'_>> {
 fn chosen_suite(own_role: Role, key_bytes: u8, tag_bytes: u8) -> Option<Suite> {
     match own_role {
         Role::Sender(suite) => Some(suite),
-        Role::Receiver => Suite::new(key_bytes, tag_bytes),
+        Role::Receiver | Role::Hub => Suite::new(key_bytes, tag_bytes),
     }
 }
 

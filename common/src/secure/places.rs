@@ -112,8 +112,15 @@ impl Places {
         if let Some((_, first, _)) = place.and_then(|place| self.waiting.remove(place)) {
             newcomer.since = first;
         }
-        if peers.len() < self.capacity {
-            return Verdict::Admit;
+        // A hub knows a robot by its key's name, so each name has one place.
+        let namesake = peers.iter().position(|it| it.key.name == newcomer.key.name);
+        match namesake.filter(|_| self.role == Role::Hub) {
+            Some(index) if now - peers[index].last_heard >= RESTART_SILENCE => {
+                return Verdict::Replace(index, CloseReason::Silent);
+            }
+            Some(_) => return Verdict::Refuse,
+            None if peers.len() < self.capacity => return Verdict::Admit,
+            None => {}
         }
         let restarted = |old: &Claim<'_>| {
             now - old.last_heard >= RESTART_SILENCE
@@ -122,8 +129,8 @@ impl Places {
         if let Some(index) = peers.iter().position(restarted) {
             return Verdict::Replace(index, CloseReason::Silent);
         }
-        // A receiver's own key file gives no rights.
-        let rank = |claim: &Claim<'_>| claim.may_drive && self.role != Role::Receiver;
+        // Only a sender's key file gives rights.
+        let rank = |claim: &Claim<'_>| claim.may_drive && self.role.is_sender();
         let held = |of: &Claim<'_>| {
             peers.iter().filter(|it| it.key == of.key && rank(it) == rank(of)).count()
         };

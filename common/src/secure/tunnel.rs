@@ -47,7 +47,8 @@ pub struct Identity {
     pub address: SocketAddr,
     /// The name of the peer's key in our key file. `None` for plain RTP.
     pub key: Option<KeyName>,
-    /// The sender's name. `None` for a receiver, and for a sender of an older release.
+    /// The sender's name. `None` for a receiver, and for a sender of an older release. A hub's guest has
+    /// that of the robot that it watches.
     pub name: Option<Arc<str>>,
     pub rights: Rights,
     /// Its key's rights. A browser's link may carry fewer.

@@ -24,6 +24,7 @@ impl OutgoingTracks {
             self.videos.push(VideoOut::new(id, camera, planner, self.recovery, self.numbering));
             self.videos[track].repairs_by_reference =
                 self.encoder_settings(track).is_some_and(|it| it.repairs_by_reference);
+            self.videos[track].is_forwarded = self.forwards;
             self.videos[track].set_rank(now, (track == 0).then_some(0));
             self.reports.send_soon();
             self.tell_wants(now);
@@ -46,6 +47,11 @@ impl OutgoingTracks {
     }
 
     pub fn choose(&mut self, now: Time, Choice { number, mut tracks }: Choice) {
+        if tracks.is_empty() && self.constraints.is_some() && number > self.choices {
+            self.withhold_video(now);
+            self.choices = number;
+            return self.reports.send_soon();
+        }
         tracks.retain(|it| *it < self.videos.len());
         let Some(&first) = tracks.first().filter(|_| number > self.choices) else { return };
         if let Some(before) = self.first()
@@ -81,7 +87,7 @@ impl OutgoingTracks {
 
     /// Notes each picture that a camera gives, whether or not it will be sent.
     pub fn on_picture(&mut self, now: Time, track: usize, captured: Time, load: EncoderLoad) {
-        let Some(video) = self.videos.get_mut(track) else { return };
+        let Some(video) = self.videos.get_mut(track).filter(|it| !it.is_forwarded) else { return };
         video.planner.on_picture(captured, load);
         let (Some(rank), is_paused) = (video.rank, video.is_paused) else { return };
         self.limit_together(now, track);

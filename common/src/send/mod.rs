@@ -4,7 +4,9 @@
 mod allocator;
 mod bulk;
 mod cameras;
+mod constraints;
 mod departure;
+mod forward;
 pub mod planner;
 mod reception;
 mod repair;
@@ -18,6 +20,7 @@ mod video;
 mod video_settings;
 mod wire_bytes;
 
+pub use constraints::{Constraints, PictureLimit};
 pub use sound::{SoundOut, SoundVersions};
 pub use streams::{Numbering, Payload};
 pub use video::{Encoded, Totals, VideoOut};
@@ -79,6 +82,10 @@ pub struct OutgoingTracks {
     pub has_bulk: bool,
     /// The most encoded video of all cameras together.
     pub max_bitrate: Option<Bitrate>,
+    /// `None` unless the peer is a hub.
+    pub constraints: Option<Constraints>,
+    /// The tracks that are added get their frames from another host's encoders, as a hub's do.
+    pub forwards: bool,
     /// The number of the peer's newest choice of cameras.
     choices: u32,
     recovery: Recovery,
@@ -111,6 +118,8 @@ impl OutgoingTracks {
             videos: Vec::new(),
             sound: None,
             transport: Transport::new(now, control),
+            constraints: profile.capabilities.has(Capabilities::HUB).then_some(Constraints::FIRST),
+            forwards: false,
             profile,
             reception: ReceptionLog::default(),
             wire: WireBytes::default(),
@@ -134,13 +143,15 @@ impl OutgoingTracks {
 
     pub fn add_sound(&mut self, format: AudioFormat, sends_silence: bool) {
         let format = self.profile.audio_format.clone().unwrap_or(format);
-        self.sound = Some(SoundOut::new(format, sends_silence, &self.profile, self.numbering));
+        let sound = SoundOut::new(format, sends_silence, &self.profile, self.numbering);
+        self.sound.insert(sound).is_forwarded = self.forwards;
         self.reports.send_soon();
     }
 
     pub fn encoder_settings(&self, track: usize) -> Option<EncoderSettings> {
         let format = self.videos.get(track)?.camera.settings.format;
-        let settings = self.profile.encoder_settings(format, self.transport.rate_control());
+        let mut settings = self.profile.encoder_settings(format, self.transport.rate_control());
+        settings.profile = self.constraints.map_or(settings.profile, |it| it.profile);
         let by_reference = self.recovery == Recovery::Auto
             && self.profile.capabilities.has(Capabilities::REFERENCES)
             && settings.format.codec.properties().keeps_frames;
@@ -185,6 +196,9 @@ impl OutgoingTracks {
     }
 
     pub fn send_sound(&mut self, now: Time, versions: &SoundVersions) {
+        if self.constraints.is_some_and(|it| !it.takes_sound) {
+            return;
+        }
         let share = if self.first().is_none() { SOUND_ONLY_SHARE } else { self.tuning.sound_share };
         let rate = self.transport.budget(now).available.unwrap_or(UNLIMITED) * share;
         // A second path already carries one copy.
@@ -342,7 +356,8 @@ impl OutgoingTracks {
 
     /// Gives a camera its share of the limit on all cameras together, by the same rule.
     fn limit_together(&mut self, now: Time, track: usize) {
-        let Some(total) = self.max_bitrate else { return };
+        let limits = self.max_bitrate.into_iter().chain(self.constraints.map(|it| it.max_bitrate));
+        let Some(total) = limits.reduce(Bitrate::min) else { return };
         let encoded = |it: &mut VideoOut| it.in_use(now).times(it.efficiency());
         let mut others = Vec::from_iter(self.videos.iter_mut().map(encoded));
         let video = &mut self.videos[track];

@@ -21,6 +21,8 @@ pub struct SoundOut {
     pub format: AudioFormat,
     pub stream: Stream,
     pub packer: SoundPacker,
+    /// Its frames have crossed a network, so some may be missing or out of order. Their capture times are exact.
+    pub(super) is_forwarded: bool,
     /// `None` for a peer that may never answer. It gets the plainest stream: one frame in each packet, at
     /// one bitrate.
     rate: Option<SoundRate>,
@@ -43,6 +45,7 @@ impl SoundOut {
             packer: SoundPacker::new(format.clone(), profile.payload_bytes(), sends_pauses),
             rate: (!profile.may_be_silent)
                 .then(|| SoundRate::new(profile.wire_bytes(rtp::VIDEO_HEADER_BYTES))),
+            is_forwarded: false,
             format,
             numbering,
             next_sample: None,
@@ -65,7 +68,7 @@ impl SoundOut {
             .map_or_else(SoundPlan::default, |it| it.plan(&bitrates, best.duration, allowance));
         let (mut timestamp, expected) =
             self.next_sample.unwrap_or((self.numbering.timestamp, best.captured));
-        if best.captured - expected > SOUND_BREAK {
+        if self.is_forwarded || best.captured - expected > SOUND_BREAK {
             timestamp = self.later(timestamp, best.captured - expected);
         }
         self.next_sample =

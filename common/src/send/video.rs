@@ -84,6 +84,10 @@ pub struct VideoOut {
     pub rank: Option<usize>,
     /// The camera's own limit, or its share of the limit on all.
     pub max_bitrate: Bitrate,
+    /// When the picture of its last frame was captured.
+    pub last_captured: Time,
+    /// Its frames come from another host's encoder.
+    pub(super) is_forwarded: bool,
     pub(super) repairs_by_reference: bool,
     setback: Option<Setback>,
     pub(super) weight: f64,
@@ -126,6 +130,8 @@ impl VideoOut {
             totals: Totals::default(),
             encoding_delay: Span::ZERO,
             rank: None,
+            last_captured: Time::LONG_AGO,
+            is_forwarded: false,
             repairs_by_reference: false,
             setback: None,
             is_paused: false,
@@ -161,7 +167,8 @@ impl VideoOut {
 
     /// Whether its camera's pictures are to be encoded for this peer.
     pub fn is_wanted(&self) -> bool {
-        self.rank.is_some() && !self.is_paused && self.camera.state != CameraState::Waiting
+        let is_sent = self.rank.is_some() && !self.is_paused;
+        is_sent && !self.is_forwarded && self.camera.state != CameraState::Waiting
     }
 
     pub fn timestamp(&self, at: Time) -> u32 {
@@ -183,7 +190,8 @@ impl VideoOut {
 
     /// `planner` is for the camera's format, in case that was a guess until now.
     pub(super) fn update(&mut self, now: Time, camera: Camera, planner: Planner) {
-        if self.camera.state == CameraState::Waiting {
+        let is_new = camera.settings.format != self.camera.settings.format;
+        if is_new || self.camera.state == CameraState::Waiting {
             (self.planner, self.max_bitrate) = (planner, camera.settings.max_bitrate);
         }
         (self.camera, self.since) = (camera, now);
@@ -226,6 +234,12 @@ impl VideoOut {
         video_rate < self.max_bitrate * SCARCE_SHARE
     }
 
+    /// Whether the pacer is ready for another frame. A lesser camera's frame leaves bit by bit, and the next
+    /// would only grow old behind it.
+    pub(super) fn is_next_awaited(&self, transport: &Transport<Payload>) -> bool {
+        transport.queued_time() <= MAX_PACER_DELAY && (self.is_first() || self.unsent == 0)
+    }
+
     /// `feedback_wait` is how long the peer holds its reports back.
     pub(super) fn plan(
         &mut self,
@@ -235,9 +249,7 @@ impl VideoOut {
         feedback_wait: Span,
         transport: &Transport<Payload>,
     ) -> Option<Plan> {
-        let (is_first, waits) = (self.is_first(), transport.queued_time() > MAX_PACER_DELAY);
-        // A lesser camera's frame leaves bit by bit, and the next would only grow old behind it.
-        (!waits && (is_first || self.unsent == 0)).then_some(())?;
+        self.is_next_awaited(transport).then_some(())?;
         let room = transport.room(self.planner.gap() + feedback_wait);
         let (room, scarce) = (room.map(|it| it * self.efficiency()), self.is_scarce(video_rate));
         let plan = self.planner.plan(
@@ -261,7 +273,11 @@ impl VideoOut {
         spare: Bitrate,
         transport: &mut Transport<Payload>,
     ) {
-        self.planner.on_encoded(frame, *coarseness);
+        match self.is_forwarded {
+            true => self.planner.on_forwarded(frame),
+            false => self.planner.on_encoded(frame, *coarseness),
+        }
+        self.last_captured = frame.captured;
         self.picture_bytes = self.picture_bytes * (1.0 - FRAME_WEIGHT) + frame.data.len() as f64;
         self.wire_bytes *= 1.0 - FRAME_WEIGHT;
         self.totals.video_bytes += frame.data.len() as u64;

@@ -2,10 +2,12 @@
 //! The programs and the lab both run this code.
 
 mod page;
+mod upstream;
 mod viewer;
 
 use std::collections::{BTreeMap, VecDeque};
 
+pub use upstream::Upstream;
 pub use viewer::Viewer;
 
 use crate::cameras::{CameraState, Choice};
@@ -15,7 +17,9 @@ use crate::data::{Arrival, Backlog, Channel, Ledger, Message, Offer, Refusal, Ta
 use crate::drive::{Command, Guard, INPUT_CHANNEL, Rules, input_channel};
 use crate::encoders::{EncoderId, Encoders, Job, Peers};
 use crate::secure::{Capabilities, Identity, Introduction, PeerId};
-use crate::send::{Camera, Encoded, Numbering, SoundVersions, VideoSettings};
+use crate::send::{
+    Camera, Constraints, Encoded, Numbering, PictureLimit, SoundVersions, VideoSettings,
+};
 use crate::transport::{Heard, MediaKind, Outgoing};
 use crate::units::{Bitrate, Time};
 use crate::{receive, rtcp, rtp};
@@ -58,6 +62,8 @@ pub struct Viewers<P> {
     pub ledger: Ledger,
     /// Viewers who talk are told while this is set.
     pub speaker_has_failed: bool,
+    /// `None` unless these are a hub's viewers, and the robot is on another connection.
+    pub upstream: Option<Upstream>,
 }
 
 /// What the caller is to do for a viewer.
@@ -85,6 +91,7 @@ impl<P: Clone> Viewers<P> {
             events: VecDeque::new(),
             ledger: Ledger::default(),
             speaker_has_failed: false,
+            upstream: None,
         }
     }
 
@@ -182,7 +189,12 @@ impl<P: Clone> Viewers<P> {
         if std::mem::take(&mut viewer.connection.has_barred) {
             viewer.refuse(peer, "drive");
         }
-        if Choice::parse(packet).is_some() {
+        let constraints = Constraints::parse(packet);
+        if constraints.is_some_and(|it| it.asks_limit) {
+            let limit = PictureLimit(self.robot.rules.picture_limit).to_bytes();
+            viewer.connection.outgoing.queue_control(MediaKind::Video, limit);
+        }
+        if Choice::parse(packet).is_some() || constraints.is_some() {
             self.encoders.follow(now, peer, &mut viewer.connection.outgoing);
         }
         self.take_talk(arrived, peer);
@@ -256,7 +268,7 @@ impl<P: Clone> Viewers<P> {
     pub fn poll_event(&mut self, now: Time) -> Option<FromViewer> {
         // A caller's frame may be due with no packet, when the wait for its repair has ended.
         self.caller.into_iter().for_each(|peer| self.take_talk(now, peer));
-        self.events.pop_front().or_else(|| Some(FromViewer::Message(None, self.guard.poll(now)?)))
+        self.events.pop_front().or_else(|| self.dead_man(now, now))
     }
 
     /// Hands out all that is due, for the longest-connected viewer first. Sending takes time, so the
@@ -270,7 +282,9 @@ impl<P: Clone> Viewers<P> {
                     sender: &self.robot.introduction,
                     viewer: &viewer.connection,
                     has_camera: !self.source.cameras.is_empty(),
-                    last_picture: &|track| self.encoders.last_picture(track),
+                    last_picture: &|track| last_picture(&self.upstream, &self.encoders, track),
+                    hub: viewer.notice,
+                    unheard: viewer.unheard,
                     takes_input: self.robot.connection.takes(&input_channel()),
                     plays_sound: self.robot.has_speaker && !self.speaker_has_failed,
                 };
@@ -315,11 +329,19 @@ impl<P: Clone> Viewers<P> {
         self.viewers.get(&peer).map(|viewer| &viewer.connection.peer)
     }
 
+    pub fn get_mut(&mut self, peer: PeerId) -> Option<&mut Viewer> {
+        self.viewers.get_mut(&peer)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (PeerId, &Viewer)> {
+        self.viewers.iter().map(|(peer, viewer)| (*peer, viewer))
+    }
+
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (PeerId, &mut Viewer)> {
         self.viewers.iter_mut().map(|(peer, viewer)| (*peer, viewer))
     }
 
-    fn set_state(&mut self, now: Time, track: usize, state: CameraState) {
+    pub fn set_state(&mut self, now: Time, track: usize, state: CameraState) {
         self.source.cameras[track].state = state;
         for peer in Vec::from_iter(self.viewers.keys().copied()) {
             let camera = self.source.cameras[track].clone();
@@ -337,6 +359,7 @@ impl<P: Clone> Viewers<P> {
         let is_ready = cameras.is_empty() || its_cameras.any(|it| it.state != CameraState::Waiting);
         if is_ready && !std::mem::replace(&mut viewer.has_started, true) {
             outgoing.max_bitrate = self.source.max_bitrate;
+            outgoing.forwards = self.upstream.is_some();
             audio.iter().for_each(|it| outgoing.add_sound(it.clone(), self.source.sends_silence));
             cameras.iter().for_each(|it| outgoing.add_video(now, it.clone()));
         }
@@ -358,6 +381,13 @@ impl<P: Clone> Viewers<P> {
         self.events.extend(talk.map(|event| FromViewer::Talk(peer, event)));
     }
 
+    /// The next dead man's message that is due by then.
+    fn dead_man(&mut self, now: Time, by: Time) -> Option<FromViewer> {
+        let message = self.guard.poll(by)?;
+        let message = self.upstream.iter().fold(message, |it, up| up.as_dead_man(now, it));
+        Some(FromViewer::Message(None, message))
+    }
+
     fn end_talk(&mut self, peer: PeerId) {
         self.caller.take_if(|it| *it == peer);
         self.events.push_back(FromViewer::TalkEnded(peer));
@@ -368,25 +398,42 @@ impl<P: Clone> Viewers<P> {
         let (channel, who) = (arrival.message.channel.clone(), (peer, connection.peer.rights));
         let is_input = channel.as_str() == INPUT_CHANNEL;
         let judged = if is_input {
-            let last_picture = self.encoders.last_picture(connection.outgoing.first().unwrap_or(0));
+            let first = connection.outgoing.first().unwrap_or(0);
+            let last_picture = last_picture(&self.upstream, &self.encoders, first);
             let has_camera = self.robot.has_camera
                 || self.source.cameras.iter().any(|it| it.state != CameraState::Waiting);
             let camera = has_camera.then_some(last_picture);
             let Some(command) = Command::read(now, arrival, connection, camera) else { return };
-            self.guard.judge_input(now, who, command)
+            let seen = (command.picture, command.hands);
+            let judged = self.guard.judge_input(now, who, command);
+            judged.map(|it| self.upstream.iter().fold(it, |it, up| up.stamped(it, seen)))
         } else {
             self.guard.judge_message(now, who, arrival.message)
         };
-        let confirms = is_input && connection.supports(Capabilities::STAMPED_INPUT);
+        // At a hub, only the robot can say that it obeys.
+        let confirms =
+            is_input && connection.supports(Capabilities::STAMPED_INPUT) && self.upstream.is_none();
+        if let Some(upstream) = &mut self.upstream {
+            upstream.on_judged(now, (peer, channel.clone()), judged.is_ok());
+        }
         match (&judged, &mut connection.data) {
             (Err(refusal), Some(data)) => data.refuse(&channel, *refusal, &mut self.ledger),
             (Ok(_), Some(data)) if confirms => data.tell(Some(channel), Ok(())),
             _ => {}
         }
         // When the driver changes, the old one's dead men come before the new one's commands.
-        while let Some(message) = self.guard.poll(Time::LONG_AGO) {
-            self.events.push_back(FromViewer::Message(None, message));
+        while let Some(event) = self.dead_man(now, Time::LONG_AGO) {
+            self.events.push_back(event);
         }
         self.events.extend(judged.map(|message| FromViewer::Message(Some(peer), message)));
     }
+}
+
+/// When a camera's newest picture was captured.
+fn last_picture<P: Clone>(
+    upstream: &Option<Upstream>,
+    encoders: &Encoders<P>,
+    track: usize,
+) -> Option<Time> {
+    upstream.as_ref().map_or_else(|| encoders.last_picture(track), |it| it.last_picture(track))
 }

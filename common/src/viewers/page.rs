@@ -4,12 +4,14 @@
 use serde_json::json;
 
 use crate::connection::Connection;
-use crate::data::{STATUS, timestamp};
+use crate::data::{Refusal, STATUS, timestamp};
 use crate::secure::{Identity, Introduction};
 use crate::send::VideoOut;
 use crate::units::{Span, Time};
 
 pub const STATUS_INTERVAL: Span = Span::ms(250);
+/// A refusal of the viewer's voice is shown for this long.
+const UNHEARD_TIME: Span = Span::secs(1);
 
 pub struct PageStatus<'a> {
     pub sender: &'a Introduction,
@@ -17,6 +19,9 @@ pub struct PageStatus<'a> {
     pub has_camera: bool,
     /// When a camera's newest picture was captured.
     pub last_picture: &'a dyn Fn(usize) -> Option<Time>,
+    /// How a hub sends the picture. `None` on the sender's own page.
+    pub hub: Option<&'static str>,
+    pub unheard: Option<(Time, Refusal)>,
     pub takes_input: bool,
     pub plays_sound: bool,
 }
@@ -29,6 +34,12 @@ impl PageStatus<'_> {
             (true, _) => "no-taker",
             (false, true) => "watch-link",
             (false, false) => "no-right",
+        };
+        let (talk, robot_line) = match self.unheard.filter(|(at, _)| now - *at < UNHEARD_TIME) {
+            Some((_, Refusal::NoRight { line })) => ("hub-no-right", Some(line)),
+            Some((_, Refusal::Busy)) => ("busy", None),
+            Some(_) => ("no-taker", None),
+            None => (word(rights.talk, key_rights.talk, self.plays_sound), None),
         };
         let outgoing = &self.viewer.outgoing;
         let (videos, video) = (&outgoing.videos, outgoing.first_video());
@@ -47,7 +58,7 @@ impl PageStatus<'_> {
             "name": &*self.sender.name,
             "id": format!("{:016x}", self.sender.id),
             "drive": word(rights.drive, key_rights.drive, self.takes_input),
-            "talk": word(rights.talk, key_rights.talk, self.plays_sound),
+            "talk": talk,
             "line": rights.line,
             "video": self.has_camera,
             "sound": self.viewer.outgoing.sound.is_some(),
@@ -55,6 +66,8 @@ impl PageStatus<'_> {
             "camera_ms": camera_ms(outgoing.first().unwrap_or(0)),
             "cameras": Vec::from_iter(videos.iter().enumerate().map(describe)),
             "order": Vec::from_iter((0..).map_while(track_at)),
+            "hub": self.hub,
+            "robot_line": robot_line,
             "clock": timestamp(now),
             "rtp": video.map(|it| it.timestamp(now)),
         });

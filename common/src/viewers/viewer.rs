@@ -20,6 +20,10 @@ const TALK_REPORTER: u32 = 1;
 
 pub struct Viewer {
     pub connection: Connection,
+    /// What a hub tells the page of how its picture comes.
+    pub notice: Option<&'static str>,
+    /// Why a hub has last not passed on this viewer's voice, and when.
+    pub unheard: Option<(Time, Refusal)>,
     /// When a browser's page next gets its status.
     pub(super) next_status: Option<Time>,
     /// Its tracks have been added.
@@ -40,7 +44,8 @@ impl Peers for BTreeMap<PeerId, Viewer> {
 
 impl Viewer {
     pub(super) fn new(connection: Connection) -> Self {
-        Self { connection, next_status: None, has_started: false, told_refusals: Vec::new() }
+        let (notice, unheard, next_status, has_started, told_refusals) = Default::default();
+        Self { connection, notice, unheard, next_status, has_started, told_refusals }
     }
 
     /// The viewer has sent sound or a picture. Takes those from now on, or else says why not. `is_unplayed` is
@@ -77,7 +82,8 @@ impl Viewer {
     /// Tells the user once that the viewer lacks a right.
     pub(super) fn refuse(&mut self, PeerId(peer): PeerId, right: &'static str) -> Refusal {
         let line = self.connection.peer.rights.line;
-        if !self.told_refusals.contains(&right) {
+        // A hub's links are on no line of a key file, and their pages say what they lack.
+        if line > 0 && !self.told_refusals.contains(&right) {
             self.told_refusals.push(right);
             warn!(
                 "receiver {peer} may not {right}; to allow it, add +{right} after the key on line {line} of the key file"

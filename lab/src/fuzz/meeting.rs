@@ -89,10 +89,18 @@ pub fn paths(input: &[u8]) {
     }
 }
 
-/// Fuzzes what a browser sends: its offer, its token, and its `input` states.
+/// Fuzzes what a browser sends: its offer, its token, its stream of packets over TCP, and its `input` states.
 pub fn web(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    drop(answer(Instant::now(), &text, vec![host(1)], OfferedTracks { video: true, sound: true }));
+    drop(answer(
+        Instant::now(),
+        &text,
+        (vec![host(1)], true),
+        OfferedTracks { video: true, sound: true },
+    ));
+    let mut deframer = nowcam_web::Deframer::default();
+    let packets = input.chunks(7).map_while(|it| deframer.push(it)).flatten();
+    assert!(packets.map(|it| 2 + it.len()).sum::<usize>() <= input.len());
     assert!(recognise(&text, &[key(1)]).is_none());
     if let Some((stamp, state)) = Stamp::parse(input) {
         assert_eq!(Stamp::parse(&stamp.before(state)), Some((stamp, state)));

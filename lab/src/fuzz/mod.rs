@@ -10,6 +10,7 @@ use nowcam_common::connection::Connection;
 use nowcam_common::data::{
     self, DEFAULT_EXPIRY, Ledger, MAX_MESSAGE_BYTES, MAX_RELIABLE_BYTES, Message,
 };
+use nowcam_common::hub::{self, Room, Slots};
 use nowcam_common::limits::MAX_BUFFERED_PACKETS;
 use nowcam_common::payload::audio::{self, AacFraming};
 use nowcam_common::payload::{self, Depacketizer, VideoPayload};
@@ -18,7 +19,7 @@ use nowcam_common::playout::schedule::Schedule;
 use nowcam_common::playout::sound::Player;
 use nowcam_common::receive::{self as receiver, Event};
 use nowcam_common::repair::{Parity, original_of};
-use nowcam_common::secure::{Identity, PeerId, Rights};
+use nowcam_common::secure::{Capabilities, Identity, PeerId, Rights};
 use nowcam_common::transport::MediaKind;
 use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
@@ -30,6 +31,7 @@ use nowcam_net::key_file;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use crate::sim::hub::identity;
 use crate::sim::{Encoder, PLAYER_RATE, Setup, Sound, ToneDecoder};
 use crate::{capacity_trace, delay_trace};
 
@@ -90,11 +92,11 @@ pub fn payloads(input: &[u8]) {
     audio::latm_format(input).or(audio::aac_format(input));
 }
 
-/// Fuzzes the parsers of key files, SDP, traces, Y4M, telemetry and command-line values.
+/// Fuzzes the parsers of key files, a hub's links, SDP, traces, Y4M, telemetry and command-line values.
 pub fn files(input: &[u8]) {
     let text = text::decode(input);
     drop((key_file::parse(&text), sdp::parse(&text), delay_trace::parse(&text)));
-    drop(capacity_trace::parse(&text));
+    drop((capacity_trace::parse(&text), nowcam_hub::links::parse(&text)));
     drop((
         text.parse::<HostPort>(),
         text.parse::<Size>(),
@@ -224,6 +226,40 @@ pub fn viewer(input: &[u8]) {
             |_, _, task| assert!(matches!(task, Task::Send(it) if it.bytes.len() <= 1143)),
         );
         assert!(viewers.deadline() > now);
+    }
+}
+
+/// Fuzzes a hub's room, in which two viewers get whatever a robot sends.
+pub fn hub(input: &[u8]) {
+    let ((mode, packets), numbering) = (unpack(input), Setup::default().numbering);
+    let robot = if mode & 1 == 0 { Capabilities::OF_HUB } else { Capabilities::DATA };
+    let mut room = Room::<()>::new(Time::ZERO, identity(robot), numbering, Slots::new(1));
+    room.records = mode & 2 != 0;
+    for (now, packet) in packets {
+        room.on_packet((now, now), packet);
+        room.viewers.on_packet((now, now), PeerId(mode as u64 >> 2 & 1), packet);
+        let mut jobs = Vec::new();
+        room.serve(
+            || now,
+            |_, task| {
+                if let hub::Task::Encode(job) = task {
+                    jobs.push(job.encoder)
+                }
+            },
+        );
+        assert!(room.deadline() > now);
+        jobs.into_iter().for_each(|it| room.viewers.on_encoded(now, it, None));
+        while let Some(event) = room.poll_event() {
+            match event {
+                hub::Event::Opened => (0..2).for_each(|id| {
+                    room.on_viewer(now, PeerId(id), identity(Capabilities::OF_HUB), numbering)
+                }),
+                hub::Event::Decode(_, it) => {
+                    room.on_decoded(now, (it.track, it.frame.captured, ()))
+                }
+                _ => {}
+            }
+        }
     }
 }
 

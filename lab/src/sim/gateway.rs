@@ -18,8 +18,8 @@ impl Gateway {
     /// Answers a browser's offer, with `address` as our candidate.
     pub fn answer(&mut self, epoch: Epoch, offer: &str, address: SocketAddr) -> String {
         let tracks = OfferedTracks { video: true, sound: false };
-        let (session, sdp) =
-            answer(epoch.instant, offer, vec![address], tracks).expect("the offer is good");
+        let (session, sdp) = answer(epoch.instant, offer, (vec![address], false), tracks)
+            .expect("the offer is good");
         self.0.push((WebRtcPeer::new(epoch, session), None));
         sdp
     }
@@ -41,6 +41,7 @@ impl Gateway {
                             access: Access::Watch,
                             address,
                             webrtc: peer.negotiated(),
+                            robot: None,
                         };
                         *id = endpoint
                             .admit_guest(now, guest)

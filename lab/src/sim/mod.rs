@@ -3,6 +3,7 @@
 mod browser;
 mod config;
 mod gateway;
+pub mod hub;
 mod media;
 mod network;
 mod receiver;

@@ -246,5 +246,5 @@ fn browser(access: Access) -> Guest {
         videos: 1,
         has_data_modes: true,
     };
-    Guest { key: key(1), access, address: path(7).remote, webrtc }
+    Guest { key: key(1), access, address: path(7).remote, webrtc, robot: None }
 }

@@ -92,6 +92,7 @@ fn no_file_panics_a_reader() {
         format!("YUV4MPEG2 W17 H16 F30:1 C422\nFRAME\n{}", "x".repeat(600)),
         "title\n0,\n\"1,000\"\n2E+03 ms\n".into(),
         "[::1]:5004".into(),
+        format!(r#"{{"version":1,"links":[{{"id":"a","person":"b","drive":true,"talk":true,"secret":"{}"}}]}}"#, "a1".repeat(32)),
         "loss-control:99".into(),
         r#"{"battery":"78 %\n","speed":1.2,"arm":{"x":[1e9,null]}}"#.into(),
     ];
@@ -102,6 +103,12 @@ fn no_file_panics_a_reader() {
 fn no_stream_panics_or_stalls_the_receiver() {
     let [media, _] = traffic(VideoCodec::Mpeg4);
     check("receiver", fuzz::receiver, (0..88).step_by(5).map(|mode| pack(mode, &media)).collect());
+}
+
+#[test]
+fn no_robot_panics_or_stalls_a_hub() {
+    let [media, _] = traffic(VideoCodec::H264);
+    check("hub", fuzz::hub, (0..8).map(|mode| pack(mode, &media)).collect());
 }
 
 #[test]

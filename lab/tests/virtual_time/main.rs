@@ -14,6 +14,7 @@ mod endurance;
 mod growth;
 mod histories;
 mod hostile;
+mod hub;
 mod marking;
 mod meeting;
 mod messages;

@@ -3,6 +3,7 @@
 mod audio_decoder;
 mod audio_encoder;
 mod cores;
+mod jpeg;
 mod mpeg_encoder;
 mod muxer;
 mod parameters;
@@ -13,6 +14,7 @@ mod x264;
 
 pub use audio_decoder::AudioDecoder;
 pub use audio_encoder::{AudioEncoder, CodedBlock, fixed_bitrate};
+pub use jpeg::jpeg;
 pub use muxer::{Muxer, MuxerPacket, VideoTrack};
 pub use support::{Abilities, support};
 pub use video_decoder::VideoDecoder;

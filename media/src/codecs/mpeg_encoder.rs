@@ -146,7 +146,7 @@ fn lend(picture: &Arc<Picture>) -> frame::Video {
 }
 
 #[allow(unsafe_code)]
-fn set_quality(frame: &mut frame::Video, quantizer: f64) {
+pub(super) fn set_quality(frame: &mut frame::Video, quantizer: f64) {
     // SAFETY: the frame is live and ours alone; `quality` has no safe setter.
     unsafe { (*frame.as_mut_ptr()).quality = (quantizer * f64::from(ffi::FF_QP2LAMBDA)) as i32 };
 }

@@ -154,7 +154,7 @@ impl SealedLink {
             }
             secure::Event::KeyChanged(peer, identity) => {
                 let may = match (self.role, identity.rights.drive, identity.rights.talk) {
-                    (Role::Receiver, ..) => "",
+                    (Role::Receiver | Role::Hub, ..) => "",
                     (_, false, false) => ", and may only watch",
                     (_, true, false) => ", and may drive",
                     (_, false, true) => ", and may talk",
@@ -186,11 +186,11 @@ impl SealedLink {
             secure::Event::Refused => {
                 self.next_hint = Time::now() + FIRST_HINT;
                 match self.role {
-                    Role::Receiver => warn!(
+                    Role::Receiver | Role::Hub => warn!(
                         "the sender has too many viewers; waiting for a place. Its --max-viewers raises the limit"
                     ),
                     Role::Sender(_) => warn!(
-                        "the receiver is showing another sender; waiting for that one to leave"
+                        "the receiver is showing another sender; waiting for that one to leave. A hub says this when it is full, or when another robot has our key"
                     ),
                 }
                 None
@@ -203,6 +203,10 @@ impl SealedLink {
     }
 
     fn peer_name(&self) -> &'static str {
-        if self.role == Role::Receiver { "sender" } else { "receiver" }
+        match self.role {
+            Role::Sender(_) => "receiver",
+            Role::Receiver => "sender",
+            Role::Hub => "robot",
+        }
     }
 }

@@ -87,7 +87,10 @@ pub struct SealedLink {
 impl SealedLink {
     /// Must be called inside a Tokio runtime.
     pub fn open(role: Role, settings: LinkSettings, key_path: PathBuf) -> Result<Self, Error> {
-        let keys = key_file::load(&key_path)?;
+        let keys = match role {
+            Role::Hub => key_file::load_any(&key_path)?,
+            _ => key_file::load(&key_path)?,
+        };
         let (address, mode, targets) = match settings.mode {
             LinkMode::Dial(targets) => (ListenAddress::any(0), Mode::Dial(Vec::new()), targets),
             LinkMode::Listen { address, capacity } => {

@@ -9,6 +9,7 @@ const CAUSES = {
   live: "",
   waiting: "",
   still: "The sender's camera gives no pictures. Check it, and the sender's log.",
+  stillAtHub: "No pictures come from the robot. Its link to the hub may be down, or its camera has stopped.",
   lost: "The sender has lost this camera, and keeps trying to open it. Check it, and the sender's log.",
   paused: "The sender has paused this camera, as the link is too narrow. It goes on when there is room.",
   off: "",
@@ -41,7 +42,7 @@ export function cameraOf(now, session, name, picture) {
   // A source of two pictures a second, or fewer, is allowed its usual gap.
   const longestGap = Math.max(FROZEN, told?.state === "live" ? 1.2 * told.frame_ms : 0);
   const isStill = (state === "live" || state === "waiting") && (told?.camera_ms ?? Infinity) >= longestGap;
-  const cause = state === "unknown" ? "" : CAUSES[isStill ? "still" : state];
+  const cause = state === "unknown" ? "" : CAUSES[!isStill ? state : status?.hub ? "stillAtHub" : "still"];
   const age = picture?.shownAt ? now - picture.shownAt + picture.delay() : null;
 
   /** @returns {Partial<Notice>} */
@@ -52,6 +53,7 @@ export function cameraOf(now, session, name, picture) {
     }
     if (trouble) return { headline: trouble[0], detail: trouble[1] };
     if (status?.video === false) return { headline: "Sound only" };
+    if (status?.hub === "codec") return { headline: "This robot sends no H.264", detail: "Start its nowcam-sender with --codec h264, or update it." };
     if (!picture?.shownAt) return { headline: "Waiting for a picture…", detail: cause };
     if (picture.delay() >= LAGGING) return { headline: "DELAYED", counter: ` by ${seconds(picture.delay())}`, alarm: "late" };
     // A delay that was there from the start cannot be split between the two directions.

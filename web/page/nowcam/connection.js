@@ -13,6 +13,8 @@ const STEP_TIME = 12000;
 /** How long a new session waits for the sender to free the place of the last one. */
 const LEAVING_TIME = 2000;
 const MAX_CAMERAS = 8;
+/** After this much silence we ask by HTTP whether the session still exists, and then at this interval. */
+export const PROBE = { silence: 750, interval: 400 };
 
 /** The offer got an HTTP reply that is not an answer. */
 export class Refused extends Error {
@@ -27,12 +29,18 @@ export class Refused extends Error {
 /** @param {number} time */
 export const sleep = (time) => new Promise((done) => setTimeout(done, time));
 
+/** The status of the reply to a GET, or 0 if none comes. @param {URL} url @param {string} token */
+export async function probe(url, token) {
+  const response = await fetch(url, { headers: { Authorization: `Bearer ${token}` } }).catch(() => null);
+  return response?.status ?? 0;
+}
+
 export class Connection {
   peer = new RTCPeerConnection({ bundlePolicy: "max-bundle" });
   /** The sender's cameras in its own order, once it has answered. @type {string[]} */
   cameras = [];
   meter = new Meter();
-  /** Whether UDP has got through in both directions. */
+  /** Whether ICE has got through in both directions. */
   wasReached = false;
   /** When the last packet came on the data channel. */
   heardAt = -Infinity;
@@ -42,6 +50,8 @@ export class Connection {
   #speaker = null;
   #pollIsPlanned = false;
   #headers;
+  #token;
+  #nextProbe = 0;
   /** @type {URL | null} */
   #session = null;
   #closing = new AbortController();
@@ -54,8 +64,8 @@ export class Connection {
    * @param {() => void} onChange Called when the stream starts, and after each packet on the data channel.
    */
   constructor({ whep, token }, places, listener, onChange) {
-    // The query tells us from an older page, which has only the mode `latest`.
-    this.#whep = new URL("?modes", whep);
+    this.#whep = whep;
+    this.#token = token;
     this.#headers = { Authorization: `Bearer ${token}` };
     this.videos = addVideos(this.peer, places);
     this.audio = this.peer.addTransceiver("audio", { direction: "sendrecv" });
@@ -152,7 +162,7 @@ export class Connection {
     if (response.ok) this.cameras = (response.headers.get("Nowcam-Cameras") ?? "main").match(/[\w-]+/g)?.slice(0, MAX_CAMERAS) ?? [];
     if (response.ok && type.startsWith("application/sdp")) return text;
     // Some proxies, such as nginx, put their own name on the sender's replies too.
-    const looksOurs = [400, 401].includes(response.status) || text.includes("--max-viewers");
+    const looksOurs = [400, 401, 409].includes(response.status) || text.includes("--max-viewers");
     const isOurs = type.startsWith("text/plain") && (response.headers.get("Server") === "nowcam" || looksOurs);
     throw new Refused(response.status, isOurs ? text.trim() : null);
   }
@@ -161,6 +171,15 @@ export class Connection {
     const now = performance.now();
     if (now > this.#givesUpAt || this.link.farewell) this.#closing.abort();
     else if (this.#channel.readyState === "open") this.link.poll(now);
+    if (this.link.status && now > Math.max(this.heardAt + PROBE.silence, this.#nextProbe)) void this.#checkSession();
+  }
+
+  /** A sender that has restarted does not know the session, and says so long before its silence would. */
+  async #checkSession() {
+    this.#nextProbe = Infinity;
+    const status = this.#session && (await probe(this.#session, this.#token));
+    if (status === 404 && performance.now() > this.heardAt + PROBE.silence) this.#closing.abort();
+    this.#nextProbe = performance.now() + PROBE.interval;
   }
 
   /** A stream that still arrives is kept, whatever the data channel does. */

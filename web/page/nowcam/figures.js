@@ -7,12 +7,18 @@ export class Meter {
   fps = new Map();
   /** In percent. */
   loss = 0;
+  /** The stream comes over TCP, as UDP does not get through. */
+  isTcp = false;
   #last = { at: performance.now(), bytes: 0, packets: 0, lost: 0, frames: new Map() };
 
   /** @param {RTCPeerConnection} peer */
   async read(peer) {
     const totals = { at: performance.now(), bytes: 0, packets: 0, lost: 0, frames: new Map() };
-    (await peer.getStats()).forEach((/** @type {RTCInboundRtpStreamStats} */ stream) => {
+    const stats = await peer.getStats();
+    stats.forEach((/** @type {RTCTransportStats} */ { selectedCandidatePairId: pair }) => {
+      if (pair) this.isTcp = stats.get(stats.get(pair)?.remoteCandidateId)?.protocol === "tcp";
+    });
+    stats.forEach((/** @type {RTCInboundRtpStreamStats} */ stream) => {
       if (stream.type !== "inbound-rtp") return;
       // A retransmitted packet counts as received, which would hide its loss.
       const resent = stream.retransmittedPacketsReceived ?? 0;

@@ -28,12 +28,13 @@ const DRIFT = 100e-6;
 
 /**
  * What the sender says about itself four times a second.
- * @typedef {"ok" | "no-right" | "watch-link" | "no-taker"} Permission
+ * @typedef {"ok" | "no-right" | "watch-link" | "no-taker" | "hub-no-right" | "busy"} Permission
  * @typedef {"live" | "waiting" | "lost" | "paused" | "off"} CameraState
  * @typedef {{name: string, state: CameraState, frame_ms: number, camera_ms: number | null}} CameraStatus
  * @typedef {{name: string, id: string, drive: Permission, talk: Permission, line: number, video: boolean,
  *   sound: boolean, frame_ms: number, camera_ms: number | null, clock: number, rtp: number | null,
- *   cameras?: CameraStatus[], order?: number[]}} Status
+ *   cameras?: CameraStatus[], order?: number[], robot_line?: number | null,
+ *   hub?: "forwarded" | "reencoded" | "no-encoder" | "codec" | null}} Status
  */
 
 /** What the robot did with our `input` states, and when we learned it. @typedef {{reason: number, value: number, at: number}} Verdict */

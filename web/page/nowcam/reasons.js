@@ -12,9 +12,11 @@ export const TROUBLE = {
   closed: ["Closed", ""],
   reconnecting: ["Reconnecting…", ""],
   unreachable: ["The sender cannot be reached", "This page keeps trying."],
-  blocked: ["No picture", "The page loads, but the stream does not arrive. Check that UDP is open on the page's port number."],
+  blocked: ["No picture", "The page loads, but the stream does not arrive. Check that UDP is open on the page's port number, or that TCP reaches that port with no proxy."],
+  offline: ["The robot is offline", "The picture comes as soon as it reaches the hub."],
+  otherRobot: ["This link does not open that robot", "Ask for a link to it."],
   unsteady: ["No picture", "The sender was reached, but the link is too poor to start the stream. This page keeps trying."],
-  badLink: ["This link does not work", "It is incomplete, or its key has been removed. Ask for a new link."],
+  badLink: ["This link does not work", "It is incomplete or has expired, or its key has been removed. Ask for a new link."],
   full: ["The sender is full", "The picture comes as soon as another viewer leaves."],
   displaced: ["Another viewer has taken this place", "The picture comes back as soon as a place is free."],
 };
@@ -25,6 +27,8 @@ export function whyNotConnected(error) {
   if (!(error instanceof Refused)) return TROUBLE.unreachable;
   if (error.byProxy) return [TROUBLE.unreachable[0], `A proxy in front of it answers with HTTP status ${error.status}. This page keeps trying.`];
   if (error.status === 401) return TROUBLE.badLink;
+  if (error.status === 403) return TROUBLE.otherRobot;
+  if (error.status === 409) return TROUBLE.offline;
   if (error.status === 503) return TROUBLE.full;
   return [error.status === 400 ? "This browser cannot play the stream" : "The sender refuses for now", error.message];
 }
@@ -43,10 +47,26 @@ export function whyNotAllowed(right, status, address) {
       return lacksRight(right, status.line);
     case "no-taker":
       return right === "drive" ? NO_TAKER : "the sender plays no sound. Start it with a working --speaker.";
+    case "hub-no-right":
+      return `the hub has no right to ${right}. Add +${right} to line ${status.robot_line} of the robot's key file.`;
+    case "busy":
+      return "another viewer is talking. Wait until they turn their microphone off.";
     default:
-      if (address.isPrivate && !address.token.includes(".")) return "this link only watches. Get a new one with nowcam-sender --web-link.";
+      if (address.isPrivate && !address.token.includes(".")) return `this link only watches. Get a new one with nowcam-${status.hub ? "hub" : "sender"} --web-link.`;
+      if (status.hub) return "plain HTTP only watches. Start the hub with --domain or --web-cert, or open it as localhost.";
       return "plain HTTP only watches. Start the sender with --web-cert and --web-key, or open it as localhost.";
   }
+}
+
+/** What costs the stream delay or sharpness on its way, or "". @param {Status | null} status @param {boolean} isTcp */
+export function whatHolds(status, isTcp) {
+  /** @type {Record<string, string>} */
+  const ways = {
+    reencoded: "The hub encodes a picture for this viewer alone, as it has just joined or its link is slow.",
+    "no-encoder": "Only some pictures come: this link is too slow, and the hub has no encoder to spare. Its --max-reencodes raises the limit.",
+  };
+  const tcp = isTcp ? "UDP is blocked, so the stream comes over TCP, which adds delay after each loss. Allow UDP on the page's port number." : "";
+  return [tcp, ways[status?.hub ?? ""]].filter(Boolean).join(" ");
 }
 
 /** @param {string[]} unknown @param {string[]} names */
@@ -64,7 +84,7 @@ export function unknownGamepad({ id }) {
 export function whyRefused(channel, { reason, value }) {
   /** @type {Record<string, [string, string]>} */
   const reasons = {
-    1: ["no-right", `sending needs the right to drive. Use a link that has it, by HTTPS or as localhost, and check for +drive on line ${value} of the sender's key file.`],
+    1: ["no-right", `sending needs the right to drive. Use a link that has it, by HTTPS or as localhost${value ? `, and check for +drive on line ${value} of the sender's key file` : ""}.`],
     2: ["busy", "another viewer is driving. Wait until they let go."],
     3: ["no-taker", `nothing takes them. Start the sender with --data-to ${channel}=HOST:PORT.`],
     4: ["expired", "they arrive after they have expired. Give them a longer expiry, or wait for a better link."],
@@ -125,5 +145,7 @@ const NO_TAKER = "the sender takes no input. Start it with --data-to input=HOST:
 
 /** @param {string} right @param {number} line */
 function lacksRight(right, line) {
+  // A hub's links are on no line of a key file.
+  if (line === 0) return `this link has no right to ${right}. Ask for one that was made with --allow ${right}.`;
   return `this key has no right to ${right}. Add +${right} to line ${line} of the sender's key file.`;
 }

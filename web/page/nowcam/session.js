@@ -1,6 +1,6 @@
 // Keeps a connection to one sender going. Times are in milliseconds.
 
-import { Connection, sleep } from "./connection.js";
+import { Connection, PROBE, probe, sleep } from "./connection.js";
 import { TROUBLE, anotherSender, whyNotConnected } from "./reasons.js";
 import { SERVED_CAMERAS } from "./served.js";
 
@@ -53,8 +53,19 @@ export class Session {
       if (this.connection) wait = RETRY.first;
       if (this.trouble === TROUBLE.badLink) this.#owner.screens.clear();
       await this.leave();
-      if (!needsPlaces) await sleep(wait);
+      if (!needsPlaces) await this.#pause(address, wait);
     }
+  }
+
+  /** While the sender is away, the pause ends as soon as it is back. @param {import("./address.js").Address} address @param {number} time */
+  async #pause({ whep, token }, time) {
+    const [end, ended] = [performance.now() + time, sleep(time)];
+    const isAway = this.trouble?.[0] === TROUBLE.unreachable[0] || this.trouble === TROUBLE.offline;
+    while (isAway && !this.#isClosed && performance.now() + PROBE.interval < end) {
+      await sleep(PROBE.interval);
+      if ((await Promise.race([probe(whep, token), ended])) === 204) return;
+    }
+    await ended;
   }
 
   /** Tells the sender of the present choice of cameras. */

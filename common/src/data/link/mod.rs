@@ -209,6 +209,12 @@ impl DataLink {
         self.outgoing.keys().chain(self.incoming.keys()).chain(self.reliable.channels())
     }
 
+    /// The mode in which the peer sends on a channel, if it does.
+    pub fn mode_of(&self, channel: &Channel) -> Option<Mode> {
+        let reliable = self.reliable.receives(channel).then_some(Mode::Reliable);
+        self.incoming.get(channel).map(|it| it.mode).or(reliable)
+    }
+
     /// Refuses a message after all, which was counted as delivered.
     pub fn refuse(&mut self, channel: &Channel, refusal: Refusal, ledger: &mut Ledger) {
         let counts = ledger.of(channel);

@@ -120,6 +120,7 @@ impl Incoming {
     pub fn count_refusal(&mut self, refusal: Refusal, counts: &mut Counts) {
         counts.refused += 1;
         self.refused = (self.refused.0.wrapping_add(1), Err(refusal));
+        self.owes_receipt = true;
     }
 
     pub fn deadline(&self) -> Time {

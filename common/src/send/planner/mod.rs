@@ -254,6 +254,20 @@ impl Planner {
         })
     }
 
+    /// Forgets what the link has cost so far.
+    pub fn start_at_its_best(&mut self) {
+        self.ladder = Ladder::default();
+        self.budget.forgive();
+    }
+
+    /// Notes a frame that was not planned here.
+    pub fn on_forwarded(&mut self, frame: &VideoFrame) {
+        self.budget.on_picture(frame.captured);
+        if frame.key {
+            self.keys.on_key_frame(frame.captured);
+        }
+    }
+
     pub fn on_encoded(&mut self, frame: &VideoFrame, coarseness: f64) {
         let (captured, bytes, key) = (frame.captured, frame.data.len(), frame.key);
         // Later frames make up for only half of a key frame's extra bytes. Then neither the 2 s with

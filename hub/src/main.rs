@@ -1,0 +1,5 @@
+//! `nowcam-hub`.
+
+fn main() -> std::process::ExitCode {
+    nowcam_hub::main()
+}
