@@ -97,6 +97,7 @@ class Rover:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("hub", nargs="?", metavar="HOST[:PORT]", help="dial a hub or a receiver")
     parser.add_argument("--listen", default="5004", metavar="[ADDR:]PORT")
     parser.add_argument("--key-file")
     args = parser.parse_args()
@@ -105,7 +106,11 @@ def main() -> None:
     with (
         contextlib.suppress(KeyboardInterrupt),
         nowcam.Sender(
-            name="rover", listen=args.listen, key_file=args.key_file, camera=[*CAMERAS]
+            args.hub,
+            name="rover",
+            listen=None if args.hub else args.listen,
+            key_file=args.key_file,
+            camera=[*CAMERAS],
         ) as out,
     ):
         while True:

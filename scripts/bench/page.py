@@ -1,4 +1,7 @@
-"""Opens the sender's own page in Chromium, across the bench's link, and writes its pictures as Y4M."""
+"""Opens our page in Chromium, across the bench's link, and writes its pictures as Y4M.
+
+With a width of 0 it only watches, beside a second tab that reloads every second.
+"""
 
 import asyncio
 import shlex
@@ -61,6 +64,10 @@ async def main(link: str, port: int, sender_port: int, link_port: int, width: in
         await tab.call("Page.setBypassCSP", enabled=True)
         await_port(sender_port)
         await tab.open(link, TAP % (link_port, next(iter(server.sockets)).getsockname()[1], width))
+        reloading = None if width else await (await Tab.new(port)).open(link)
+        while reloading:
+            await asyncio.sleep(1)
+            await reloading.call("Page.reload")
         await asyncio.Future()
 
 

@@ -53,7 +53,7 @@ class Robot:
     def __init__(self):
         self.states = [(time.monotonic(), NEUTRAL)]
         self.socket = socket.socket(type=socket.SOCK_DGRAM)
-        self.socket.bind(("127.0.0.1", 9000))
+        self.socket.bind(("", 9000))
         threading.Thread(target=self.listen, daemon=True).start()
 
     def listen(self):

@@ -68,6 +68,38 @@ fn chromium_watches_through_mediamtx_also_after_its_restart() {
     in_chromium("mediamtx");
 }
 
+#[test]
+fn a_robot_behind_a_nat_is_driven_through_a_hub_and_stops_when_that_dies_or_the_link_ends() {
+    play("web_hub.py", "driving");
+}
+
+#[test]
+fn a_hub_lists_its_robots_and_a_link_opens_only_its_own() {
+    play("web_hub.py", "fleet");
+}
+
+#[test]
+fn with_udp_blocked_the_pages_of_a_hub_and_of_a_sender_watch_and_drive_over_tcp() {
+    play("web_hub.py", "firewall");
+}
+
+/// `scripts/test` leaves this out where the git history is missing.
+#[test]
+fn the_released_programs_work_through_a_hub_which_encodes_for_a_slow_watcher() {
+    play("web_hub.py", "watchers");
+}
+
+#[test]
+fn a_hub_gets_renews_and_keeps_its_certificate() {
+    play("web_hub.py", "acme");
+}
+
+/// `scripts/test` leaves this out where MediaMTX is missing.
+#[test]
+fn a_hub_publishes_each_robot_to_mediamtx() {
+    play("web_hub.py", "mediamtx");
+}
+
 /// Sends the text, and returns all that comes back.
 fn exchange(port: u16, request: &str) -> String {
     let (mut stream, mut reply) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), Vec::new());

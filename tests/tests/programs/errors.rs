@@ -99,7 +99,7 @@ fn stats_go_to_standard_output_for_a_dash() {
 fn help_starts_with_examples_and_the_manual_names_every_flag() {
     let scene = Scene::default();
     let manual = scene.text("cat $ROOT/docs/flags.md");
-    for program in ["nowcam-sender", "nowcam-receiver"] {
+    for program in ["nowcam-sender", "nowcam-receiver", "nowcam-hub"] {
         let help = scene.text(&format!("{program} --help"));
         assert!(help.starts_with("Examples:"));
         for flag in help
