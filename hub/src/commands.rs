@@ -1,7 +1,7 @@
 //! The commands that manage robots and links. They only change files, which a running hub follows.
 
 use nowcam_app::{Cause, Failure, announce, cli, require};
-use nowcam_common::secure::{Key, Rights};
+use nowcam_common::secure::Key;
 use nowcam_common::text::{escape, excerpt};
 use nowcam_net::key_file;
 
@@ -25,14 +25,12 @@ pub fn add_robot(flags: &Flags, name: &str) -> Result<(), Failure> {
             path.display()
         ),
     )?;
-    let Rights { drive, talk, .. } =
-        flags.rights().unwrap_or(Rights { drive: true, talk: true, line: 0 });
-    let line = key_file::add(&path, name, Rights { drive, talk, line: 0 })?;
+    let line = key_file::add(&path, name, flags.rights())?;
     let quoted = path.display().to_string().replace('\'', r"'\''");
     announce(&format!(
         "Added the robot \"{name}\" to {}. A sender dials with the first key in its key file, so put it there:\n  \
          sed -n {line}p '{quoted}' | ssh ROBOT 'umask 077; mkdir -p .config/nowcam; cd .config/nowcam; touch key; cat - key > key.new && mv key.new key'\n\
-         On the robot, +drive and +talk on that line decide what the hub may do.",
+         The hub may drive and talk only if that line has +drive and +talk on the robot. --allow writes them.",
         path.display()
     ));
     Ok(())
@@ -45,7 +43,7 @@ pub fn add_link(flags: &Flags, robot: Option<&str>) -> Result<(), Failure> {
         require(keys.iter().any(|it| *it.name == *robot), no_such_robot(robot, &keys))?;
     }
     require(!flags.person.trim().is_empty(), "--for needs a name")?;
-    let (state, rights) = (State::open(&path)?, flags.rights().unwrap_or_default());
+    let (state, rights) = (State::open(&path)?, flags.rights());
     let stored = if flags.names_web() { None } else { state.url()? };
     let front_page = stored.unwrap_or_else(|| flags.url());
     let expires = flags.expires.0.map(|it| unix_time() + it.as_secs().ceil() as u64);

@@ -15,7 +15,7 @@ const HTTP_PORT: u16 = 80;
 const USUAL_WEB_PORT: u16 = 8080;
 
 const EXAMPLES: &str = "Examples:
-  nowcam-hub --new-key rover-1                                add a robot
+  nowcam-hub --new-key rover-1 --allow drive                  add a robot
   nowcam-hub --domain hub.example                             run the hub, with HTTPS
   nowcam-hub --web-link rover-1 --allow drive --expires 8h    print a link that drives it";
 
@@ -50,8 +50,8 @@ pub struct Flags {
     )]
     pub person: String,
 
-    /// What the link may do beside watching. With --new-key, what the robot is to let the hub do [default: nothing; with --new-key, drive,talk]
-    #[arg(long, value_name = "drive,talk", value_delimiter = ',', value_parser = ["drive", "talk", "watch"], ignore_case = true, hide_possible_values = true, help_heading = "People")]
+    /// What the link may do beside watching. With --new-key, what the robot is to let the hub do
+    #[arg(long, value_name = "drive,talk", value_delimiter = ',', value_parser = ["drive", "talk"], ignore_case = true, hide_possible_values = true, help_heading = "People")]
     pub allow: Vec<String>,
 
     /// How long the link works, such as 90m, 8h, 7d or never
@@ -140,10 +140,9 @@ impl Flags {
         Ok(self.key_file.clone().map_or_else(key_file::default_path, Ok)?)
     }
 
-    /// `None` without `--allow`.
-    pub fn rights(&self) -> Option<Rights> {
+    pub fn rights(&self) -> Rights {
         let has = |right| self.allow.iter().any(|it| it.eq_ignore_ascii_case(right));
-        (!self.allow.is_empty()).then(|| Rights { drive: has("drive"), talk: has("talk"), line: 0 })
+        Rights { drive: has("drive"), talk: has("talk"), line: 0 }
     }
 
     pub fn web_address(&self) -> SocketAddr {

@@ -66,7 +66,7 @@ def start_hub(run, flags=""):
 
 def add_robot(run, name, file):
     """Returns the flags with which it dials the hub."""
-    command(run, f"--new-key {shlex.quote(name)}")
+    command(run, f"--new-key {shlex.quote(name)} --allow drive,talk")
     (run.folder / file).touch(0o600)
     (run.folder / file).write_text((run.folder / "hub.key").read_text().splitlines()[-1])
     return f"10.0.0.1 --key-file {file}"

@@ -2,6 +2,8 @@
 //! and otherwise through an encoder of the hub.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::units::{Span, Time};
 
@@ -18,9 +20,11 @@ const WAITS: (Span, Span) = (Span::secs(2), Span::secs(60));
 #[derive(Clone)]
 pub struct Slots {
     limit: usize,
-    /// Each slot in use is a reference to this.
-    used: Arc<Arc<()>>,
+    used: Arc<AtomicUsize>,
 }
+
+/// It is free again when it is dropped.
+struct Slot(Arc<AtomicUsize>);
 
 pub struct Route {
     way: Way,
@@ -36,7 +40,7 @@ enum Way {
     Waiting,
     Forwarded,
     Reencoded {
-        _slot: Arc<()>,
+        _slot: Slot,
     },
 }
 
@@ -67,11 +71,19 @@ impl Slots {
     }
 
     pub fn used(&self) -> usize {
-        Arc::strong_count(&*self.used) - 1
+        self.used.load(Relaxed)
     }
 
     fn take(&self) -> Option<Way> {
-        (self.used() < self.limit).then(|| Way::Reencoded { _slot: Arc::clone(&*self.used) })
+        (self.used() < self.limit).then_some(())?;
+        self.used.fetch_add(1, Relaxed);
+        Some(Way::Reencoded { _slot: Slot(Arc::clone(&self.used)) })
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 
