@@ -68,6 +68,7 @@ impl Upstream {
     }
 
     pub(super) fn on_judged(&mut self, now: Time, sender: (PeerId, Channel), is_passed_on: bool) {
+        self.awaited.retain(|_, (sent, _)| now - *sent < AWAITED);
         if is_passed_on {
             self.awaited.entry(sender).or_insert((now, now)).0 = now;
         } else {
