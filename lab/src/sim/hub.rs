@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use nowcam_common::codec::VideoFrame;
+use nowcam_common::codec::{SoundFrame, VideoFrame};
 use nowcam_common::connection::{Connection, Received, Settings};
 use nowcam_common::data::{DEFAULT_EXPIRY, Ledger, Message};
 use nowcam_common::drive::{DriveState, Driver, Hands, Steering, input_channel};
@@ -36,6 +36,8 @@ pub struct HubSim {
     pub traffic: Traffic,
     pub key_frames: Vec<Time>,
     pub messages: Vec<(Time, Message)>,
+    /// The frames of talk-back that the robot has got for its speaker.
+    pub talk_back: Vec<SoundFrame>,
     /// How many frames the hub has decoded.
     pub decoded: usize,
     encoders: [FrameMaker; 2],
@@ -132,6 +134,7 @@ impl HubSim {
             traffic,
             key_frames,
             messages,
+            talk_back: Vec::new(),
             decoded: 0,
             encoders: [false, true].map(|is_hub| FrameMaker { is_hub, ..FrameMaker::default() }),
             next_picture: 0,
@@ -229,8 +232,10 @@ impl HubSim {
             self.next_picture += 1;
         }
         while let Some(event) = self.robot.poll_with_reliable(now, |_| Ok(true)) {
-            if let FromViewer::Message(_, message) = event {
-                self.messages.push((now, message));
+            match event {
+                FromViewer::Message(_, message) => self.messages.push((now, message)),
+                FromViewer::Talk(_, receive::Event::Sound(it)) => self.talk_back.push(it.frame),
+                FromViewer::Talk(..) | FromViewer::TalkEnded(_) => {}
             }
         }
         let (mut sent, mut jobs) = (Vec::new(), Vec::new());

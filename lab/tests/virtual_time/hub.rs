@@ -1,10 +1,10 @@
 //! A robot and its viewers, joined by a hub.
 
-use nowcam_common::codec::VideoCodec;
+use nowcam_common::codec::{AudioCodec, AudioFormat, SoundFrame, VideoCodec};
 use nowcam_common::data::{DEFAULT_EXPIRY, Message, Mode, Refusal};
 use nowcam_common::drive::{DriveState, Hands, NEUTRAL_INPUT, Rules, is_neutral};
 use nowcam_common::secure::{Capabilities, Identity, PeerId, Rights};
-use nowcam_common::units::{Size, Span, Time};
+use nowcam_common::units::{Bitrate, Size, Span, Time};
 use nowcam_lab::sim::hub::{HubSim, Person, identity};
 use nowcam_lab::sim::{Link, Setup, at};
 
@@ -248,4 +248,30 @@ fn messages_keep_their_modes_in_both_directions() {
         assert_eq!(numbers("file"), Vec::from_iter(0..400));
         assert_within!(numbers("all").len(), 398..=400);
     }
+}
+
+#[test]
+fn the_robot_hears_one_voice_at_a_time_with_its_timing_kept() {
+    const OPUS_OF_20_MS: u8 = 0xf8;
+    let (mut sim, duration) = (with_driver(Setup::default()), Span::ms(20));
+    sim.join(OTHER, office(), true);
+    for person in sim.people.values_mut() {
+        person.connection.outgoing.add_sound(AudioFormat::plain(AudioCodec::Opus), true);
+    }
+    for number in 0..200 {
+        let now = sim.run_to(4.0 + f64::from(number) * 0.02).now;
+        for (id, person) in sim.people.iter_mut().take(if number < 50 { 1 } else { 2 }) {
+            let data = [vec![OPUS_OF_20_MS], vec![*id as u8; 60]].concat();
+            let frame = SoundFrame { captured: now - duration, duration, level: None, data };
+            person.connection.send_sound(now, &vec![(Bitrate::kbps(24.0), frame)]);
+        }
+    }
+    let heard = &sim.run_to(9.0).talk_back;
+    assert_within!(heard.len(), 190..=200);
+    assert!(heard.iter().all(|it| it.data[1] == DRIVER as u8));
+    // A few frames at the start are dropped, until a sender report has given them capture times.
+    let gaps = heard[5..].windows(2).map(|it| (it[1].captured - it[0].captured).as_ms().round());
+    assert_eq!(Vec::from_iter(gaps.enumerate().filter(|(_, it)| *it != 20.0)), []);
+    let refusal = sim.room.viewers.get_mut(PeerId(OTHER)).and_then(|it| it.unheard);
+    assert_eq!(refusal.map(|(_, it)| it), Some(Refusal::Busy));
 }
