@@ -16,6 +16,7 @@ use clap::{Args, Parser};
 use nowcam_common::cameras::CameraName;
 use nowcam_common::data::Mode;
 use nowcam_common::named::Named;
+use nowcam_common::secure::Rights;
 use nowcam_common::transport::DEFAULT_MTU;
 use nowcam_common::units::Span;
 use nowcam_media::record::RecordCodec;
@@ -197,6 +198,19 @@ pub fn file_for_camera(path: &Path) -> (Option<CameraName>, &Path) {
     split.unwrap_or((None, path))
 }
 
+/// Parses `[ADDR:]PORT`, where a port by itself is on the loopback address.
+pub fn local_address(text: &str) -> Result<SocketAddr, String> {
+    let ListenAddress(address) = text.parse()?;
+    let is_port = text.trim_start_matches(':').bytes().all(|byte| byte.is_ascii_digit());
+    Ok(if is_port { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address })
+}
+
+/// The rights that the values of `--allow` name.
+pub fn rights(allow: &[String]) -> Rights {
+    let has = |right| allow.iter().any(|it| it.eq_ignore_ascii_case(right));
+    Rights { drive: has("drive"), talk: has("talk"), ..Rights::default() }
+}
+
 /// Reads a program's flags as a library is given them: without the program's name.
 pub fn parse_flags<A: Parser>(
     flags: impl IntoIterator<Item = impl Into<OsString>>,
@@ -248,14 +262,9 @@ fn generate(mut command: clap::Command, kind: &str) -> ExitCode {
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
-/// A port by itself is on the loopback address.
 fn parse_data_port(text: &str) -> Result<(String, SocketAddr), String> {
     let (name, address) = text.split_once('=').ok_or("expected NAME=PORT, such as motors=9000")?;
-    let ListenAddress(mut parsed) = address.parse()?;
-    if address.trim_start_matches(':').bytes().all(|byte| byte.is_ascii_digit()) {
-        parsed = (Ipv4Addr::LOCALHOST, parsed.port()).into();
-    }
-    Ok((name.into(), parsed))
+    Ok((name.into(), local_address(address)?))
 }
 
 fn parse_data_target(text: &str) -> Result<(String, String), String> {

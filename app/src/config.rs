@@ -223,6 +223,13 @@ pub fn require(holds: bool, mistake: impl Display) -> Result<(), Failure> {
     if holds { Ok(()) } else { Err(Failure::new(Cause::InvalidConfig, mistake)) }
 }
 
+/// The address listened on, or else the first that other hosts may reach.
+pub fn own_name(listening: SocketAddr) -> String {
+    let ip = Some(listening.ip()).filter(|ip| !ip.is_unspecified());
+    ip.or_else(|| nowcam_net::own_addresses().first().copied())
+        .map_or("localhost".into(), |ip| ip.to_string())
+}
+
 pub fn parse_host(text: &str) -> Result<HostPort, Failure> {
     text.parse().map_err(|error| {
         Failure::new(Cause::InvalidConfig, format!("bad address {text:?}: {error}"))

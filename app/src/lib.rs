@@ -27,7 +27,9 @@ mod stop;
 mod window;
 
 pub use background::{Background, Outlets};
-pub use config::{Connect, Files, LinkConfig, Recording, check_files, parse_host, require};
+pub use config::{
+    Connect, Files, LinkConfig, Recording, check_files, own_name, parse_host, require,
+};
 pub use console::{announce, show_on_terminal};
 pub use data::{ChannelStats, Message, Switchboard, channel_stats};
 pub use data_config::DataConfig;

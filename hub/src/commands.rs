@@ -25,7 +25,7 @@ pub fn add_robot(flags: &Flags, name: &str) -> Result<(), Failure> {
             path.display()
         ),
     )?;
-    let line = key_file::add(&path, name, flags.rights())?;
+    let line = key_file::add(&path, name, cli::rights(&flags.allow))?;
     let quoted = path.display().to_string().replace('\'', r"'\''");
     announce(&format!(
         "Added the robot \"{name}\" to {}. A sender dials with the first key in its key file, so put it there:\n  \
@@ -43,7 +43,7 @@ pub fn add_link(flags: &Flags, robot: Option<&str>) -> Result<(), Failure> {
         require(keys.iter().any(|it| *it.name == *robot), no_such_robot(robot, &keys))?;
     }
     require(!flags.person.trim().is_empty(), "--for needs a name")?;
-    let (state, rights) = (State::open(&path)?, flags.rights());
+    let (state, rights) = (State::open(&path)?, cli::rights(&flags.allow));
     let stored = if flags.names_web() { None } else { state.url()? };
     let front_page = stored.unwrap_or_else(|| flags.url());
     let expires = flags.expires.0.map(|it| unix_time() + it.as_secs().ceil() as u64);

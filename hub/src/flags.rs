@@ -4,10 +4,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use clap::{ArgGroup, Parser};
-use nowcam_app::Failure;
-use nowcam_common::secure::Rights;
+use nowcam_app::{Failure, cli, own_name};
 use nowcam_common::units::Span;
-use nowcam_net::{HostPort, ListenAddress, key_file, own_addresses};
+use nowcam_net::{HostPort, ListenAddress, key_file};
 
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 const HTTPS_PORT: u16 = 443;
@@ -107,7 +106,7 @@ pub struct Flags {
     pub segment: Option<Span>,
 
     /// Serve /metrics for Prometheus, and /healthz, on this TCP port. A port by itself is on the loopback address
-    #[arg(long, value_name = "[ADDR:]PORT", value_parser = parse_metrics, help_heading = "Running")]
+    #[arg(long, value_name = "[ADDR:]PORT", value_parser = cli::local_address, help_heading = "Running")]
     pub metrics: Option<SocketAddr>,
 
     /// Write one JSON object of figures a second; - is standard output
@@ -140,11 +139,6 @@ impl Flags {
         Ok(self.key_file.clone().map_or_else(key_file::default_path, Ok)?)
     }
 
-    pub fn rights(&self) -> Rights {
-        let has = |right| self.allow.iter().any(|it| it.eq_ignore_ascii_case(right));
-        Rights { drive: has("drive"), talk: has("talk"), line: 0 }
-    }
-
     pub fn web_address(&self) -> SocketAddr {
         let port = if self.domain.is_some() { HTTPS_PORT } else { USUAL_WEB_PORT };
         self.web.unwrap_or(ListenAddress::any(port)).0
@@ -162,11 +156,7 @@ impl Flags {
     pub fn url(&self) -> String {
         let (address, is_https) =
             (self.web_address(), self.domain.is_some() || self.web_cert.is_some());
-        let own = Some(address.ip())
-            .filter(|it| !it.is_unspecified())
-            .or(own_addresses().first().copied());
-        let host =
-            self.domain.clone().or(own.map(|it| it.to_string())).unwrap_or("localhost".into());
+        let host = self.domain.clone().unwrap_or_else(|| own_name(address));
         let (scheme, usual) = if is_https { ("https", HTTPS_PORT) } else { ("http", HTTP_PORT) };
         let authority = HostPort { host, port: address.port() }.to_string();
         let authority = authority.strip_suffix(&format!(":{usual}")).unwrap_or(&authority);
@@ -208,12 +198,6 @@ fn parse_url(text: &str) -> Result<String, String> {
     };
     let url = rest.is_some_and(is_plain).then(|| format!("{}/", text.trim_end_matches('/')));
     url.ok_or("expected an address such as https://example.org/robots/".into())
-}
-
-fn parse_metrics(text: &str) -> Result<SocketAddr, String> {
-    let ListenAddress(address) = text.parse()?;
-    let is_port = text.trim_start_matches(':').bytes().all(|it| it.is_ascii_digit());
-    Ok(if is_port { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address })
 }
 
 #[cfg(test)]

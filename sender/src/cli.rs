@@ -11,7 +11,6 @@ use nowcam_app::cli::{self, Flags, choice};
 use nowcam_app::{Cause, Failure, Outlets, RunWindow, require};
 use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
-use nowcam_common::secure::Rights;
 use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::Bitrate;
 use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, VideoSource};
@@ -201,9 +200,7 @@ pub fn main(window: Option<RunWindow>) -> ExitCode {
             nowcam_app::announce(&advice);
             Ok(())
         } else if let Some(name) = &args.new_key {
-            let has = |right| args.allow.iter().any(|it| it.eq_ignore_ascii_case(right));
-            let rights = Rights { drive: has("drive"), talk: has("talk"), ..Rights::default() };
-            setup::add_key(&config.link.key_path()?, name, rights)
+            setup::add_key(&config.link.key_path()?, name, cli::rights(&args.allow))
         } else {
             let taken = config.data.channels()?;
             for name in config.driving.idle.keys() {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use nowcam_app::cameras::aside;
-use nowcam_app::{Cause, Connect, Failure, OwnIdentity, announce, parse_host};
+use nowcam_app::{Cause, Connect, Failure, OwnIdentity, announce, own_name, parse_host};
 use nowcam_common::codec::{AudioFormat, EncoderSettings};
 use nowcam_common::payload::{self, VideoPayload};
 use nowcam_common::secure::{Rights, Role};
@@ -133,13 +133,6 @@ fn open_sealed(config: &Config) -> Result<SealedLink, Failure> {
         path.display()
     );
     Ok(link)
-}
-
-/// The address listened on, or else the first that other hosts may reach.
-pub fn own_name(listening: SocketAddr) -> String {
-    let ip = Some(listening.ip()).filter(|ip| !ip.is_unspecified());
-    ip.or_else(|| net::own_addresses().first().copied())
-        .map_or("localhost".into(), |ip| ip.to_string())
 }
 
 async fn wait_for_address(target: &HostPort) -> Result<SocketAddr, net::Error> {

@@ -1,6 +1,6 @@
 //! Starts the browser viewer and WHIP, and tells the user the page's link.
 
-use nowcam_app::{Cause, Connect, Failure, show_on_terminal};
+use nowcam_app::{Cause, Connect, Failure, own_name, show_on_terminal};
 use nowcam_common::secure::Key;
 use nowcam_common::secure::token::{Access, token};
 use nowcam_common::text::excerpt;
@@ -13,7 +13,7 @@ use tracing::{info, warn};
 pub use nowcam_web::Gateway;
 
 use crate::config::Config;
-use crate::setup::{ensure_key_file, own_name};
+use crate::setup::ensure_key_file;
 use crate::web_config::Web;
 
 pub fn open(config: &Config, keys: Mailbox<Vec<Key>>, has_sound: bool) -> Result<Gateway, Failure> {
