@@ -2,6 +2,7 @@
 
 use std::thread::JoinHandle;
 
+use nowcam_common::drive::Driver;
 use nowcam_common::units::Time;
 use nowcam_host::{Clock, Mailbox, Queue, spawn};
 
@@ -102,13 +103,18 @@ impl<E: Clone + Send + 'static, S: Clone + Send + 'static> Background<E, S> {
         self.outlets.events.next().await.ok_or_else(|| self.why_ended())
     }
 
-    pub fn send_message(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
+    pub fn send_message(&self, channel: &str, data: &[u8], driver: Driver) -> Result<(), Failure> {
         self.check()?;
-        self.outlets.outbox.send(channel, data)
+        self.outlets.outbox.send(channel, data, driver)
     }
 
-    pub async fn send_message_async(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
-        let sent = self.outlets.outbox.send_when_ready(channel, data).await;
+    pub async fn send_message_async(
+        &self,
+        channel: &str,
+        data: &[u8],
+        driver: Driver,
+    ) -> Result<(), Failure> {
+        let sent = self.outlets.outbox.send_when_ready(channel, data, driver).await;
         sent.unwrap_or_else(|| Err(self.why_ended()))
     }
 

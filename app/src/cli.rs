@@ -54,7 +54,7 @@ pub struct Flags {
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
 
-    /// Record to an .mp4 or .mkv file
+    /// Record to an .mp4 or .mkv file, or with the messages and figures too to an .mcap file
     #[arg(long, value_name = "FILE")]
     pub record: Option<PathBuf>,
 

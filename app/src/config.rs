@@ -75,7 +75,7 @@ pub struct Files {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Recording {
-    /// It must end in `.mp4` or `.mkv`.
+    /// It must end in `.mp4`, `.mkv` or `.mcap`.
     pub path: PathBuf,
     /// By default the recording has the stream's own codecs.
     pub codec: RecordCodec,
@@ -212,7 +212,10 @@ impl Recording {
 
     fn check(&self) -> Result<(), Failure> {
         let (known, path) = (record::has_known_extension(&self.path), self.path.display());
-        require(known, format!("cannot record to {path}: the name must end in .mp4 or .mkv"))?;
+        require(
+            known,
+            format!("cannot record to {path}: the name must end in .mp4, .mkv or .mcap"),
+        )?;
         let long_enough = self.segment.is_none_or(|length| length >= Duration::from_millis(500));
         require(long_enough, "--segment must be at least 0.5 s")
     }

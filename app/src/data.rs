@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use nowcam_common::data::{
     self, Backlog, Channel, Ledger, MAX_MESSAGE_BYTES, Mode, Offer, Refusal, Taken,
@@ -38,7 +39,28 @@ pub struct Message {
     /// Who sent it. `None` for a dead man's message, which a sender makes itself when the driver's
     /// messages stop.
     pub peer: Option<Peer>,
+    /// When it was captured on the robot, or at a sender when it was given out. The robot's clock is the
+    /// sender's monotonic one, and counts from its host's start. `None` from an older sender.
+    pub robot_time: Option<Duration>,
+    /// At a sender: the robot time of the frame that it answers, if it names one.
+    pub answers: Option<Duration>,
     pub(crate) expires: Time,
+}
+
+impl Message {
+    #[doc(hidden)]
+    pub fn of(message: &data::Message, peer: Option<Peer>, is_at_robot: bool) -> Self {
+        let since_start = |time: Time| (time - Time::ZERO).duration();
+        let named = message.robot_time.map(since_start);
+        Self {
+            channel: message.channel.to_string(),
+            data: message.data.to_vec(),
+            peer,
+            robot_time: if is_at_robot { Some(since_start(Time::now())) } else { named },
+            answers: named.filter(|_| is_at_robot),
+            expires: message.expires,
+        }
+    }
 }
 
 /// One channel's figures. The counts run from this end's start, and cover all peers.
@@ -72,6 +94,9 @@ pub struct ChannelStats {
 
 /// The network thread's end of the ports and the queues.
 pub struct Switchboard {
+    /// The channels that a program takes in another way too, so that it need not empty the inbox.
+    pub observed: Vec<Channel>,
+    is_at_robot: bool,
     config: DataConfig,
     ports: DataPorts,
     outbox: Outbox,
@@ -89,6 +114,7 @@ impl Switchboard {
     /// Must be called inside a Tokio runtime.
     pub fn open(
         config: &DataConfig,
+        is_at_robot: bool,
         outbox: Outbox,
         inbox: Option<MessageQueue<Message>>,
     ) -> Result<Self, Failure> {
@@ -105,6 +131,8 @@ impl Switchboard {
         let modes = config.channel_modes()?.into_iter();
         outbox.open(modes.filter(|(_, mode)| *mode == Mode::Reliable).map(|(channel, _)| channel));
         Ok(Self {
+            observed: Vec::new(),
+            is_at_robot,
             config: config.clone(),
             ports,
             outbox,
@@ -153,12 +181,13 @@ impl Switchboard {
         let mut send = |channel: Channel, driver: Driver, data: Arc<[u8]>| {
             count += 1;
             let expires = driver.at + self.config.expiry_of(&channel);
-            send(data::Message { channel, data, expires }, driver);
+            let robot_time = driver.robot_time.or(self.is_at_robot.then_some(driver.at));
+            send(data::Message { channel, data, expires, robot_time }, driver);
         };
         let too_large = &mut self.too_large;
         let outbox = &self.outbox;
         self.ports.read(|channel| outbox.has_room(channel), |channel, given, data| {
-            if outbox.keep(channel, data) {
+            if outbox.keep(channel, program(given), data) {
                 return;
             }
             if data.len() > MAX_MESSAGE_BYTES {
@@ -178,7 +207,7 @@ impl Switchboard {
             // There may be more, and these may have been refused at once, which `follow` is to tell.
             outbox.queue.wake();
         }
-        reliable.into_iter().for_each(|(channel, data)| send(channel, program(Time::now()), data));
+        reliable.into_iter().for_each(|(channel, driver, data)| send(channel, driver, data));
         self.flooded = count >= BATCH;
     }
 
@@ -194,8 +223,8 @@ impl Switchboard {
                 );
             }
         });
-        self.outbox.queue.count_drops(ledger);
-        self.inbox.iter().for_each(|inbox| inbox.count_drops(ledger));
+        self.outbox.queue.count_drops(ledger, &[]);
+        self.inbox.iter().for_each(|inbox| inbox.count_drops(ledger, &self.observed));
         self.drops.review(ledger, has_peer);
     }
 
@@ -216,24 +245,16 @@ impl Switchboard {
         Ok(!is_whole || self.holds.admit(now, channel, look))
     }
 
-    pub fn deliver(
-        &self,
-        data::Message { channel, data, expires }: data::Message,
-        peer: impl FnOnce() -> Option<Peer>,
-    ) {
-        if !self.ports.write(&channel, &data)
+    pub fn deliver(&self, message: data::Message, peer: impl FnOnce() -> Option<Peer>) {
+        if !self.ports.write(&message.channel, &message.data)
             && let Some(inbox) = &self.inbox
         {
-            let message = Message {
-                channel: channel.to_string(),
-                data: data.to_vec(),
-                peer: peer(),
-                expires,
-            };
+            let (given, data::Message { channel, data, expires, .. }) =
+                (Message::of(&message, peer(), self.is_at_robot), message);
             // A dead man's message never expires either, but nothing has made room for it.
-            match expires == Time::NEVER && message.peer.is_some() {
-                true => inbox.keep(channel, message, data.len()),
-                false => inbox.push(channel, message, data.len()),
+            match expires == Time::NEVER && given.peer.is_some() {
+                true => inbox.keep(channel, given, data.len()),
+                false => inbox.push(channel, given, data.len()),
             }
         }
     }

@@ -102,10 +102,11 @@ impl<T> MessageQueue<T> {
         self.bell.next().await
     }
 
-    /// Adds the messages that were dropped since the last call to the channels' counts.
-    pub fn count_drops(&self, ledger: &mut Ledger) {
+    /// Adds the messages that were dropped since the last call to the channels' counts, except on the channels in `unread`.
+    pub fn count_drops(&self, ledger: &mut Ledger, unread: &[Channel]) {
         lock(&self.lanes).by_channel.retain(|channel, lane| {
-            ledger.of(channel).dropped += std::mem::take(&mut lane.dropped);
+            let dropped = std::mem::take(&mut lane.dropped);
+            ledger.of(channel).dropped += if unread.contains(channel) { 0 } else { dropped };
             !lane.is_empty()
         });
     }
@@ -142,7 +143,7 @@ mod tests {
         queue.push(input.clone(), -1, 10);
         (0..100).for_each(|number| queue.push(flood.clone(), number, 60_000));
         assert_eq!([(); 3].map(|()| queue.try_take()), [Some(83), Some(-1), Some(84)]);
-        queue.count_drops(&mut ledger);
+        queue.count_drops(&mut ledger, &[]);
         assert_eq!([&flood, &input].map(|channel| ledger.of(channel).dropped), [83, 0]);
     }
 }

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
 use nowcam_common::data::{
-    Backlog, Channel, Ledger, MAX_BACKLOG, MAX_MESSAGE_BYTES, MAX_RELIABLE_BYTES, Undelivered, Why,
-    cost_of,
+    Backlog, Channel, Ledger, MAX_BACKLOG, MAX_MESSAGE_BYTES, MAX_RELIABLE_BYTES, TIME_BYTES,
+    Undelivered, Why, cost_of,
 };
 use nowcam_common::drive::{Driver, Hands, input_channel};
 use nowcam_common::units::Time;
@@ -14,6 +14,7 @@ use nowcam_host::{Clock, lock};
 use tokio::sync::Notify;
 use tracing::warn;
 
+use crate::Shown;
 use crate::data_config::channel;
 use crate::failure::{Cause, Failure};
 use crate::message_queue::MessageQueue;
@@ -38,7 +39,7 @@ struct Reliable {
 
 #[derive(Debug, Default)]
 struct Lane {
-    messages: VecDeque<Arc<[u8]>>,
+    messages: VecDeque<(Driver, Arc<[u8]>)>,
     cost: usize,
     /// What the connections hold of this channel. `None` while there is no peer.
     backlog: Option<Backlog>,
@@ -46,7 +47,7 @@ struct Lane {
 
 impl Outbox {
     /// Never waits. It fails with [`Cause::ChannelFull`] if a reliable channel has no room.
-    pub fn send(&self, name: &str, data: &[u8]) -> Result<(), Failure> {
+    pub fn send(&self, name: &str, data: &[u8], driver: Driver) -> Result<(), Failure> {
         let (channel, length) = (channel(name, Cause::InvalidInput)?, data.len());
         let too_large = |most: usize, cure: &str| {
             let mistake = format!("a message may have {most} bytes, and this has {length}; {cure}");
@@ -59,7 +60,7 @@ impl Outbox {
                 return too_large(MAX_MESSAGE_BYTES, &cure);
             }
             None => {
-                let message = (channel.clone(), program(Time::now()), data.into());
+                let message = (channel.clone(), driver, data.into());
                 self.queue.push(channel, message, length);
             }
             Some(_) if length > MAX_RELIABLE_BYTES => {
@@ -71,8 +72,7 @@ impl Outbox {
                 let data = Arc::from(data);
                 if let Some(lane) = lock(&self.reliable).lanes.get_mut(&channel) {
                     lane.check_room(&channel)?;
-                    lane.cost += cost_of(length);
-                    lane.messages.push_back(data);
+                    lane.push(driver, data);
                 }
                 self.queue.wake();
             }
@@ -81,11 +81,16 @@ impl Outbox {
     }
 
     /// Waits while a reliable channel is full, unless this end stops.
-    pub async fn send_when_ready(&self, name: &str, data: &[u8]) -> Option<Result<(), Failure>> {
+    pub async fn send_when_ready(
+        &self,
+        name: &str,
+        data: &[u8],
+        driver: Driver,
+    ) -> Option<Result<(), Failure>> {
         loop {
             let changed = self.changed.notified();
             (!lock(&self.reliable).is_closed).then_some(())?;
-            match self.send(name, data) {
+            match self.send(name, data, driver) {
                 Err(failure) if failure.cause() == Cause::ChannelFull => changed.await,
                 outcome => return Some(outcome),
             }
@@ -111,9 +116,11 @@ impl Outbox {
         }
     }
 
-    /// Sends the window's `input` state. `picture` is the capture time of the one on the screen.
-    pub fn steer(&self, state: &[u8], picture: Option<Time>, hands: Hands) {
-        let driver = Driver { at: Time::now(), picture, hands: Some(hands) };
+    /// Sends the window's `input` state. `picture` is the one on the screen.
+    pub fn steer(&self, state: &[u8], picture: Option<&Shown>, hands: Hands) {
+        let driver = program(Time::now());
+        let driver =
+            Driver { hands: Some(hands), ..picture.map_or(driver, |it| it.answered_by(driver)) };
         self.queue.push(input_channel(), (input_channel(), driver, state.into()), state.len());
     }
 
@@ -157,20 +164,19 @@ impl Outbox {
     }
 
     /// Takes a port's message if its channel is reliable, and returns whether it is.
-    pub(crate) fn keep(&self, channel: &Channel, data: &[u8]) -> bool {
+    pub(crate) fn keep(&self, channel: &Channel, driver: Driver, data: &[u8]) -> bool {
         let mut reliable = lock(&self.reliable);
         let Some(lane) = reliable.lanes.get_mut(channel) else { return false };
-        lane.cost += cost_of(data.len());
-        lane.messages.push_back(data.into());
+        lane.push(driver, data.into());
         true
     }
 
     /// Up to `most` messages of each reliable channel, as far as the connections have room for them.
-    pub(crate) fn take_reliable(&self, most: usize) -> Vec<(Channel, Arc<[u8]>)> {
+    pub(crate) fn take_reliable(&self, most: usize) -> Vec<(Channel, Driver, Arc<[u8]>)> {
         let mut taken = Vec::new();
         for (channel, lane) in &mut lock(&self.reliable).lanes {
             let messages = std::iter::from_fn(|| lane.take()).take(most);
-            taken.extend(messages.map(|data| (channel.clone(), data)));
+            taken.extend(messages.map(|(driver, data)| (channel.clone(), driver, data)));
         }
         taken
     }
@@ -192,6 +198,11 @@ impl Outbox {
 }
 
 impl Lane {
+    fn push(&mut self, driver: Driver, data: Arc<[u8]>) {
+        self.cost += cost_of(TIME_BYTES + data.len());
+        self.messages.push_back((driver, data));
+    }
+
     fn waiting(&self) -> usize {
         self.cost + self.backlog.map_or(0, |it| it.waiting)
     }
@@ -212,10 +223,10 @@ impl Lane {
     }
 
     /// The message counts toward the backlog at once, so that no caller sees it in neither place.
-    fn take(&mut self) -> Option<Arc<[u8]>> {
+    fn take(&mut self) -> Option<(Driver, Arc<[u8]>)> {
         let backlog = self.backlog.as_mut().filter(|it| it.room > 0)?;
         let message = self.messages.pop_front()?;
-        let cost = cost_of(message.len());
+        let cost = cost_of(TIME_BYTES + message.1.len());
         (backlog.waiting, backlog.room) =
             (backlog.waiting + cost, backlog.room.saturating_sub(cost));
         self.cost -= cost;
@@ -223,7 +234,7 @@ impl Lane {
     }
 }
 
-/// A program is taken to be looking at the newest picture, which the receiver fills in.
+/// A program that names no picture. On `input`, the receiver then fills in the newest.
 pub fn program(at: Time) -> Driver {
-    Driver { at, picture: None, hands: None }
+    Driver { at, picture: None, robot_time: None, hands: None }
 }

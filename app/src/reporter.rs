@@ -5,6 +5,7 @@ use std::path::Path;
 
 use nowcam_common::units::{Span, Time, rounded};
 use nowcam_host::{Clock, LogFile, LogFileError};
+use nowcam_media::record::mcap::Journal;
 use serde::Serialize;
 
 use crate::console::show_status;
@@ -13,6 +14,8 @@ const INTERVAL: Span = Span::secs(1);
 
 pub struct Reporter {
     file: Option<LogFile>,
+    /// The recording gets the figures too, if its format can hold them.
+    pub journal: Option<Journal>,
     started: Time,
     last: Time,
     next: Time,
@@ -29,7 +32,7 @@ impl Reporter {
     pub fn new(path: Option<&Path>) -> Result<Self, LogFileError> {
         let now = Time::now();
         let file = path.map(LogFile::create).transpose()?;
-        Ok(Self { file, started: now, last: now, next: now + INTERVAL })
+        Ok(Self { file, journal: None, started: now, last: now, next: now + INTERVAL })
     }
 
     pub fn deadline(&self) -> Time {
@@ -50,8 +53,9 @@ impl Reporter {
         self.next = (self.next + INTERVAL).max(now + INTERVAL * 0.5);
         show_status(&stats.to_string());
         let line = Line { time_s: rounded((now - self.started).as_secs(), 2), stats: &stats };
-        if let (Some(file), Ok(json)) = (&self.file, serde_json::to_string(&line)) {
-            file.write((json + "\n").into());
+        if let Ok(json) = serde_json::to_string(&line) {
+            self.journal.iter().for_each(|it| it.on_figures(&json));
+            self.file.iter().for_each(|it| it.write(format!("{json}\n").into()));
         }
         Some(stats)
     }

@@ -2,8 +2,10 @@
 
 use std::fmt;
 
+use crate::cameras::CameraName;
 use crate::limits::MAX_SIDE;
 use crate::named::Named;
+use crate::note::Note;
 use crate::units::{Size, Span, Time};
 
 /// The RTP clock of all video, in Hz.
@@ -135,6 +137,7 @@ pub struct AudioFormat {
 /// What the media that follows will be.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Streams {
+    pub camera: CameraName,
     pub video: Option<VideoCodec>,
     /// The size to keep. Without it, the first picture's.
     pub size: Option<Size>,
@@ -149,6 +152,7 @@ pub struct VideoFrame {
     pub captured: Time,
     pub key: bool,
     pub data: Vec<u8>,
+    pub note: Note,
 }
 
 /// One encoded block of sound.
@@ -223,6 +227,13 @@ impl VideoCodec {
     pub fn fit(self, size: Size) -> Size {
         let Properties { largest, size_step, .. } = self.properties();
         size.scaled(size.zoom_to_fit(largest).min(1.0), size_step)
+    }
+}
+
+impl VideoFrame {
+    /// As an encoder gives it, with nothing in its note.
+    pub fn new(captured: Time, key: bool, data: Vec<u8>) -> Self {
+        Self { captured, key, data, note: Note::default() }
     }
 }
 

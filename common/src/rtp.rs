@@ -17,8 +17,10 @@ pub const KEY_NUMBER_ID: u8 = 1;
 pub const POSITION_ID: u8 = 2;
 pub const LEVEL_ID: u8 = 3;
 pub const RESUMES_ID: u8 = 4;
-/// What that extension adds to a video packet's header.
+pub const NOTE_ID: u8 = 5;
+/// What each of the last two extensions adds to a video packet's header.
 pub const RESUMES_BYTES: usize = 4;
+pub const NOTE_BYTES: usize = 4;
 
 const ONE_BYTE_PROFILE: u16 = 0xbede;
 
@@ -32,6 +34,7 @@ pub struct Packet {
     pub tag: Option<FrameTag>,
     /// Its frame is predicted only from frames that ended before this sequence number.
     pub resumes: Option<u16>,
+    pub note: Option<NoteTag>,
     pub level: Option<Level>,
     pub payload: Vec<u8>,
 }
@@ -44,6 +47,15 @@ pub struct FrameTag {
     pub key: bool,
     /// The packet's place in its frame, from 0; 15 bits.
     pub index: u16,
+}
+
+/// Marks a packet of a frame that has a [`Note`](crate::note::Note).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NoteTag {
+    /// Every packet of such a frame says this, so that the loss of the note is noticed.
+    pub has_meta: bool,
+    /// So many bytes at the payload's end are of the note; 15 bits.
+    pub bytes: u16,
 }
 
 /// RFC 3551's static payload type, or our dynamic one.
@@ -80,6 +92,7 @@ impl Packet {
             ssrc: rtp.ssrc(),
             tag: None,
             resumes: None,
+            note: None,
             level: None,
             payload: rtp.payload().to_vec(),
         };
@@ -116,6 +129,10 @@ impl Packet {
             elements.push(RESUMES_ID << 4 | 1);
             elements.extend(sequence.to_be_bytes());
         }
+        if let Some(note) = self.note {
+            elements.push(NOTE_ID << 4 | 1);
+            elements.extend((u16::from(note.has_meta) << 15 | note.bytes & 0x7fff).to_be_bytes());
+        }
         if let Some(level) = self.level {
             elements.extend([LEVEL_ID << 4, u8::from(level.voice) << 7 | level.attenuation]);
         }
@@ -138,6 +155,10 @@ impl Packet {
                 }
                 (POSITION_ID, &[a, b]) => position = Some(u16::from_be_bytes([a, b])),
                 (RESUMES_ID, &[a, b]) => self.resumes = Some(u16::from_be_bytes([a, b])),
+                (NOTE_ID, &[a, b]) => {
+                    let bytes = u16::from_be_bytes([a & 0x7f, b]);
+                    self.note = Some(NoteTag { has_meta: a >= 128, bytes });
+                }
                 (LEVEL_ID, &[byte]) => {
                     self.level = Some(Level { attenuation: byte & 127, voice: byte >= 128 });
                 }

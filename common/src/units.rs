@@ -41,6 +41,15 @@ impl Time {
     pub fn as_secs(self) -> f64 {
         (self - Self::ZERO).as_secs()
     }
+
+    /// Reads the wire's microseconds. They are cut to a range in which no sum can overflow.
+    pub fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self(i64::from_be_bytes(bytes).clamp(-(1 << 53), 1 << 53))
+    }
+
+    pub fn to_bytes(self) -> [u8; 8] {
+        self.0.to_be_bytes()
+    }
 }
 
 impl Span {
@@ -81,6 +90,10 @@ impl Span {
 
     pub fn as_ms(self) -> f64 {
         self.0 as f64 / 1e3
+    }
+
+    pub fn as_micros(self) -> i64 {
+        self.0
     }
 
     pub fn abs(self) -> Self {

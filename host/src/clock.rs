@@ -50,6 +50,12 @@ impl Clock for Time {
     }
 }
 
+/// What to add to a [`Time`] to get the wall clock's time since 1970. It changes when that clock is set.
+pub fn to_wall_clock() -> Span {
+    let (now, unix) = (Time::now(), SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+    Span::micros(unix.as_micros() as i64) - (now - Time::ZERO)
+}
+
 /// The NTP time at [`Time::ZERO`], for RTCP sender reports.
 pub fn ntp_origin() -> Ntp {
     const SECONDS_TO_1970: u64 = 2_208_988_800;

@@ -97,8 +97,8 @@ pub struct Flags {
     #[arg(long, value_name = "FILE", requires = "whip", help_heading = "Web")]
     pub whip_token_file: Option<PathBuf>,
 
-    /// Record each robot while it is connected, as DIR/ROBOT/TIME.mp4. All of its cameras are then always sent
-    #[arg(long, value_name = "DIR", help_heading = "Running")]
+    /// Record each robot while it is connected, as DIR/ROBOT/TIME.mp4, or with its messages as NAME-ROBOT-TIME.mcap. All of its cameras are then always sent
+    #[arg(long, value_name = "DIR|NAME.mcap", help_heading = "Running")]
     pub record: Option<PathBuf>,
 
     /// Cut the recordings into numbered files of this length, such as 600 or 10m

@@ -14,8 +14,9 @@ use nowcam_common::hub;
 use nowcam_common::playout::schedule::Frame;
 use nowcam_common::send::Encoded;
 use nowcam_common::units::{Bitrate, Span, Time};
-use nowcam_host::{Mailbox, lower_priority, spawn};
+use nowcam_host::{Clock, Mailbox, lower_priority, spawn};
 use nowcam_media::encode::SoundEncoder;
+use nowcam_media::record::mcap::{self, Journal};
 use nowcam_media::record::{self, Recorder};
 use nowcam_media::speaker::SoundPlayout;
 use nowcam_media::{AudioDecoder, Picture, VideoDecoder};
@@ -58,13 +59,19 @@ impl Media {
         Self { encoders, decoders, decoded, recorder, sound_recording, transcoder }
     }
 
-    /// Begins a recording of the room in the robot's own folder.
+    /// Begins a recording of the room. `target` is the value of `--record`, and `robot` is safe in a file's name.
     pub fn record(
         &mut self,
         room: &mut Room,
-        folder: &Path,
+        (target, robot): (&Path, &str),
         segment: Option<Span>,
     ) -> Result<(), Failure> {
+        let time = date(unix_time()).replace(':', "-");
+        let path = match target.file_stem().filter(|_| mcap::is_named(target)) {
+            Some(stem) => target.with_file_name(format!("{}-{robot}-{time}.mcap", stem.display())),
+            None => target.join(robot).join(time + ".mp4"),
+        };
+        let folder = path.parent().unwrap_or(target);
         std::fs::create_dir_all(folder).map_err(|error| {
             Failure::new(
                 Cause::Output,
@@ -74,8 +81,7 @@ impl Media {
                 ),
             )
         })?;
-        let mut recording =
-            Recording::new(folder.join(date(unix_time()).replace(':', "-") + ".mp4"));
+        let mut recording = Recording::new(path);
         recording.segment = segment.map(Span::duration);
         let recorder = self.recorder.insert(recording.start()?);
         info!("recording to {}", recording.path.display());
@@ -83,8 +89,13 @@ impl Media {
             let streams = Streams { audio: room.audio().cloned(), ..Streams::default() };
             self.sound_recording = Some(recorder.input().begin(streams));
         }
+        recorder.journal().iter().for_each(|it| it.restart(Time::now()));
         room.records = true;
         Ok(())
+    }
+
+    pub fn journal(&self) -> Option<&Journal> {
+        self.recorder.as_ref()?.journal()
     }
 
     pub fn recording_has_failed(&self) -> bool {
@@ -157,8 +168,13 @@ impl Media {
         let VideoFormat { codec, size, fps, matrix } = format;
         let (camera, audio) =
             (&room.viewers.cameras()[track].name, room.audio().filter(|_| track == 0));
-        let streams =
-            Streams { video: Some(codec), size: Some(size), matrix, audio: audio.cloned() };
+        let streams = Streams {
+            camera: camera.clone(),
+            video: Some(codec),
+            size: Some(size),
+            matrix,
+            audio: audio.cloned(),
+        };
         let input = self.recorder.as_ref().and_then(|it| match track {
             0 => Some(it.input()),
             _ => it.input_of(camera).inspect_err(|error| warn!("{error}")).ok(),
@@ -172,7 +188,7 @@ impl Media {
             Mailbox::default(),
             SoundPlayout::new(false, None).handle(),
         );
-        decoder.begin(camera.clone(), (streams, Some(fps)), vec![self.decoded.clone()], recording);
+        decoder.begin((streams, Some(fps)), vec![Box::new(self.decoded.clone())], recording);
         decoder
     }
 }

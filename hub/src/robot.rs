@@ -2,7 +2,9 @@
 
 use std::thread::JoinHandle;
 
+use nowcam_app::Shown;
 use nowcam_common::codec::VideoCodec;
+use nowcam_common::encoders::Shot;
 use nowcam_common::hub::{Event, Slots, Task};
 use nowcam_common::secure::{Identity, KeyName, PeerId};
 use nowcam_common::send::Numbering;
@@ -81,7 +83,8 @@ impl Robot {
                 if let Some(track) =
                     room.viewers.cameras().iter().position(|it| it.name == shown.camera)
                 {
-                    room.on_decoded(now, (track, shown.captured, shown.picture));
+                    let Shown { captured, picture, note, .. } = shown;
+                    room.on_decoded(now, Shot { track, captured, picture, note });
                 }
             }
         }
@@ -112,19 +115,31 @@ impl Robot {
                     shared.board.stills.add(self.name.clone(), format, frame)
                 }
                 Event::Sound(frame) => self.media.on_sound(now, &mut self.room, frame),
+                Event::FromRobot(message) => {
+                    self.media.journal().iter().for_each(|it| it.on_message_from_robot(&message))
+                }
+                Event::ToRobot(message) => {
+                    self.media.journal().iter().for_each(|it| it.on_message_to_robot(&message))
+                }
             }
         }
+        self.media.journal().iter().for_each(|it| it.follow_retimed(now, &self.room.robot));
         self.follow_driver(now, shared);
         self.due = self.room.deadline();
         has_opened
     }
 
     pub fn stats(&mut self, now: Time, elapsed: Span) -> RobotStats {
-        RobotStats {
+        let stats = RobotStats {
             driver: self.spell.as_ref().map(|it| it.driver.person.clone()),
             recording_failed: self.recording_was_refused || self.media.recording_has_failed(),
             ..self.meter.read((now, elapsed), &self.name, self.heard, &self.room)
+        };
+        if let Some((journal, json)) = self.media.journal().zip(serde_json::to_string(&stats).ok())
+        {
+            journal.on_figures(&json);
         }
+        stats
     }
 
     /// Returns the thread that completes its recording.
@@ -142,9 +157,9 @@ impl Robot {
                 "the robot \"{name}\" sends no H.264, so browsers get no picture; start it with --codec h264, or update it"
             );
         }
-        if let Some(folder) = &flags.record
+        if let Some(target) = &flags.record
             && let Err(error) =
-                self.media.record(&mut self.room, &folder.join(url_part(name)), flags.segment)
+                self.media.record(&mut self.room, (target, &url_part(name)), flags.segment)
         {
             warn!("not recording the robot \"{name}\": {error}");
             self.recording_was_refused = true;

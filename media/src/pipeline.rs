@@ -23,8 +23,18 @@ pub fn sound_system() -> Option<&'static str> {
     (configured || cards).then_some("alsa")
 }
 
+/// Initializes GStreamer. That is left until its first use, so that a stream that does not need it saves
+/// the time and memory.
+pub fn start() -> Result<(), String> {
+    // On a host with no GStreamer, the Python wheel loads a stand-in of this version.
+    if gst::version().0 == 0 {
+        return Err("GStreamer is not installed; on Debian or Ubuntu, install gstreamer1.0-plugins-base, gstreamer1.0-plugins-good and gstreamer1.0-alsa".into());
+    }
+    gst::init().map_err(|error| format!("GStreamer does not start: {error}"))
+}
+
 pub fn has_element(name: &str) -> bool {
-    gst::init().is_ok() && gst::ElementFactory::find(name).is_some()
+    start().is_ok() && gst::ElementFactory::find(name).is_some()
 }
 
 /// Quotes a property's value for a pipeline's description.
@@ -33,10 +43,9 @@ pub fn quoted(value: &str) -> String {
 }
 
 impl Pipeline {
-    /// Builds a pipeline from a description in `gst-launch` syntax. GStreamer is initialized here,
-    /// on first use, so that a stream that does not need it saves the time and memory.
+    /// Builds a pipeline from a description in `gst-launch` syntax.
     pub fn parse(description: &str) -> Result<Self, String> {
-        gst::init().map_err(|error| format!("GStreamer does not start: {error}"))?;
+        start()?;
         let element = gst::parse::launch_full(description, None, gst::ParseFlags::FATAL_ERRORS);
         let element = element.map_err(|error| hide_secrets(error.message()))?;
         element.downcast().map(Self).map_err(|_| "it is not a pipeline".into())

@@ -15,6 +15,7 @@ fn packet() -> Packet {
         ssrc: 7,
         tag: Some(FrameTag { key_number: 0x0102_0304, key: true, index: 5 }),
         resumes: None,
+        note: None,
         level: Some(Level { attenuation: 30, voice: true }),
         payload: vec![9; 3],
     }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use nowcam_app::Cause;
 use pyo3::prelude::*;
 
-use crate::waiting::{MessageFields, exception, log_messages, message_fields, wait, wait_for_ever};
+use crate::frame::Frame;
+use crate::waiting::{
+    MessageFields, exception, instant, log_messages, message_fields, wait, wait_for_ever,
+};
 
 /// The base class of both.
 #[pyclass(frozen, subclass, module = "nowcam._native")]
@@ -34,13 +37,28 @@ impl End {
         channel: &str,
         data: &[u8],
         timeout: Option<f64>,
+        about: (Option<f64>, Option<Frame>),
     ) -> PyResult<()> {
-        let try_once = || either!(self.0, |end| end.send_message(channel, data));
+        let (captured, answers) = (about.0.map(instant), about.1.map(|it| it.0));
+        let try_once = || match (&self.0, captured, &answers) {
+            (Running::Sender(it), Some(at), _) => it.send_captured(channel, data, at),
+            (Running::Receiver(it), _, Some(frame)) => it.answer(frame, channel, data),
+            _ => either!(self.0, |end| end.send_message(channel, data)),
+        };
+        let send_when_ready = async {
+            match (&self.0, captured, &answers) {
+                (Running::Sender(it), Some(at), _) => {
+                    it.send_captured_async(channel, data, at).await
+                }
+                (Running::Receiver(it), _, Some(frame)) => {
+                    it.answer_async(frame, channel, data).await
+                }
+                _ => either!(self.0, |end| end.send_message_async(channel, data).await),
+            }
+        };
         let mut sent = try_once();
         if sent.as_ref().is_err_and(|failure| failure.cause() == Cause::ChannelFull) {
-            let waited =
-                either!(self.0, |end| wait(py, timeout, end.send_message_async(channel, data)))?;
-            sent = waited.map_or_else(try_once, Ok);
+            sent = wait(py, timeout, send_when_ready)?.map_or_else(try_once, Ok);
         }
         sent.map_err(|failure| exception(py, &failure))?;
         log_messages(py)

@@ -1,24 +1,31 @@
-//! The receiver and its frames.
+//! The receiver.
 
 use std::ffi::OsString;
 use std::sync::Arc;
+use std::time::SystemTime;
 
-use nowcam_receiver::{Config, Event, Matrix};
-use numpy::{IntoPyArray, PyArray1, PyArray3, PyArrayDyn, PyArrayMethods};
+use nowcam_common::units::Span;
+use nowcam_receiver::{Config, Event};
+use numpy::{IntoPyArray, PyArray1};
 use pyo3::prelude::*;
 
 use crate::end::{End, Running};
-use crate::waiting::{EventFields, exception, monotonic_seconds, peer_event, wait, wait_for_ever};
+use crate::frame::Frame;
+use crate::waiting::{
+    EventFields, MessageFields, exception, message_fields, monotonic_seconds, peer_event, seconds,
+    wait, wait_for_ever,
+};
 
-/// Samples, and the capture time of the first.
-type SoundFields<'py> = (Bound<'py, PyArray1<f32>>, Option<f64>);
+/// Samples, and the capture time of the first on this host's clock and on the robot's.
+type SoundFields<'py> = (Bound<'py, PyArray1<f32>>, Option<f64>, Option<f64>);
+/// The robot time, the skew, the frames, the messages, and the names of what is missing.
+type ObservationFields = (f64, f64, Vec<Frame>, Vec<MessageFields>, Vec<String>);
 
 #[pyclass(frozen, extends = End, module = "nowcam._native")]
 pub struct Receiver(Arc<nowcam_receiver::Receiver>);
 
-/// A decoded picture. On a slow link it may be smaller than the one before.
-#[pyclass(frozen, module = "nowcam")]
-pub struct Frame(nowcam_receiver::Frame);
+#[pyclass(frozen, module = "nowcam._native")]
+pub struct Observer(nowcam_receiver::Observer);
 
 #[pymethods]
 impl Receiver {
@@ -44,6 +51,43 @@ impl Receiver {
         Ok(frame?.map(Frame))
     }
 
+    fn observe(
+        &self,
+        py: Python<'_>,
+        cameras: Vec<String>,
+        channels: Vec<String>,
+        tolerance: f64,
+    ) -> PyResult<Observer> {
+        let [cameras, channels] =
+            [&cameras, &channels].map(|it| Vec::from_iter(it.iter().map(String::as_str)));
+        let observer = self.0.observe(&cameras, &channels, Span::from_secs(tolerance).duration());
+        observer.map(Observer).map_err(|failure| exception(py, &failure))
+    }
+
+    fn observation(
+        &self,
+        py: Python<'_>,
+        observer: &Observer,
+        timeout: Option<f64>,
+    ) -> PyResult<Option<ObservationFields>> {
+        Ok(wait(py, timeout, self.0.observation_async(&observer.0))?.map(|it| {
+            let (frames, messages) =
+                (it.frames.into_values().map(Frame), it.messages.into_values().map(message_fields));
+            (
+                seconds(it.robot_time),
+                seconds(it.skew),
+                frames.collect(),
+                messages.collect(),
+                it.missing,
+            )
+        }))
+    }
+
+    fn wall_time(&self, robot_time: f64) -> Option<f64> {
+        let time = Span::from_secs(robot_time).duration();
+        self.0.wall_time(time)?.duration_since(SystemTime::UNIX_EPOCH).ok().map(seconds)
+    }
+
     fn cameras(&self) -> Vec<String> {
         self.0.cameras()
     }
@@ -58,7 +102,13 @@ impl Receiver {
         timeout: Option<f64>,
     ) -> PyResult<Option<SoundFields<'py>>> {
         let sound = wait(py, timeout, self.0.sound_async())?;
-        Ok(sound.map(|it| (it.samples.into_pyarray(py), it.captured.map(monotonic_seconds))))
+        Ok(sound.map(|it| {
+            (
+                it.samples.into_pyarray(py),
+                it.captured.map(monotonic_seconds),
+                it.robot_time.map(seconds),
+            )
+        }))
     }
 
     fn event(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<EventFields>> {
@@ -67,85 +117,5 @@ impl Receiver {
             Event::Lost(peer) => peer_event("lost", peer),
             _ => ("other", None, None),
         }))
-    }
-}
-
-#[pymethods]
-impl Frame {
-    /// A new array of height x width x 3 bytes, blue first, as OpenCV wants it.
-    fn bgr<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray3<u8>>> {
-        py.detach(|| self.0.bgr()).into_pyarray(py).reshape([self.height(), self.width(), 3])
-    }
-
-    /// A new array of height x width x 3 bytes, red first.
-    fn rgb<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray3<u8>>> {
-        py.detach(|| self.0.rgb()).into_pyarray(py).reshape([self.height(), self.width(), 3])
-    }
-
-    /// The Y, U and V planes in limited range, as 1.5 x height rows. The first height rows are the
-    /// grey picture. If a side is odd, the array is flat.
-    fn i420<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArrayDyn<u8>>> {
-        let (data, width, height) = (self.0.i420(), self.width(), self.height());
-        let even = width % 2 == 0 && height % 2 == 0;
-        let shape = if even { vec![height * 3 / 2, width] } else { vec![data.len()] };
-        PyArray1::from_slice(py, data).reshape(shape)
-    }
-
-    /// The name of its camera. A sender's only camera is "main", unless it has been given another name.
-    #[getter]
-    fn camera(&self) -> &str {
-        self.0.camera()
-    }
-
-    /// In pixels.
-    #[getter]
-    fn width(&self) -> usize {
-        self.0.width()
-    }
-
-    /// In pixels.
-    #[getter]
-    fn height(&self) -> usize {
-        self.0.height()
-    }
-
-    /// Counts this camera's decoded pictures from 0. A gap shows pictures that were not taken in time.
-    #[getter]
-    fn number(&self) -> u64 {
-        self.0.number()
-    }
-
-    /// The colour matrix of `i420()`: "bt601" or "bt709".
-    #[getter]
-    fn matrix(&self) -> &'static str {
-        if self.0.matrix() == Matrix::Bt709 { "bt709" } else { "bt601" }
-    }
-
-    /// Whether packets were lost for good, so that parts of the picture are guessed.
-    #[getter]
-    fn damaged(&self) -> bool {
-        self.0.is_damaged()
-    }
-
-    /// The capture time by the sender's clock, in seconds since this connection's first picture.
-    #[getter]
-    fn timestamp(&self) -> f64 {
-        self.0.timestamp().as_secs_f64()
-    }
-
-    /// The estimated capture time on the clock of `time.monotonic()`, or None if it is unknown.
-    #[getter]
-    fn captured(&self) -> Option<f64> {
-        self.0.captured().map(monotonic_seconds)
-    }
-
-    /// The seconds since `captured`, or None if that is unknown.
-    #[getter]
-    fn age(&self) -> Option<f64> {
-        self.0.known_age().map(|age| age.as_secs_f64())
-    }
-
-    fn __repr__(&self) -> String {
-        format!("<nowcam.Frame {} of {}x{}>", self.number(), self.width(), self.height())
     }
 }

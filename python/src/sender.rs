@@ -44,20 +44,24 @@ impl Sender {
         format: &str,
         size: (usize, usize),
         bt709: bool,
-        origin: (Option<String>, Option<f64>),
+        origin: (Option<String>, Option<f64>, Option<Vec<u8>>),
     ) -> PyResult<()> {
-        let (camera, captured) = origin;
+        let (camera, captured, meta) = origin;
         let format = match format {
             "bgr" => PixelFormat::Bgr,
             "rgb" => PixelFormat::Rgb,
             "i420" => PixelFormat::I420,
             "nv12" => PixelFormat::Nv12,
+            "gray" => PixelFormat::Gray,
+            "yuyv" => PixelFormat::Yuyv,
+            "uyvy" => PixelFormat::Uyvy,
             _ => return Err(PyValueError::new_err("unknown pixel format")),
         };
         let matrix = if bt709 { Matrix::Bt709 } else { Matrix::Bt601 };
         let image = Image::new(format, size.0, size.1, pixels.as_slice()?).matrix(matrix);
         let image = captured.map_or(image, |at| image.captured(instant(at)));
         let image = camera.as_deref().map_or(image, |name| image.camera(name));
+        let image = meta.as_deref().map_or(image, |it| image.meta(it));
         py.detach(|| self.0.push_image(image)).map_err(|failure| exception(py, &failure))?;
         log_messages(py)
     }

@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 use std::sync::LazyLock;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nowcam_app::messages::{self, Level};
 use nowcam_app::{Failure, Message, Peer};
@@ -22,8 +22,8 @@ static MESSAGES: LazyLock<Queue<(Level, String)>> = LazyLock::new(|| Queue::new(
 type PeerFields = (u64, String, String, Option<String>);
 /// An event's kind and peer.
 pub type EventFields = (&'static str, Option<PeerFields>, Option<String>);
-/// A message's channel, bytes and sender.
-pub type MessageFields = (String, Vec<u8>, Option<PeerFields>);
+/// A message's channel, bytes and sender, its robot time, and that of the frame that it answers.
+pub type MessageFields = (String, Vec<u8>, Option<PeerFields>, Option<f64>, Option<f64>);
 
 pub fn collect_messages() {
     messages::install(|level, text| MESSAGES.push_evicting((level, escape(text))));
@@ -82,7 +82,8 @@ pub fn peer_event(kind: &'static str, peer: Peer) -> EventFields {
 }
 
 pub fn message_fields(message: Message) -> MessageFields {
-    (message.channel, message.data, message.peer.map(peer_fields))
+    let [robot_time, answers] = [message.robot_time, message.answers].map(|it| it.map(seconds));
+    (message.channel, message.data, message.peer.map(peer_fields), robot_time, answers)
 }
 
 fn peer_fields(peer: Peer) -> PeerFields {
@@ -92,6 +93,11 @@ fn peer_fields(peer: Peer) -> PeerFields {
 /// Python's `time.monotonic` reads the same clock as [`Time`].
 pub fn monotonic_seconds(instant: Instant) -> f64 {
     Time::from_instant(instant).as_secs()
+}
+
+/// The nearest float, which is what Python's `round(time, 6)` gives too.
+pub fn seconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1e6
 }
 
 pub fn instant(monotonic_seconds: f64) -> Instant {

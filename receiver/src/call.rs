@@ -96,7 +96,7 @@ impl OwnCamera {
         match item {
             Item::News(News::Picture(frame)) => {
                 outgoing.on_picture(now, 0, frame.captured, self.encoders.load());
-                self.encoders.on_picture(now, (0, frame.captured, frame.picture), outgoing);
+                self.encoders.on_picture(now, frame.into_shot(0), outgoing);
             }
             Item::Encoded(id, encoded) => self.encoders.on_encoded(now, id, encoded, outgoing),
             Item::News(_) => {}

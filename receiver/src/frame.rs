@@ -1,5 +1,6 @@
 //! The decoded pictures and sound that the outputs and the library's user get.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use nowcam_app::Shown;
@@ -34,6 +35,8 @@ pub struct Sound {
     pub samples: Vec<f32>,
     /// When the first sample was captured, if that is known. See [`Frame::captured`].
     pub captured: Option<Instant>,
+    /// The same on the robot's clock, to within a sample. See [`Frame::robot_time`].
+    pub robot_time: Option<Duration>,
 }
 
 impl Sound {
@@ -92,6 +95,23 @@ impl Frame {
     /// The differences between timestamps are exact, whatever the network does.
     pub fn timestamp(&self) -> Duration {
         self.0.timestamp.duration()
+    }
+
+    /// When the picture was captured, on the robot's clock and exact to the microsecond. That is the
+    /// sender's monotonic clock, which counts from its host's start. It is `None` from an older sender
+    /// and from plain RTP. [`Receiver::wall_time`](crate::Receiver::wall_time) turns it into a date.
+    pub fn robot_time(&self) -> Option<Duration> {
+        self.0.note.robot_time.map(|it| (it - Time::ZERO).duration())
+    }
+
+    /// The bytes that were pushed with exactly this picture.
+    pub fn meta(&self) -> Option<&[u8]> {
+        self.0.note.meta.as_deref()
+    }
+
+    /// Where its time went until it was given out, in milliseconds, with the names of [`Stats::stages`](crate::Stats::stages).
+    pub fn stages(&self) -> Option<BTreeMap<&'static str, f64>> {
+        self.0.delay.map(|_| self.0.note.stages.to_ms())
     }
 
     /// When the picture was captured, by this host's clock. This is an estimate, which takes the two

@@ -15,6 +15,7 @@ mod config;
 mod event;
 mod flag_api;
 mod frame;
+mod observations;
 mod output;
 mod receiver;
 mod refusals;
@@ -35,6 +36,7 @@ pub use config::{Config, PlainRtp};
 pub use event::Event;
 pub use flag_api::Error;
 pub use frame::{Frame, Sound};
+pub use observations::{Observation, Observer};
 pub use receiver::Receiver;
 pub use stats::{CameraStats, Stats};
 

@@ -1,16 +1,17 @@
 //! The typed interface to a running receiver.
 
 use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use nowcam_app::{Background, Cause, Failure, Message, Shown};
+use nowcam_app::{Background, Cause, Failure, Message, Shown, program};
 use nowcam_common::cameras::CameraName;
+use nowcam_common::units::Time;
 use nowcam_host::{Clock, block_on, block_on_within};
 
 use crate::choice::{Choice, parse_names};
 use crate::output::Taps;
 use crate::run::run;
-use crate::{Config, Event, Frame, Sound, Stats};
+use crate::{Config, Event, Frame, Observation, Observer, Sound, Stats};
 
 /// A running receiver, with threads of its own. Dropping it stops it.
 ///
@@ -93,15 +94,7 @@ impl Receiver {
     /// [`Self::frame_of`] for async code, with no time limit.
     pub async fn frame_of_async(&self, camera: &str) -> Result<Frame, Failure> {
         let name = parse_names(&[camera], Cause::InvalidInput)?;
-        let check = || {
-            let choice = self.choice();
-            choice.check(&name, Cause::InvalidInput)?;
-            let taken = CameraName::list(&choice.taken);
-            let mistake =
-                format!("this receiver takes only {taken}; choose the camera {camera} too");
-            let is_taken = choice.taken.is_empty() || choice.taken.contains(&name[0]);
-            if is_taken { Ok(()) } else { Err(Failure::new(Cause::InvalidInput, mistake)) }
-        };
+        let check = || self.check_taken(&name);
         loop {
             check()?;
             match self.taps.frames.next_wanted(|it| it.camera == name[0], || check().is_err()).await
@@ -111,6 +104,76 @@ impl Receiver {
                 None => {}
             }
         }
+    }
+
+    /// Begins to match the frames of these cameras with each other and with the messages of these channels, by
+    /// their robot times. A part that is further than `tolerance` from the first camera's frame counts as missing.
+    ///
+    /// ```no_run
+    /// # use std::time::Duration;
+    /// # let receiver = nowcam_receiver::Receiver::open(Default::default())?;
+    /// let observer = receiver.observe(&["front", "wrist"], &["joints"], Duration::from_millis(50))?;
+    /// while let Some(seen) = receiver.observation(&observer, Duration::from_secs(1))? {
+    ///     if seen.missing.is_empty() {
+    ///         receiver.answer(&seen.frames["front"], "action", &seen.messages["joints"].data)?;
+    ///     }
+    /// }
+    /// # Ok::<(), nowcam_receiver::Failure>(())
+    /// ```
+    pub fn observe(
+        &self,
+        cameras: &[&str],
+        channels: &[&str],
+        tolerance: Duration,
+    ) -> Result<Observer, Failure> {
+        let invalid = |mistake: String| Failure::new(Cause::InvalidInput, mistake);
+        let cameras = parse_names(cameras, Cause::InvalidInput)?;
+        let channels: Vec<_> =
+            channels.iter().map(|it| it.parse()).collect::<Result<_, _>>().map_err(invalid)?;
+        if cameras.len() + channels.len() == 0
+            || (1..channels.len()).any(|it| channels[..it].contains(&channels[it]))
+        {
+            return Err(invalid(
+                "name at least one camera or channel to observe, and each only once".into(),
+            ));
+        }
+        self.check_taken(&cameras)?;
+        Ok(self.taps.observers.add(cameras, channels, tolerance.into()))
+    }
+
+    /// Waits for the next matched set, and gives `None` if none comes in time. A caller that is slow gets the
+    /// newest. A set waits up to 200 ms for a part that is overdue.
+    pub fn observation(
+        &self,
+        observer: &Observer,
+        timeout: Duration,
+    ) -> Result<Option<Observation>, Failure> {
+        block_on_within(pin!(self.observation_async(observer)), timeout.into()).transpose()
+    }
+
+    /// [`Self::observation`] for async code, with no time limit.
+    pub async fn observation_async(&self, observer: &Observer) -> Result<Observation, Failure> {
+        let check = || match self.taps.lacks_robot_time.peek() {
+            Some(true) => Err(Failure::new(
+                Cause::InvalidInput,
+                "this sender gives no robot times, which observations need; update it",
+            )),
+            _ => self.check_taken(&observer.0.cameras),
+        };
+        self.taps
+            .observers
+            .next(observer, check)
+            .await
+            .unwrap_or_else(|| Err(self.running.why_ended()))
+    }
+
+    /// What the robot's wall clock would show at a robot time, as that clock is set now. It is `None` until the
+    /// sender has reported its clock. Keep robot times for ordering, since a wall clock can be set back.
+    pub fn wall_time(&self, robot_time: Duration) -> Option<SystemTime> {
+        let to_wall = self.taps.timing.peek()?.robot_clock?.to_wall;
+        SystemTime::UNIX_EPOCH
+            .checked_add(robot_time.checked_add(to_wall.duration())?)?
+            .checked_sub((-to_wall).duration())
     }
 
     /// The names of the sender's cameras, in its own order. There are none until it has connected.
@@ -159,10 +222,14 @@ impl Receiver {
         while let Some(block) = self.taps.sound.try_take() {
             first.samples.extend(block.samples);
         }
-        let skew = self.taps.timing.peek().and_then(|timing| timing.skew);
-        let captured =
-            first.captured.zip(skew).map(|(captured, skew)| (captured + skew).to_instant());
-        Ok(Sound { samples: first.samples, captured })
+        let timing = self.taps.timing.peek().unwrap_or_default();
+        let moved = |by: Option<_>| Some(first.captured? + by?);
+        Ok(Sound {
+            captured: moved(timing.skew).map(Time::to_instant),
+            robot_time: moved(timing.robot_clock.and_then(|it| it.from_captured))
+                .map(|it| (it - Time::ZERO).duration()),
+            samples: first.samples,
+        })
     }
 
     /// Sends a message of up to 60,000 bytes to the sender, without waiting. By default it arrives in time
@@ -181,7 +248,25 @@ impl Receiver {
     /// # Ok::<(), nowcam_receiver::Failure>(())
     /// ```
     pub fn send_message(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
-        self.running.send_message(channel, data)
+        self.running.send_message(channel, data, program(Time::now()))
+    }
+
+    /// Like [`Self::send_message`], for a command that answers a frame. The robot refuses it if that frame is
+    /// older than its `--drive-limit` when the command arrives, and a recording pairs the two.
+    pub fn answer(&self, frame: &Frame, channel: &str, data: &[u8]) -> Result<(), Failure> {
+        self.running.send_message(channel, data, frame.0.answered_by(program(Time::now())))
+    }
+
+    /// [`Self::answer`] for async code. It waits for room on a reliable channel.
+    pub async fn answer_async(
+        &self,
+        frame: &Frame,
+        channel: &str,
+        data: &[u8],
+    ) -> Result<(), Failure> {
+        self.running
+            .send_message_async(channel, data, frame.0.answered_by(program(Time::now())))
+            .await
     }
 
     /// Like [`Self::send_message`], but waits up to `timeout` for room on a reliable channel.
@@ -198,7 +283,7 @@ impl Receiver {
     /// [`Self::send_message_within`] for async code, with no time limit. If it is cancelled, the message is
     /// not sent.
     pub async fn send_message_async(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
-        self.running.send_message_async(channel, data).await
+        self.running.send_message_async(channel, data, program(Time::now())).await
     }
 
     /// Waits until every message on the reliable channels is confirmed, and gives `false` if that takes
@@ -269,6 +354,21 @@ impl Receiver {
     /// [`Self::close`] for async code.
     pub async fn close_async(&self) -> Result<(), Failure> {
         self.running.close().await
+    }
+
+    fn check_taken(&self, cameras: &[CameraName]) -> Result<(), Failure> {
+        let choice = self.choice();
+        choice.check(cameras, Cause::InvalidInput)?;
+        let Some(camera) =
+            cameras.iter().find(|it| !choice.taken.is_empty() && !choice.taken.contains(it))
+        else {
+            return Ok(());
+        };
+        let taken = CameraName::list(&choice.taken);
+        Err(Failure::new(
+            Cause::InvalidInput,
+            format!("this receiver takes only {taken}; choose the camera {camera} too"),
+        ))
     }
 
     fn choice(&self) -> Choice {

@@ -26,6 +26,10 @@ pub fn warn_of(what: Option<Channel>, refusal: Refusal) {
         (Refusal::NoTaker, Some(channel)) => warn!(
             "the sender has no use for the channel {channel}; give it --data-to {channel}=HOST:PORT"
         ),
+        (Refusal::LatePicture { limit, .. }, Some(channel)) => warn!(
+            "the sender refuses our messages on the channel {channel}, as the frames that they answer are over {:.0} ms old; answer newer ones, check the link, or raise its --drive-limit",
+            limit.as_ms()
+        ),
         (Refusal::NoTaker, None) => {
             warn!("the sender cannot play our sound; check its sound card and its --speaker")
         }

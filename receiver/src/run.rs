@@ -11,7 +11,7 @@ use nowcam_app::{
 };
 use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::connection::{self, Connection, Received};
-use nowcam_common::data::{Ledger, STATUS_CHANNEL};
+use nowcam_common::data::{Ledger, Message, STATUS_CHANNEL};
 use nowcam_common::drive::{DriveState, Driver, INPUT_CHANNEL, Steering};
 use nowcam_common::receive::{self, IncomingTracks};
 use nowcam_common::sdp;
@@ -22,6 +22,7 @@ use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, catch_panic, ntp_origin};
 use nowcam_media::echo::EchoCanceller;
 use nowcam_media::record::Recorder;
+use nowcam_media::record::mcap::Journal;
 use nowcam_net::{self as net, Link, LinkMode, PlainLink, SealedLink};
 use tracing::{info, warn};
 
@@ -43,6 +44,7 @@ struct Running<'a> {
     reporter: Reporter,
     meter: Meter,
     recorder: Option<&'a Recorder>,
+    journal: Option<&'a Journal>,
     outputs: Outputs<'a>,
     /// The library's user may choose through these.
     taps: Taps,
@@ -71,7 +73,7 @@ pub async fn run(
     let sdp = config.rtp.as_ref().map(|rtp| sdp::load(&rtp.sdp)).transpose()?;
     let link = open_link(&config, sdp.as_ref())?;
     let switchboard =
-        Switchboard::open(&config.data, outlets.outbox.clone(), outlets.inbox.clone())?;
+        Switchboard::open(&config.data, false, outlets.outbox.clone(), outlets.inbox.clone())?;
     let echo = (config.talk.is_some() && config.echo_cancel).then(EchoCanceller::default);
     let reference = echo.as_ref().map(EchoCanceller::reference);
     let OpenSources { videos, audio } = tokio::select! {
@@ -88,12 +90,14 @@ pub async fn run(
     let recorder = config.files.record.as_ref().map(Recording::start).transpose()?;
     let outcome = async {
         let link = link.dump_to(config.files.dump_pcap.as_deref())?;
-        let reporter = Reporter::new(config.files.stats.as_deref())?;
+        let journal = recorder.as_ref().and_then(Recorder::journal);
+        let mut reporter = Reporter::new(config.files.stats.as_deref())?;
+        reporter.journal = journal.cloned();
         let outputs =
             Outputs::start(&config, &outlets.stop, recorder.as_ref(), taps.clone(), inputs)?;
         let own_camera = config.own_camera().zip(videos.into_iter().next());
         let own_view = outputs.panel.own_picture.clone();
-        let mut channels = switchboard.channels();
+        let mut channels = switchboard.channels().filter(|_| journal.is_none());
         channels
             .iter_mut()
             .filter(|_| outputs.has_window)
@@ -109,6 +113,7 @@ pub async fn run(
             states: Vec::new(),
             own_camera: own_camera.map(|(it, source)| OwnCamera::start(it, source, own_view)),
             recorder: recorder.as_ref(),
+            journal,
             config: receive::Config::new(
                 rand::random(),
                 config.playout,
@@ -197,7 +202,8 @@ impl Running<'_> {
         loop {
             let end = self.sender_left.filter(|_| once).map_or(Time::NEVER, |left| left + PLAY_OUT);
             let connection = self.sender.as_ref().map_or(Time::NEVER, |(.., it)| it.deadline());
-            let deadline = connection.min(self.reporter.deadline()).min(end);
+            let observed = self.taps.observers.wake(Time::now());
+            let deadline = connection.min(self.reporter.deadline()).min(end).min(observed);
             tokio::select! {
                 () = self.link.ready() => {}
                 () = self.switchboard.ready() => {}
@@ -237,7 +243,7 @@ impl Running<'_> {
                         (Some((peer, self.connect(now, identity))), None);
                     self.meter.on_new_session();
                 }
-                (net::Event::Packet(it), Some((peer, sender))) => {
+                (net::Event::Packet(it), Some((_, sender))) => {
                     for received in sender.receive(
                         (it.arrived, now),
                         it.media_kind,
@@ -245,11 +251,7 @@ impl Running<'_> {
                         &mut self.ledger,
                     ) {
                         match received {
-                            Received::Message(it) => {
-                                self.outputs.show_message(now, &it.message);
-                                self.switchboard
-                                    .deliver(it.message, || Peer::of(*peer, &sender.peer))
-                            }
+                            Received::Message(it) => self.deliver(now, it.message),
                             Received::Refused(what, refusal) => warn_of(what, refusal),
                         }
                     }
@@ -274,6 +276,14 @@ impl Running<'_> {
         Ok(())
     }
 
+    fn deliver(&self, now: Time, message: Message) {
+        let peer = || self.sender.as_ref().and_then(|(peer, it)| Peer::of(*peer, &it.peer));
+        self.outputs.show_message(now, &message);
+        self.taps.observers.on_message(&message, peer);
+        self.journal.iter().for_each(|it| it.on_message_from_robot(&message));
+        self.switchboard.deliver(message, peer);
+    }
+
     /// Changes the choice of cameras, and tells the sender and the library's user.
     fn choose(&mut self, change: impl FnOnce(&mut Choice)) {
         change(&mut self.choice);
@@ -286,6 +296,9 @@ impl Running<'_> {
         let numbering = Numbering::random(&mut rand::rng(), ntp_origin());
         let mut connection = Connection::new(now, sender, self.settings.clone(), numbering);
         connection.incoming = Some(IncomingTracks::new(self.config.clone()));
+        self.journal.iter().for_each(|it| it.restart(now));
+        self.taps.lacks_robot_time.put(!connection.supports(Capabilities::ROBOT_TIME));
+        self.taps.observers.restart();
         match &self.microphone {
             Some(it) if connection.supports(Capabilities::TALK) => {
                 connection.outgoing.add_sound(it.format.clone(), false)
@@ -301,12 +314,15 @@ impl Running<'_> {
 
     /// Hands the frames and the sound to the outputs, and the sender's state to the window.
     fn pass_on(&mut self, now: Time) -> Result<(), Failure> {
-        let Some((peer, sender)) = &mut self.sender else { return Ok(()) };
-        while let Some(it) = sender.take_reliable(&mut self.ledger, |it| self.switchboard.offer(it))
+        while let Some((_, sender)) = &mut self.sender
+            && let Some(it) =
+                sender.take_reliable(&mut self.ledger, |it| self.switchboard.offer(it))
         {
-            self.outputs.show_message(now, &it);
-            self.switchboard.deliver(it, || Peer::of(*peer, &sender.peer));
+            self.deliver(now, it);
         }
+        let Some((peer, sender)) = &mut self.sender else { return Ok(()) };
+        self.journal.iter().for_each(|it| it.follow(now, sender));
+        let robot_clock = sender.robot_clock();
         let drive = self.steering.state(now, sender);
         let cure = drive.and_then(DriveState::cure);
         if cure != self.told {
@@ -324,11 +340,12 @@ impl Running<'_> {
             });
         }
         let Some(incoming) = &mut sender.incoming else { return Ok(()) };
-        self.outputs.pictures.timing.put(Timing::of(now, incoming));
+        self.outputs.pictures.timing.put(Timing { robot_clock, ..Timing::of(now, incoming) });
         while let Some(event) = incoming.poll_event(now) {
             if let receive::Event::Begin(_, cameras) = &event {
                 self.choice.on_offer(cameras.clone())?;
                 self.taps.choice.put(self.choice.clone());
+                self.taps.observers.wake_all();
                 incoming.choose(now, self.choice.tracks());
             }
             self.outputs.take(*peer, event, &self.choice)?;
@@ -348,13 +365,21 @@ impl Running<'_> {
     fn send(&mut self, now: Time) {
         let backlogs = Connection::backlogs(now, self.sender.iter().map(|(_, it)| it));
         self.switchboard.follow(backlogs, &mut self.ledger);
-        self.switchboard.read(|message, mut driver: Driver| {
-            if driver.hands.is_none() && message.channel.as_str() == INPUT_CHANNEL {
+        self.switchboard.read(|mut message, mut driver: Driver| {
+            if driver.hands.is_none()
+                && driver.picture.is_none()
+                && message.channel.as_str() == INPUT_CHANNEL
+            {
                 let first = self.choice.taken.first().and_then(|it| self.choice.track_of(it));
-                driver.picture =
-                    first.and_then(|it| Some(self.outputs.pictures.totals(it).last?.captured));
+                let newest = first.and_then(|it| self.outputs.pictures.totals(it).last);
+                driver = newest.map_or(driver, |it| it.answered_by(driver));
+                message.robot_time = driver.robot_time;
             }
             let sender = self.sender.as_mut().map(|(_, it)| it);
+            self.journal
+                .iter()
+                .filter(|_| sender.is_some())
+                .for_each(|it| it.on_message_to_robot(&message));
             self.steering.send(now, message, driver, sender, &mut self.ledger);
         });
         let Some((peer, sender)) = &mut self.sender else { return };
@@ -378,6 +403,7 @@ impl Running<'_> {
             stats.paths = paths.map(PathStats::of).collect();
             stats.rejected_datagrams = self.link.rejected();
             stats.recording_failed = self.recorder.is_some_and(Recorder::has_failed);
+            self.switchboard.observed = self.taps.observers.channels();
             self.switchboard.count_drops(&mut self.ledger, self.sender.is_some());
             stats.channels = channel_stats(&self.ledger);
             stats

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::{Mul, Sub};
 
 use nowcam_app::playback::Totals;
 use nowcam_app::{ChannelStats, PathStats};
@@ -9,6 +10,7 @@ use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::codec::SOUND_RATE;
 use nowcam_common::playout::quality::{mos, rating};
 use nowcam_common::receive::{IncomingTracks, Status};
+use nowcam_common::stages::{Stage, Stages};
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use serde::Serialize;
 
@@ -44,6 +46,9 @@ pub struct Stats {
     pub loss_pct: f64,
     /// The pictures' mean estimated time from capture to screen.
     pub delay_ms: Option<f64>,
+    /// What that is made of, in milliseconds: `camera`, `convert`, `encode`, `send_wait`, `route`, `queue`,
+    /// `repair_wait`, `buffer`, `decode` and `present`. What an older sender does not tell is in `unsplit`.
+    pub stages: Option<BTreeMap<&'static str, f64>>,
     /// The part of that which the window takes to present a decoded picture.
     pub present_ms: Option<f64>,
     /// The age of the last picture.
@@ -95,10 +100,14 @@ pub struct CameraStats {
     pub height: Option<usize>,
     /// The pictures' mean estimated time from capture until they were decoded and due.
     pub delay_ms: Option<f64>,
+    /// What that is made of.
+    pub stages: Option<BTreeMap<&'static str, f64>>,
     /// The age of the last picture.
     pub picture_age_ms: Option<f64>,
     /// The frames that were decoded with packets missing.
     pub damaged_frames: u64,
+    #[serde(skip)]
+    mean: Option<Stages>,
 }
 
 /// Turns running totals into figures for the time since the last reading.
@@ -135,6 +144,10 @@ impl Meter {
         let first = cameras.values().find(|it| it.first).cloned().unwrap_or_default();
         let presented = outputs.panel.presented.peek().unwrap_or_default();
         let present = mean_since(std::mem::replace(&mut self.presented, presented), presented);
+        let stages = first.mean.map(|mut stages| {
+            stages[Stage::Present] = present.unwrap_or_default();
+            stages
+        });
         let percent =
             |part: i64, whole: i64| (100.0 * part as f64 / whole.max(1) as f64).clamp(0.0, 100.0);
         let mut stats = Stats {
@@ -148,7 +161,8 @@ impl Meter {
                 percent(status.lost - before.lost, status.packets - before.packets),
                 2,
             ),
-            delay_ms: first.delay_ms.map(|it| rounded(it + present.unwrap_or_default().as_ms(), 1)),
+            delay_ms: stages.map(|it| ms(it.total())),
+            stages: stages.map(Stages::to_ms),
             present_ms: present.map(ms),
             picture_age_ms: first.picture_age_ms,
             cameras,
@@ -188,6 +202,7 @@ impl Meter {
             it.cameras().nth(track).map_or(CameraState::Live, |it| it.1)
         });
         let size = shown.last.as_ref().map(|frame| frame.picture.size());
+        let mean = mean_since((earlier.timed, earlier.stages), (shown.timed, shown.stages));
         let stats = CameraStats {
             state: state.as_str(),
             first: false,
@@ -198,8 +213,9 @@ impl Meter {
             fps: rounded((shown.pictures - earlier.pictures) as f64 / elapsed.as_secs(), 1),
             width: size.map(|size| size.width),
             height: size.map(|size| size.height),
-            delay_ms: mean_since((earlier.timed, earlier.delays), (shown.timed, shown.delays))
-                .map(ms),
+            delay_ms: mean.map(|it| ms(it.total())),
+            stages: mean.map(Stages::to_ms),
+            mean,
             picture_age_ms: shown.last.as_ref().map(|frame| ms(frame.age_at(now))),
             damaged_frames: status.map_or(0, |it| it.damaged_frames),
         };
@@ -212,8 +228,11 @@ fn ms(span: Span) -> f64 {
     rounded(span.as_ms(), 1)
 }
 
-/// The mean of the spans that were added between two readings of a count and a sum.
-fn mean_since(before: (u64, Span), after: (u64, Span)) -> Option<Span> {
+/// The mean of what was added between two readings of a count and a sum.
+fn mean_since<T: Sub<Output = T> + Mul<f64, Output = T>>(
+    before: (u64, T),
+    after: (u64, T),
+) -> Option<T> {
     (after.0 > before.0).then(|| (after.1 - before.1) * ((after.0 - before.0) as f64).recip())
 }
 

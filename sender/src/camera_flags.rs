@@ -8,7 +8,7 @@ use nowcam_common::codec::Prefer;
 use nowcam_common::units::{Bitrate, Size};
 use nowcam_media::capture::VideoSource;
 
-use crate::cameras::Camera;
+use crate::cameras::{self, Camera};
 use crate::config::Config;
 
 /// A flag's value, with the name of its camera if it has one. Clap repeats only a field that is written as a `Vec`.
@@ -16,7 +16,7 @@ type ForCamera<T> = (Option<String>, T);
 
 #[derive(Args, Clone, Debug)]
 pub struct CameraFlags {
-    /// A device, a URL (rtsp, rtsps, srt, http), a media file, a pipe, - (live Y4M), test, gst:PIPELINE or none [default: the first camera]
+    /// A device, a URL (rtsp, rtsps, srt, http), a media file, an .mcap recording with all its cameras, a pipe, - (live Y4M), test, gst:PIPELINE or none [default: the first camera]
     #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
     video: Option<VideoSource>,
 
@@ -51,9 +51,8 @@ impl CameraFlags {
     pub fn apply(&self, config: &mut Config) -> Result<(), Failure> {
         let may_push = matches!(config.video, VideoSource::Pushed);
         config.video = self.video.clone().unwrap_or(config.video.clone());
-        let has_main = (self.video.is_some() || self.camera.is_empty()) && config.has_video();
-        let main = Camera::new(CameraName::default().as_str(), config.video.clone());
-        let mut cameras = Vec::from_iter(has_main.then_some(main));
+        let has_main = self.video.is_some() || self.camera.is_empty();
+        let mut cameras = if has_main { cameras::of_video(&config.video)? } else { Vec::new() };
         for text in &self.camera {
             let (name, source) =
                 text.split_once('=').unwrap_or((text, if may_push { "pushed" } else { "" }));

@@ -4,7 +4,8 @@ use nowcam_app::cameras::CameraSettings;
 use nowcam_app::{Failure, require};
 use nowcam_common::cameras::{CameraName, MAX_CAMERAS};
 use nowcam_common::codec::Prefer;
-use nowcam_media::capture::VideoSource;
+use nowcam_media::capture::{Survey, VideoSource};
+use nowcam_media::record::mcap;
 
 /// One of several cameras. What is not set here comes from the [`Config`](crate::Config)'s field of the same name.
 ///
@@ -50,6 +51,16 @@ impl Camera {
             prefer: None,
         }
     }
+}
+
+/// The cameras that `--video` stands for: all those of an MCAP recording, or else one named `main`.
+pub fn of_video(source: &VideoSource) -> Result<Vec<Camera>, Failure> {
+    let survey = source.path().filter(|it| mcap::is_named(it)).map(Survey::of_file).transpose()?;
+    let mut names = Vec::from_iter(survey.into_iter().flat_map(|it| it.cameras).map(|it| it.name));
+    names.extend(
+        (names.is_empty() && !matches!(source, VideoSource::None)).then(CameraName::default),
+    );
+    Ok(names.iter().map(|it| Camera::new(it.as_str(), source.clone())).collect())
 }
 
 pub fn check(cameras: &[CameraSettings]) -> Result<(), Failure> {

@@ -8,7 +8,6 @@ use nowcam_app::{
     Cause, DataConfig, Failure, Files, LinkConfig, RunWindow, check_files, check_name, parse_host,
     require,
 };
-use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{
     AudioCodec, EncoderSettings, Prefer, Recovery, VideoCodec, VideoFormat,
 };
@@ -52,7 +51,8 @@ pub struct Config {
     pub files: Files,
     /// Stops the sender after this long.
     pub duration: Option<Duration>,
-    /// Where the pictures come from, unless there are `cameras`. This camera's name is `main`.
+    /// Where the pictures come from, unless there are `cameras`. This camera's name is `main`. An MCAP
+    /// recording gives all of its cameras.
     pub video: VideoSource,
     /// Up to eight cameras, in place of `video`. The first is the one that viewers steer by, unless they
     /// choose another. The flag is `--camera`.
@@ -279,11 +279,9 @@ impl Config {
 
     /// Each camera's settings, in order. `video` is the only camera unless there are `cameras`.
     pub(crate) fn camera_settings(&self) -> Result<Vec<CameraSettings>, Failure> {
-        let only = [Camera::new(CameraName::default().as_str(), self.video.clone())];
-        let cameras = match (&self.cameras[..], &self.video) {
-            ([], VideoSource::None) => &[],
-            ([], _) => &only[..],
-            (several, _) => several,
+        let cameras = match self.cameras[..] {
+            [] => cameras::of_video(&self.video)?,
+            _ => self.cameras.clone(),
         };
         let rate = |bps: Option<u32>| Some(Bitrate::bps(bps?.into()));
         let settings = |(track, camera): (usize, &Camera)| {

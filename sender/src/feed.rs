@@ -66,12 +66,19 @@ impl Feed {
             sound_end: Mailbox::default(),
             sound_thread: None,
         };
-        let streams = Streams { video: cameras.first().map(|it| it.codec), ..Streams::default() };
-        let with_sound = Streams { audio: feed.audio_format.clone(), ..streams.clone() };
+        let streams_of = |it: &CameraSettings| Streams {
+            camera: it.name.clone(),
+            video: Some(it.codec),
+            ..Streams::default()
+        };
+        let with_sound = Streams {
+            audio: feed.audio_format.clone(),
+            ..cameras.first().map(streams_of).unwrap_or_default()
+        };
         let mut recordings = vec![recorder.map(|it| it.input().begin(with_sound))];
         for camera in cameras.iter().skip(1) {
             let input = recorder.map(|it| it.input_of(&camera.name)).transpose()?;
-            recordings.push(input.map(|it| it.begin(streams.clone())));
+            recordings.push(input.map(|it| it.begin(streams_of(camera))));
         }
         if let Some((source, encoder)) = audio.zip(encoder) {
             let mut thread = SoundThread::new(source, encoder);

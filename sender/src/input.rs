@@ -1,10 +1,11 @@
 //! The pictures and sound that a program pushes, and their checks.
 
 use std::fmt::Display;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nowcam_app::{Cause, Failure};
 use nowcam_common::codec::Matrix;
+use nowcam_common::note::MAX_META_BYTES;
 use nowcam_common::units::{Size, Span, Time, check_size};
 use nowcam_host::Clock;
 use nowcam_media::capture::PushedSound;
@@ -27,6 +28,12 @@ pub enum PixelFormat {
     Rgb,
     /// Three bytes for each pixel, blue first, as in OpenCV.
     Bgr,
+    /// One byte for each pixel, from 0 to 255.
+    Gray,
+    /// Four bytes for each two pixels: Y, U, Y, V.
+    Yuyv,
+    /// Four bytes for each two pixels: U, Y, V, Y.
+    Uyvy,
 }
 
 /// A picture in your memory, for [`Sender::push_image`](crate::Sender::push_image).
@@ -48,6 +55,7 @@ pub struct Image<'a> {
     stride: Option<usize>,
     matrix: Option<Matrix>,
     captured: Option<Instant>,
+    meta: Option<&'a [u8]>,
     pub(crate) camera: Option<&'a str>,
 }
 
@@ -68,7 +76,16 @@ impl<'a> Image<'a> {
     /// A picture with no padding that was captured just now. Each side is 16 to 4096 pixels.
     pub fn new(format: PixelFormat, width: usize, height: usize, data: &'a [u8]) -> Self {
         let size = Size::new(width, height);
-        Self { format, size, data, stride: None, matrix: None, captured: None, camera: None }
+        Self {
+            format,
+            size,
+            data,
+            stride: None,
+            matrix: None,
+            captured: None,
+            meta: None,
+            camera: None,
+        }
     }
 
     /// Sets the bytes from the start of one row to the start of the next, in the first plane.
@@ -88,6 +105,12 @@ impl<'a> Image<'a> {
         Self { captured: Some(at), ..self }
     }
 
+    /// Adds up to 4096 bytes, such as the joint angles that go with the picture. A receiver gets them with
+    /// exactly this frame, or gets neither.
+    pub fn meta(self, bytes: &'a [u8]) -> Self {
+        Self { meta: Some(bytes), ..self }
+    }
+
     /// Names the one of [`Config::cameras`](crate::Config::cameras) that it is from. The default is the first.
     pub fn camera(self, name: &'a str) -> Self {
         Self { camera: Some(name), ..self }
@@ -98,8 +121,16 @@ impl<'a> Image<'a> {
         let now = Time::now();
         let captured = capture_time(now, self.captured)?.unwrap_or(now);
         let (size, format) = (check_size(self.size).map_err(invalid)?, self.format);
-        let packed = matches!(format, PixelFormat::Rgb | PixelFormat::Bgr);
-        let row = size.width * if packed { 3 } else { 1 };
+        if let Some(length) = self.meta.map(<[u8]>::len).filter(|it| *it > MAX_META_BYTES) {
+            return Err(invalid(format!(
+                "meta may have {MAX_META_BYTES} bytes, and this has {length}; send the rest on a channel"
+            )));
+        }
+        let row = match format {
+            PixelFormat::Rgb | PixelFormat::Bgr => 3 * size.width,
+            PixelFormat::Yuyv | PixelFormat::Uyvy => 4 * size.chroma().width,
+            PixelFormat::I420 | PixelFormat::Nv12 | PixelFormat::Gray => size.width,
+        };
         let (stride, length) = (self.stride.unwrap_or(row), self.data.len());
         if stride < row {
             return Err(invalid(format!(
@@ -109,13 +140,17 @@ impl<'a> Image<'a> {
         let matrix = self.matrix.unwrap_or(Matrix::Bt601);
         let rgb = |order| Picture::from_packed(size, self.data, stride, order, matrix);
         let mut yuv = |layout| {
-            let image = RawImage::contiguous(layout, size, self.data, stride, false);
+            let image =
+                RawImage::contiguous(layout, size, self.data, stride, layout == Layout::Grey);
             converter.image(&image, self.matrix).ok()
         };
         let picture = match format {
             _ if stride > length => None,
             PixelFormat::I420 => yuv(Layout::I420),
             PixelFormat::Nv12 => yuv(Layout::Nv12),
+            PixelFormat::Gray => yuv(Layout::Grey),
+            PixelFormat::Yuyv => yuv(Layout::Yuyv),
+            PixelFormat::Uyvy => yuv(Layout::Uyvy),
             PixelFormat::Rgb => rgb(ChannelOrder::Rgb),
             PixelFormat::Bgr => rgb(ChannelOrder::Bgr),
         };
@@ -124,7 +159,9 @@ impl<'a> Image<'a> {
                 "{length} bytes are too few for {size} in {format:?} with a stride of {stride}; check the format and the size"
             ))
         };
-        Ok((captured, picture.ok_or_else(short)?))
+        let mut picture = picture.ok_or_else(short)?.handed_at(now);
+        picture.origin.meta = self.meta.map(Into::into);
+        Ok((captured, picture))
     }
 }
 
@@ -159,8 +196,18 @@ impl<'a> Sound<'a> {
     }
 }
 
+/// An instant of this host as receivers get it: the time since the host's start, to the microsecond.
+///
+/// ```
+/// let now = std::time::Instant::now();
+/// assert!(nowcam_sender::robot_time(now) > std::time::Duration::ZERO);
+/// ```
+pub fn robot_time(at: Instant) -> Duration {
+    (Time::from_instant(at) - Time::ZERO).duration()
+}
+
 /// A time slightly in the future, as rounding may give, counts as now.
-fn capture_time(now: Time, captured: Option<Instant>) -> Result<Option<Time>, Failure> {
+pub fn capture_time(now: Time, captured: Option<Instant>) -> Result<Option<Time>, Failure> {
     match captured.map(Time::from_instant) {
         Some(captured) if (now - captured).abs() > MAX_AGE => Err(invalid(format!(
             "the capture time is {:.0} s from now; take it from the monotonic clock",

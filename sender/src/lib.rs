@@ -45,7 +45,7 @@ pub use config::{Config, PlainRtp};
 pub use driving::Driving;
 pub use event::{Event, SourceKind};
 pub use flag_api::Error;
-pub use input::{Image, PixelFormat, Sound};
+pub use input::{Image, PixelFormat, Sound, robot_time};
 pub use sender::Sender;
 pub use stats::{CameraStats, Stats, VideoStats, ViewerStats};
 pub use web_config::{Web, Whip};

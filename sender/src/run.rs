@@ -12,12 +12,13 @@ use nowcam_common::codec::VideoFormat;
 use nowcam_common::send::Numbering;
 use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_common::viewers::{FromViewer, Robot, Source, Task, Viewers};
-use nowcam_host::{Clock, catch_panic, ntp_origin};
+use nowcam_host::{Clock, catch_panic, ntp_origin, to_wall_clock};
 use nowcam_media::Picture;
 use nowcam_media::capture::{Pushed, VideoSource};
 use nowcam_media::echo::EchoCanceller;
 use nowcam_media::encode::SoftwareEncoder;
 use nowcam_media::record::Recorder;
+use nowcam_media::record::mcap::Journal;
 use nowcam_net as net;
 use tracing::{info, warn};
 
@@ -43,6 +44,7 @@ struct Running<'a> {
     link: Links,
     rtp_to: Option<SocketAddr>,
     recorder: Option<&'a Recorder>,
+    journal: Option<&'a Journal>,
     feed: Feed,
     viewers: Viewers<Arc<Picture>>,
     encoders: EncoderThreads,
@@ -77,9 +79,11 @@ pub async fn run(
         .for_each(|it| it.endpoint.introduce(identity.introduction.clone(), None));
     let link = Links::open(&config, link, sources.audio.is_some())?;
     let switchboard =
-        Switchboard::open(&config.data, outlets.outbox.clone(), outlets.inbox.clone())?;
+        Switchboard::open(&config.data, true, outlets.outbox.clone(), outlets.inbox.clone())?;
     // The recording may refuse to replace a file, and then no other is touched.
     let recorder = config.files.record.as_ref().map(Recording::start).transpose()?;
+    let journal = recorder.as_ref().and_then(Recorder::journal);
+    journal.iter().for_each(|it| it.follow_own_clock(Time::now()));
     let outcome = async {
         let echo = config.echo_cancel.then(EchoCanceller::default);
         let robot = Robot {
@@ -114,6 +118,7 @@ pub async fn run(
             meter: Meter::new(&identity.introduction.name),
             advice: CodecAdvice::default(),
             recorder: recorder.as_ref(),
+            journal,
             screen: config.has_screen().then(open_screen).transpose()?,
             talk_back,
             feed,
@@ -122,6 +127,8 @@ pub async fn run(
             encoders: EncoderThreads::new(element),
             end: Time::NEVER,
         };
+        running.reporter.journal = journal.cloned();
+        running.viewers.set_wall_clock(to_wall_clock());
         outlets.started.put(());
         let outcome = catch_panic(running.serve(stop)).await;
         let finished = running.say_goodbye();
@@ -173,7 +180,7 @@ impl Running<'_> {
                 if let Some(screen) = self.screen.as_ref().filter(|_| track == 0) {
                     screen.panel.own_picture.put(Arc::clone(&frame.picture));
                 }
-                self.viewers.on_picture(Time::now(), (track, frame.captured, frame.picture));
+                self.viewers.on_picture(Time::now(), frame.into_shot(track));
             }
             Item::Camera(track, News::Presence(is_present)) => self.on_presence(track, is_present),
             Item::Camera(track, News::End(outcome)) if self.ended + 1 < self.cameras.len() => {
@@ -250,9 +257,11 @@ impl Running<'_> {
             self.viewers.poll_with_reliable(Time::now(), |it| self.switchboard.offer(it))
         {
             match event {
-                FromViewer::Message(peer, message) => self
-                    .switchboard
-                    .deliver(message, || Peer::of(peer?, self.viewers.identity(peer?)?)),
+                FromViewer::Message(peer, message) => {
+                    self.journal.iter().for_each(|it| it.on_message_to_robot(&message));
+                    self.switchboard
+                        .deliver(message, || Peer::of(peer?, self.viewers.identity(peer?)?))
+                }
                 FromViewer::Talk(peer, event) => {
                     let sound = if let Some(it) = &self.screen {
                         it.take(peer, event)
@@ -279,7 +288,10 @@ impl Running<'_> {
 
     fn send(&mut self) {
         self.switchboard.follow(self.viewers.backlogs(Time::now()), &mut self.viewers.ledger);
-        self.switchboard.read(|message, _| self.viewers.send_message(Time::now(), &message));
+        self.switchboard.read(|message, _| {
+            self.journal.iter().for_each(|it| it.on_message_from_robot(&message));
+            self.viewers.send_message(Time::now(), &message)
+        });
         self.viewers.serve(Time::now, |now, peer, task| match task {
             Task::Send(packet) => self.link.send(now, peer, &packet),
             Task::Encode(job) => self.encoders.encode(job),
@@ -288,7 +300,9 @@ impl Running<'_> {
 
     fn report(&mut self) {
         let now = Time::now();
+        self.journal.iter().for_each(|it| it.follow_own_clock(now));
         let stats = self.reporter.report(now, |elapsed| {
+            self.viewers.set_wall_clock(to_wall_clock());
             let has_peer =
                 self.viewers.iter_mut().any(|(_, it)| it.connection.outgoing.profile.is_native);
             self.switchboard.count_drops(&mut self.viewers.ledger, has_peer);

@@ -4,7 +4,6 @@ use std::thread::JoinHandle;
 
 use nowcam_app::playback::{DecodeThread, Sink, Timing, y4m};
 use nowcam_app::{Cause, Controls, Failure, Panel, SenderState, Shown, Stop, open_window};
-use nowcam_common::cameras::CameraName;
 use nowcam_common::receive::{Event, IncomingTracks};
 use nowcam_common::secure::PeerId;
 use nowcam_common::units::{Span, Time};
@@ -66,7 +65,8 @@ impl Screen {
         match event {
             Event::Video(0, formats, fps) => {
                 info!("receiver {} is calling with a picture", peer.0);
-                self.video.begin(CameraName::default(), (formats, fps), self.outputs.clone(), None);
+                let outputs = self.outputs.iter().map(|it| Box::new(it.clone()) as _).collect();
+                self.video.begin((formats, fps), outputs, None);
             }
             Event::Frame(frame) if frame.track == 0 => self.video.push(frame),
             other => return Some(other),

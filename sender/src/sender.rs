@@ -3,15 +3,18 @@
 use std::fmt;
 use std::pin::pin;
 use std::sync::Mutex;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nowcam_app::cameras::CameraSettings;
-use nowcam_app::{Background, Cause, Failure, Message};
+use nowcam_app::{Background, Cause, Failure, Message, program};
 use nowcam_common::cameras::CameraName;
-use nowcam_host::{block_on, block_on_within, lock};
+use nowcam_common::drive::Driver;
+use nowcam_common::units::Time;
+use nowcam_host::{Clock, block_on, block_on_within, lock};
 use nowcam_media::Converter;
 use nowcam_media::capture::{AudioSource, Pushed, VideoSource};
 
+use crate::input::capture_time;
 use crate::run::run;
 use crate::{Config, Event, Image, Sound, Stats};
 
@@ -134,7 +137,28 @@ impl Sender {
     /// # Ok::<(), nowcam_sender::Failure>(())
     /// ```
     pub fn send_message(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
-        self.running.send_message(channel, data)
+        self.running.send_message(channel, data, program(Time::now()))
+    }
+
+    /// Like [`Self::send_message`], for data that was captured earlier, within the last 10 s. Receivers get
+    /// that time as its `robot_time`.
+    pub fn send_captured(
+        &self,
+        channel: &str,
+        data: &[u8],
+        captured: Instant,
+    ) -> Result<(), Failure> {
+        self.running.send_message(channel, data, captured_at(captured)?)
+    }
+
+    /// [`Self::send_captured`] for async code. It waits for room on a reliable channel.
+    pub async fn send_captured_async(
+        &self,
+        channel: &str,
+        data: &[u8],
+        captured: Instant,
+    ) -> Result<(), Failure> {
+        self.running.send_message_async(channel, data, captured_at(captured)?).await
     }
 
     /// Like [`Self::send_message`], but waits up to `timeout` for room on a reliable channel.
@@ -151,7 +175,7 @@ impl Sender {
     /// [`Self::send_message_within`] for async code, with no time limit. If it is cancelled, the message is
     /// not sent.
     pub async fn send_message_async(&self, channel: &str, data: &[u8]) -> Result<(), Failure> {
-        self.running.send_message_async(channel, data).await
+        self.running.send_message_async(channel, data, program(Time::now())).await
     }
 
     /// Waits until every message on the reliable channels is confirmed, and gives `false` if that takes
@@ -235,6 +259,11 @@ impl Sender {
         }
         self.running.check()
     }
+}
+
+fn captured_at(captured: Instant) -> Result<Driver, Failure> {
+    let now = Time::now();
+    Ok(Driver { robot_time: capture_time(now, Some(captured))?, ..program(now) })
 }
 
 impl fmt::Debug for Sender {

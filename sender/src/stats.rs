@@ -9,6 +9,7 @@ use nowcam_app::{ChannelStats, PathStats, channel_stats};
 use nowcam_common::cameras::CameraState;
 use nowcam_common::secure::PeerId;
 use nowcam_common::send::{OutgoingTracks, Totals, WireBytes};
+use nowcam_common::stages::{Stage, Stages};
 use nowcam_common::transport::PathFigures;
 use nowcam_common::units::{Bitrate, Span, Time, rounded};
 use nowcam_common::viewers::{Viewer, Viewers};
@@ -83,6 +84,8 @@ pub struct ViewerStats {
     pub loss_pct: f64,
     /// The estimated time from capture to arrival.
     pub delay_ms: Option<f64>,
+    /// What that is made of, in milliseconds by stage. The viewer's own stages are 0 here.
+    pub stages: Option<BTreeMap<&'static str, f64>>,
     /// The queueing delay at the bottleneck.
     pub queue_ms: Option<f64>,
     /// The bandwidth estimate.
@@ -269,7 +272,13 @@ impl ViewerStats {
             (outgoing.videos[track].camera.name.to_string(), stats)
         }));
         let first = cameras.values().find(|it| it.first).cloned().unwrap_or_default();
-        let encoding_delay = outgoing.first_video().map_or(Span::ZERO, |it| it.encoding_delay);
+        let stages = rtt.zip(budget.min_rtt).map(|(rtt, least)| {
+            let mut stages =
+                outgoing.first_video().and_then(|it| it.sent.stages).unwrap_or_default();
+            // The way back is taken to be the empty path's half.
+            (stages[Stage::Route], stages[Stage::Queue]) = (least * 0.5, rtt - least);
+            stages
+        });
         Self {
             address: peer.address,
             key: peer.key.as_deref().map(String::from),
@@ -284,10 +293,8 @@ impl ViewerStats {
             height: first.height,
             rtt_ms: rtt.map(ms),
             loss_pct: percent(since(|it| it.lost_packets), since(|it| it.reported_packets)),
-            // The way back is taken to be the empty path's half.
-            delay_ms: rtt
-                .zip(budget.min_rtt)
-                .map(|(rtt, least)| ms(encoding_delay + rtt - least * 0.5)),
+            delay_ms: stages.map(|it| ms(it.total())),
+            stages: stages.map(Stages::to_ms),
             queue_ms: budget.queue.map(ms),
             capacity_kbps: budget.capacity.map(|capacity| capacity.as_kbps().round()),
             resent_packets: first.resent_packets,

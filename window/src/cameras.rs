@@ -113,6 +113,7 @@ pub mod tests {
             number: 0,
             timestamp: Span::ZERO,
             damaged: false,
+            note: Default::default(),
             delay: Some(Span::ms(100)),
         }
     }

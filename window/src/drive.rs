@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use nowcam_app::Outbox;
+use nowcam_app::{Outbox, Shown};
 use nowcam_common::drive::Hands;
 use nowcam_common::units::{Span, Time, rounded};
 use nowcam_host::Clock;
@@ -54,8 +54,8 @@ pub struct Drive {
     /// A joystick is plugged in that we cannot read.
     pub has_unknown_gamepad: bool,
     halt: Option<Halt>,
-    /// The capture time of the picture on the screen.
-    picture: Option<Time>,
+    /// The picture on the screen.
+    picture: Option<Shown>,
     last_update: Time,
     settled: Time,
     sent: (State, Hands),
@@ -148,9 +148,8 @@ impl Drive {
         }
     }
 
-    /// `cause` is why the controls must be withheld now, if they must. `picture` is the capture time of the
-    /// one on the screen.
-    pub fn update(&mut self, now: Time, cause: Option<Halt>, picture: Option<Time>) {
+    /// `cause` is why the controls must be withheld now, if they must. `picture` is the one on the screen.
+    pub fn update(&mut self, now: Time, cause: Option<Halt>, picture: Option<Shown>) {
         self.notice_hang(now);
         if cause.is_some() {
             self.settled = now + SETTLING_TIME;
@@ -163,7 +162,7 @@ impl Drive {
 
     /// Sends a last, neutral state.
     pub fn let_go(&mut self) {
-        self.update(Time::now(), Some(Halt::NoFocus), self.picture);
+        self.update(Time::now(), Some(Halt::NoFocus), self.picture.clone());
     }
 
     fn notice_hang(&mut self, now: Time) {
@@ -185,7 +184,7 @@ impl Drive {
         }
         self.outbox.steer(
             &serde_json::to_vec(&message.0).unwrap_or_default(),
-            self.picture,
+            self.picture.as_ref(),
             message.1,
         );
         self.sent = message;
@@ -230,7 +229,7 @@ mod tests {
         sdl2::hint::set("SDL_JOYSTICK_ALLOW_BACKGROUND_EVENTS", "1");
         let (sdl, outbox) = (sdl2::init().unwrap(), Outbox::default());
         let mut switchboard =
-            Switchboard::open(&DataConfig::default(), outbox.clone(), None).unwrap();
+            Switchboard::open(&DataConfig::default(), false, outbox.clone(), None).unwrap();
         let (mut drive, mut events) = (Drive::new(&sdl, outbox), sdl.event_pump().unwrap());
         let mut now = Time::ZERO;
         let mut step = |ms, has_focus: bool| {

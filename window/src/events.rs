@@ -94,9 +94,8 @@ impl Window<'_> {
                 }
             }
             let now = Time::now();
-            let picture = self.cameras.first().shown.as_ref().map(|it| it.captured);
-            let halt = self.cause_to_halt(now);
-            self.drive.iter_mut().for_each(|drive| drive.update(now, halt, picture));
+            let (picture, halt) = (&self.cameras.first().shown, self.cause_to_halt(now));
+            self.drive.iter_mut().for_each(|drive| drive.update(now, halt, picture.clone()));
             self.draw(now)?;
             if let Some(decoded) = fresh {
                 self.presented = (self.presented.0 + 1, self.presented.1 + (Time::now() - decoded));

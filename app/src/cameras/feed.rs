@@ -57,8 +57,11 @@ impl CameraFeed {
                 |is_present| tell(News::Presence(is_present)),
                 |captured, picture, fps| {
                     let Some(frame) = shaper.shape(captured, picture, fps)? else { return Ok(()) };
-                    let (captured, picture, fps) =
-                        (frame.captured, Arc::clone(&frame.picture), frame.format.fps);
+                    let (captured, picture, fps) = (
+                        (frame.captured, frame.note.clone()),
+                        Arc::clone(&frame.picture),
+                        frame.format.fps,
+                    );
                     pictures.put_beside_others((track, News::Picture(frame)), |a, b| a.0 == b.0);
                     if let Some(recording) = &recording {
                         recording.picture(captured, picture, Some(fps), None);

@@ -96,7 +96,8 @@ impl OpenSources {
                 .map_or((VideoSource::None, no_camera), |it| (it.source.clone(), it.capture));
             let audio = if track == 0 { audio.clone() } else { AudioSource::None };
             let (pushed, start) = (pushed.get(track).cloned().unwrap_or_default(), start.clone());
-            aside(move || Sources::open(&video, &audio, pushed, (options, start)))
+            let name = cameras.get(track).map(|it| it.name.clone()).unwrap_or_default();
+            aside(move || Sources::open((&name, &video), &audio, pushed, (options, start)))
         };
         let mut all = Self { videos: Vec::new(), audio: None };
         for (track, opening) in

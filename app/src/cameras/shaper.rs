@@ -3,7 +3,11 @@
 use std::sync::Arc;
 
 use nowcam_common::codec::{Matrix, USUAL_FPS, VideoCodec, VideoFormat};
+use nowcam_common::encoders::Shot;
+use nowcam_common::note::Note;
+use nowcam_common::stages::Stage;
 use nowcam_common::units::{Span, Time};
+use nowcam_host::Clock;
 use nowcam_media::capture::{self, CaptureOptions};
 use nowcam_media::{Converter, Picture};
 use tracing::info;
@@ -16,6 +20,13 @@ pub struct CapturedFrame {
     pub captured: Time,
     pub picture: Arc<Picture>,
     pub format: VideoFormat,
+    pub note: Note,
+}
+
+impl CapturedFrame {
+    pub fn into_shot(self, track: usize) -> Shot<Arc<Picture>> {
+        Shot { track, captured: self.captured, picture: self.picture, note: self.note }
+    }
 }
 
 /// Brings a source's pictures to one size, and to no more than the asked rate. Another shape gets
@@ -47,6 +58,9 @@ impl Shaper {
         mut picture: Picture,
         fps: Option<f64>,
     ) -> Result<Option<CapturedFrame>, capture::Error> {
+        let origin = std::mem::take(&mut picture.origin);
+        let mut note = Note { meta: origin.meta, ..Note::at(captured) };
+        note.stages[Stage::Camera] = origin.handed.unwrap_or_else(Time::now) - captured;
         let format = *self.format.get_or_insert_with(|| {
             let size = self.capture.size.unwrap_or_else(|| self.codec.fit(picture.size()));
             let fps = fps.into_iter().chain(self.capture.fps).reduce(f64::min).unwrap_or(USUAL_FPS);
@@ -75,6 +89,6 @@ impl Shaper {
         self.last_captured = captured.max(self.last_captured + MIN_INTERVAL);
         let scale = if self.capture.size.is_some() { Converter::resize } else { Converter::fit };
         let picture = scale(&mut self.converter, &Arc::new(picture), format.size)?;
-        Ok(Some(CapturedFrame { captured: self.last_captured, picture, format }))
+        Ok(Some(CapturedFrame { captured: self.last_captured, picture, format, note }))
     }
 }

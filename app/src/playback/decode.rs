@@ -3,18 +3,20 @@
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{Streams, VideoCodec};
 use nowcam_common::limits::MAX_FRAME_BYTES;
-use nowcam_common::playout::schedule::{self, Schedule, due};
+use nowcam_common::note::Note;
+use nowcam_common::playout::schedule::{self, Schedule, decodable, due};
 use nowcam_common::receive::IncomingTracks;
+use nowcam_common::robot_clock::RobotClock;
+use nowcam_common::stages::{Stage, Stages};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, Queue, join_within, spawn};
 use nowcam_media::speaker::PlayoutHandle;
 use nowcam_media::{self as media, Picture, VideoDecoder, record};
 use tracing::warn;
 
-use crate::Shown;
+use crate::{PictureOutlet, Shown};
 
 /// The sound's offset moves, so a wait for it is checked this often.
 const RECHECK: Span = Span::ms(20);
@@ -37,12 +39,13 @@ pub struct Timing {
     pub picture_offset: Option<Span>,
     /// The offset to add to a sender's capture time to get our own clock's time.
     pub skew: Option<Span>,
+    pub robot_clock: Option<RobotClock>,
 }
 
 impl Timing {
     pub fn of(now: Time, incoming: &IncomingTracks) -> Self {
         let (follow_sound, skew) = (incoming.pictures_follow_sound(), incoming.skew());
-        Self { follow_sound, picture_offset: incoming.picture_offset(now), skew }
+        Self { follow_sound, picture_offset: incoming.picture_offset(now), skew, robot_clock: None }
     }
 }
 
@@ -50,9 +53,9 @@ impl Timing {
 #[derive(Clone, Default)]
 pub struct Totals {
     pub pictures: u64,
-    /// The number of pictures whose delay is known, and the sum of those delays.
+    /// The number of pictures whose delay is known, and the sums of their stages.
     pub timed: u64,
-    pub delays: Span,
+    pub stages: Stages,
     pub last: Option<Shown>,
 }
 
@@ -71,11 +74,10 @@ enum Input {
 /// The state that lasts as long as one sender's stream.
 #[derive(Default)]
 struct Stream {
-    camera: CameraName,
     formats: Streams,
     fps: Option<f64>,
     recording: Option<record::Input>,
-    outputs: Vec<Mailbox<Shown>>,
+    outputs: Vec<Box<dyn PictureOutlet>>,
     schedule: Schedule,
     first_captured: Option<Time>,
     /// The last frame gave its own picture, so the recording has what the next depends on.
@@ -115,13 +117,12 @@ impl DecodeThread {
     /// Starts a new stream. Frames of the last one that still wait are dropped.
     pub fn begin(
         &self,
-        camera: CameraName,
         (formats, fps): (Streams, Option<f64>),
-        outputs: Vec<Mailbox<Shown>>,
+        outputs: Vec<Box<dyn PictureOutlet>>,
         recording: Option<record::Input>,
     ) {
         self.channels.input.clear();
-        let stream = Stream { camera, formats, fps, recording, outputs, ..Stream::default() };
+        let stream = Stream { formats, fps, recording, outputs, ..Stream::default() };
         self.channels.input.push(Input::Begin(stream.into()));
     }
 
@@ -191,6 +192,7 @@ impl Decoding {
     }
 
     fn decode(&mut self, frame: &schedule::Frame) {
+        let began = decodable(frame, self.picture_offset(Time::now())).min(Time::now());
         let (stream, encoded) = (&mut self.stream, &frame.frame);
         let Some(codec) = stream.formats.video else { return };
         let (mut faithful, mut fps) = (false, stream.fps);
@@ -213,13 +215,14 @@ impl Decoding {
         });
         let own_picture = matches!(pictures[..], [(captured, _)] if captured == encoded.captured);
         stream.in_step = own_picture && faithful && frame.intact && (encoded.key || stream.in_step);
-        for (captured, picture) in pictures {
-            let now = Time::now();
+        for (captured, picture) in pictures.into_iter().filter(|_| !encoded.note.lacks_meta) {
+            let (now, mut note) = (Time::now(), encoded.note.clone());
+            note.stages[Stage::Decode] = now - began;
             due(frame, captured, self.picture_offset(now)).min(now + RECHECK).sleep();
-            let picture = self.show(captured, picture, fps, !frame.intact);
+            let picture = self.show((captured, note.clone()), picture, fps, !frame.intact);
             if let Some(recording) = &self.stream.recording {
                 recording.picture(
-                    captured,
+                    (captured, note),
                     picture,
                     fps,
                     self.stream.in_step.then(|| encoded.clone()),
@@ -230,31 +233,37 @@ impl Decoding {
 
     fn show(
         &mut self,
-        captured: Time,
+        (captured, mut note): (Time, Note),
         mut picture: Picture,
         fps: Option<f64>,
         damaged: bool,
     ) -> Arc<Picture> {
         picture.matrix = self.stream.formats.matrix.or(picture.matrix);
         let (picture, shown) = (Arc::new(picture), Time::now());
-        let skew = self.timing.peek().and_then(|timing| timing.skew);
+        let Timing { skew, robot_clock, .. } = self.timing.peek().unwrap_or_default();
+        let delay = skew.map(|skew| shown - captured - skew);
+        delay.into_iter().for_each(|it| note.stages.fill(Stage::Buffer, it));
+        // A damaged frame may have lost its note.
+        note.robot_time =
+            note.robot_time.or(robot_clock.and_then(|it| Some(captured + it.from_captured?)));
         let frame = Shown {
-            camera: self.stream.camera.clone(),
+            camera: self.stream.formats.camera.clone(),
             picture: Arc::clone(&picture),
             nominal: (self.stream.formats.size, fps),
             at: shown,
-            delay: skew.map(|skew| shown - captured - skew),
+            delay,
             captured,
             number: self.totals.pictures,
             timestamp: captured - *self.stream.first_captured.get_or_insert(captured),
             damaged,
+            note,
         };
-        for output in &self.stream.outputs {
-            output.put_beside_others(frame.clone(), |a, b| a.camera == b.camera);
-        }
+        self.stream.outputs.iter().for_each(|it| it.show(&frame));
         self.totals.pictures += 1;
-        self.totals.timed += u64::from(frame.delay.is_some());
-        self.totals.delays += frame.delay.unwrap_or_default();
+        if delay.is_some() {
+            self.totals.timed += 1;
+            self.totals.stages = self.totals.stages + frame.note.stages;
+        }
         self.totals.last = Some(frame);
         self.channels.totals.put(self.totals.clone());
         picture

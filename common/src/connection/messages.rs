@@ -1,18 +1,44 @@
 //! A connection's messages: the mode in which each is sent, and what reliable channels need of the host.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use tracing::warn;
 
 use super::Connection;
-use crate::data::{Backlog, Channel, DataLink, Ledger, Message, Mode, Offer, Taken, Why};
+use crate::data::{
+    Backlog, Channel, DataLink, INPUT_CHANNEL, Ledger, Message, Mode, Offer, TIME_BYTES, Taken, Why,
+};
 use crate::secure::Capabilities;
 use crate::units::Time;
+
+/// Stands on the wire for a message with no robot time.
+const NO_TIME: [u8; TIME_BYTES] = [0xff; TIME_BYTES];
+
+/// A message's bytes behind its robot time. It may have 16 MiB, so several peers share one copy.
+pub type Timed = OnceCell<Arc<[u8]>>;
 
 impl Connection {
     /// A reliable channel must have room, by [`Self::backlogs`].
     pub fn send_message(&mut self, now: Time, message: Message, ledger: &mut Ledger) {
+        self.send_shared(now, message, &Timed::new(), ledger);
+    }
+
+    /// The same for a message that goes to several peers.
+    pub fn send_shared(
+        &mut self,
+        now: Time,
+        mut message: Message,
+        timed: &Timed,
+        ledger: &mut Ledger,
+    ) {
         self.check_has_data();
+        if time_bytes(self.supports(Capabilities::ROBOT_TIME), &message.channel) > 0 {
+            let time = message.robot_time.map_or(NO_TIME, Time::to_bytes);
+            message.data =
+                Arc::clone(timed.get_or_init(|| [&time[..], &message.data].concat().into()));
+        }
         let mode = match self.settings.modes.get(&message.channel) {
             Some(mode) if self.supports(Capabilities::DATA_MODES) => *mode,
             Some(Mode::Reliable) => {
@@ -38,11 +64,13 @@ impl Connection {
         ledger: &mut Ledger,
         mut offer: impl FnMut(Offer<'_>) -> Taken,
     ) -> Option<Message> {
-        self.data.as_mut()?.take_reliable(ledger, |it| {
+        let is_timed = self.supports(Capabilities::ROBOT_TIME);
+        let message = self.data.as_mut()?.take_reliable(ledger, |it| {
             self.has_barred |= self.bar.is_some();
             self.settings.admit(self.bar, it.channel)?;
-            offer(it)
-        })
+            offer(Offer { bytes: it.bytes.saturating_sub(time_bytes(is_timed, it.channel)), ..it })
+        });
+        message.map(|it| with_time_read(is_timed, it))
     }
 
     /// What each of this end's reliable channels has yet to deliver to these peers. It is empty while
@@ -94,4 +122,19 @@ impl Connection {
             );
         }
     }
+}
+
+/// Moves the robot time from the start of a message that has come into its field.
+pub(super) fn with_time_read(is_timed: bool, message: Message) -> Message {
+    let has_time = time_bytes(is_timed, &message.channel) > 0;
+    let Some((time, data)) = message.data.split_first_chunk().filter(|_| has_time) else {
+        return message;
+    };
+    let robot_time = (*time != NO_TIME).then(|| Time::from_bytes(*time));
+    Message { data: data.into(), robot_time, ..message }
+}
+
+/// An `input` state names its picture in its stamp.
+fn time_bytes(is_timed: bool, channel: &Channel) -> usize {
+    if is_timed && channel.as_str() != INPUT_CHANNEL { TIME_BYTES } else { 0 }
 }

@@ -7,6 +7,8 @@ mod tests;
 
 use std::collections::BTreeMap;
 
+pub use messages::Timed;
+
 use crate::cameras::Choice;
 use crate::codec::Recovery;
 use crate::data::{
@@ -15,6 +17,7 @@ use crate::data::{
 };
 use crate::profile::Profile;
 use crate::receive::IncomingTracks;
+use crate::robot_clock::{ClockFollower, ClockReport, RobotClock};
 use crate::secure::{Capabilities, Identity, Suite};
 use crate::send::{BULK, Constraints, DATA, Numbering, OutgoingTracks, Payload, SoundVersions};
 use crate::transport::congestion::RateControl;
@@ -56,6 +59,7 @@ pub struct Connection {
     /// When the peer last refused a message for want of the right, or because another viewer drives.
     pub turned_away: Time,
     settings: Settings,
+    clock: ClockFollower,
     /// The peer's latest verdict on each of our channels, or with `None` on our sound, and its time.
     verdicts: BTreeMap<Option<Channel>, (Time, Verdict)>,
     told_too_old: bool,
@@ -110,6 +114,7 @@ impl Connection {
             has_barred: false,
             turned_away: Time::LONG_AGO,
             settings,
+            clock: ClockFollower::default(),
             verdicts: BTreeMap::new(),
             told_too_old: false,
         };
@@ -153,6 +158,10 @@ impl Connection {
             old.for_each(|it| *it = new);
             return Vec::new();
         }
+        if let Some(report) = ClockReport::parse(packet) {
+            self.clock.on_report(arrived, report);
+            return Vec::new();
+        }
         if is_data(packet) && self.supports(Capabilities::DATA) {
             return self.receive_data((arrived, now), packet, ledger);
         }
@@ -164,6 +173,12 @@ impl Connection {
             rtcp::parse(packet).iter().for_each(|it| self.outgoing.on_feedback(arrived, from, it));
         }
         Vec::new()
+    }
+
+    /// `None` until the peer has reported its clock, which an older sender never does.
+    pub fn robot_clock(&self) -> Option<RobotClock> {
+        let reported = self.incoming.as_ref().and_then(IncomingTracks::reported);
+        self.clock.read(self.outgoing.transport.rtt.least().unwrap_or_default(), reported)
     }
 
     pub fn send_sound(&mut self, now: Time, sound: &SoundVersions) {
@@ -226,6 +241,7 @@ impl Connection {
         packet: &[u8],
         ledger: &mut Ledger,
     ) -> Vec<Received> {
+        let is_timed = self.supports(Capabilities::ROBOT_TIME);
         let data =
             self.data.get_or_insert_with(|| DataLink::new(self.outgoing.profile.packet_bytes()));
         let admit = |channel: &Channel| {
@@ -241,7 +257,10 @@ impl Connection {
                     let rtt = self.outgoing.transport.rtt.smoothed;
                     data.channels().for_each(|it| ledger.of(it).rtt = rtt);
                 }
-                data::Received::Message(arrival) => all.push(Received::Message(arrival)),
+                data::Received::Message(Arrival { message, spacing }) => {
+                    let message = messages::with_time_read(is_timed, message);
+                    all.push(Received::Message(Arrival { message, spacing }))
+                }
                 data::Received::Verdict(what, verdict) => {
                     match (&what, verdict) {
                         // A picture needs the same right as sound.

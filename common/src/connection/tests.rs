@@ -35,7 +35,7 @@ impl Pair {
     fn send(&mut self, data: &[u8]) {
         let (channel, expires) = ("motors".parse().unwrap(), self.now + DEFAULT_EXPIRY);
         let (link, ledger) = &mut self.ends[0];
-        link.send_message(self.now, Message { channel, data: data.into(), expires }, ledger);
+        link.send_message(self.now, Message::new(channel, data.into(), expires), ledger);
     }
 
     fn packets(&mut self, end: usize) -> Vec<Vec<u8>> {
@@ -127,11 +127,7 @@ fn an_older_peer_is_sent_no_reliable_message_and_the_user_is_told_to_update_it()
 fn input_is_taken_in_no_other_mode_than_latest() {
     for (mode, taken) in [(Mode::Latest, 1), (Mode::All, 0), (Mode::Reliable, 0)] {
         let mut pair = Pair::with(1143, ("input", mode), Capabilities::OURS);
-        let message = Message {
-            channel: "input".parse().unwrap(),
-            data: [1].into(),
-            expires: pair.now + DEFAULT_EXPIRY,
-        };
+        let message = Message::new("input".parse().unwrap(), [1].into(), pair.now + DEFAULT_EXPIRY);
         let (link, ledger) = &mut pair.ends[0];
         link.send_message(pair.now, message, ledger);
         assert_eq!(pair.run(100, |_| true).len(), taken);

@@ -10,8 +10,10 @@ use crate::units::{Span, Time};
 pub const STATUS_CHANNEL: &str = "status";
 pub const MAX_MESSAGE_BYTES: usize = 60_000;
 pub const MAX_RELIABLE_BYTES: usize = 16 << 20;
-/// On the link, a message of `input` also has its stamp.
-pub(super) const MAX_STAMPED_BYTES: usize = MAX_MESSAGE_BYTES + 16;
+/// On the link a message also has its robot time, or on `input` its stamp, which is shorter.
+pub const TIME_BYTES: usize = 8;
+pub(super) const MAX_STAMPED_BYTES: usize = MAX_MESSAGE_BYTES + TIME_BYTES;
+pub(super) const MAX_STAMPED_RELIABLE_BYTES: usize = MAX_RELIABLE_BYTES + TIME_BYTES;
 /// The maximum number of channels in each direction of a connection.
 pub const MAX_CHANNELS: usize = 32;
 pub const MAX_NAME_BYTES: usize = 32;
@@ -53,6 +55,14 @@ pub struct Message {
     /// On this host's clock. A message that is being sent has the link's least delay on top. One that a
     /// reliable channel has delivered never expires.
     pub expires: Time,
+    /// From the robot: when it was captured. To the robot: when the picture that it answers was.
+    pub robot_time: Option<Time>,
+}
+
+impl Message {
+    pub fn new(channel: Channel, data: Arc<[u8]>, expires: Time) -> Self {
+        Self { channel, data, expires, robot_time: None }
+    }
 }
 
 impl Channel {

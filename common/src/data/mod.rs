@@ -18,7 +18,7 @@ pub use ledger::{Counts, Ledger};
 pub use link::{Arrival, DataLink, MAX_RATE, Received};
 pub use message::{
     Channel, DEFAULT_EXPIRY, INPUT_CHANNEL, MAX_CHANNELS, MAX_EXPIRY, MAX_MESSAGE_BYTES,
-    MAX_RELIABLE_BYTES, Message, Mode, STATUS_CHANNEL,
+    MAX_RELIABLE_BYTES, Message, Mode, STATUS_CHANNEL, TIME_BYTES,
 };
 pub use reliable::{Backlog, MAX_BACKLOG, Offer, Taken, cost_of};
 pub use undelivered::{Undelivered, Why};

@@ -1,6 +1,6 @@
 //! The packets of the data channels. `docs/protocol.md` gives their layout.
 
-use super::message::{Channel, MAX_MESSAGE_BYTES, Mode};
+use super::message::{Channel, MAX_STAMPED_BYTES, Mode};
 use crate::units::{Span, Time};
 
 /// The first bytes. They would be RTP version 3, which does not exist.
@@ -243,7 +243,7 @@ impl<'a> Reader<'a> {
         while channel.is_some() && !self.0.is_empty() {
             let (sequence, life_ms) = (self.u32()?, self.u16()?);
             let (index, count, length) = (self.u16()?, self.u16()?, self.u16()?.into());
-            if index >= count || count > MAX_PIECES || length > MAX_MESSAGE_BYTES {
+            if index >= count || count > MAX_PIECES || length > MAX_STAMPED_BYTES {
                 return None;
             }
             pieces.push(Piece {

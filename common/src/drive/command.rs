@@ -34,6 +34,9 @@ impl Command {
             let state;
             (stamp, state) = Stamp::parse(&message.data)?;
             message.data = state.into();
+            let mut videos =
+                viewer.outgoing.first_video().into_iter().chain(&viewer.outgoing.videos);
+            message.robot_time = videos.find_map(|it| it.sent.robot_time_of(stamp.picture?));
         }
         let picture = if is_stamped && camera.is_some() {
             viewer

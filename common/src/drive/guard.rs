@@ -78,7 +78,7 @@ impl Guard {
     }
 
     /// Judges a message of a channel other than `input`. We cannot tell what it means, so any such
-    /// message counts as steering.
+    /// message counts as steering. One that names the picture that it answers is judged by its age too.
     pub fn judge_message(
         &mut self,
         now: Time,
@@ -86,6 +86,10 @@ impl Guard {
         message: Message,
     ) -> Result<Message, Refusal> {
         self.may_have_place(now, peer, rights)?;
+        if let Some(captured) = message.robot_time {
+            let age = (Time::ZERO < captured && captured <= now).then(|| now - captured);
+            self.check_age(age).inspect_err(|_| self.stop(peer, Some(&message.channel)))?;
+        }
         self.take_place(now, peer);
         Ok(self.give_out(now, peer, message))
     }
@@ -127,7 +131,7 @@ impl Guard {
         let channel = self.armed.iter().find(|(_, (_, due))| now >= *due)?.0.clone();
         self.armed.remove(&channel);
         let data = Arc::clone(&self.rules.dead_men[&channel].message);
-        Some(Message { channel, data, expires: Time::NEVER })
+        Some(Message::new(channel, data, Time::NEVER))
     }
 
     pub fn deadline(&self) -> Time {
@@ -147,8 +151,8 @@ impl Guard {
         command: &mut Command,
     ) -> Result<(), Refusal> {
         let (place, picture) = (self.may_have_place(now, peer, rights), command.picture);
-        let (age, limit) = (picture.map(|captured| now - captured), self.rules.picture_limit);
-        let is_fresh = age.is_some_and(|age| age < limit);
+        let freshness = self.check_age(picture.map(|captured| now - captured));
+        let is_fresh = freshness.is_ok();
         let never = Time::LONG_AGO;
         let barred = self.driver.filter(|(it, _)| *it != peer).map_or(never, |(_, at)| at);
         let record = self.viewers.entry(peer).or_insert(Record {
@@ -176,12 +180,18 @@ impl Guard {
             record.ready = now;
         }
         place?;
-        is_fresh.then_some(()).ok_or(Refusal::LatePicture { age, limit })?;
+        freshness?;
         if hands != Hands::Withheld {
             (now - record.ready <= self.rules.long_stop).then_some(()).ok_or(Refusal::StillHeld)?;
             record.ready = now;
         }
         Ok(())
+    }
+
+    /// `age` is that of the picture that a command answers, or `None` if there was no picture.
+    fn check_age(&self, age: Option<Span>) -> Result<(), Refusal> {
+        let limit = self.rules.picture_limit;
+        age.filter(|age| *age < limit).map(drop).ok_or(Refusal::LatePicture { age, limit })
     }
 
     fn may_have_place(&self, now: Time, peer: PeerId, rights: Rights) -> Result<(), Refusal> {

@@ -3,6 +3,8 @@
 
 use std::fmt;
 
+use tracing::warn;
+
 use super::input::{Hands, INPUT_CHANNEL, Stamp, input_channel};
 use crate::connection::Connection;
 use crate::data::{Ledger, Message, Refusal};
@@ -27,13 +29,15 @@ pub struct Steering {
     sending: (Time, Time),
 }
 
-/// Who gave a message, which matters only on the channel `input`.
+/// What is known of who gave a message.
 #[derive(Clone, Copy, Debug)]
 pub struct Driver {
     /// When it was given.
     pub at: Time,
-    /// The capture time of the picture that was being shown then.
+    /// The capture time of the picture that it answers.
     pub picture: Option<Time>,
+    /// See [`Message::robot_time`].
+    pub robot_time: Option<Time>,
     /// `None` for a program, whose hands we judge by its pauses.
     pub hands: Option<Hands>,
 }
@@ -85,6 +89,16 @@ impl Steering {
                     .zip(driver.picture)
                     .and_then(|(it, at)| it.timestamp_of(at));
                 message.data = Stamp { picture, hands }.before(&message.data).into();
+            }
+        } else if let Some((sender, picture)) = sender.as_deref().zip(driver.picture) {
+            if !sender.supports(Capabilities::ROBOT_TIME) {
+                warn!(
+                    "the sender is too old to judge the picture that a command answers, except on the channel input; update it"
+                );
+            }
+            // A picture of an earlier connection may be from another robot, or from before a restart.
+            if sender.incoming.as_ref().and_then(|it| it.timestamp_of(picture)).is_none() {
+                message.robot_time = Some(Time::ZERO);
             }
         }
         match sender {

@@ -3,12 +3,14 @@
 
 mod sharing;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use crate::codec::EncoderSettings;
+use crate::note::Note;
 use crate::secure::PeerId;
 use crate::send::planner::{EncoderLoad, Governor, Plan};
 use crate::send::{Encoded, OutgoingTracks};
+use crate::stages::Stage;
 use crate::units::{Span, Time};
 use sharing::Headroom;
 
@@ -16,6 +18,8 @@ use sharing::Headroom;
 const MAX_FIRST_PICTURE_AGE: Span = Span::ms(200);
 /// A lesser camera leaves the processor to the first, but has a turn at least this often.
 const MAX_TURN_WAIT: Span = Span::ms(150);
+/// A hardware encoder may hold back this many pictures.
+const MAX_HELD: usize = 16;
 
 /// The connections that the encoders work for. They are to be [removed](Encoders::remove) when they close.
 pub trait Peers {
@@ -24,6 +28,15 @@ pub trait Peers {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct EncoderId(u64);
+
+/// A camera's picture. `P` is whatever the caller knows a picture by.
+#[derive(Clone)]
+pub struct Shot<P> {
+    pub track: usize,
+    pub captured: Time,
+    pub picture: P,
+    pub note: Note,
+}
 
 /// A picture to encode. The answer goes to [`Encoders::on_encoded`].
 pub struct Job<P> {
@@ -34,11 +47,10 @@ pub struct Job<P> {
     pub plan: Plan,
 }
 
-/// `P` is whatever the caller knows a picture by.
 pub struct Encoders<P> {
     all: BTreeMap<EncoderId, Encoder<P>>,
     /// By track.
-    newest: BTreeMap<usize, (Time, P)>,
+    newest: BTreeMap<usize, Shot<P>>,
     opened: u64,
     governor: Governor,
 }
@@ -51,8 +63,12 @@ struct Encoder<P> {
     /// When it was last given a picture, and whether it is still working on that.
     began: Time,
     is_busy: bool,
+    /// When it last became free.
+    finished: Time,
     /// The newest picture, until the encoder is free and a link has room.
-    waiting: Option<(Time, P)>,
+    waiting: Option<Shot<P>>,
+    /// The notes of the pictures that it has, by their capture times.
+    notes: VecDeque<(Time, Note)>,
 }
 
 /// A peer that gets an encoder's frames.
@@ -69,6 +85,12 @@ struct Subscriber {
 impl Peers for OutgoingTracks {
     fn outgoing(&mut self, _: PeerId) -> &mut OutgoingTracks {
         self
+    }
+}
+
+impl<P> From<(usize, Time, P)> for Shot<P> {
+    fn from((track, captured, picture): (usize, Time, P)) -> Self {
+        Self { track, captured, picture, note: Note::at(captured) }
     }
 }
 
@@ -91,7 +113,7 @@ impl<P: Clone> Encoders<P> {
 
     /// When a camera's newest picture was captured.
     pub fn last_picture(&self, track: usize) -> Option<Time> {
-        self.newest.get(&track).map(|(captured, _)| *captured)
+        self.newest.get(&track).map(|it| it.captured)
     }
 
     /// Gives a peer an encoder for each camera that it now takes, and takes away the others. An encoder cuts
@@ -105,7 +127,7 @@ impl<P: Clone> Encoders<P> {
                 continue;
             }
             let before = self.leave(peer, track);
-            let is_fresh = |(captured, _): &&(Time, P)| now - *captured < MAX_FIRST_PICTURE_AGE;
+            let is_fresh = |it: &&Shot<P>| now - it.captured < MAX_FIRST_PICTURE_AGE;
             let waiting =
                 self.newest.get(&track).filter(|it| before.is_none() && is_fresh(it)).cloned();
             if let Some(settings) = wanted {
@@ -127,12 +149,9 @@ impl<P: Clone> Encoders<P> {
 
     /// A picture replaces any older one of its camera that still waits for an encoder. The peers' tracks are to
     /// be told of it first.
-    pub fn on_picture(
-        &mut self,
-        now: Time,
-        (track, captured, picture): (usize, Time, P),
-        peers: &mut impl Peers,
-    ) {
+    pub fn on_picture(&mut self, now: Time, mut shot: Shot<P>, peers: &mut impl Peers) {
+        shot.note.stages.fill(Stage::Convert, now - shot.captured);
+        let track = shot.track;
         let its_encoders = self.all.values_mut().filter(|it| it.track == track);
         for Subscriber { peer, headroom, .. } in its_encoders.flat_map(|it| &mut it.viewers) {
             let outgoing = peers.outgoing(*peer);
@@ -144,9 +163,9 @@ impl<P: Clone> Encoders<P> {
         self.regroup(now, track, peers);
         self.governor.on_encoders(now, self.all.len());
         for encoder in self.all.values_mut().filter(|it| it.track == track) {
-            encoder.waiting = Some((captured, picture.clone()));
+            encoder.waiting = Some(shot.clone());
         }
-        self.newest.insert(track, (captured, picture));
+        self.newest.insert(track, shot);
     }
 
     /// Hands a picture to each free encoder whose viewers have room for one. The first cameras' go first.
@@ -183,7 +202,13 @@ impl<P: Clone> Encoders<P> {
     ) {
         let Some(encoder) = self.all.get_mut(&id) else { return };
         let (was_busy, track) = (std::mem::take(&mut encoder.is_busy), encoder.track);
-        let Some(encoded) = encoded else { return };
+        encoder.finished = now;
+        let Some(mut encoded) = encoded else { return };
+        let captured = encoded.frame.captured;
+        encoder.notes.retain(|(at, _)| *at >= captured);
+        let note = encoder.notes.front().filter(|(at, _)| *at == captured).cloned();
+        encoded.frame.note = note.map_or(Note::at(captured), |(_, it)| it);
+        encoded.frame.note.stages.fill(Stage::Encode, now - captured);
         // Key frames take longer, and one viewer on a bad link may ask for many.
         if was_busy && !encoded.frame.key {
             let gap = peers.outgoing(encoder.viewers[0].peer).videos[track].planner.gap();
@@ -201,11 +226,13 @@ impl<P: Clone> Encoders<P> {
         track: usize,
         settings: EncoderSettings,
         viewer: Subscriber,
-        waiting: Option<(Time, P)>,
+        waiting: Option<Shot<P>>,
     ) {
         self.opened += 1;
         let (viewers, began) = (vec![viewer], Time::LONG_AGO);
-        let encoder = Encoder { track, settings, viewers, began, is_busy: false, waiting };
+        let (is_busy, notes) = Default::default();
+        let encoder =
+            Encoder { track, settings, viewers, began, is_busy, finished: began, waiting, notes };
         self.all.insert(EncoderId(self.opened), encoder);
     }
 
@@ -249,13 +276,16 @@ impl<P> Encoder<P> {
     }
 
     fn next_job(&mut self, now: Time, id: EncoderId, peers: &mut impl Peers) -> Option<Job<P>> {
-        let (track, &(captured, _)) =
-            (self.track, self.waiting.as_ref().filter(|_| !self.is_busy)?);
+        let Shot { track, captured, .. } = *self.waiting.as_ref().filter(|_| !self.is_busy)?;
         let plan = |it: &Subscriber| peers.outgoing(it.peer).plan(now, track, captured);
         let plans = Vec::from_iter(self.viewers.iter().map(plan));
         // A viewer with no room gets the frame all the same, since later ones refer to it.
         let plan = plans.iter().flatten().copied().reduce(Plan::shared_with)?;
-        let (_, picture) = self.waiting.take()?;
+        let Shot { picture, mut note, .. } = self.waiting.take()?;
+        let ready = self.finished.max(captured + note.stages.total());
+        note.stages[Stage::SendWait] += now - ready;
+        self.notes.drain(..(self.notes.len() + 1).saturating_sub(MAX_HELD));
+        self.notes.push_back((captured, note));
         self.viewers.iter_mut().zip(plans).for_each(|(it, plan)| it.headroom.on_plan(plan));
         (self.began, self.is_busy) = (now, true);
         Some(Job { encoder: id, track, captured, picture, plan })

@@ -1,8 +1,10 @@
 //! Passes messages between a robot and its viewers. Each keeps its mode and its expiry.
 
-use super::Room;
+use super::{Event, Room};
 use crate::connection::Connection;
 use crate::data::{Message, Mode, Offer, Refusal, Why};
+use crate::drive::{INPUT_CHANNEL, Stamp};
+use crate::secure::Capabilities;
 use crate::units::{Span, Time};
 use crate::viewers::FromViewer;
 
@@ -15,6 +17,7 @@ impl<P: Clone> Room<P> {
             self.viewers.adopt_mode(&message.channel, mode);
         }
         self.viewers.send_message(now, &message);
+        self.events.extend(self.records.then_some(Event::FromRobot(message)));
     }
 
     /// A reliable channel is read only while the other side has room, so it pushes back across the hub.
@@ -46,6 +49,9 @@ impl<P: Clone> Room<P> {
                     let mode = viewer
                         .and_then(|it| it.connection.data.as_ref()?.mode_of(&message.channel));
                     self.robot.adopt_mode(&message.channel, mode.unwrap_or_default());
+                    if self.records {
+                        self.events.push_back(Event::ToRobot(self.without_stamp(&message)));
+                    }
                     self.robot.send_message(now, message, &mut self.ledger);
                 }
                 Some(FromViewer::Talk(peer, event)) => self.on_talk(now, peer, event),
@@ -53,5 +59,12 @@ impl<P: Clone> Room<P> {
                 None => return,
             }
         }
+    }
+
+    fn without_stamp(&self, message: &Message) -> Message {
+        let is_stamped = message.channel.as_str() == INPUT_CHANNEL
+            && self.robot.supports(Capabilities::STAMPED_INPUT);
+        let state = Stamp::parse(&message.data).filter(|_| is_stamped);
+        Message { data: state.map_or(&*message.data, |(_, it)| it).into(), ..message.clone() }
     }
 }

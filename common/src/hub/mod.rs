@@ -14,7 +14,7 @@ pub use route::Slots;
 
 use crate::codec::{AudioCodec, AudioFormat, SoundFrame, VideoFormat, VideoFrame};
 use crate::connection::{Connection, Received, Settings};
-use crate::data::{Channel, Ledger, Refusal, is_data};
+use crate::data::{Channel, Ledger, Message, Refusal, is_data};
 use crate::encoders::Job;
 use crate::playout::Mode;
 use crate::playout::schedule::Frame;
@@ -74,6 +74,9 @@ pub enum Event {
     Still(VideoFormat, VideoFrame),
     /// Sound to record. Unless it is Opus, the viewers get it only through [`Room::send_opus`].
     Sound(SoundFrame),
+    /// Messages to record.
+    FromRobot(Message),
+    ToRobot(Message),
 }
 
 impl<P: Clone> Room<P> {

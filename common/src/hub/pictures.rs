@@ -4,6 +4,7 @@ use super::route::Situation;
 use super::{Event, Room};
 use crate::cameras::{CameraName, CameraState};
 use crate::codec::{H264Profile, Prefer, VideoCodec};
+use crate::encoders::Shot;
 use crate::playout::schedule::Frame;
 use crate::profile::Profile;
 use crate::send::{Camera, VideoSettings};
@@ -23,9 +24,14 @@ const MIN_FRAME_GAP: Span = Span::ms(1);
 
 impl<P: Clone> Room<P> {
     /// Takes a picture from a track's decoder.
-    pub fn on_decoded(&mut self, now: Time, (track, captured, picture): (usize, Time, P)) {
-        if self.feeds.get(track).is_some_and(|it| it.last_captured - captured < MAX_PICTURE_LAG) {
-            self.viewers.on_picture(now, (track, captured, picture));
+    pub fn on_decoded(&mut self, now: Time, shot: impl Into<Shot<P>>) {
+        let shot = shot.into();
+        if self
+            .feeds
+            .get(shot.track)
+            .is_some_and(|it| it.last_captured - shot.captured < MAX_PICTURE_LAG)
+        {
+            self.viewers.on_picture(now, shot);
         }
     }
 

@@ -6,6 +6,7 @@ mod h263;
 pub(crate) mod h264;
 mod h264_gaps;
 mod mpeg4;
+mod note;
 
 pub use h264_gaps::GapFiller;
 

@@ -49,6 +49,11 @@ pub fn due(frame: &Frame, captured: Time, offset: Option<Span>) -> Time {
     if wanted > frame.assembled + MAX_HOLD { frame.assembled } else { wanted.max(frame.assembled) }
 }
 
+/// When a decoder that is free would begin with this frame.
+pub fn decodable(frame: &Frame, offset: Option<Span>) -> Time {
+    decoding_time(frame, Time::NEVER, offset).max(frame.assembled)
+}
+
 impl Schedule {
     pub fn push(&mut self, frame: Frame) {
         self.skipping &= !frame.frame.key;
@@ -136,7 +141,7 @@ mod tests {
             asked += i32::from(key);
             schedule.push(Frame {
                 track: 0,
-                frame: VideoFrame { captured: now, key, data: vec![0] },
+                frame: VideoFrame::new(now, key, vec![0]),
                 intact: true,
                 is_always_intact: false,
                 assembled: now,

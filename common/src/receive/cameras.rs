@@ -75,7 +75,13 @@ impl Cameras {
                 camera.state == CameraState::Live && self.choice.tracks.contains(&camera.track);
             if is_sent && !self.announced.contains(&camera.track) {
                 let (size, matrix) = (Some(camera.size), camera.matrix);
-                let streams = Streams { video: Some(codec), size, matrix, audio: None };
+                let streams = Streams {
+                    camera: camera.name.clone(),
+                    video: Some(codec),
+                    size,
+                    matrix,
+                    audio: None,
+                };
                 self.announced.push(camera.track);
                 return Some(Event::Video(camera.track, streams, Some(camera.fps)));
             }

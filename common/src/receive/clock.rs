@@ -52,6 +52,11 @@ impl SenderClock {
         self.skew.or(self.transit.get())
     }
 
+    /// The last sender report's NTP time, and the same instant as a capture time.
+    pub fn reported(&self) -> Option<(Ntp, Time)> {
+        self.anchor.map(|(ntp, time, _)| (ntp, time))
+    }
+
     /// Takes the round trips that our own sender has measured, after the report that came with them.
     pub fn on_round_trip(&mut self, now: Time, rtt: Span, min_rtt: Span) {
         let Some(transit) = self.transit.get().filter(|_| rtt > Span::ZERO) else { return };

@@ -26,9 +26,10 @@ use crate::codec::{AudioFormat, Streams};
 use crate::playout::quality::Impairment;
 use crate::playout::schedule::Frame;
 use crate::playout::{Mode, Target, Tuning};
-use crate::rtcp::{self, Description, Message, SenderReport};
+use crate::rtcp::{self, Description, Message, Ntp, SenderReport};
 use crate::rtp::Packet;
 use crate::sdp;
+use crate::stages::Stage;
 use crate::transport::MediaKind;
 use crate::units::{Span, Time};
 use arrival_log::ArrivalLog;
@@ -222,6 +223,11 @@ impl IncomingTracks {
         self.clock.skew()
     }
 
+    /// The last sender report's NTP time, and the same instant as a capture time.
+    pub fn reported(&self) -> Option<(Ntp, Time)> {
+        self.clock.reported()
+    }
+
     /// The RTP timestamp of the picture with this capture time, if it is of this connection.
     pub fn timestamp_of(&self, captured: Time) -> Option<u32> {
         self.first_picture.filter(|first| captured >= *first)?;
@@ -270,9 +276,16 @@ impl IncomingTracks {
         let (rtt, min_rtt, follows) = (self.rtt(), self.min_rtt(), self.pictures_follow_sound());
         let mut poll =
             |it: &mut VideoIn| self.cameras.is_announced(it.track).then(|| it.poll(now, rtt))?;
-        while let Some(frame) = self.videos.iter_mut().find_map(&mut poll) {
+        while let Some(mut frame) = self.videos.iter_mut().find_map(&mut poll) {
             let (captured, is_first) = (frame.frame.captured, frame.track == self.cameras.first());
             self.first_picture = Some(self.first_picture.map_or(captured, |it| it.min(captured)));
+            let note = &mut frame.frame.note;
+            let rest = if note.robot_time.is_some() { Stage::Queue } else { Stage::Unsplit };
+            note.stages[Stage::Route] = min_rtt * 0.5;
+            self.clock
+                .skew()
+                .into_iter()
+                .for_each(|it| note.stages.fill(rest, now - captured - it));
             if is_first {
                 self.last_picture = Some(now);
             }

@@ -1,15 +1,19 @@
 //! The incoming video: from packets to frames that a decoder takes.
 
+use std::collections::VecDeque;
+
 use super::inbound::Inbound;
 use super::key_watch::KeyWatch;
 use super::reassembly::{Assembled, Reassembly};
 use super::timestamps::Timestamps;
 use crate::codec::{Recovery, VIDEO_CLOCK, VideoCodec, VideoFrame};
 use crate::limits::MAX_FRAME_BYTES;
+use crate::note::Note;
 use crate::payload::{self, Depacketizer, VideoPayload};
 use crate::playout::schedule::Frame;
 use crate::repair::{Parity, RESEND_WINDOW, original_of};
 use crate::rtp::{FrameTag, Packet};
+use crate::stages::Stage;
 use crate::units::{Span, Time};
 use crate::wrap::unwrap16;
 
@@ -26,6 +30,8 @@ const BONDED_MARGIN: Span = Span::secs(2);
 /// A sender that repairs by reference ends the wait with its next frame after the resends have failed. Giving
 /// up sooner would cost a key frame.
 const REFERENCE_MARGIN: Span = Span::ms(500);
+/// So many frames may be waiting for a repair, and still know when they came.
+const TIMED_FRAMES: usize = 64;
 
 pub struct VideoIn {
     pub track: usize,
@@ -49,6 +55,8 @@ pub struct VideoIn {
     /// When the wait for the first key frame began. It is `Time::NEVER` before the first frame, and
     /// `None` once decoding has started.
     starting: Option<Time>,
+    /// By their timestamps, the newest first: when each frame's last packet came that needed no repair.
+    arrivals: VecDeque<(u32, Time)>,
     pub bytes: u64,
     pub resent: u64,
     pub damaged: u64,
@@ -77,6 +85,7 @@ impl VideoIn {
             key_number: 0,
             intact: false,
             starting: Some(Time::NEVER),
+            arrivals: VecDeque::new(),
             bytes: 0,
             resent: 0,
             damaged: 0,
@@ -89,6 +98,11 @@ impl VideoIn {
 
     pub fn on_packet(&mut self, now: Time, packet: Packet, bytes: &[u8]) {
         let number = self.inbound.count(now, &packet);
+        match self.arrivals.iter_mut().find(|(its, _)| *its == packet.timestamp) {
+            Some((_, came)) => *came = now,
+            None => self.arrivals.push_front((packet.timestamp, now)),
+        }
+        self.arrivals.truncate(TIMED_FRAMES);
         self.insert(now, number, packet, bytes.into());
     }
 
@@ -164,10 +178,9 @@ impl VideoIn {
     fn join(&mut self, now: Time, assembled: &Assembled) -> Option<Frame> {
         let Assembled { packets, lost_before, .. } = assembled;
         let first = packets.iter().flatten().next()?;
-        let payloads: Vec<_> = packets
-            .iter()
-            .map(|packet| packet.as_ref().map(|packet| &packet.payload[..]))
-            .collect();
+        let (mut note, payloads) = Note::split_from(packets);
+        let came = self.arrivals.iter().find(|(its, _)| *its == assembled.timestamp);
+        note.stages[Stage::RepairWait] = now - came.map_or(assembled.came, |(_, it)| *it).min(now);
         let (codec, mut data) = (
             self.payload.codec(),
             self.depacketizer.join(&payloads, first.tag.is_some_and(|tag| tag.key)),
@@ -207,7 +220,7 @@ impl VideoIn {
         let is_hidden = self.is_repaired_by_reference && !self.intact;
         (usable && !is_hidden && self.starting.is_none()).then_some(Frame {
             track: self.track,
-            frame: VideoFrame { captured, key, data },
+            frame: VideoFrame { captured, key, data, note },
             intact: self.intact,
             is_always_intact: self.is_repaired_by_reference,
             assembled: now,

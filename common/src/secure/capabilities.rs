@@ -34,8 +34,10 @@ impl Capabilities {
     /// One end is a hub. The sender gives it H.264 and Opus, obeys its constraints, and sends no camera if
     /// it chooses none. A receiver does not name this.
     pub const HUB: Self = Self(4096);
+    /// Frames have notes, messages have the robot's time, and the sender reports its clock.
+    pub const ROBOT_TIME: Self = Self(8192);
     /// What a sender and a receiver of this version have in common.
-    pub const OURS: Self = Self(4095);
+    pub const OURS: Self = Self(16_383 & !Self::HUB.0);
     pub(super) const OF_SENDER: Self = Self(Self::OURS.0 | Self::HUB.0);
     /// A hub's viewers are browsers, which decode only a stream with no frame missing.
     pub const OF_HUB: Self = Self(Self::OF_SENDER.0 & !Self::REFERENCES.0);

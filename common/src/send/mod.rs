@@ -12,6 +12,7 @@ mod reception;
 mod repair;
 mod reporters;
 mod reports;
+mod sent_frames;
 mod sound;
 mod sound_packer;
 mod sound_rate;
@@ -29,6 +30,7 @@ pub use wire_bytes::WireBytes;
 
 use crate::codec::{AudioFormat, EncoderSettings, Recovery};
 use crate::profile::Profile;
+use crate::robot_clock::ClockReport;
 use crate::rtcp::{Arrivals, Message, SHORT_NTP_CLOCK};
 use crate::secure::Capabilities;
 use crate::transport::congestion::{self, RateControl, START, UNLIMITED};
@@ -258,6 +260,12 @@ impl OutgoingTracks {
         while let Some(packet) = self.sound.as_mut().and_then(|it| it.packer.pop(now)) {
             self.queue_urgent(Purpose::Urgent.of(SOUND), Payload::Rtp(packet));
         }
+    }
+
+    /// `to_wall` leads from this host's clock to its wall clock.
+    pub fn report_clock(&mut self, now: Time, to_wall: Span) {
+        let report = ClockReport { sent: now, to_wall, origin: self.numbering.ntp };
+        self.queue_control(MediaKind::Video, report.to_bytes());
     }
 
     pub fn queue_control(&mut self, kind: MediaKind, packet: Vec<u8>) {

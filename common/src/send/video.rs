@@ -4,15 +4,18 @@ use super::allocator::Claim;
 use super::planner::{LinkBudget, Plan, Planner};
 use super::repair::{LossModel, Reference, Repair};
 use super::reporters::Reporters;
+use super::sent_frames::SentFrames;
 use super::streams::{Numbering, Payload, Stream};
 use super::video_settings::Camera;
 use crate::cameras::CameraState;
 use crate::codec::{Recovery, VIDEO_CLOCK, VideoFrame};
+use crate::note::Note;
 use crate::payload;
 use crate::profile::Profile;
 use crate::repair::{RESEND_WINDOW, retransmission_of};
 use crate::rtcp::{Message, SenderReport};
 use crate::rtp::{self, FrameTag, Packet};
+use crate::secure::Capabilities;
 use crate::token_bucket::TokenBucket;
 use crate::transport::{
     Budget, PacketOutcome, Parcel, Priority, Purpose, SCARCE_SHARE, TrackId, Transport,
@@ -78,8 +81,7 @@ pub struct VideoOut {
     pub camera: Camera,
     pub planner: Planner,
     pub totals: Totals,
-    /// The time from capture to the end of encoding, for the last frame.
-    pub encoding_delay: Span,
+    pub sent: SentFrames,
     /// Its place in the peer's choice.
     pub rank: Option<usize>,
     /// The camera's own limit, or its share of the limit on all.
@@ -128,7 +130,7 @@ impl VideoOut {
             camera,
             planner,
             totals: Totals::default(),
-            encoding_delay: Span::ZERO,
+            sent: SentFrames::default(),
             rank: None,
             last_captured: Time::LONG_AGO,
             is_forwarded: false,
@@ -282,12 +284,11 @@ impl VideoOut {
         self.wire_bytes *= 1.0 - FRAME_WEIGHT;
         self.totals.video_bytes += frame.data.len() as u64;
         self.totals.frames += 1;
-        self.encoding_delay = now - frame.captured;
         let (first, reference) = (self.stream.next_sequence(), self.settle_setback(encoded));
         if frame.key || reference.is_some() {
             self.repair.start_afresh(first, reference);
         }
-        let packets = self.packetize(frame, reference, profile);
+        let packets = self.packetize(now, frame, reference, profile);
         let frames_a_rtt = transport.rtt.least().unwrap_or_default() / self.planner.gap();
         self.unsent += packets.len();
         // A lesser camera can wait for a resend. Its frames are small, and parity would often double them.
@@ -396,6 +397,9 @@ impl VideoOut {
         match purpose {
             Purpose::Batched(sequence) => {
                 self.unsent -= 1;
+                if packet.marker {
+                    self.sent.on_left(now, packet.timestamp);
+                }
                 if !self.is_first() {
                     self.repair.on_late_departure(now, sequence);
                 }
@@ -449,23 +453,30 @@ impl VideoOut {
 
     fn packetize(
         &mut self,
+        now: Time,
         frame: &VideoFrame,
         reference: Option<Reference>,
         profile: &Profile,
     ) -> Vec<Packet> {
+        let timestamp = self.timestamp(frame.captured);
+        let note = self.sent.add(now, timestamp, frame.note.clone());
+        let note =
+            if profile.capabilities.has(Capabilities::ROBOT_TIME) { note } else { Note::default() };
         let room = profile.payload_bytes() - reference.map_or(0, |_| rtp::RESUMES_BYTES);
         let (codec, key_number) = (self.camera.settings.format.codec, self.planner.keys.number());
         let payloads = match profile.needs_small_slices {
             true => payload::h264::packetize_singly(&frame.data),
-            false => payload::packetize(codec, &frame.data, room),
+            false => payload::packetize(codec, &frame.data, room - note.header_bytes()),
         };
-        let (count, timestamp) = (payloads.len(), self.timestamp(frame.captured));
-        let packet = |(index, payload)| Packet {
+        let payloads = note.append_to(payloads, room);
+        let count = payloads.len();
+        let packet = |(index, (payload, note))| Packet {
             payload_type: rtp::VIDEO_PAYLOAD_TYPE,
             marker: index + 1 == count,
             timestamp,
             tag: Some(FrameTag { key_number, key: frame.key, index: index as u16 }),
             resumes: reference.map(|it| it.end as u16),
+            note,
             payload,
             ..Packet::default()
         };

@@ -12,18 +12,22 @@ pub use viewer::Viewer;
 
 use crate::cameras::{CameraState, Choice};
 use crate::codec::{AudioCodec, AudioFormat};
-use crate::connection::{self, Connection, Received};
+use crate::connection::{self, Connection, Received, Timed};
 use crate::data::{Arrival, Backlog, Channel, Ledger, Message, Offer, Refusal, Taken, is_data};
 use crate::drive::{Command, Guard, INPUT_CHANNEL, Rules, input_channel};
-use crate::encoders::{EncoderId, Encoders, Job, Peers};
+use crate::encoders::{EncoderId, Encoders, Job, Peers, Shot};
+use crate::robot_clock::ClockTicker;
 use crate::secure::{Capabilities, Identity, Introduction, PeerId};
 use crate::send::{
     Camera, Constraints, Encoded, Numbering, PictureLimit, SoundVersions, VideoSettings,
 };
 use crate::transport::{Heard, MediaKind, Outgoing};
-use crate::units::{Bitrate, Time};
+use crate::units::{Bitrate, Span, Time};
 use crate::{receive, rtcp, rtp};
 use page::{PageStatus, STATUS_INTERVAL};
+
+/// A wall clock that has moved by more than this against the monotonic one has been set.
+const CLOCK_STEP: Span = Span::ms(2);
 
 /// What a sender is, apart from its streams.
 #[derive(Clone, Debug, Default)]
@@ -58,6 +62,7 @@ pub struct Viewers<P> {
     /// The viewer whose picture is shown. There is one screen, and the first to call has it.
     caller: Option<PeerId>,
     guard: Guard,
+    to_wall: Span,
     events: VecDeque<FromViewer>,
     pub ledger: Ledger,
     /// Viewers who talk are told while this is set.
@@ -88,6 +93,7 @@ impl<P: Clone> Viewers<P> {
             viewers: BTreeMap::new(),
             encoders: Encoders::default(),
             caller: None,
+            to_wall: Span::ZERO,
             events: VecDeque::new(),
             ledger: Ledger::default(),
             speaker_has_failed: false,
@@ -97,6 +103,17 @@ impl<P: Clone> Viewers<P> {
 
     pub fn cameras(&self) -> &[Camera] {
         &self.source.cameras
+    }
+
+    /// Takes what leads from this host's clock to its wall clock. The viewers soon learn of a step.
+    pub fn set_wall_clock(&mut self, to_wall: Span) {
+        if (to_wall - self.to_wall).abs() > CLOCK_STEP {
+            self.to_wall = to_wall;
+            self.viewers
+                .values_mut()
+                .flat_map(|it| &mut it.clock)
+                .for_each(|it| *it = ClockTicker::AT_ONCE);
+        }
     }
 
     /// A camera has given its first picture, which tells its format.
@@ -208,12 +225,13 @@ impl<P: Clone> Viewers<P> {
 
     /// Takes a camera's picture, with its capture time. Viewers may change encoders here, so the caller
     /// looks at [`Self::encoders`] before it next calls [`Self::serve`].
-    pub fn on_picture(&mut self, now: Time, (track, captured, picture): (usize, Time, P)) {
+    pub fn on_picture(&mut self, now: Time, shot: impl Into<Shot<P>>) {
+        let shot = shot.into();
         for (&peer, Viewer { connection, .. }) in &mut self.viewers {
-            connection.outgoing.on_picture(now, track, captured, self.encoders.load());
+            connection.outgoing.on_picture(now, shot.track, shot.captured, self.encoders.load());
             self.encoders.follow(now, peer, &mut connection.outgoing);
         }
-        self.encoders.on_picture(now, (track, captured, picture), &mut self.viewers);
+        self.encoders.on_picture(now, shot, &mut self.viewers);
     }
 
     /// The sound goes to the viewers that get this codec.
@@ -227,11 +245,11 @@ impl<P: Clone> Viewers<P> {
 
     /// Sends a message to every viewer that has data channels.
     pub fn send_message(&mut self, now: Time, message: &Message) {
-        let mut is_taken = false;
+        let (mut is_taken, timed) = (false, Timed::new());
         for Viewer { connection, .. } in self.viewers.values_mut() {
             connection.check_has_data();
             if connection.data.is_some() {
-                connection.send_message(now, message.clone(), &mut self.ledger);
+                connection.send_shared(now, message.clone(), &timed, &mut self.ledger);
                 is_taken = true;
             }
         }
@@ -276,6 +294,9 @@ impl<P: Clone> Viewers<P> {
     pub fn serve(&mut self, clock: impl Fn() -> Time, mut run: impl FnMut(Time, PeerId, Task<P>)) {
         for (&peer, viewer) in &mut self.viewers {
             let now = clock();
+            if viewer.clock.as_mut().is_some_and(|it| it.take_if_due(now)) {
+                viewer.connection.outgoing.report_clock(now, self.to_wall);
+            }
             if viewer.next_status.is_some_and(|due| now >= due) {
                 viewer.next_status = Some(now + STATUS_INTERVAL);
                 let status = PageStatus {
@@ -301,8 +322,10 @@ impl<P: Clone> Viewers<P> {
 
     /// When [`Self::serve`] must be called again at the latest.
     pub fn deadline(&self) -> Time {
-        let deadline =
-            |it: &Viewer| it.connection.deadline().min(it.next_status.unwrap_or(Time::NEVER));
+        let deadline = |it: &Viewer| {
+            let timers = it.next_status.into_iter().chain(it.clock.map(|it| it.due));
+            timers.fold(it.connection.deadline(), Time::min)
+        };
         self.viewers.values().map(deadline).fold(self.guard.deadline(), Time::min)
     }
 

@@ -10,6 +10,7 @@ use crate::data::Refusal;
 use crate::encoders::Peers;
 use crate::playout::Mode;
 use crate::receive::{self, IncomingTracks};
+use crate::robot_clock::ClockTicker;
 use crate::sdp::SessionDescription;
 use crate::secure::{Capabilities, PeerId};
 use crate::send::OutgoingTracks;
@@ -26,6 +27,8 @@ pub struct Viewer {
     pub unheard: Option<(Time, Refusal)>,
     /// When a browser's page next gets its status.
     pub(super) next_status: Option<Time>,
+    /// `None` for a viewer that does not know the robot's clock.
+    pub(super) clock: Option<ClockTicker>,
     /// Its tracks have been added.
     pub(super) has_started: bool,
     /// The rights that the user has been told it lacks.
@@ -45,7 +48,8 @@ impl Peers for BTreeMap<PeerId, Viewer> {
 impl Viewer {
     pub(super) fn new(connection: Connection) -> Self {
         let (notice, unheard, next_status, has_started, told_refusals) = Default::default();
-        Self { connection, notice, unheard, next_status, has_started, told_refusals }
+        let clock = connection.supports(Capabilities::ROBOT_TIME).then_some(ClockTicker::AT_ONCE);
+        Self { connection, notice, unheard, next_status, clock, has_started, told_refusals }
     }
 
     /// The viewer has sent sound or a picture. Takes those from now on, or else says why not. `is_unplayed` is

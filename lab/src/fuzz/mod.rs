@@ -25,7 +25,7 @@ use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Bitrate, Size, Span, Time};
 use nowcam_common::viewers::{FromViewer, Robot, Task, Viewers};
 use nowcam_common::{rtcp, rtp, sdp, telemetry, text};
-use nowcam_media::capture::{Capture, Source, Url, Y4m};
+use nowcam_media::capture::{Capture, Source, Survey, Url, Y4m};
 use nowcam_net::HostPort;
 use nowcam_net::key_file;
 use rand::SeedableRng;
@@ -92,8 +92,9 @@ pub fn payloads(input: &[u8]) {
     audio::latm_format(input).or(audio::aac_format(input));
 }
 
-/// Fuzzes the parsers of key files, a hub's links, SDP, traces, Y4M, telemetry and command-line values.
+/// Fuzzes the parsers of key files, a hub's links, SDP, traces, Y4M, MCAP, telemetry and command-line values.
 pub fn files(input: &[u8]) {
+    drop(Survey::of_bytes(input));
     let text = text::decode(input);
     drop((key_file::parse(&text), sdp::parse(&text), delay_trace::parse(&text)));
     drop((capacity_trace::parse(&text), nowcam_hub::links::parse(&text)));
@@ -205,7 +206,7 @@ pub fn viewer(input: &[u8]) {
     for (now, packet) in packets {
         for channel in setup.data_modes.keys().cloned() {
             let data = packet.repeat(3).into();
-            viewers.send_message(now, &Message { channel, data, expires: now + DEFAULT_EXPIRY });
+            viewers.send_message(now, &Message::new(channel, data, now + DEFAULT_EXPIRY));
         }
         viewers.on_packet((now, now), peer, packet);
         while let Some(event) = viewers.poll_with_reliable(now, |_| Ok(packet.len() % 4 != 0)) {

@@ -124,7 +124,7 @@ impl Browser {
         }
         let frame = Frame {
             track,
-            frame: VideoFrame { captured, key, data },
+            frame: VideoFrame::new(captured, key, data),
             intact: true,
             is_always_intact: true,
             assembled: now,

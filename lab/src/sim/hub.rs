@@ -99,7 +99,7 @@ impl FrameMaker {
         let mut data = vec![0, 0, 0, 1, if plan.key { 0x65 } else { 0x41 }, 0x80];
         data.extend(format!("{picture} {number} {count} ").bytes());
         data.resize((plan.bytes as usize).max(data.len()), b' ');
-        let frame = VideoFrame { captured: *captured, key: plan.key, data };
+        let frame = VideoFrame::new(*captured, plan.key, data);
         Encoded { frame, coarseness: 0.2, repairs_from: None }
     }
 }
@@ -321,12 +321,10 @@ impl Person {
         }
         if let Some((hands, state)) = self.controls.filter(|_| now >= self.next_input) {
             self.next_input = now + INPUT_INTERVAL;
-            let message = Message {
-                channel: input_channel(),
-                data: state.as_bytes().into(),
-                expires: now + DEFAULT_EXPIRY,
-            };
-            let driver = Driver { at: now, picture: self.picture, hands: Some(hands) };
+            let message =
+                Message::new(input_channel(), state.as_bytes().into(), now + DEFAULT_EXPIRY);
+            let driver =
+                Driver { at: now, picture: self.picture, robot_time: None, hands: Some(hands) };
             self.steering.send(now, message, driver, Some(&mut self.connection), &mut self.ledger);
         }
         std::iter::from_fn(|| Some(self.connection.poll(now, &mut self.ledger)?.bytes)).collect()

@@ -137,7 +137,7 @@ impl Encoder {
             (plan.size.width / 16) as u8,
         ]);
         Encoded {
-            frame: VideoFrame { captured, key: plan.key, data },
+            frame: VideoFrame::new(captured, plan.key, data),
             coarseness: quantizer / 31.0,
             repairs_from: None,
         }

@@ -121,7 +121,7 @@ impl ReceiverHost {
         let (now, expires) = (self.local(now), self.local(message.expires));
         let (message, driver) = (
             Message { expires, ..message.clone() },
-            Driver { at: now, picture: self.picture, hands },
+            Driver { at: now, picture: self.picture, robot_time: None, hands },
         );
         self.steering.send(
             now,

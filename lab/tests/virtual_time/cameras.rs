@@ -157,7 +157,7 @@ fn b_frames_are_decoded_one_at_a_time_and_each_picture_is_ready_when_due() {
     let (mut schedule, offset) = (Schedule::default(), Span::ms(300));
     let order = [0, 4, 2, 1, 3, 8, 6, 5, 7, 12, 10, 9, 11].map(|n| Time::ZERO + Span::ms(40 * n));
     for captured in order {
-        let frame = VideoFrame { captured, key: false, data: vec![0] };
+        let frame = VideoFrame::new(captured, false, vec![0]);
         schedule.push(Frame {
             track: 0,
             frame,

@@ -34,7 +34,7 @@ fn noise(bytes: usize, seed: u64) -> Vec<u8> {
 
 fn send_file(sim: &mut Sim, to_robot: bool, data: &[u8]) {
     let (now, channel) = (sim.now, "file".parse().unwrap());
-    let message = Message { channel, data: data.into(), expires: now + DEFAULT_EXPIRY };
+    let message = Message::new(channel, data.into(), now + DEFAULT_EXPIRY);
     match to_robot {
         true => sim.flow().receiver.send(now, &message),
         false => sim.flow().sender.send(now, &message),
@@ -231,7 +231,7 @@ fn a_restart_or_an_outage_that_ends_the_connection_is_told_with_what_was_not_con
 fn a_refused_message_is_told_with_its_reason_and_does_not_cross_the_link() {
     let mut sim = Sim::new(link("lossy"), Setup { max_viewers: 2, ..setup() }, 1);
     sim.add_viewer(link("lan"));
-    let other = Message { channel: "motors".parse().unwrap(), data: [1].into(), expires: at(2.2) };
+    let other = Message::new("motors".parse().unwrap(), [1].into(), at(2.2));
     second_viewer(sim.run_to(2.0)).send(at(2.0), &other);
     send_file(sim.run_to(2.1), true, b"while another drives");
     send_file(sim.run_to(4.0), true, b"in turn");

@@ -116,7 +116,7 @@ fn the_first_viewer_to_send_drives_until_it_has_been_silent_for_a_second() {
         for ((link, peer), sends) in links.iter_mut().zip(0..).zip(sends) {
             let (channel, expires) = ("motors".parse().unwrap(), now + DEFAULT_EXPIRY);
             if sends {
-                link.send_message(now, Message { channel, data: [1].into(), expires }, &mut ledger);
+                link.send_message(now, Message::new(channel, [1].into(), expires), &mut ledger);
             }
             while let Some(packet) = link.poll(now, &mut ledger) {
                 viewers.on_packet((now, now), PeerId(peer), &packet.bytes);
@@ -169,7 +169,7 @@ fn hold(sim: &mut Sim, state: &str, seconds: std::ops::Range<f64>) -> f64 {
         let (channel, data) = (input_channel(), state.as_bytes().into());
         sim.flow().receiver.steer(
             now,
-            &Message { channel, data, expires: now + DEFAULT_EXPIRY },
+            &Message::new(channel, data, now + DEFAULT_EXPIRY),
             Some(hands),
         );
         let last = sim.flow().sender.messages.last();

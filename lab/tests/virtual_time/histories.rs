@@ -195,11 +195,7 @@ impl World {
             false if viewer.is_program => return,
             false => (NEUTRAL_INPUT.into(), Hands::Resting),
         };
-        let message = Message {
-            channel: input_channel(),
-            data: state.as_bytes().into(),
-            expires: now + DEFAULT_EXPIRY,
-        };
+        let message = Message::new(input_channel(), state.as_bytes().into(), now + DEFAULT_EXPIRY);
         viewer.host.steer(now, &message, (!viewer.is_program).then_some(hands));
         viewer.due = now;
     }

@@ -135,11 +135,7 @@ fn mutated_messages_and_talk_back_do_no_harm() {
             ["a", "input", "b", "c"][step as usize % 4].parse().unwrap(),
             vec![7; 20 * step as usize].into(),
         );
-        link.send_message(
-            now,
-            Message { channel, data, expires: now + DEFAULT_EXPIRY },
-            &mut ledger,
-        );
+        link.send_message(now, Message::new(channel, data, now + DEFAULT_EXPIRY), &mut ledger);
         link.data.as_mut().unwrap().tell(None, Err(Refusal::Busy));
         while let Some(packet) = link.poll(now, &mut ledger) {
             peer.receive((now, now), None, &packet.bytes, &mut ledger);

@@ -228,11 +228,7 @@ fn messages_keep_their_modes_in_both_directions() {
     for number in 0..400_u32 {
         let now = sim.run_to(4.0 + f64::from(number) * 0.01).now;
         for (channel, _) in modes.clone() {
-            let message = Message {
-                channel,
-                data: number.to_be_bytes().into(),
-                expires: now + DEFAULT_EXPIRY,
-            };
+            let message = Message::new(channel, number.to_be_bytes().into(), now + DEFAULT_EXPIRY);
             sim.robot.send_message(now, &message);
             let person = sim.person(DRIVER);
             person.connection.send_message(now, message, &mut person.ledger);

@@ -30,7 +30,7 @@ pub fn run(sim: &mut Sim, streams: &[Stream], seconds: Range<i64>) {
             let mut bytes = ms.to_be_bytes().to_vec();
             bytes.resize(stream.bytes, 0);
             let (channel, expires) = (stream.channel.parse().unwrap(), now + DEFAULT_EXPIRY);
-            let message = Message { channel, data: bytes.into(), expires };
+            let message = Message::new(channel, bytes.into(), expires);
             match stream.to_robot {
                 true => sim.flow().receiver.send(now, &message),
                 false => sim.flow().sender.send(now, &message),
@@ -168,11 +168,8 @@ fn a_burst_that_the_link_can_carry_in_time_arrives_whole_and_a_larger_one_is_cou
     {
         let mut sim = Sim::new(Link::new(one_way_ms, kbps), Setup::default(), 1);
         let now = sim.run_to(5.0).now;
-        let message = Message {
-            channel: "mav".parse().unwrap(),
-            data: [7; 37].into(),
-            expires: now + DEFAULT_EXPIRY,
-        };
+        // With its robot time, each has 37 bytes.
+        let message = Message::new("mav".parse().unwrap(), [7; 29].into(), now + DEFAULT_EXPIRY);
         (0..count).for_each(|_| sim.flow().sender.send(now, &message));
         let flow = sim.run_to(7.0).flow();
         let (there, here) = (flow.receiver.counts("mav"), flow.sender.counts("mav"));

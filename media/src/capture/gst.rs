@@ -11,8 +11,13 @@ use nowcam_host::Clock;
 use super::{Capture, Error, FRAME_RATES, LONG_PATIENCE, Source, WAIT};
 use crate::{Converter, Geometry, Layout, Picture, Pipeline, RawImage, Straightener};
 
+/// A stamp that is older than this is wrong.
+const MAX_AGE: Span = Span::secs(5);
+
 pub struct GstCamera {
     tap: Tap,
+    /// `None` until the pipeline has said.
+    is_live: Option<bool>,
     converter: Converter,
     straightener: Straightener,
 }
@@ -60,7 +65,29 @@ impl GstCamera {
             "{description} ! videoconvert ! video/x-raw,format=I420 ! videoflip video-direction=auto"
         );
         let tap = Tap::open(&description, sink_settings).map_err(Error::Pipeline)?;
-        Ok(Self { tap, converter: Converter::default(), straightener: Straightener::default() })
+        Ok(Self {
+            tap,
+            is_live: None,
+            converter: Converter::default(),
+            straightener: Straightener::default(),
+        })
+    }
+
+    /// The time since a live source stamped the picture. Any other source's stamps are not capture times.
+    fn age(&mut self, sample: &Sample) -> Option<Span> {
+        let sink = &self.tap.sink;
+        if self.is_live.is_none() {
+            let mut query = gstreamer::query::Latency::new();
+            self.is_live =
+                sink.static_pad("sink")?.peer_query(&mut query).then(|| query.result().0);
+        }
+        let segment =
+            sample.segment().filter(|_| self.is_live == Some(true))?.downcast_ref::<ClockTime>()?;
+        let stamped = segment.to_running_time(sample.buffer()?.pts()?)?;
+        let age = Span::micros(
+            sink.current_running_time()?.checked_sub(stamped)?.useconds().try_into().ok()?,
+        );
+        (age < MAX_AGE).then_some(age)
     }
 
     fn picture(&mut self, sample: &Sample) -> Option<Result<Picture, Error>> {
@@ -92,8 +119,10 @@ impl GstCamera {
 impl Source<Picture> for GstCamera {
     fn next(&mut self) -> Result<Capture<Picture>, Error> {
         Ok(match self.tap.pull().map_err(Error::Pipeline)? {
-            Capture::Got(at, sample) => {
-                self.picture(&sample).transpose()?.map_or(Capture::Damaged, |p| Capture::Got(at, p))
+            Capture::Got(handed, sample) => {
+                let captured = handed - self.age(&sample).unwrap_or_default();
+                let picture = self.picture(&sample).transpose()?;
+                picture.map_or(Capture::Damaged, |it| Capture::Got(captured, it.handed_at(handed)))
             }
             Capture::End if self.tap.pipeline.is_finite() => Capture::End,
             Capture::End => return Err(Error::Ended),

@@ -42,6 +42,7 @@ impl Microphone {
     pub fn any() -> Result<Self, Error> {
         let none = || Error::Microphone("default".into(), "there is none".into());
         let system = sound_system().ok_or_else(none)?;
+        crate::pipeline::start().map_err(|cause| Error::Microphone("default".into(), cause))?;
         let cards = devices().into_iter().filter(|(_, title)| !is_loopback(title));
         let mut cards = cards.map(|(device, title)| Self::open("alsa", &device, Some(&title)));
         match pulse::sources() {

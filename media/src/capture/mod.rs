@@ -4,6 +4,7 @@ mod camera;
 mod demux;
 mod file;
 mod gst;
+mod mcap;
 mod microphone;
 mod paced;
 mod pattern;
@@ -24,6 +25,7 @@ use nowcam_host::Clock;
 
 pub use camera::{CAMERA_FORMATS, camera_format};
 pub use file::FileSource;
+pub use mcap::Survey;
 pub use paced::Start;
 pub use pushed::{Pushed, PushedSound};
 pub use sources::{AudioSource, Sources, VideoSource};
@@ -119,6 +121,8 @@ pub enum Error {
     Pipeline(String),
     #[error("cannot play {0}: {1}; check that it is a media file, and readable")]
     File(PathBuf, String),
+    #[error("in {0}, {1}")]
+    NoSuchRecordedCamera(PathBuf, String),
     #[error("cannot read {0}: {1}; {2}")]
     Stream(String, String, &'static str),
     #[error("its stream has ended")]

@@ -14,7 +14,7 @@ pub struct PulseSource {
 /// Lists the server's sources, with the default first. `None` if no server answers or it has no
 /// devices.
 pub fn sources() -> Option<Vec<PulseSource>> {
-    gstreamer::init().ok()?;
+    crate::pipeline::start().ok()?;
     let provider = DeviceProviderFactory::by_name("pulsedeviceprovider")?;
     let devices: Vec<Device> = provider.devices().into_iter().collect();
     let mut sources: Vec<_> = devices.iter().filter_map(describe).collect();

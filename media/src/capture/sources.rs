@@ -5,12 +5,14 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use nowcam_common::cameras::CameraName;
 use nowcam_host::Queue;
 use tracing::{info, warn};
 
 use super::camera::Finder;
 use super::file::FileSource;
 use super::gst::GstCamera;
+use super::mcap::{McapPictures, McapSound};
 use super::microphone::{self, Microphone};
 use super::paced::{Paced, Start};
 use super::pattern::{Pattern, Tone};
@@ -18,6 +20,7 @@ use super::pushed::{Pushed, PushedSoundSource};
 use super::stream::{Address, LiveStream};
 use super::{CaptureOptions, Error, Samples, Supervised, Url, Y4m};
 use crate::Picture;
+use crate::record::mcap;
 
 /// Blocks of a stream's sound that may wait for the sound's thread.
 const STREAM_SOUND_BACKLOG: usize = 64;
@@ -91,12 +94,18 @@ impl AudioSource {
 impl Sources {
     /// Files and test signals that are opened with one `start` play in step.
     pub fn open(
-        video: &VideoSource,
+        (name, video): (&CameraName, &VideoSource),
         audio: &AudioSource,
         pushed: Pushed,
         (options, start): (CaptureOptions, Start),
     ) -> Result<Self, Error> {
         let play = |path: &Path| -> Result<_, Error> {
+            if mcap::is_named(path) {
+                return Ok(Supervised::once(Paced::new(
+                    McapSound::open(path, options.repeat)?,
+                    start.clone(),
+                )));
+            }
             Ok(Supervised::once(Paced::new(
                 FileSource::sound(path, options.repeat)?,
                 start.clone(),
@@ -111,25 +120,28 @@ impl Sources {
             stream_sound = sound;
             Ok::<_, Error>(Some(video))
         };
-        let video = match video.clone() {
-            VideoSource::Url(url) => stream(Address::Url(url))?,
-            VideoSource::Path(path) if is_pipe(&path) => stream(Address::Pipe(path))?,
-            VideoSource::Path(path) if video_file.is_some() => Some(Supervised::once(Paced::new(
-                FileSource::pictures(&path, options.repeat)?,
-                start.clone(),
-            ))),
-            VideoSource::Path(path) => Some(camera(Some(path), options)?),
-            VideoSource::FirstCamera => Some(camera(None, options)?),
-            VideoSource::Stdin => Some(Supervised::once(Y4m::stdin()?)),
-            VideoSource::Test => {
-                Some(Supervised::once(Paced::new(Pattern::new(options), start.clone())))
-            }
-            VideoSource::Gst(text) => {
-                Some(Supervised::device("pipeline", move || GstCamera::open(&text))?)
-            }
-            VideoSource::Pushed => Some(Supervised::once(pushed.pictures)),
-            VideoSource::None => None,
-        };
+        let video =
+            match video.clone() {
+                VideoSource::Url(url) => stream(Address::Url(url))?,
+                VideoSource::Path(path) if is_pipe(&path) => stream(Address::Pipe(path))?,
+                VideoSource::Path(path) if mcap::is_named(&path) => Some(Supervised::once(
+                    Paced::new(McapPictures::open(&path, name, options.repeat)?, start.clone()),
+                )),
+                VideoSource::Path(path) if video_file.is_some() => Some(Supervised::once(
+                    Paced::new(FileSource::pictures(&path, options.repeat)?, start.clone()),
+                )),
+                VideoSource::Path(path) => Some(camera(Some(path), options)?),
+                VideoSource::FirstCamera => Some(camera(None, options)?),
+                VideoSource::Stdin => Some(Supervised::once(Y4m::stdin()?)),
+                VideoSource::Test => {
+                    Some(Supervised::once(Paced::new(Pattern::new(options), start.clone())))
+                }
+                VideoSource::Gst(text) => {
+                    Some(Supervised::device("pipeline", move || GstCamera::open(&text))?)
+                }
+                VideoSource::Pushed => Some(Supervised::once(pushed.pictures)),
+                VideoSource::None => None,
+            };
         let audio = match audio {
             AudioSource::Alsa(device) => {
                 let device = microphone::by_card_name(device);

@@ -77,6 +77,9 @@ impl Address {
                 "check the user and password, which go in the URL as USER:PASSWORD@HOST, with a % written as %25"
             }
             (_, HttpNotFound | HttpBadRequest) => "check the URL's path in the camera's manual",
+            (Self::Url(_), ProtocolNotFound) if self.to_string().starts_with("srt:") => {
+                "this FFmpeg was built without libsrt; use the program nowcam-sender, or install the Python package from its source"
+            }
             (_, ProtocolNotFound) => "give an rtsp, rtsps, srt, http or https URL",
             (_, InvalidData | StreamNotFound) => "give the URL of the camera's video stream",
             _ => "check the address and the port, and that the camera is on and connected",

@@ -86,11 +86,7 @@ impl MpegEncoder {
         self.encoder.send_frame(&frame)?;
         let mut packet = Packet::empty();
         self.encoder.receive_packet(&mut packet)?;
-        Ok(VideoFrame {
-            captured,
-            key: packet.is_key(),
-            data: packet.data().unwrap_or_default().to_vec(),
-        })
+        Ok(VideoFrame::new(captured, packet.is_key(), packet.data().unwrap_or_default().to_vec()))
     }
 
     #[allow(unsafe_code)]

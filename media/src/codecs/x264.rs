@@ -141,7 +141,7 @@ impl X264 {
         self.references.retain(|(number, _)| !key && self.frames - number < KEPT_FRAMES as i64);
         self.references.push_back((self.frames, captured));
         self.frames += 1;
-        Ok(VideoFrame { captured, key, data })
+        Ok(VideoFrame::new(captured, key, data))
     }
 }
 

@@ -56,6 +56,9 @@ pub fn find_element(encoder: &EncoderChoice, settings: EncoderSettings) -> Optio
         }
     }
     if causes.is_empty() {
+        causes.extend(crate::pipeline::start().err());
+    }
+    if causes.is_empty() {
         causes.push(format!(
             "no hardware encoder found, as GStreamer has none of {}",
             candidates.join(", ")

@@ -210,7 +210,11 @@ impl OpenElement {
             data.splice(..0, self.headers.iter().copied());
         }
         let coarseness = self.rate.coarseness(plan.size, plan.bytes);
-        Some(Encoded { frame: VideoFrame { captured, key, data }, coarseness, repairs_from: None })
+        Some(Encoded {
+            frame: VideoFrame::new(captured, key, data),
+            coarseness,
+            repairs_from: None,
+        })
     }
 }
 

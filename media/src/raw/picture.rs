@@ -1,10 +1,12 @@
 //! The format of all uncompressed pictures: planar YUV 4:2:0 (I420), limited range, with no row
 //! padding.
 
+use std::sync::Arc;
+
 use ffmpeg_next::format::Pixel;
 use ffmpeg_next::frame;
 use nowcam_common::codec::Matrix;
-use nowcam_common::units::Size;
+use nowcam_common::units::{Size, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Picture {
@@ -12,18 +14,39 @@ pub struct Picture {
     data: Vec<u8>,
     /// The colour matrix, or `None` if the source does not signal one.
     pub matrix: Option<Matrix>,
+    pub origin: Origin,
+}
+
+/// What a source knows of a picture, beside its capture time. It is not kept when the picture is converted.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Origin {
+    /// When the driver, pipeline or program handed it over.
+    pub handed: Option<Time>,
+    /// The bytes that a program has pushed with it.
+    pub meta: Option<Arc<[u8]>>,
 }
 
 impl Picture {
     pub fn black(size: Size) -> Self {
         let mut data = vec![128; size.i420_bytes()];
         data[..size.pixels()].fill(16);
-        Self { size, data, matrix: None }
+        Self { size, data, matrix: None, origin: Origin::default() }
     }
 
     /// `None` unless `data` has the length of the three planes.
     pub fn new(size: Size, data: Vec<u8>) -> Option<Self> {
-        (data.len() == size.i420_bytes()).then_some(Self { size, data, matrix: None })
+        (data.len() == size.i420_bytes()).then_some(Self {
+            size,
+            data,
+            matrix: None,
+            origin: Origin::default(),
+        })
+    }
+
+    /// Notes when a source got the picture, before it converted it.
+    pub fn handed_at(mut self, at: Time) -> Self {
+        self.origin.handed = Some(at);
+        self
     }
 
     pub fn size(&self) -> Size {
@@ -77,7 +100,7 @@ impl Picture {
                 );
             }
         }
-        Self { size, data, matrix: self.matrix }
+        Self { size, data, matrix: self.matrix, origin: Origin::default() }
     }
 
     /// Copies the top left `size` pixels of a 4:2:0 frame, which must be at least that large.
@@ -88,7 +111,7 @@ impl Picture {
                 data.extend_from_slice(&row[..plane.width]);
             }
         }
-        Self { size, data, matrix: None }
+        Self { size, data, matrix: None, origin: Origin::default() }
     }
 
     pub(crate) fn to_frame(&self) -> frame::Video {

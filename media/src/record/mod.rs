@@ -1,8 +1,11 @@
-//! Recording, off the live path. Each camera has its own files, with one thread that makes the tracks and
-//! another that writes them.
+//! Recording, off the live path. Each camera has a thread that makes its tracks, and each file one that
+//! writes them. An MP4 or Matroska file holds one camera, and an MCAP file holds everything.
 
 mod audio_track;
 mod disk;
+pub mod mcap;
+mod muxed_files;
+mod names;
 mod recording;
 mod timeline;
 mod video_track;
@@ -16,6 +19,7 @@ use std::thread::JoinHandle;
 
 use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{SoundFrame, Streams, VideoCodec, VideoFrame};
+use nowcam_common::note::Note;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Queue;
 use nowcam_host::{Clock, join_within, lock, lower_priority, spawn};
@@ -23,6 +27,9 @@ use tracing::{error, warn};
 
 use crate::Picture;
 use disk::Disk;
+use mcap::Journal;
+use muxed_files::MuxedFiles;
+use names::Names;
 use recording::Recordings;
 use timeline::Timeline;
 
@@ -93,13 +100,20 @@ pub struct Recorder {
     /// The first camera's, which also has the sound.
     first: Lane,
     others: Mutex<Vec<(CameraName, Lane)>>,
+    /// The one file of an MCAP recording. It comes last, so that it is completed after the lanes have ended.
+    mcap: Option<Writer<mcap::McapFiles>>,
 }
 
 /// Records one camera.
 struct Lane {
     input: Input,
     thread: Option<JoinHandle<()>>,
+    /// Its own files, unless the recording is in MCAP.
+    files: Option<Writer<MuxedFiles>>,
 }
+
+/// Dropping it completes the files.
+struct Writer<F: disk::Files>(Disk<F>, Option<JoinHandle<()>>);
 
 /// Feeds a [`Recorder`] from any thread, and never waits.
 #[derive(Clone)]
@@ -108,25 +122,36 @@ pub struct Input {
     /// Which call of [`Self::begin`] this input belongs to.
     generation: u64,
     shared: Arc<Shared>,
+    journal: Option<Journal>,
 }
 
 #[derive(Default)]
 struct Shared {
     generations: AtomicU64,
     skipped: AtomicBool,
-    failure: OnceLock<Error>,
+    failure: Fault,
 }
+
+/// The first error that has stopped a file. Its clones share it.
+#[derive(Clone, Default)]
+struct Fault(Arc<OnceLock<Error>>);
 
 enum Item {
     Streams(Streams),
-    Picture { captured: Time, picture: Arc<Picture>, fps: Option<f64>, intact: Option<VideoFrame> },
+    Picture {
+        captured: Time,
+        picture: Arc<Picture>,
+        fps: Option<f64>,
+        intact: Option<Box<VideoFrame>>,
+        note: Note,
+    },
     Sound(SoundFrame),
     End,
 }
 
 /// Whether the file's extension names a container that recordings can have.
 pub fn has_known_extension(path: &Path) -> bool {
-    has_extension(path, "mp4") || has_extension(path, "mkv")
+    has_extension(path, "mp4") || has_extension(path, "mkv") || mcap::is_named(path)
 }
 
 /// Where a camera other than the first is recorded: `run-rear.mp4` beside `run.mp4`.
@@ -141,8 +166,18 @@ impl Recorder {
     /// Claims the first file at once, so that a bad name is found before anything is missed.
     pub fn start(destination: Destination) -> Result<Self, Error> {
         let timeline = Timeline::default();
-        let first = Lane::start(destination.clone(), timeline.clone())?;
-        Ok(Self { destination, timeline, first, others: Mutex::default() })
+        let (mut journal, mut mcap) = (None, None);
+        if mcap::is_named(&destination.path) {
+            let (its, writer) = Journal::start(Names::new(destination.clone())?);
+            (journal, mcap) = (Some(its), Some(writer));
+        }
+        let first = Lane::start(destination.clone(), timeline.clone(), journal)?;
+        Ok(Self { destination, timeline, first, others: Mutex::default(), mcap })
+    }
+
+    /// The input for messages and figures, if the format can hold them.
+    pub fn journal(&self) -> Option<&Journal> {
+        self.first.input.journal.as_ref()
     }
 
     /// The input for the first camera and the sound.
@@ -159,8 +194,11 @@ impl Recorder {
         (others.len() < MAX_OTHER_CAMERAS).then_some(()).ok_or(Error::TooManyCameras)?;
         self.timeline.share();
         let path = path_for(&self.destination.path, camera);
-        let lane =
-            Lane::start(Destination { path, ..self.destination.clone() }, self.timeline.clone())?;
+        let lane = Lane::start(
+            Destination { path, ..self.destination.clone() },
+            self.timeline.clone(),
+            self.journal().cloned(),
+        )?;
         let input = lane.input.clone();
         others.push((camera.clone(), lane));
         Ok(input)
@@ -175,23 +213,55 @@ impl Recorder {
     /// Completes the files, and tells whether all went well since the start.
     pub fn finish(self) -> Result<(), Error> {
         let others = std::mem::take(&mut *lock(&self.others)).into_iter().map(|(_, lane)| lane);
+        let fault = self.first.input.shared.failure.clone();
         let lanes = Vec::from_iter([self.first].into_iter().chain(others));
         lanes.iter().for_each(|it| it.input.send(Item::End));
-        lanes.into_iter().map(Lane::finish).fold(Ok(()), Result::and)
+        let outcome = lanes.into_iter().map(Lane::finish).fold(Ok(()), Result::and);
+        let finished = self.mcap.map_or(Some(()), |mut it| it.end());
+        outcome.and(fault.outcome(finished))
     }
 }
 
 impl Lane {
-    fn start(destination: Destination, timeline: Timeline) -> Result<Self, Error> {
-        let shared = Arc::<Shared>::default();
+    fn start(
+        destination: Destination,
+        timeline: Timeline,
+        journal: Option<Journal>,
+    ) -> Result<Self, Error> {
         let Destination { segment, codec, .. } = destination;
-        let disk = Disk::start(destination, timeline.is_shared(), Arc::clone(&shared))?;
-        let queue = Queue::new(SOUND_BACKLOG_BYTES);
-        let input = Input { items: queue.clone(), generation: 0, shared: Arc::clone(&shared) };
+        if let Some(journal) = journal {
+            let (fault, its) = (journal.fault.clone(), journal.clone());
+            return Ok(Self::run(fault, Some(journal), None, move || {
+                let mut tracks = mcap::Tracks::new(its, codec);
+                move |_, item| tracks.add(item)
+            }));
+        }
+        let (files, fault) =
+            (MuxedFiles::new(Names::new(destination)?, timeline.is_shared()), Fault::default());
+        let (disk, thread) = Disk::start(files, fault.clone());
+        Ok(Self::run(fault, None, Some(Writer(disk.clone(), Some(thread))), move || {
+            let mut recordings = Recordings::new(segment, codec, timeline);
+            move |now, item| {
+                recordings.add(now, item).map(|it| it.into_iter().for_each(|it| disk.send(it)))
+            }
+        }))
+    }
+
+    /// `open` runs on the lane's thread, and gives what takes each item there.
+    fn run<A: FnMut(Time, Item) -> Result<(), crate::Error>>(
+        failure: Fault,
+        journal: Option<Journal>,
+        files: Option<Writer<MuxedFiles>>,
+        open: impl FnOnce() -> A + Send + 'static,
+    ) -> Self {
+        let (shared, queue) =
+            (Arc::new(Shared { failure, ..Shared::default() }), Queue::new(SOUND_BACKLOG_BYTES));
+        let input =
+            Input { items: queue.clone(), generation: 0, shared: Arc::clone(&shared), journal };
         let thread = spawn("record", move || {
             // Encoding for the recording gives way to the live stream.
             lower_priority();
-            let mut recordings = Recordings::new(segment, codec, timeline);
+            let mut add = open();
             let mut current = 0;
             while let Some((now, generation, item)) = queue.take() {
                 let last = matches!(item, Item::End);
@@ -199,27 +269,39 @@ impl Lane {
                 if generation < current && !last {
                     continue;
                 }
-                match recordings.add(now, item) {
-                    Ok(steps) => steps.into_iter().for_each(|step| disk.send(step)),
-                    Err(error) => shared.fail(Error::Encode(error.into())),
-                }
+                add(now, item)
+                    .unwrap_or_else(|error| shared.failure.set(Error::Encode(error.into())));
                 if last {
                     break;
                 }
             }
             queue.close();
         });
-        Ok(Self { input, thread: Some(thread) })
+        Self { input, thread: Some(thread), files }
     }
 
     fn finish(mut self) -> Result<(), Error> {
         let finished = self.end();
-        self.input.shared.failure.get().cloned().map_or(finished.ok_or(Error::Stalled), Err)
+        self.input.shared.failure.outcome(finished)
     }
 
     fn end(&mut self) -> Option<()> {
         self.input.send(Item::End);
-        join_within(self.thread.take()?, FINISHING_TIME)
+        join_within(self.thread.take()?, FINISHING_TIME)?;
+        self.files.as_mut().map_or(Some(()), Writer::end)
+    }
+}
+
+impl<F: disk::Files> Writer<F> {
+    fn end(&mut self) -> Option<()> {
+        self.0.close();
+        join_within(self.1.take()?, FINISHING_TIME)
+    }
+}
+
+impl<F: disk::Files> Drop for Writer<F> {
+    fn drop(&mut self) {
+        self.end();
     }
 }
 
@@ -237,6 +319,10 @@ impl Input {
     pub fn begin(&self, streams: Streams) -> Self {
         let generation = self.shared.generations.fetch_add(1, Relaxed) + 1;
         let input = Self { generation, ..self.clone() };
+        self.journal
+            .iter()
+            .filter(|_| streams.video.is_some())
+            .for_each(|it| it.name_camera(&streams.camera));
         input.send(Item::Streams(streams));
         input
     }
@@ -247,7 +333,7 @@ impl Input {
     /// one given. The recording keeps it, where it can, in place of encoding the picture again.
     pub fn picture(
         &self,
-        captured: Time,
+        (captured, note): (Time, Note),
         picture: Arc<Picture>,
         fps: Option<f64>,
         intact: Option<VideoFrame>,
@@ -264,7 +350,8 @@ impl Input {
                 captured,
                 picture,
                 fps,
-                intact: intact.filter(|frame| frame.key || !after_gap),
+                note,
+                intact: intact.filter(|frame| frame.key || !after_gap).map(Box::new),
             });
         }
     }
@@ -293,11 +380,20 @@ impl Item {
     }
 }
 
-impl Shared {
-    fn fail(&self, failure: Error) {
-        if self.failure.set(failure.clone()).is_ok() {
+impl Fault {
+    fn get(&self) -> Option<&Error> {
+        self.0.get()
+    }
+
+    fn set(&self, failure: Error) {
+        if self.0.set(failure.clone()).is_ok() {
             error!("{failure}");
         }
+    }
+
+    /// `finished` is `None` if a thread has not ended in time.
+    fn outcome(&self, finished: Option<()>) -> Result<(), Error> {
+        self.get().cloned().map_or(finished.ok_or(Error::Stalled), Err)
     }
 }
 

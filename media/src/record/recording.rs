@@ -8,7 +8,7 @@ use nowcam_common::payload;
 use nowcam_common::units::{Span, Time};
 
 use super::audio_track::AudioTrack;
-use super::disk::Step;
+use super::muxed_files::Step;
 use super::timeline::{MAX_BREAK, Timeline};
 use super::video_track::VideoTrack;
 use super::{Item, RecordCodec};
@@ -83,7 +83,7 @@ impl Recordings {
                 self.early_sound.clear();
                 self.streams = streams;
             }
-            Item::Picture { captured, picture, fps, intact } => {
+            Item::Picture { captured, picture, fps, intact, .. } => {
                 let Some(codec) = self.streams.video else { return Ok(steps) };
                 if self.current.as_ref().is_none_or(|recording| recording.video.is_none()) {
                     self.end_recording(&mut steps)?;
@@ -98,7 +98,7 @@ impl Recordings {
                         now,
                         captured,
                         &picture,
-                        intact.map(|frame| (codec, frame)),
+                        intact.map(|frame| (codec, *frame)),
                     )?;
                 }
             }

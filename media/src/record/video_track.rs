@@ -25,6 +25,8 @@ pub struct VideoTrack {
     /// Set for `--record-codec h264`. Every frame is then transcoded, because browsers cannot play
     /// a file that switches between two encoders' H.264.
     for_sharing: bool,
+    /// The file's format lets the size change at a key frame.
+    may_resize: bool,
     encoder: Option<VideoEncoder>,
     converter: Converter,
     passing: bool,
@@ -45,11 +47,20 @@ impl VideoTrack {
             // The frame rate is only nominal. Every frame has its own timestamp.
             format: VideoFormat { codec, size: codec.fit(source.size), matrix, ..source },
             for_sharing,
+            may_resize: false,
             encoder: None,
             converter: Converter::default(),
             passing: false,
             last_key: Span::ZERO,
             held: None,
+        }
+    }
+
+    /// A track of H.264 that keeps received frames of any size.
+    pub fn annex_b(source: VideoFormat, wanted: RecordCodec) -> Self {
+        Self {
+            may_resize: true,
+            ..Self::new(VideoFormat { codec: VideoCodec::H264, ..source }, wanted)
         }
     }
 
@@ -63,10 +74,35 @@ impl VideoTrack {
         intact: Option<(VideoCodec, VideoFrame)>,
         opens_file: bool,
     ) -> Result<Option<(MuxerPacket, bool)>, Error> {
+        let frame = self.frame(at, picture, intact, opens_file)?;
+        let mut packet = MuxerPacket {
+            video: true,
+            at,
+            duration: Span::from_secs(1.0 / self.format.fps).min(Span::secs(1)),
+            key: frame.key,
+            data: frame.data,
+        };
+        if let Some((before, _)) = &mut self.held {
+            packet.at = at.max(before.at + Span::ms(1));
+            before.duration = packet.at - before.at;
+            packet.duration = before.duration.min(Span::secs(1));
+        }
+        Ok(self.held.replace((packet, opens_file)))
+    }
+
+    /// The frame that the file gets for a picture. The arguments are those of [`Self::add`].
+    pub fn frame(
+        &mut self,
+        at: Span,
+        picture: &Arc<Picture>,
+        intact: Option<(VideoCodec, VideoFrame)>,
+        opens_file: bool,
+    ) -> Result<VideoFrame, Error> {
         let fits = |(codec, frame): &(VideoCodec, VideoFrame)| {
             let follows = self.passing && !opens_file;
             !self.for_sharing
-                && (*codec, picture.size()) == (self.format.codec, self.format.size)
+                && *codec == self.format.codec
+                && (self.may_resize || picture.size() == self.format.size)
                 && (follows || frame.key && payload::stands_alone(*codec, &frame.data))
         };
         let kept = intact.filter(fits).map(|(_, frame)| frame);
@@ -81,19 +117,7 @@ impl VideoTrack {
         if frame.key {
             self.last_key = at;
         }
-        let mut packet = MuxerPacket {
-            video: true,
-            at,
-            duration: Span::from_secs(1.0 / self.format.fps).min(Span::secs(1)),
-            key: frame.key,
-            data: frame.data,
-        };
-        if let Some((before, _)) = &mut self.held {
-            packet.at = at.max(before.at + Span::ms(1));
-            before.duration = packet.at - before.at;
-            packet.duration = before.duration.min(Span::secs(1));
-        }
-        Ok(self.held.replace((packet, opens_file)))
+        Ok(frame)
     }
 
     /// The start time of the next file, if that file's first frame is the one being held.

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import json
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from nowcam import _native
 
 if TYPE_CHECKING:
     from typing_extensions import Self
+
+Bytes = bytes | bytearray | memoryview | str
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,26 @@ class Event:
 
 @dataclass(frozen=True)
 class Message:
-    """A message from the other end. `peer` is None for a sender's own dead man's message."""
+    """A message from the other end. `peer` is None for a sender's own dead man's message.
+
+    `robot_time` is when it was captured, by the robot's `time.monotonic()`. At a sender it is when
+    the message came, and `answers` is the robot time of the frame that it answers, if it names one.
+    """
 
     channel: str
     data: bytes
     peer: Peer | None
+    robot_time: float | None = field(default=None, compare=False)
+    answers: float | None = field(default=None, compare=False)
+
+
+def message_of(fields: _native._Message) -> Message:
+    channel, data, peer, robot_time, answers = fields
+    return Message(channel, data, None if peer is None else Peer(*peer), robot_time, answers)
+
+
+def as_bytes(data: Bytes) -> bytes:
+    return data.encode() if isinstance(data, str) else memoryview(data).tobytes()
 
 
 class End:
@@ -62,9 +79,7 @@ class End:
         kind, peer, camera = fields
         return Event(kind, None if peer is None else Peer(*peer), camera)
 
-    def send(
-        self, channel: str, data: bytes | bytearray | memoryview | str, timeout: float | None = None
-    ) -> None:
+    def send(self, channel: str, data: Bytes, timeout: float | None = None) -> None:
         """Sends up to 60,000 bytes on a channel, without waiting. Text is sent as UTF-8.
 
         By default a message arrives in time or not at all, and never after a newer one of its channel.
@@ -74,8 +89,7 @@ class End:
         After a stop of over 2 s, a change of driver or a new sender, the robot obeys the channel
         `input` again only once the program has paused for 250 ms or sent a neutral state.
         """
-        payload = data.encode() if isinstance(data, str) else memoryview(data).tobytes()
-        self._end.send(channel, payload, timeout)
+        self._end.send(channel, as_bytes(data), timeout, (None, None))
 
     def flush(self, timeout: float | None = None) -> bool:
         """Waits until every reliable message is confirmed. Returns False after `timeout` seconds.
@@ -87,10 +101,8 @@ class End:
 
     def message(self, timeout: float | None = None) -> Message | None:
         """Waits for the next message. Returns None if none comes within `timeout` seconds."""
-        if (fields := self._end.message(timeout)) is None:
-            return None
-        channel, data, peer = fields
-        return Message(channel, data, None if peer is None else Peer(*peer))
+        fields = self._end.message(timeout)
+        return None if fields is None else message_of(fields)
 
     def stats(self) -> dict[str, Any] | None:
         """The last second's figures, as in `--stats` but without `time_s`. None at first."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nowcam import _native
-from nowcam._end import End
-from nowcam._errors import Stopped
+from nowcam._end import Bytes, End, Message, as_bytes, message_of
+from nowcam._errors import InvalidArgument, Stopped
 from nowcam._settings import Host, ReceiverSettings, as_flags
 
 if TYPE_CHECKING:
@@ -21,11 +21,51 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Sound:
-    """Mono samples from -1 to 1, and when the first was captured, by `time.monotonic()`."""
+    """Mono samples from -1 to 1, and when the first was captured.
+
+    `captured` is by this host's `time.monotonic()`, and `robot_time` by the robot's.
+    """
 
     samples: NDArray[np.float32]
     captured: float | None
     rate: int = 48_000
+    robot_time: float | None = None
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One frame of each camera and the nearest message of each channel, by their names.
+
+    `robot_time` is that of the first camera's frame, and `skew` the seconds from the earliest part to
+    the latest. `missing` names the cameras and channels that had nothing within the tolerance.
+    """
+
+    robot_time: float
+    skew: float
+    frames: dict[str, _native.Frame]
+    messages: dict[str, Message]
+    missing: list[str]
+
+
+class Observations(Iterator[Observation]):
+    """Yields the newest matched set each time, until the receiver stops."""
+
+    def __init__(self, receiver: Receiver, observer: _native.Observer) -> None:
+        self._receiver, self._observer = receiver, observer
+
+    def get(self, timeout: float | None = None) -> Observation | None:
+        """Waits for the next set. Returns None if none comes within `timeout` seconds."""
+        if (fields := self._receiver._receiver.observation(self._observer, timeout)) is None:
+            return None
+        robot_time, skew, frames, messages, missing = fields
+        by_channel = {it.channel: it for it in map(message_of, messages)}
+        return Observation(robot_time, skew, {it.camera: it for it in frames}, by_channel, missing)
+
+    def __next__(self) -> Observation:
+        with contextlib.suppress(Stopped):
+            if observation := self.get():
+                return observation
+        raise StopIteration
 
 
 class Receiver(End):
@@ -72,7 +112,50 @@ class Receiver(End):
     def sound(self, timeout: float | None = None) -> Sound | None:
         """Returns all the sound since the last call, up to the newest 2 s, or waits for some."""
         fields = self._receiver.sound(timeout)
-        return None if fields is None else Sound(*fields)
+        return None if fields is None else Sound(fields[0], fields[1], robot_time=fields[2])
+
+    def observations(
+        self, cameras: Sequence[str] = (), channels: Sequence[str] = (), tolerance: float = 0.05
+    ) -> Observations:
+        """Matches frames and messages by their robot times, with a set for each frame of the first camera.
+
+        A part that is over `tolerance` seconds from that frame counts as missing. A set waits up to
+        200 ms for a part that is overdue. A slow caller gets the newest set, and misses the others.
+        """
+        if isinstance(cameras, str) or isinstance(channels, str):
+            raise InvalidArgument('cameras and channels are lists of names, such as ["front"]')
+        if not tolerance >= 0:
+            raise InvalidArgument(f"the tolerance is 0 or more seconds, not {tolerance}")
+        return Observations(self, self._receiver.observe(list(cameras), list(channels), tolerance))
+
+    def wall_time(self, robot_time: float) -> float | None:
+        """The robot's `time.time()` at a robot time, as its wall clock is set now.
+
+        It is None until the sender has reported its clock. Keep robot times for ordering, since a
+        wall clock can be set back.
+        """
+        return self._receiver.wall_time(robot_time)
+
+    def send(
+        self,
+        channel: str,
+        data: Bytes,
+        timeout: float | None = None,
+        *,
+        answers: _native.Frame | Observation | None = None,
+    ) -> None:
+        """Sends a message to the robot, as `End.send` describes.
+
+        `answers` names the frame that a command answers, or an observation for its oldest frame. The
+        robot refuses the command if that is older than its `drive_limit`, and a recording pairs the two.
+        """
+        if isinstance(answers, Observation):
+            if not answers.frames:
+                raise InvalidArgument(
+                    "this observation has no frame to answer; wait for one that has"
+                )
+            answers = min(answers.frames.values(), key=lambda it: it.robot_time or 0)
+        self._receiver.send(channel, as_bytes(data), timeout, (None, answers))
 
     def __iter__(self) -> Iterator[_native.Frame]:
         """Yields the first camera's pictures until the receiver stops, waiting for a lost sender."""

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nowcam import _native
-from nowcam._end import End
+from nowcam._end import Bytes, End, as_bytes
 from nowcam._errors import InvalidArgument
 from nowcam._settings import Host, SenderSettings, as_flags
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+PIXEL_SHAPES = {"bgr": (3,), "rgb": (3,), "gray": (), "yuyv": (2,), "uyvy": (2,)}
 
 
 class Sender(End):
@@ -43,17 +45,21 @@ class Sender(End):
     def push(
         self,
         image: NDArray[Any],
-        format: Literal["bgr", "rgb", "i420", "nv12"] = "bgr",
+        format: Literal["bgr", "rgb", "gray", "i420", "nv12", "yuyv", "uyvy"] = "bgr",
         *,
         camera: str | None = None,
         captured: float | None = None,
+        meta: Bytes | None = None,
         matrix: Literal["bt601", "bt709"] = "bt601",
     ) -> None:
         """Sends a picture, without waiting for the link. The array is free again afterwards.
 
-        BGR and RGB are height x width x 3 bytes. I420 and NV12 are 1.5 x height rows of width
-        bytes, in the colour `matrix` given. `captured` is a time from `time.monotonic()`.
-        `camera` names one of several cameras, and is the first by default.
+        BGR and RGB are height x width x 3 bytes, gray is height x width, and YUYV and UYVY are
+        height x width x 2. I420 and NV12 are 1.5 x height rows of width bytes. `matrix` is the colour
+        matrix of the YUV formats. `camera` names one of several cameras, and is the first by default.
+
+        `captured` is a time from `time.monotonic()`, which receivers get as `frame.robot_time`.
+        `meta` is up to 4096 bytes that arrive with exactly this frame, or neither does.
         """
         pixels = np.ascontiguousarray(image)
         shape = pixels.shape
@@ -61,9 +67,10 @@ class Sender(End):
             raise InvalidArgument(f"a picture must be an array of uint8, not of {pixels.dtype}")
         if matrix not in ("bt601", "bt709"):
             raise InvalidArgument(f'the matrix must be "bt601" or "bt709", not {matrix!r}')
-        if format in ("bgr", "rgb"):
-            if len(shape) != 3 or shape[2] != 3:
-                raise InvalidArgument(f"{format} needs the shape (height, width, 3), not {shape}")
+        if format in PIXEL_SHAPES:
+            if len(shape) < 2 or shape[2:] != PIXEL_SHAPES[format]:
+                wanted = ", ".join(["height", "width", *map(str, PIXEL_SHAPES[format])])
+                raise InvalidArgument(f"{format} needs the shape ({wanted}), not {shape}")
             size = shape[1], shape[0]
         elif format in ("i420", "nv12"):
             if len(shape) != 2 or shape[0] % 3 or shape[1] % 2:
@@ -72,8 +79,25 @@ class Sender(End):
                 )
             size = shape[1], shape[0] * 2 // 3
         else:
-            raise InvalidArgument(f"the format must be bgr, rgb, i420 or nv12, not {format!r}")
-        self._sender.push(pixels, format, size, matrix == "bt709", (camera, captured))
+            raise InvalidArgument(
+                f"the format must be bgr, rgb, gray, i420, nv12, yuyv or uyvy, not {format!r}"
+            )
+        origin = camera, captured, None if meta is None else as_bytes(meta)
+        self._sender.push(pixels, format, size, matrix == "bt709", origin)
+
+    def send(
+        self,
+        channel: str,
+        data: Bytes,
+        timeout: float | None = None,
+        *,
+        captured: float | None = None,
+    ) -> None:
+        """Sends a message to every viewer, as `End.send` describes.
+
+        `captured` is a time from `time.monotonic()`, which they get as its `robot_time`.
+        """
+        self._sender.send(channel, as_bytes(data), timeout, (captured, None))
 
     def push_sound(
         self, samples: NDArray[Any], rate: int = 48_000, *, captured: float | None = None

@@ -25,6 +25,7 @@ use tracing::{info, warn};
 
 use crate::choice::Choice;
 use crate::config::Config;
+use crate::observations::Observers;
 use pictures::Pictures;
 
 /// A pipe that nobody reads never lets its thread go.
@@ -57,6 +58,9 @@ pub struct Taps {
     pub chosen: Mailbox<Vec<CameraName>>,
     pub sound: Queue<HeardSound>,
     pub timing: Mailbox<Timing>,
+    pub observers: Observers,
+    /// The sender is too old to give robot times, or sends plain RTP.
+    pub lacks_robot_time: Mailbox<bool>,
 }
 
 /// What ties the outputs to the commands and the microphone.
@@ -112,6 +116,7 @@ impl<'a> Outputs<'a> {
         let timing = taps.as_ref().map(|taps| taps.timing.clone()).unwrap_or_default();
         let mut pictures = Pictures::new(config, timing, sound.clone(), stop_if_vital.clone());
         let window = (!threads.is_empty()).then(|| window_frames.clone());
+        pictures.observers = taps.as_ref().map(|it| it.observers.clone()).unwrap_or_default();
         pictures.shared.extend(taps.map(|taps| taps.frames).into_iter().chain(window));
         video_out.into_iter().for_each(|sink| pictures.write_to(None, sink));
         let mut speaker = None;
@@ -168,7 +173,7 @@ impl<'a> Outputs<'a> {
                     Some(it) => Some(it.input_of(name)?.begin(formats.clone())),
                     None => None,
                 };
-                self.pictures.begin((track, name), is_main, (formats, fps), recording);
+                self.pictures.begin(track, is_main, (formats, fps), recording);
             }
             Event::Frame(frame) => self.pictures.push(frame),
             Event::Sound(sound) => {
@@ -213,6 +218,7 @@ impl Taps {
     pub fn close(&self) {
         self.frames.close();
         self.sound.close();
+        self.observers.close();
     }
 }
 
@@ -224,6 +230,8 @@ impl Default for Taps {
             chosen: Mailbox::default(),
             sound: Queue::new(TAPPED_BLOCKS),
             timing: Mailbox::default(),
+            observers: Observers::default(),
+            lacks_robot_time: Mailbox::default(),
         }
     }
 }

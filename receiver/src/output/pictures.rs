@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 
 use nowcam_app::playback::{DecodeThread, OpenDecoder, Sink, Timing, Totals, y4m};
-use nowcam_app::{Cause, Failure, Shown, Stop};
+use nowcam_app::{Cause, Failure, PictureOutlet, Shown, Stop};
 use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::Streams;
 use nowcam_common::playout::schedule::Frame;
@@ -16,11 +16,13 @@ use tracing::warn;
 
 use crate::choice::Choice;
 use crate::config::Config;
+use crate::observations::Observers;
 
 pub struct Pictures {
     pub timing: Mailbox<Timing>,
     /// They get every camera.
     pub shared: Vec<Mailbox<Shown>>,
+    pub observers: Observers,
     /// By track. A thread is started when its camera first has pictures.
     decoders: BTreeMap<usize, DecodeThread>,
     open: OpenDecoder,
@@ -50,8 +52,19 @@ impl Pictures {
         let named = config.video_out_of.iter();
         let unopened =
             named.filter_map(|(name, path)| Some((name.parse().ok()?, path.clone()))).collect();
-        let (shared, decoders, pipes, threads) = Default::default();
-        Self { timing, shared, decoders, open, sound, pipes, unopened, stop_if_vital, threads }
+        let (shared, observers, decoders, pipes, threads) = Default::default();
+        Self {
+            timing,
+            shared,
+            observers,
+            decoders,
+            open,
+            sound,
+            pipes,
+            unopened,
+            stop_if_vital,
+            threads,
+        }
     }
 
     pub fn write_to(&mut self, camera: Option<CameraName>, sink: Sink) {
@@ -88,21 +101,18 @@ impl Pictures {
     /// A camera's frames are about to come.
     pub fn begin(
         &mut self,
-        (track, name): (usize, &CameraName),
+        track: usize,
         is_main: bool,
         formats: (Streams, Option<f64>),
         recording: Option<record::Input>,
     ) {
-        let is_its = |of: &Option<CameraName>| of.as_ref().map_or(is_main, |it| it == name);
+        let is_its =
+            |of: &Option<CameraName>| of.as_ref().map_or(is_main, |it| *it == formats.0.camera);
         let pipes = self.pipes.iter().filter(|(of, _)| is_its(of)).map(|(_, it)| it);
-        let outputs = self.shared.iter().chain(pipes).cloned().collect();
+        let mut outputs: Vec<Box<dyn PictureOutlet>> = vec![Box::new(self.observers.clone())];
+        outputs.extend(self.shared.iter().chain(pipes).map(|it| Box::new(it.clone()) as _));
         let start = || DecodeThread::start(self.open, self.timing.clone(), self.sound.clone());
-        self.decoders.entry(track).or_insert_with(start).begin(
-            name.clone(),
-            formats,
-            outputs,
-            recording,
-        );
+        self.decoders.entry(track).or_insert_with(start).begin(formats, outputs, recording);
     }
 
     pub fn push(&self, frame: Frame) {

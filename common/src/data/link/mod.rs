@@ -126,7 +126,7 @@ impl DataLink {
         if mode == Mode::Reliable {
             return self.reliable.send(now, message, ledger);
         }
-        let Message { channel, data, expires } = message;
+        let Message { channel, data, expires, .. } = message;
         let counts = ledger.of(&channel);
         let has_place = self.outgoing.len() < MAX_CHANNELS || self.outgoing.contains_key(&channel);
         if !has_place || data.len() > MAX_STAMPED_BYTES {
@@ -190,8 +190,7 @@ impl DataLink {
                 () => admit(&channel),
             };
             let Err(refusal) = verdict else {
-                let message =
-                    Message { channel: channel.clone(), data: incoming.add(piece)?, expires };
+                let message = Message::new(channel.clone(), incoming.add(piece)?, expires);
                 let spacing = incoming.finish(piece, (sent, expires), counts);
                 counts.delivered += 1;
                 return Some(Received::Message(Arrival { message, spacing }));

@@ -7,7 +7,9 @@ use tracing::warn;
 
 use super::{LEFT_OUT, LENGTH_BYTES, WINDOW};
 use crate::data::ledger::{Counts, Ledger};
-use crate::data::message::{Channel, MAX_MESSAGE_BYTES, MAX_RELIABLE_BYTES};
+use crate::data::message::{
+    Channel, MAX_RELIABLE_BYTES, MAX_STAMPED_BYTES, MAX_STAMPED_RELIABLE_BYTES,
+};
 use crate::data::wire::{Receipt, Refusal, Segment, Verdict};
 use crate::units::{Span, Time};
 
@@ -174,7 +176,7 @@ impl Incoming {
         }
         let bytes = word as usize;
         let taken = match bytes {
-            0..=MAX_RELIABLE_BYTES => offer(Offer { channel, bytes, is_whole: false }),
+            0..=MAX_STAMPED_RELIABLE_BYTES => offer(Offer { channel, bytes, is_whole: false }),
             _ => Err(Refusal::TooLarge { most: MAX_RELIABLE_BYTES as u32 }),
         };
         if let Err(refusal) = taken {
@@ -222,5 +224,5 @@ impl Incoming {
 
 /// A small message needs none, so that another channel's large ones cannot hold it up.
 fn reservation(length: usize) -> usize {
-    if length > MAX_MESSAGE_BYTES { length } else { 0 }
+    if length > MAX_STAMPED_BYTES { length } else { 0 }
 }

@@ -19,7 +19,7 @@ pub use incoming::{Offer, Taken};
 use tracing::warn;
 
 use super::ledger::Ledger;
-use super::message::{Channel, MAX_CHANNELS, MAX_RELIABLE_BYTES, Message};
+use super::message::{Channel, MAX_CHANNELS, MAX_STAMPED_RELIABLE_BYTES, Message};
 use super::undelivered::Why;
 use super::wire::{
     HEADER_BYTES, Header, OFFSET_BYTES, PACKET_OVERHEAD, Packet, Receipt, Refusal, Segment,
@@ -35,7 +35,7 @@ const LENGTH_BYTES: usize = 4;
 /// With this bit set, a length is the number of messages that were left out.
 const LEFT_OUT: u32 = 1 << 31;
 /// The most that one peer's large messages may take together while they are put together.
-const MAX_ASSEMBLY: usize = 2 * MAX_RELIABLE_BYTES;
+const MAX_ASSEMBLY: usize = 2 * MAX_STAMPED_RELIABLE_BYTES;
 /// A trickle of small messages up to this rate does not wait for a gap between pictures.
 const QUICK_RATE: Bitrate = Bitrate::kbps(256.0);
 const QUICK_BURST: Span = Span::ms(100);
@@ -82,7 +82,7 @@ impl Reliable {
 
     pub fn send(&mut self, now: Time, message: Message, ledger: &mut Ledger) {
         let Message { channel, data, .. } = message;
-        if data.len() > MAX_RELIABLE_BYTES {
+        if data.len() > MAX_STAMPED_RELIABLE_BYTES {
             return ledger.of(&channel).dropped += 1;
         }
         if !self.outgoing.contains_key(&channel) && std::mem::take(&mut ledger.of(&channel).was_cut)
@@ -124,7 +124,7 @@ impl Reliable {
             let data = it.take(channel, &mut room, ledger, &mut offer)?;
             self.turns += 1;
             it.last_turn = self.turns;
-            Some(Message { channel: channel.clone(), data, expires: Time::NEVER })
+            Some(Message::new(channel.clone(), data, Time::NEVER))
         })
     }
 

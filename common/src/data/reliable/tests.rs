@@ -1,4 +1,5 @@
 use super::*;
+use crate::data::MAX_RELIABLE_BYTES;
 use crate::data::wire::Ack;
 
 fn channel(number: usize) -> Channel {
@@ -55,11 +56,11 @@ fn segments_behind_a_gap_are_kept_only_up_to_a_limit() {
 #[test]
 fn a_length_beyond_the_limit_is_refused_and_the_stream_goes_on_behind_it() {
     let (mut end, mut ledger) = (Reliable::new(), Ledger::default());
-    let length = MAX_RELIABLE_BYTES as u32 + 1;
+    let length = MAX_STAMPED_RELIABLE_BYTES as u32 + 1;
     end.on_segment(channel(0), Segment { offset: 0, bytes: &length.to_be_bytes() });
     assert!(take_all(&mut end, &mut ledger).is_empty());
     let Receipt { refused, verdict, done, .. } = end.receipt(Time::ZERO).unwrap();
-    assert_eq!((refused, verdict), (1, Err(Refusal::TooLarge { most: length - 1 })));
+    assert_eq!((refused, verdict), (1, Err(Refusal::TooLarge { most: MAX_RELIABLE_BYTES as u32 })));
     end.on_segment(channel(0), Segment { offset: done, bytes: &framed(b"next") });
     assert_eq!(take_all(&mut end, &mut ledger), [b"next"]);
 }
@@ -69,7 +70,7 @@ fn a_message_gets_through_with_no_acknowledgements_and_a_shrinking_mtu() {
     let ([mut here, mut there], mut ledger) =
         ([(); 2].map(|()| Reliable::new()), Ledger::default());
     let data: Vec<u8> = (0..3000).map(|index| (index % 251) as u8).collect();
-    let message = Message { channel: channel(0), data: data[..].into(), expires: Time::NEVER };
+    let message = Message::new(channel(0), data[..].into(), Time::NEVER);
     here.send(Time::ZERO, message, &mut ledger);
     let (header, mut got) = (Header { number: 1, sent: 0, ack: Ack::default() }, Vec::new());
     for step in 0..1000 {

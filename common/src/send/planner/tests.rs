@@ -44,7 +44,7 @@ impl Camera {
         self.planner.on_picture(self.now, EncoderLoad::default());
         let plan = self.planner.plan(self.now, self.now, link)?;
         let data = vec![0; (plan.bytes * overshoot) as usize];
-        let frame = VideoFrame { captured: self.now, key: plan.key, data };
+        let frame = VideoFrame::new(self.now, plan.key, data);
         self.planner.on_encoded(&frame, coarseness);
         Some(plan)
     }

@@ -12,7 +12,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use nix::libc;
-use nowcam_common::units::rounded;
+use nowcam_common::units::{Time, rounded};
+use nowcam_host::Clock;
 use tracing::info;
 
 pub use finder::{Finder, list};
@@ -64,8 +65,13 @@ impl Camera {
 
 impl Source<Picture> for Camera {
     fn next(&mut self) -> Result<Capture<Picture>, Error> {
-        let read =
-            self.stream.with_frame(WAIT, self.reader.may_skip(), |frame| self.reader.read(frame));
+        let read = self.stream.with_frame(WAIT, self.reader.may_skip(), |frame| {
+            let handed = Time::now();
+            match self.reader.read(frame) {
+                Capture::Got(at, picture) => Capture::Got(at, picture.handed_at(handed)),
+                other => other,
+            }
+        });
         Ok(read.map_err(|error| explain(&self.path, error))?.unwrap_or(Capture::Nothing))
     }
 

@@ -1,0 +1,26 @@
+//! What goes with a frame beside its picture.
+
+use std::sync::Arc;
+
+use crate::stages::Stages;
+use crate::units::Time;
+
+pub const MAX_META_BYTES: usize = 4096;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Note {
+    /// The capture time on the robot's monotonic clock. `None` if no note has come with the frame.
+    pub robot_time: Option<Time>,
+    /// The bytes that a program has pushed with the picture.
+    pub meta: Option<Arc<[u8]>>,
+    /// The frame had such bytes, and they were lost. It is then decoded, but not given out.
+    pub lacks_meta: bool,
+    /// Where its time has gone so far.
+    pub stages: Stages,
+}
+
+impl Note {
+    pub fn at(robot_time: Time) -> Self {
+        Self { robot_time: Some(robot_time), ..Self::default() }
+    }
+}

@@ -1,0 +1,127 @@
+//! A frame's note on the wire. It follows the frame's last bytes, so that it is repaired with them and seldom
+//! needs a packet of its own.
+
+use crate::note::{MAX_META_BYTES, Note};
+use crate::rtp::{NOTE_BYTES, NoteTag, Packet};
+use crate::stages::Stage;
+use crate::units::{Span, Time};
+
+/// The stages that the sender tells, in 0.1 ms.
+const TOLD: [Stage; 4] = [Stage::Camera, Stage::Convert, Stage::Encode, Stage::SendWait];
+const STAGE_CLOCK: u32 = 10_000;
+
+impl Note {
+    /// The room that each packet of the frame must leave for the note's header extension.
+    pub fn header_bytes(&self) -> usize {
+        if self.meta.is_some() { NOTE_BYTES } else { 0 }
+    }
+
+    /// Adds the note to a frame's payloads. `room` is that of a packet without the note's extension.
+    pub fn append_to(
+        &self,
+        payloads: Vec<Vec<u8>>,
+        room: usize,
+    ) -> Vec<(Vec<u8>, Option<NoteTag>)> {
+        let (bytes, room, has_meta) = (self.to_bytes(), room - NOTE_BYTES, self.meta.is_some());
+        let tag = |bytes: usize| {
+            (has_meta || bytes > 0).then_some(NoteTag { has_meta, bytes: bytes as u16 })
+        };
+        let mut all = Vec::from_iter(payloads.into_iter().map(|it| (it, tag(0))));
+        let mut rest = &bytes[..];
+        if let Some((payload, its_tag)) = all.last_mut() {
+            let part;
+            (part, rest) = rest.split_at(room.saturating_sub(payload.len()).min(rest.len()));
+            payload.extend(part);
+            *its_tag = tag(part.len());
+        }
+        all.extend(rest.chunks(room).map(|it| (it.into(), tag(it.len()))));
+        all
+    }
+
+    /// Takes the note off a frame's packets, with `None` where some are missing. Returns the picture's payloads too.
+    pub fn split_from(packets: &[Option<Packet>]) -> (Self, Vec<Option<&[u8]>>) {
+        let (mut bytes, mut payloads, mut has_meta) = (Vec::new(), Vec::new(), false);
+        for packet in packets {
+            let Some(Packet { payload, note, .. }) = packet else {
+                bytes.clear();
+                payloads.push(None);
+                continue;
+            };
+            let length = note.map_or(0, |it| it.bytes.into());
+            let (picture, part) = payload.split_at(payload.len().saturating_sub(length));
+            bytes.extend(part);
+            payloads.extend((length == 0 || !picture.is_empty()).then_some(Some(picture)));
+            has_meta |= note.is_some_and(|it| it.has_meta);
+        }
+        let lost = Self { lacks_meta: has_meta, ..Self::default() };
+        (Self::parse(&bytes, has_meta).unwrap_or(lost), payloads)
+    }
+
+    fn to_bytes(&self) -> Vec<u8> {
+        let Some(robot_time) = self.robot_time else { return Vec::new() };
+        let ticks = |stage| self.stages[stage].ticks(STAGE_CLOCK).clamp(0, 0xffff) as u16;
+        let mut bytes = Vec::new();
+        if let Some(meta) = &self.meta {
+            bytes.extend(meta.iter().copied().chain((meta.len() as u16).to_be_bytes()));
+        }
+        bytes.extend(TOLD.map(|it| ticks(it).to_be_bytes()).as_flattened());
+        bytes.extend(robot_time.to_bytes());
+        bytes
+    }
+
+    /// It is read from its end, which shows whether its start is missing.
+    fn parse(bytes: &[u8], has_meta: bool) -> Option<Self> {
+        let (rest, time) = bytes.split_last_chunk()?;
+        let (rest, told) = rest.split_last_chunk::<{ 2 * TOLD.len() }>()?;
+        let mut note = Self::at(Time::from_bytes(*time));
+        for (stage, ticks) in TOLD.into_iter().zip(told.as_chunks().0) {
+            note.stages[stage] = Span::from_ticks(u16::from_be_bytes(*ticks).into(), STAGE_CLOCK);
+        }
+        if has_meta {
+            let (meta, length) = rest.split_last_chunk()?;
+            let is_whole = meta.len() == usize::from(u16::from_be_bytes(*length));
+            note.meta = Some((is_whole && meta.len() <= MAX_META_BYTES).then(|| meta.into())?);
+        }
+        Some(note)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn packets(note: &Note, last: usize) -> Vec<Option<Packet>> {
+        let sent = |(payload, note)| {
+            let bytes = Packet { payload, note, ..Packet::default() }.to_bytes();
+            assert!(bytes.len() <= 12 + 4 + 1000);
+            Packet::parse(&bytes)
+        };
+        note.append_to(vec![vec![1; 900], vec![2; last]], 1000).into_iter().map(sent).collect()
+    }
+
+    #[test]
+    fn a_note_of_any_length_comes_off_its_frame_unchanged() {
+        for meta in [None, Some(0), Some(1), Some(980), Some(MAX_META_BYTES)] {
+            let mut note = Note::at(Time::ZERO + Span::micros(123_456_789_012));
+            (note.meta, note.stages[Stage::Encode]) =
+                (meta.map(|it| vec![7; it].into()), Span::ms(4));
+            for last in [1, 979, 980, 981, 995, 996] {
+                let packets = packets(&note, last);
+                let picture = vec![Some(&[1; 900][..]), Some(&[2; 996][..last])];
+                assert_eq!(Note::split_from(&packets), (note.clone(), picture));
+            }
+        }
+    }
+
+    #[test]
+    fn a_frame_knows_that_it_lacks_its_meta_whichever_packet_of_that_is_lost() {
+        let note = Note { meta: Some(vec![7; 3000].into()), ..Note::at(Time::ZERO) };
+        for lost in 0..5 {
+            let mut packets = packets(&note, 500);
+            assert_eq!(packets.len(), 5);
+            packets[lost] = None;
+            let (found, _) = Note::split_from(&packets);
+            assert_eq!((found.lacks_meta, found.meta.is_some()), (lost > 0, lost == 0));
+        }
+    }
+}
