@@ -10,10 +10,11 @@
 Messages go to the logger "nowcam".
 """
 
+import nowcam._gstreamer  # noqa: F401
 from nowcam._end import Event, Message, Peer
 from nowcam._errors import ChannelFull, Error, InvalidArgument, Stopped, Undelivered
 from nowcam._native import Frame, __version__
-from nowcam._receiver import Receiver, Sound
+from nowcam._receiver import Observation, Observations, Receiver, Sound
 from nowcam._sender import Sender
 
 __all__ = [
@@ -23,6 +24,8 @@ __all__ = [
     "Frame",
     "InvalidArgument",
     "Message",
+    "Observation",
+    "Observations",
     "Peer",
     "Receiver",
     "Sender",
