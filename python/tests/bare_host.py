@@ -38,6 +38,7 @@ for settings, library in [
         assert library in str(error), error
 
 said = []
+logging.getLogger("nowcam").setLevel(logging.INFO)
 logging.getLogger("nowcam").addFilter(lambda it: said.append(it.getMessage()))
 with (
     nowcam.Sender(listen=5004, video="test", audio="test", encoder="hardware"),
