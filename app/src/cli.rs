@@ -26,6 +26,7 @@ use crate::config::{Connect, Files, LinkConfig, Recording};
 use crate::console;
 use crate::data_config::DataConfig;
 use crate::failure::{Cause, Failure};
+use crate::help::{Group, grouped};
 use crate::stop::{self, Stop};
 
 #[derive(Args, Clone, Debug)]
@@ -73,7 +74,7 @@ pub struct Flags {
     #[arg(long, value_name = "DURATION", requires = "record")]
     pub segment: Option<Span>,
 
-    /// Let the recording replace a file that exists
+    /// Let a recording or a snapshot replace a file that exists
     #[arg(long)]
     pub overwrite: bool,
 
@@ -81,7 +82,11 @@ pub struct Flags {
     #[arg(long, value_name = "FILE")]
     pub stats: Option<PathBuf>,
 
-    /// Write the RTP and RTCP of both directions, unsealed, for Wireshark
+    /// Write one HTML page about the run: the delay by stage, the rate, each path and the outages. It holds no secret
+    #[arg(long, value_name = "FILE.html")]
+    pub report: Option<PathBuf>,
+
+    /// Write the RTP and RTCP of both directions, unencrypted, for Wireshark
     #[arg(long, value_name = "FILE")]
     pub dump_pcap: Option<PathBuf>,
 
@@ -98,23 +103,23 @@ pub struct Flags {
     pub dscp: bool,
 
     /// Send datagrams that come to this local port on the channel NAME, and give the peer's to every program that has lately sent here; repeats
-    #[arg(long, value_name = "NAME=[ADDR:]PORT", value_parser = parse_data_port, help_heading = "Data and talk-back")]
+    #[arg(long, value_name = "NAME=[ADDR:]PORT", value_parser = parse_data_port)]
     pub data_port: Vec<(String, SocketAddr)>,
 
     /// Give the peer's messages on the channel NAME to this address, and send its replies back; repeats
-    #[arg(long, value_name = "NAME=HOST:PORT", value_parser = parse_data_target, help_heading = "Data and talk-back")]
+    #[arg(long, value_name = "NAME=HOST:PORT", value_parser = parse_data_target)]
     pub data_to: Vec<(String, String)>,
 
-    /// How late a message from this end may be, beyond the link's least delay; repeats [default: 250]
-    #[arg(long, value_name = "[NAME=]MS", value_parser = parse_expiry, help_heading = "Data and talk-back")]
+    /// Drop a message from this end that the link holds up for longer than this; repeats [default: 250]
+    #[arg(long, value_name = "[NAME=]MS", value_parser = parse_expiry)]
     pub data_expiry: Vec<(Option<String>, Duration)>,
 
     /// Which of this end's messages on the channel NAME are delivered: latest (never after a newer one), all (overtaken ones too, until their expiry) or reliable (every one, in order); repeats [default: latest]
-    #[arg(long, value_name = "NAME=MODE", value_parser = parse_mode, help_heading = "Data and talk-back")]
+    #[arg(long, value_name = "NAME=MODE", value_parser = parse_mode)]
     pub data_mode: Vec<(String, Mode)>,
 
     /// Do not remove the speaker's echo from the microphone's sound
-    #[arg(long, help_heading = "Data and talk-back")]
+    #[arg(long)]
     pub no_echo_cancel: bool,
 }
 
@@ -148,7 +153,12 @@ impl Flags {
             segment: self.segment.map(Span::duration),
             overwrite: self.overwrite,
         });
-        Files { record, stats: self.stats.clone(), dump_pcap: self.dump_pcap.clone() }
+        Files {
+            record,
+            stats: self.stats.clone(),
+            report: self.report.clone(),
+            dump_pcap: self.dump_pcap.clone(),
+        }
     }
 
     pub fn data(&self) -> DataConfig {
@@ -221,11 +231,15 @@ pub fn parse_flags<A: Parser>(
 }
 
 /// Parses the command line and runs a program until it ends or gets a signal to.
-pub fn main<A: Parser>(run: impl AsyncFnOnce(A, Stop) -> Result<(), Failure>) -> ExitCode {
+pub fn main<A: Parser>(
+    groups: &[Group],
+    run: impl AsyncFnOnce(A, Stop) -> Result<(), Failure>,
+) -> ExitCode {
+    let command = grouped(A::command(), groups);
     if let Some(kind) = std::env::var_os("NOWCAM_GENERATE") {
-        return generate(A::command(), &kind.to_string_lossy());
+        return generate(command, &kind.to_string_lossy());
     }
-    let args = A::parse();
+    let args = A::from_arg_matches(&command.get_matches()).unwrap_or_else(|it| it.exit());
     let stop = Stop::default();
     stop.request_on_panic();
     console::install(A::command().get_name());

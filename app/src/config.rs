@@ -67,6 +67,8 @@ pub struct Files {
     pub record: Option<Recording>,
     /// The stats, as one JSON object a second. `-` is standard output.
     pub stats: Option<PathBuf>,
+    /// One HTML page about the run, which holds no key, token or address.
+    pub report: Option<PathBuf>,
     /// The RTP and RTCP of both directions, unencrypted, for Wireshark.
     pub dump_pcap: Option<PathBuf>,
 }
@@ -260,7 +262,8 @@ pub fn check_files(
         .map(resolved)
         .collect();
     let record = files.record.as_ref().map(|recording| recording.path.as_path());
-    let ours = [record, files.stats.as_deref(), files.dump_pcap.as_deref()];
+    let ours =
+        [record, files.stats.as_deref(), files.report.as_deref(), files.dump_pcap.as_deref()];
     let all = ours.iter().chain(outputs).flatten().filter(|it| **it != Path::new("/dev/null"));
     require(
         all.clone().filter(|path| is_standard_output(path)).count() <= 1,

@@ -55,6 +55,8 @@ pub enum Cause {
     /// Messages of a reliable channel were refused, or the connection ended before they were confirmed.
     /// This end goes on running.
     Undelivered,
+    /// The sender has not set a control or given a snapshot. This end goes on running.
+    Refused,
     /// A bug in nowcam has crashed one of this end's threads. The end has stopped, and closed its
     /// recording.
     Crashed,

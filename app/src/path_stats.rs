@@ -80,6 +80,6 @@ impl fmt::Display for PathStats {
             if self.standby { "standby, " } else { "" },
             self.sent_kbps.max(self.received_kbps)
         )?;
-        self.rtt_ms.iter().try_for_each(|rtt| write!(f, ", RTT {rtt:.0} ms"))
+        self.rtt_ms.iter().try_for_each(|rtt| write!(f, ", round trip {rtt:.0} ms"))
     }
 }

@@ -1,19 +1,22 @@
-//! The once-a-second report: the status line and `--stats`.
+//! The once-a-second report: the status line, `--stats` and `--report`.
 
 use std::fmt::Display;
 use std::path::Path;
 
 use nowcam_common::units::{Span, Time, rounded};
-use nowcam_host::{Clock, LogFile, LogFileError};
+use nowcam_host::{Clock, LogFile};
 use nowcam_media::record::mcap::Journal;
 use serde::Serialize;
 
+use crate::Failure;
 use crate::console::show_status;
+use crate::report::Report;
 
 const INTERVAL: Span = Span::secs(1);
 
 pub struct Reporter {
     file: Option<LogFile>,
+    page: Option<Report>,
     /// The recording gets the figures too, if its format can hold them.
     pub journal: Option<Journal>,
     started: Time,
@@ -29,10 +32,15 @@ struct Line<'a, S> {
 }
 
 impl Reporter {
-    pub fn new(path: Option<&Path>) -> Result<Self, LogFileError> {
+    /// `report` has the program's name too.
+    pub fn new(
+        stats: Option<&Path>,
+        report: Option<(&Path, &'static str)>,
+    ) -> Result<Self, Failure> {
         let now = Time::now();
-        let file = path.map(LogFile::create).transpose()?;
-        Ok(Self { file, journal: None, started: now, last: now, next: now + INTERVAL })
+        let file = stats.map(LogFile::create).transpose()?;
+        let page = report.map(|(path, program)| Report::start(path, program)).transpose()?;
+        Ok(Self { file, page, journal: None, started: now, last: now, next: now + INTERVAL })
     }
 
     pub fn deadline(&self) -> Time {
@@ -56,6 +64,7 @@ impl Reporter {
         if let Ok(json) = serde_json::to_string(&line) {
             self.journal.iter().for_each(|it| it.on_figures(&json));
             self.file.iter().for_each(|it| it.write(format!("{json}\n").into()));
+            self.page.iter().for_each(|it| it.add(json.clone()));
         }
         Some(stats)
     }

@@ -8,12 +8,13 @@ use std::thread::JoinHandle;
 use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::data::Refusal;
 use nowcam_common::drive::DriveState;
+use nowcam_common::stages::Stages;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Mailbox, spawn};
 use nowcam_media::Picture;
 use nowcam_media::speaker::PlayoutHandle;
 
-use crate::{Failure, Outbox, Shown, Stop};
+use crate::{Failure, Outbox, Requests, Shown, Stop};
 
 const OPENING_TIME: Span = Span::secs(30);
 
@@ -30,6 +31,10 @@ pub struct Controls {
     pub microphone_muted: Option<Arc<AtomicBool>>,
     /// With `--drive`, where the keys go.
     pub drive: Option<Outbox>,
+    /// In a receiver's window, where its wishes for controls and snapshots go.
+    pub requests: Option<Requests>,
+    /// With `--glass-test`, where its result goes. The window then closes.
+    pub glass_test: Option<Mailbox<Result<String, Failure>>>,
     /// This is the sender's window. Callers come and go, so it is no fault that one has left.
     pub answers_calls: bool,
     /// Closing the window requests this.
@@ -43,7 +48,7 @@ pub struct Controls {
 /// What the window and the network's thread tell each other.
 #[derive(Clone, Default)]
 pub struct Panel {
-    pub figures: Mailbox<Vec<String>>,
+    pub figures: Mailbox<Figures>,
     pub sender: Mailbox<SenderState>,
     /// The cameras that are taken, the first first. While it is empty, there is just one.
     pub cameras: Mailbox<Vec<(CameraName, CameraState)>>,
@@ -56,6 +61,15 @@ pub struct Panel {
     /// How many pictures of the first camera have been presented, and the sum of the time that each
     /// took from the decoder to the screen.
     pub presented: Mailbox<(u64, Span)>,
+}
+
+/// One second's figures.
+#[derive(Clone, Default, PartialEq)]
+pub struct Figures {
+    pub lines: Vec<String>,
+    pub stages: Option<Stages>,
+    pub kbps: f64,
+    pub advice: Option<String>,
 }
 
 /// The end that sends the pictures, and whether it takes our commands and our sound. In the sender's

@@ -3,12 +3,15 @@
 //!
 //! This crate is internal, and changes without notice.
 
+pub mod advice;
 pub mod cameras;
 pub mod codec;
 pub mod connection;
+pub mod control;
 pub mod data;
 pub mod drive;
 pub mod encoders;
+pub mod glass;
 pub mod hub;
 pub mod limits;
 pub mod matching;
@@ -20,6 +23,7 @@ pub mod profile;
 pub mod receive;
 pub mod relay;
 pub mod repair;
+pub mod request;
 pub mod robot_clock;
 mod round_trip;
 pub mod rtcp;

@@ -17,6 +17,14 @@ pub struct Note {
     pub lacks_meta: bool,
     /// Where its time has gone so far.
     pub stages: Stages,
+    pub slow_camera: Option<SlowCamera>,
+}
+
+/// A camera gives clearly fewer pictures a second than it has promised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SlowCamera {
+    pub given: u8,
+    pub promised: u8,
 }
 
 impl Note {

@@ -41,20 +41,20 @@ impl Stage {
         ]
     };
 
-    /// Its field in the stats, and the words for it on the screen.
-    pub fn names(self) -> (&'static str, &'static str) {
+    /// Its field in the stats, the words for it on the screen, and its colour there. White text is legible on each.
+    pub fn looks(self) -> (&'static str, &'static str, [u8; 3]) {
         match self {
-            Self::Camera => ("camera", "camera"),
-            Self::Convert => ("convert", "convert"),
-            Self::Encode => ("encode", "encode"),
-            Self::SendWait => ("send_wait", "wait to send"),
-            Self::Route => ("route", "network route"),
-            Self::Queue => ("queue", "network queue"),
-            Self::RepairWait => ("repair_wait", "wait for repair"),
-            Self::Buffer => ("buffer", "buffer"),
-            Self::Decode => ("decode", "decode"),
-            Self::Present => ("present", "present"),
-            Self::Unsplit => ("unsplit", "sender and queues"),
+            Self::Camera => ("camera", "camera", [176, 96, 0]),
+            Self::Convert => ("convert", "convert", [122, 112, 0]),
+            Self::Encode => ("encode", "encode", [24, 128, 56]),
+            Self::SendWait => ("send_wait", "wait to send", [0, 122, 132]),
+            Self::Route => ("route", "network route", [32, 96, 208]),
+            Self::Queue => ("queue", "network queue", [200, 40, 40]),
+            Self::RepairWait => ("repair_wait", "wait for repair", [168, 48, 160]),
+            Self::Buffer => ("buffer", "buffer", [100, 72, 200]),
+            Self::Decode => ("decode", "decode", [128, 80, 56]),
+            Self::Present => ("present", "present", [104, 112, 124]),
+            Self::Unsplit => ("unsplit", "sender and queues", [72, 72, 72]),
         }
     }
 }
@@ -87,7 +87,7 @@ impl Stages {
         let entry = |stage: Stage| {
             let before = rounded(sum.as_ms(), 1);
             sum += settled[stage];
-            (stage.names().0, rounded(rounded(sum.as_ms(), 1) - before, 1))
+            (stage.looks().0, rounded(rounded(sum.as_ms(), 1) - before, 1))
         };
         Stage::ALL.into_iter().filter(shown).map(entry).collect()
     }

@@ -8,7 +8,7 @@ use crate::flags::Flags;
 use crate::{commands, run};
 
 pub fn main() -> ExitCode {
-    cli::main(async |flags: Flags, stop| {
+    cli::main(&[], async |flags: Flags, stop| {
         let has_command = flags.new_key.is_some() || flags.web_link.is_some();
         require(
             has_command || flags.allow.is_empty(),

@@ -66,7 +66,7 @@ pub async fn run(flags: &Flags, stop: Stop) -> Result<(), Failure> {
         files: Files::follow(state.clone(), first_links.clone()),
         seen: state.seen(),
         seen_stored: Time::now(),
-        reporter: Reporter::new(flags.stats.as_deref())?,
+        reporter: Reporter::new(flags.stats.as_deref(), None)?,
         finishing: Vec::new(),
     };
     hub.set_links(first_links);

@@ -16,12 +16,12 @@ pub mod speaker;
 
 pub use codecs::{
     AudioDecoder, AudioEncoder, CodedBlock, Muxer, MuxerPacket, VideoDecoder, VideoEncoder,
-    VideoTrack, jpeg, unsliced,
+    VideoTrack, jpeg, snapshot, unsliced,
 };
 pub use ffmpeg::{Error, init};
 pub use frame_rate::fps_ratio;
 pub use pipeline::{Pipeline, quoted, sound_system};
 pub use raw::{
-    ChannelOrder, Converter, Geometry, Layout, Mixer, Picture, RawImage, Resampler, Straightener,
-    Turn,
+    ChannelOrder, Converter, Flip, Geometry, Layout, Mixer, Picture, RawImage, Resampler,
+    Straightener, Turn,
 };

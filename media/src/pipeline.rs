@@ -37,6 +37,11 @@ pub fn has_element(name: &str) -> bool {
     start().is_ok() && gst::ElementFactory::find(name).is_some()
 }
 
+pub fn has_property(element: &str, property: &str) -> bool {
+    start().is_ok()
+        && gst::ElementFactory::make(element).build().is_ok_and(|it| it.has_property(property))
+}
+
 /// Quotes a property's value for a pipeline's description.
 pub fn quoted(value: &str) -> String {
     format!("\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
@@ -54,6 +59,12 @@ impl Pipeline {
     pub fn element<T: IsA<gst::Element>>(&self, name: &str) -> Result<T, String> {
         let element = self.0.by_name(name).and_then(|element| element.downcast().ok());
         element.ok_or_else(|| format!("it has no element {name}"))
+    }
+
+    /// The first element of this kind.
+    pub fn made_by(&self, factory: &str) -> Option<gst::Element> {
+        let mut all = self.0.iterate_recurse().into_iter().flatten();
+        all.find(|it| it.factory().is_some_and(|it| it.name() == factory))
     }
 
     pub fn play(&self) -> Result<(), String> {

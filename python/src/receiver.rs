@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use nowcam_common::units::Span;
-use nowcam_receiver::{Config, Event};
+use nowcam_receiver::{Config, Event, ImageFormat};
 use numpy::{IntoPyArray, PyArray1};
 use pyo3::prelude::*;
 
@@ -20,6 +20,8 @@ use crate::waiting::{
 type SoundFields<'py> = (Bound<'py, PyArray1<f32>>, Option<f64>, Option<f64>);
 /// The robot time, the skew, the frames, the messages, and the names of what is missing.
 type ObservationFields = (f64, f64, Vec<Frame>, Vec<MessageFields>, Vec<String>);
+/// The camera, the robot time, the wall-clock time, and the file.
+type SnapshotFields = (String, f64, f64, Vec<u8>);
 
 #[pyclass(frozen, extends = End, module = "nowcam._native")]
 pub struct Receiver(Arc<nowcam_receiver::Receiver>);
@@ -86,6 +88,34 @@ impl Receiver {
     fn wall_time(&self, robot_time: f64) -> Option<f64> {
         let time = Span::from_secs(robot_time).duration();
         self.0.wall_time(time)?.duration_since(SystemTime::UNIX_EPOCH).ok().map(seconds)
+    }
+
+    /// As JSON.
+    fn controls(
+        &self,
+        py: Python<'_>,
+        camera: Option<&str>,
+        values: Vec<(String, String)>,
+        timeout: Option<f64>,
+    ) -> PyResult<Option<String>> {
+        let values =
+            Vec::from_iter(values.iter().map(|(name, value)| (name.as_str(), value.as_str())));
+        let controls = wait(py, timeout, self.0.set_controls_async(camera, &values))?;
+        Ok(controls.and_then(|it| serde_json::to_string(&it).ok()))
+    }
+
+    fn snapshot(
+        &self,
+        py: Python<'_>,
+        camera: Option<&str>,
+        is_png: bool,
+        timeout: Option<f64>,
+    ) -> PyResult<Option<SnapshotFields>> {
+        let format = if is_png { ImageFormat::Png } else { ImageFormat::Jpeg };
+        Ok(wait(py, timeout, self.0.snapshot_async(camera, format))?.map(|it| {
+            let wall_time = it.wall_time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+            (it.camera, seconds(it.robot_time), seconds(wall_time), it.data)
+        }))
     }
 
     fn cameras(&self) -> Vec<String> {

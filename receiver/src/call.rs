@@ -53,7 +53,7 @@ impl OwnCamera {
         self.threads = EncoderThreads::new(None);
         if !sender.supports(Capabilities::CAMERAS) {
             return warn!(
-                "the sender is an older release, which takes no picture; update it to use --video"
+                "the sender is older than nowcam 0.3, and takes no picture; update it to use --video"
             );
         }
         sender.outgoing.add_video(now, self.camera.clone());

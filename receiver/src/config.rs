@@ -11,6 +11,7 @@ use nowcam_app::{
 };
 use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::VideoCodec;
+use nowcam_common::control::ControlSetting;
 use nowcam_common::playout::Mode;
 use nowcam_common::send::VideoSettings;
 use nowcam_common::units::Size;
@@ -49,6 +50,10 @@ pub struct Config {
     pub playout: Mode,
     /// Only the program has a window.
     pub(crate) window: Option<RunWindow>,
+    pub(crate) glass_test: bool,
+    /// The controls of the sender's cameras to set at each connection, such as `"exposure=10ms".parse()`. The
+    /// key needs `+drive`. The flag is `--control`.
+    pub controls: Vec<ControlSetting>,
     /// Smooths the blocks of MPEG-4 and H.263, which is the default. The flag is `--no-deblock`.
     pub deblock: bool,
     /// Silences the speaker and `audio_out`, which is the default. The recording and [`Receiver::sound`](crate::Receiver::sound) still get it.
@@ -113,6 +118,8 @@ impl Default for Config {
             once: false,
             playout: Mode::Auto,
             window: None,
+            glass_test: false,
+            controls: Vec::new(),
             deblock: true,
             mute: true,
             cameras: Vec::new(),
@@ -206,6 +213,7 @@ impl Config {
             name: CameraName::default(),
             source: self.video.clone().filter(|it| !matches!(it, VideoSource::None))?,
             capture: CaptureOptions { size, fps: self.fps, ..Default::default() },
+            turn: Default::default(),
             codec: VideoCodec::Mpeg4,
             weight: VideoSettings::FIRST_WEIGHT,
             prefer: Default::default(),

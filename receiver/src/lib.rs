@@ -9,6 +9,7 @@
 #![deny(missing_docs)]
 
 mod call;
+mod camera_api;
 mod choice;
 mod cli;
 mod config;
@@ -20,15 +21,18 @@ mod output;
 mod receiver;
 mod refusals;
 mod run;
+mod snapshot;
 mod stats;
 mod talk;
 
 pub use nowcam_app::{
     Cause, ChannelStats, Connect, DataConfig, DataMode, Failure, Files, LinkConfig, Message,
-    PathStats, Peer, Recording, Via,
+    PathStats, Peer, Recording, Snapshot, Via,
 };
 pub use nowcam_common::codec::Matrix;
+pub use nowcam_common::control::{Control, ControlSetting};
 pub use nowcam_common::playout::Mode as Playout;
+pub use nowcam_common::request::ImageFormat;
 pub use nowcam_media::capture::{AudioSource, Url, VideoSource};
 pub use nowcam_media::record::RecordCodec;
 

@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
-use nowcam_app::{Background, Cause, Failure, Message, Shown, program};
+use nowcam_app::{Background, Cause, Failure, Message, Requests, Shown, program};
 use nowcam_common::cameras::CameraName;
 use nowcam_common::units::Time;
 use nowcam_host::{Clock, block_on, block_on_within};
@@ -21,7 +21,8 @@ use crate::{Config, Event, Frame, Observation, Observer, Sound, Stats};
 #[derive(Debug)]
 pub struct Receiver {
     taps: Taps,
-    running: Background<Event, Stats>,
+    pub(crate) requests: Requests,
+    pub(crate) running: Background<Event, Stats>,
 }
 
 impl Receiver {
@@ -58,10 +59,14 @@ impl Receiver {
     pub async fn open_async(config: Config) -> Result<Self, Failure> {
         config.check()?;
         let taps = Taps::default();
-        let (its_taps, to_close) = (taps.clone(), taps.clone());
-        let job = async move |outlets| run(config, Some(its_taps), outlets).await;
-        let running = Background::start("receiver", job, move || to_close.close()).await?;
-        Ok(Self { taps, running })
+        let requests = Requests::default();
+        let [its, to_close] = [(); 2].map(|()| (taps.clone(), requests.clone()));
+        let job = async move |outlets| run(config, Some(its.0), its.1, outlets).await;
+        let close = move || {
+            to_close.0.close();
+            to_close.1.close();
+        };
+        Ok(Self { taps, requests, running: Background::start("receiver", job, close).await? })
     }
 
     /// Waits for the next picture of the first camera, and gives `None` if none comes in time. A caller that is slow
@@ -156,7 +161,7 @@ impl Receiver {
         let check = || match self.taps.lacks_robot_time.peek() {
             Some(true) => Err(Failure::new(
                 Cause::InvalidInput,
-                "this sender gives no robot times, which observations need; update it",
+                "this sender gives no robot times, which observations need; update it to nowcam 0.3 or later",
             )),
             _ => self.check_taken(&observer.0.cameras),
         };

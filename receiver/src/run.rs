@@ -6,14 +6,16 @@ use std::sync::Arc;
 use nowcam_app::cameras::OpenSources;
 use nowcam_app::playback::Timing;
 use nowcam_app::{
-    Cause, Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, SenderState,
-    Switchboard, channel_stats, parse_host,
+    Cause, Failure, Outlets, OwnIdentity, PathStats, Peer, Recording, Reporter, Requests,
+    SenderState, Switchboard, channel_stats, parse_host,
 };
 use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::connection::{self, Connection, Received};
+use nowcam_common::control::ControlSetting;
 use nowcam_common::data::{Ledger, Message, STATUS_CHANNEL};
 use nowcam_common::drive::{DriveState, Driver, INPUT_CHANNEL, Steering};
 use nowcam_common::receive::{self, IncomingTracks};
+use nowcam_common::request::Request;
 use nowcam_common::sdp;
 use nowcam_common::secure::{Capabilities, Identity, PeerId, Role};
 use nowcam_common::send::Numbering;
@@ -54,6 +56,9 @@ struct Running<'a> {
     config: receive::Config,
     settings: connection::Settings,
     switchboard: Switchboard,
+    requests: Requests,
+    /// What `--control` sets at each connection.
+    controls: &'a [ControlSetting],
     ledger: Ledger,
     microphone: Option<Microphone>,
     own_camera: Option<OwnCamera>,
@@ -67,6 +72,7 @@ struct Running<'a> {
 pub async fn run(
     config: Config,
     taps: Option<Taps>,
+    requests: Requests,
     outlets: Outlets<Event, Stats>,
 ) -> Result<(), Failure> {
     let mut stopped = pin!(outlets.stop.wait(config.duration));
@@ -83,6 +89,7 @@ pub async fn run(
     let microphone = audio.map(|source| Microphone::start(source, echo)).transpose()?;
     let inputs = Inputs {
         outbox: outlets.outbox.clone(),
+        requests: requests.clone(),
         microphone_muted: microphone.as_ref().map(|it| Arc::clone(&it.muted)),
         echo: reference,
     };
@@ -91,7 +98,10 @@ pub async fn run(
     let outcome = async {
         let link = link.dump_to(config.files.dump_pcap.as_deref())?;
         let journal = recorder.as_ref().and_then(Recorder::journal);
-        let mut reporter = Reporter::new(config.files.stats.as_deref())?;
+        let mut reporter = Reporter::new(
+            config.files.stats.as_deref(),
+            config.files.report.as_deref().zip(Some("nowcam-receiver")),
+        )?;
         reporter.journal = journal.cloned();
         let outputs =
             Outputs::start(&config, &outlets.stop, recorder.as_ref(), taps.clone(), inputs)?;
@@ -128,6 +138,8 @@ pub async fn run(
                 ..Default::default()
             },
             switchboard,
+            requests,
+            controls: &config.controls,
             ledger: Ledger::default(),
             microphone,
             sender_left: None,
@@ -188,7 +200,7 @@ fn open_link(config: &Config, sdp: Option<&sdp::SessionDescription>) -> Result<L
         rtcp_to.as_ref().map(net::HostPort::resolve_one).transpose()?,
     )?;
     let ports: Vec<_> = streams.iter().map(|(_, ports)| ports.rtp.to_string()).collect();
-    info!("waiting for unsealed RTP on UDP port {}", ports.join(" and "));
+    info!("waiting for unencrypted RTP on UDP port {}", ports.join(" and "));
     Ok(link.into())
 }
 
@@ -207,6 +219,7 @@ impl Running<'_> {
             tokio::select! {
                 () = self.link.ready() => {}
                 () = self.switchboard.ready() => {}
+                () = self.requests.ready() => {}
                 Some(sound) = async { self.microphone.as_ref()?.next().await } => {
                     self.sender.iter_mut().for_each(|(.., it)| it.send_sound(Time::now(), &sound));
                 }
@@ -268,6 +281,7 @@ impl Running<'_> {
                     self.sender.iter_mut().for_each(|(_, it)| it.close(&mut self.ledger));
                     (self.sender, self.sender_left) = (None, Some(now));
                     self.steering.on_closed();
+                    self.requests.on_closed();
                     self.outputs.panel.sender.try_take();
                 }
                 _ => {}
@@ -299,12 +313,16 @@ impl Running<'_> {
         self.journal.iter().for_each(|it| it.restart(now));
         self.taps.lacks_robot_time.put(!connection.supports(Capabilities::ROBOT_TIME));
         self.taps.observers.restart();
+        self.requests.on_closed();
+        for answer in self.controls.iter().map(|it| self.requests.ask(Request::to_set(it))) {
+            tokio::spawn(async { answer.wait().await.inspect_err(|it| warn!("--control: {it}")) });
+        }
         match &self.microphone {
             Some(it) if connection.supports(Capabilities::TALK) => {
                 connection.outgoing.add_sound(it.format.clone(), false)
             }
             Some(_) => {
-                warn!("the sender is an older release, with no talk-back; update it to use --talk")
+                warn!("the sender is nowcam 0.1, which has no talk-back; update it to use --talk")
             }
             None => {}
         }
@@ -315,10 +333,14 @@ impl Running<'_> {
     /// Hands the frames and the sound to the outputs, and the sender's state to the window.
     fn pass_on(&mut self, now: Time) -> Result<(), Failure> {
         while let Some((_, sender)) = &mut self.sender
-            && let Some(it) =
-                sender.take_reliable(&mut self.ledger, |it| self.switchboard.offer(it))
+            && let Some(it) = sender.take_reliable(&mut self.ledger, |it| {
+                if it.channel.is_own() { Ok(true) } else { self.switchboard.offer(it) }
+            })
         {
-            self.deliver(now, it);
+            match it.channel.is_own() {
+                true => self.requests.on_reply(&it.data),
+                false => self.deliver(now, it),
+            }
         }
         let Some((peer, sender)) = &mut self.sender else { return Ok(()) };
         self.journal.iter().for_each(|it| it.follow(now, sender));
@@ -384,6 +406,10 @@ impl Running<'_> {
         });
         let Some((peer, sender)) = &mut self.sender else { return };
         self.own_camera.iter_mut().for_each(|it| it.serve(now, *peer, sender));
+        // A sender describes its cameras once one has given a picture.
+        if self.choice.offered.is_some() {
+            self.requests.send(now, sender, self.choice.taken.first().map(CameraName::as_str));
+        }
         while let Some(packet) = sender.poll(now, &mut self.ledger) {
             self.link.send(now, *peer, &packet);
         }
@@ -409,7 +435,7 @@ impl Running<'_> {
             stats
         });
         if let Some(stats) = stats {
-            self.outputs.panel.figures.put(stats.lines());
+            self.outputs.panel.figures.put(stats.figures());
             self.outlets.stats.put(stats);
         }
     }

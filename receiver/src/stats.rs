@@ -5,9 +5,11 @@ use std::fmt;
 use std::ops::{Mul, Sub};
 
 use nowcam_app::playback::Totals;
-use nowcam_app::{ChannelStats, PathStats};
+use nowcam_app::{ChannelStats, Figures, PathStats};
+use nowcam_common::advice::advice;
 use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::codec::SOUND_RATE;
+use nowcam_common::note::SlowCamera;
 use nowcam_common::playout::quality::{mos, rating};
 use nowcam_common::receive::{IncomingTracks, Status};
 use nowcam_common::stages::{Stage, Stages};
@@ -47,9 +49,15 @@ pub struct Stats {
     /// The pictures' mean estimated time from capture to screen.
     pub delay_ms: Option<f64>,
     /// What that is made of, in milliseconds: `camera`, `convert`, `encode`, `send_wait`, `route`, `queue`,
-    /// `repair_wait`, `buffer`, `decode` and `present`. What an older sender does not tell is in `unsplit`.
+    /// `repair_wait`, `buffer`, `decode` and `present`. What a sender before 0.3 does not tell is in `unsplit`.
     pub stages: Option<BTreeMap<&'static str, f64>>,
-    /// The part of that which the window takes to present a decoded picture.
+    /// The largest avoidable part of that, and its cure.
+    pub advice: Option<String>,
+    /// The sender's bandwidth estimate.
+    pub capacity_kbps: Option<f64>,
+    /// For how long the picture has stood still since the last figures. Only gaps of over 400 ms count.
+    pub frozen_ms: f64,
+    /// The part of the delay that the window takes to present a decoded picture.
     pub present_ms: Option<f64>,
     /// The age of the last picture.
     pub picture_age_ms: Option<f64>,
@@ -79,6 +87,8 @@ pub struct Stats {
     pub channels: BTreeMap<String, ChannelStats>,
     /// The paths to the sender. Plain RTP has none.
     pub paths: Vec<PathStats>,
+    #[serde(skip)]
+    mean: Option<Stages>,
 }
 
 /// One camera's figures. The fields are as in [`Stats`].
@@ -106,8 +116,12 @@ pub struct CameraStats {
     pub picture_age_ms: Option<f64>,
     /// The frames that were decoded with packets missing.
     pub damaged_frames: u64,
+    /// For how long the picture has stood still since the last figures.
+    pub frozen_ms: f64,
     #[serde(skip)]
     mean: Option<Stages>,
+    #[serde(skip)]
+    slow_camera: Option<SlowCamera>,
 }
 
 /// Turns running totals into figures for the time since the last reading.
@@ -163,6 +177,10 @@ impl Meter {
             ),
             delay_ms: stages.map(|it| ms(it.total())),
             stages: stages.map(Stages::to_ms),
+            mean: stages,
+            advice: stages.map(|it| advice(it, first.slow_camera)),
+            capacity_kbps: session.and_then(IncomingTracks::capacity).map(Bitrate::as_kbps),
+            frozen_ms: first.frozen_ms,
             present_ms: present.map(ms),
             picture_age_ms: first.picture_age_ms,
             cameras,
@@ -216,6 +234,8 @@ impl Meter {
             delay_ms: mean.map(|it| ms(it.total())),
             stages: mean.map(Stages::to_ms),
             mean,
+            slow_camera: shown.last.as_ref().and_then(|it| it.note.slow_camera),
+            frozen_ms: ms(shown.frozen(now) - earlier.frozen(now - elapsed)),
             picture_age_ms: shown.last.as_ref().map(|frame| ms(frame.age_at(now))),
             damaged_frames: status.map_or(0, |it| it.damaged_frames),
         };
@@ -237,26 +257,36 @@ fn mean_since<T: Sub<Output = T> + Mul<f64, Output = T>>(
 }
 
 impl Stats {
+    pub(crate) fn figures(&self) -> Figures {
+        Figures {
+            lines: self.lines(),
+            stages: self.mean.map(Stages::settled),
+            kbps: self.kbps,
+            advice: self.advice.clone(),
+        }
+    }
+
     /// The figures in short lines, for the window and the status line.
-    pub(crate) fn lines(&self) -> Vec<String> {
+    fn lines(&self) -> Vec<String> {
         if !self.connected {
             return vec!["no sender".into()];
         }
-        let mut lines = vec![format!(
-            "{:.0} kbit/s  {:.0} fps  loss {:.1} %",
-            self.kbps, self.fps, self.loss_pct
-        )];
-        let times = [("RTT", self.rtt_ms), ("delay", self.delay_ms)];
-        let times: Vec<_> = times
-            .into_iter()
-            .filter_map(|(name, ms)| Some(format!("{name} {:.0} ms", ms?)))
-            .collect();
-        lines.extend((!times.is_empty()).then(|| times.join("  ")));
-        if let (Some(delay), Some(late), Some(mos), Some(r)) =
-            (self.playout_delay_ms, self.late_loss_pct, self.mos, self.r)
-        {
-            lines.push(format!("playout {delay:.0} ms  late {late:.1} %  MOS {mos:.1}  R {r:.0}"));
-        }
+        let time = |name: &str, ms: Option<f64>| {
+            ms.map(|ms| format!("{name} {ms:.0} ms  ")).unwrap_or_default()
+        };
+        let mut lines = vec![
+            format!("{}{:.0} pictures a second", time("delay", self.delay_ms), self.fps),
+            format!(
+                "{}{:.0} kbit/s  {:.1} % lost",
+                time("round trip", self.rtt_ms),
+                self.kbps,
+                self.loss_pct
+            ),
+        ];
+        let late = self
+            .late_loss_pct
+            .map(|it| format!("{}{it:.1} % too late", time("sound delay", self.playout_delay_ms)));
+        lines.extend(late);
         let paused = self.cameras.iter().filter(|(_, it)| it.state == CameraState::Paused.as_str());
         lines.extend(paused.map(|(name, _)| format!("{name} paused")));
         lines.extend(PathStats::lines(&self.paths));

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import logging
+import os
 import signal
 import sys
 import threading
@@ -24,6 +26,7 @@ from nowcam_ros.subscription import NODE_NAMES
 TICK_S, GRAPH_S, REPORT_S = 0.05, 0.25, 1.0
 # The last zero Twist has this long to reach its subscribers.
 LINGER_S = 0.2
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
 class RosLog(logging.Handler):
@@ -98,7 +101,21 @@ def serve(node: Node, side: Side) -> None:
         raise failures[0]
 
 
+def prepare_for_large_images() -> None:
+    """A 720p image has 2.8 MB. By default Fast DDS has 0.5 MB of shared memory, and loses the rest. And
+    the C library takes so large a block from the kernel anew each time, which costs several milliseconds.
+    """
+    if os.environ.get("ROS_DISTRO") != "humble":
+        os.environ.setdefault("FASTDDS_BUILTIN_TRANSPORTS", "DEFAULT?sockets_size=16MB")
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(M_TRIM_THRESHOLD, 64 << 20)
+    # A thread with a picture would otherwise wait 5 ms for the interpreter, several times over.
+    sys.setswitchinterval(0.0005)
+
+
 def main() -> None:
+    prepare_for_large_images()
     # rclpy's own handlers would shut its publishers down before the robot has been stopped.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     with contextlib.ExitStack() as stack:

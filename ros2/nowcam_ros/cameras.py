@@ -31,7 +31,7 @@ class CameraOut:
         self.node, self.camera, self.sender, self.send_info = node, camera, sender, send_info
         image_type = CompressedImage if camera.is_compressed else Image
         self.subscriptions = [
-            Subscription(node, (camera.topic, image_type), self._push, depth=1),
+            Subscription(node, (camera.topic, image_type), self._push, depth=1, raw=True),
             Subscription(node, (camera.info_topic, CameraInfo), self._take_info, depth=1),
         ]
         self.info: Any = None
@@ -42,19 +42,19 @@ class CameraOut:
         if self.info is not None:
             self.send_info(self.camera.name.encode() + b"\0" + serialize_message(self.info))
 
-    def _push(self, message: Any) -> None:
-        now, clock = time.monotonic(), self.node.get_clock()
-        age = (clock.now().nanoseconds - Time.from_msg(message.header.stamp).nanoseconds) / 1e9
-        # Simulated time runs at its own pace, and says nothing of the picture's real age.
-        is_real = not clock.ros_time_is_active and 0 <= age < MAX_AGE_S
+    def _push(self, serialised: bytes) -> None:
         try:
-            pixels = images.pixels_of(message)
+            header, pixels = images.read(serialised, self.camera.is_compressed)
+            now, clock = time.monotonic(), self.node.get_clock()
+            age = (clock.now().nanoseconds - Time.from_msg(header.stamp).nanoseconds) / 1e9
+            # Simulated time runs at its own pace, and says nothing of the picture's real age.
+            is_real = not clock.ros_time_is_active and 0 <= age < MAX_AGE_S
             self.sender.push(
                 pixels.array,
                 pixels.format,
                 camera=self.camera.name,
                 captured=now - age if is_real else now,
-                meta=images.meta_of(message.header, pixels.out_encoding),
+                meta=images.meta_of(header, pixels.out_encoding),
             )
             self.refusal = None
         except (images.UnusableImage, nowcam.InvalidArgument) as error:
@@ -91,10 +91,12 @@ class CameraIn:
         if (frame := self.receiver.frame(camera=self.camera.name)) is None:
             return
         wall_time = frame.robot_time and self.receiver.wall_time(frame.robot_time)
-        image = images.message_of(frame, self.camera.is_compressed, wall_time or time.time())
+        header, image = images.message_of(
+            frame, self.camera.is_compressed, wall_time or time.time()
+        )
         self.frame = frame
         self.images.publish(image)
         if self.info is not None:
             info = images.fitted(self.info, frame.width, frame.height)
-            info.header = image.header
+            info.header = header
             self.infos.publish(info)

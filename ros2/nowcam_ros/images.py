@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import array
 import copy
 import io
 import struct
@@ -12,6 +11,7 @@ import nowcam
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image as Pillow
+from rclpy.serialization import deserialize_message, serialize_message
 from sensor_msgs.msg import CompressedImage, Image, RegionOfInterest
 
 Format = Literal["bgr", "rgb", "gray", "yuyv", "uyvy"]
@@ -42,10 +42,24 @@ class Pixels(NamedTuple):
     out_encoding: str
 
 
-def pixels_of(message: Any) -> Pixels:
-    """Takes an Image or a CompressedImage."""
-    if isinstance(message, CompressedImage):
-        return decompress(message)
+def read(serialised: bytes, is_compressed: bool) -> tuple[Any, Pixels]:
+    """Returns a message's header and pixels. Those of an Image stay where they are, with no copy."""
+    if is_compressed:
+        message: Any = deserialize_message(serialised, CompressedImage)
+        return message.header, decompress(message)
+    order: Literal["little", "big"] = "little" if serialised[1] & 1 else "big"
+
+    def after_text(at: int, more: int) -> int:
+        end = at + 4 + int.from_bytes(serialised[at : at + 4], order) + more
+        return end + -end % 4
+
+    # In CDR: 4 bytes, the stamp, frame_id, height, width, encoding, is_bigendian, step, and the data.
+    data_at = after_text(after_text(12, 0) + 8, 1) + 4
+    message = deserialize_message(serialised[:data_at] + bytes(4), Image)
+    return message.header, pixels_of(message, memoryview(serialised)[data_at + 4 :])
+
+
+def pixels_of(message: Any, data: memoryview) -> Pixels:
     if message.encoding not in ENCODINGS:
         raise UnusableImage(
             f"video cannot carry the encoding {message.encoding!r}; publish one of"
@@ -53,12 +67,12 @@ def pixels_of(message: Any) -> Pixels:
         )
     pixel_format, depth, out_encoding = ENCODINGS[message.encoding]
     height, width, step = message.height, message.width, message.step
-    if step < depth * width or len(message.data) < height * step:
+    if step < depth * width or len(data) < height * step:
         raise UnusableImage(
-            f"{len(message.data)} bytes with a step of {step} are not {width}x{height} in"
+            f"{len(data)} bytes with a step of {step} are not {width}x{height} in"
             f" {message.encoding}; check its publisher"
         )
-    rows = np.frombuffer(message.data, np.uint8, height * step).reshape(height, step)
+    rows = np.frombuffer(data, np.uint8, height * step).reshape(height, step)
     shape = (height, width) if depth == 1 else (height, width, depth)
     return Pixels(rows[:, : depth * width].reshape(shape), pixel_format, out_encoding)
 
@@ -88,8 +102,11 @@ def meta_of(header: Any, out_encoding: str) -> bytes:
     return fixed + str(header.frame_id).encode()
 
 
-def message_of(frame: nowcam.Frame, is_compressed: bool, wall_time: float) -> Any:
-    """A frame that is not from a bridge gets its camera's name and the robot's `wall_time`."""
+def message_of(frame: nowcam.Frame, is_compressed: bool, wall_time: float) -> tuple[Any, bytes]:
+    """Returns a frame's header, and its message in serialised form.
+
+    A frame that is not from a bridge gets its camera's name and the robot's `wall_time`.
+    """
     meta = frame.meta or b""
     sec, nanosec, index, frame_id = int(wall_time), int(wall_time % 1 * 1e9), 0, frame.camera
     if len(meta) >= META.size and meta[META.size - 1] < len(OUT_ENCODINGS):
@@ -99,19 +116,20 @@ def message_of(frame: nowcam.Frame, is_compressed: bool, wall_time: float) -> An
     pixels = frame.bgr() if encoding == "bgr8" and not is_compressed else frame.rgb()
     if encoding == "mono8":
         pixels = np.ascontiguousarray(pixels[:, :, 1])
-    data = array.array("B")
     if is_compressed:
         file = io.BytesIO()
         Pillow.fromarray(pixels).save(file, "JPEG", quality=JPEG_QUALITY)
-        data.frombytes(file.getvalue())
+        data = file.getbuffer()
         message = CompressedImage(format="jpeg")
     else:
-        data.frombytes(pixels.reshape(-1).data)
+        data = pixels.reshape(-1).data
         step = pixels.size // frame.height
         message = Image(height=frame.height, width=frame.width, encoding=encoding, step=step)
-    message.data, message.header.frame_id = data, frame_id
+    message.header.frame_id = frame_id
     message.header.stamp.sec, message.header.stamp.nanosec = sec, nanosec
-    return message
+    # The pixels are the last field, so they can follow in one copy, where rclpy would make three.
+    start = serialize_message(message)[:-4]
+    return message.header, b"".join((start, struct.pack("=I", len(data)), data))
 
 
 def fitted(info: Any, width: int, height: int) -> Any:

@@ -2,15 +2,19 @@
 """Measures a 720p Image topic and cmd_vel across a link: through the ROS 2 bridge, the Python API, or plain DDS.
 
 Run it with target/linters/bin/python, where the wheel is installed. The delays are from the robot's
-program to the operator's and back, so the bridge's include DDS on both sides. Plain DDS runs on a
-loopback interface that netem impairs.
+program to the operator's and back, so the bridge's include DDS on both sides. Plain DDS crosses the
+same emulated link, through a tunnel interface at each end.
 """
 
 import argparse
 import array
+import ctypes
+import fcntl
 import io
 import multiprocessing
 import os
+import socket
+import struct
 import sys
 import threading
 import time
@@ -31,6 +35,13 @@ from pictures import Source
 from programs import Run, isolate, report, shell
 
 WIDTH, HEIGHT, FPS, COMMAND_HZ, WARM_UP_S = 1280, 720, 30, 50, 8
+CLONE_NEWNET, TUNSETIFF, TUN_WITHOUT_HEADER = 0x40000000, 0x400454CA, 0x1001
+# What docs/ros2.md advises for every node that publishes or takes large images.
+LARGE_IMAGES = {
+    "FASTDDS_BUILTIN_TRANSPORTS": "DEFAULT?sockets_size=16MB",
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
+}
 CONFIG = """
 robot: {listen: "127.0.0.1:5004"}
 operator: {host: "127.0.0.1:5005"}
@@ -65,6 +76,8 @@ class Side:
         os._exit(0)
 
     def node(self, domain: int, kind: Any, topic: str, take: Callable[[Any], object]) -> Any:
+        if self.system.startswith("dds"):
+            move_behind_tunnel(domain)
         rclpy.init(domain_id=domain if self.system == "bridge" else 0)
         node = rclpy.create_node(f"bench{domain}")
         node.create_subscription(kind, topic, take, 1)
@@ -127,17 +140,31 @@ def forever(job: Callable[[], object]) -> None:
     threading.Thread(target=loop, daemon=True).start()
 
 
+def move_behind_tunnel(side: int) -> None:
+    """Gives this process a network of its own, which reaches the other side only across the link."""
+    outside = socket.socket(type=socket.SOCK_DGRAM)
+    outside.bind(("127.0.0.1", 5004 if side == 1 else 0))
+    peer = [("127.0.0.1", 5005)] if side == 2 else []
+    assert ctypes.CDLL(None).unshare(CLONE_NEWNET) == 0
+    tunnel = os.open("/dev/net/tun", os.O_RDWR)
+    fcntl.ioctl(tunnel, TUNSETIFF, struct.pack("16sH", b"link", TUN_WITHOUT_HEADER))
+    shell(f"""ip link set lo up; ip address add 10.0.0.{side}/24 dev link
+              ip link set dev link up mtu 1472 multicast on; ip route add default dev link""")
+    os.environ["FASTDDS_BUILTIN_TRANSPORTS"] = "UDPv4"
+
+    def take() -> None:
+        packet, source = outside.recvfrom(2000)
+        peer[:] = [source]
+        os.write(tunnel, packet)
+
+    forever(take)
+    forever(lambda: (packet := os.read(tunnel, 2000)) and peer and outside.sendto(packet, peer[0]))
+
+
 def measure(system: str, pictures: list[Any], link_name: str, seconds: float) -> None:
     link, start = LINKS[link_name], time.monotonic() + WARM_UP_S
     with Run() as run:
-        if system.startswith("dds"):
-            impairment = f"delay {link.one_way_ms}ms loss {100 * link.loss}% rate {link.steps[0][1]:.0f}bit limit 256"
-            shell(f"ip link set lo mtu 1500; tc qdisc add dev lo root netem {impairment}")
-            run.callback(shell, "tc qdisc del dev lo root; ip link set lo mtu 65536")
-            os.environ["FASTDDS_BUILTIN_TRANSPORTS"] = "UDPv4"
-            run.callback(os.environ.pop, "FASTDDS_BUILTIN_TRANSPORTS")
-        else:
-            run.callback(start_hop(5005, 5004, link, start).terminate)
+        run.callback(start_hop(5005, 5004, link, start).terminate)
         if system == "bridge":
             (run.folder / "bridge.yaml").write_text(CONFIG)
             for domain, name in (1, "robot"), (2, "operator"):
@@ -163,6 +190,7 @@ def main() -> None:
     parser.add_argument("--link", default="lossy", choices=LINKS)
     parser.add_argument("--seconds", type=float, default=30)
     args = parser.parse_args()
+    os.environ.update(LARGE_IMAGES)
     isolate()
     package = Path(__file__).resolve().parents[2] / "ros2"
     os.environ["PYTHONPATH"] = f"{package}:{os.environ.get('PYTHONPATH', '')}"

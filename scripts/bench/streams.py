@@ -75,6 +75,7 @@ class Stream:
         gaps = np.diff(shown_at)
         psnr = [source.psnr(luma, n) for _, n, luma in fresh if wanted[0] <= n <= wanted[-1]]
         return {
+            "delay_mean_ms": float(np.mean(delays)),
             "delay_p50_ms": float(np.percentile(delays, 50)),
             "delay_p95_ms": float(np.percentile(delays, 95)),
             "psnr_db": float(np.mean(psnr or [0])),

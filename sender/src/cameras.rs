@@ -4,6 +4,7 @@ use nowcam_app::cameras::CameraSettings;
 use nowcam_app::{Failure, require};
 use nowcam_common::cameras::{CameraName, MAX_CAMERAS};
 use nowcam_common::codec::Prefer;
+use nowcam_media::Flip;
 use nowcam_media::capture::{Survey, VideoSource};
 use nowcam_media::record::mcap;
 
@@ -29,6 +30,10 @@ pub struct Camera {
     pub size: Option<(usize, usize)>,
     /// The most pictures a second.
     pub fps: Option<f64>,
+    /// The degrees by which its pictures are turned clockwise.
+    pub rotate: Option<i32>,
+    /// How they are then mirrored.
+    pub flip: Option<Flip>,
     /// Its weight when the link is shared, from 0.01 to 1000. The default is 4 for the first camera, and 1
     /// for each other.
     pub priority: Option<f64>,
@@ -46,6 +51,8 @@ impl Camera {
             source,
             size: None,
             fps: None,
+            rotate: None,
+            flip: None,
             priority: None,
             max_bitrate: None,
             prefer: None,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use nowcam_app::cli::{self, Flags, choice};
-use nowcam_app::{Cause, Failure, Outlets, RunWindow, require};
+use nowcam_app::{Cause, Failure, Group, Outlets, RunWindow, require};
 use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::transport::congestion::RateControl;
@@ -38,6 +38,30 @@ Examples:
   nowcam-sender --data-to motors=127.0.0.1:9000      commands from the receiver
   nowcam-sender --rtp 10.0.0.2:5004 --sdp cam.sdp    unencrypted RTP for other players";
 
+const GROUPS: &[Group] = &[
+    (
+        "Most used",
+        "target listen video camera audio size fps codec max_bitrate web record list_devices",
+    ),
+    ("The camera", "control rotate flip camera_format repeat"),
+    ("Keys and viewers", "key_file new_key allow name max_viewers"),
+    ("Networks", "via relay relay_token_file"),
+    ("Browsers", "web_link web_cert web_key whip whip_token_file"),
+    (
+        "Driving and messages",
+        "data_to data_port data_mode data_expiry drive_limit data_idle data_idle_after",
+    ),
+    ("Talk-back and calls", "speaker window video_out no_echo_cancel"),
+    ("Recording", "segment record_codec overwrite duration"),
+    ("Measuring", "stats report dump_pcap"),
+    (
+        "Picture and sound",
+        "encoder prefer priority min_bitrate audio_codec audio_bitrate send_silence",
+    ),
+    ("Other players", "rtp sdp rtcp_port"),
+    ("Seldom needed", "rate_control recovery mtu dscp aes short_tag"),
+];
+
 /// Sends live camera video and sound across bad networks, with little delay
 #[derive(Clone, Debug, Parser)]
 #[command(name = "nowcam-sender", version, args_override_self = true, before_help = EXAMPLES)]
@@ -53,142 +77,142 @@ struct Args {
     cameras: CameraFlags,
 
     /// alsa:DEVICE, pulse:SOURCE, a media file, test or none [default: the video's own sound, else the microphone]
-    #[arg(long, value_name = "SOURCE", help_heading = "Sources")]
+    #[arg(long, value_name = "SOURCE")]
     audio: Option<AudioSource>,
 
     /// Repeat media files
-    #[arg(long = "loop", help_heading = "Sources")]
+    #[arg(long = "loop")]
     repeat: bool,
 
     /// Use only this of the camera's formats, such as MJPG. --list-devices shows them
-    #[arg(long, value_name = "FORMAT", ignore_case = true, help_heading = "Sources",
+    #[arg(long, value_name = "FORMAT", ignore_case = true,
           hide_possible_values = true, value_parser = CAMERA_FORMATS.map(|(name, _)| name))]
     camera_format: Option<String>,
 
-    /// Show cameras, their modes, and microphones
-    #[arg(long, help_heading = "Sources")]
+    /// Show the cameras with their modes and controls, and the microphones
+    #[arg(long)]
     list_devices: bool,
 
     /// The video codec
-    #[arg(long, default_value = "mpeg4", value_parser = choice::<VideoCodec>(), help_heading = "Encoding")]
+    #[arg(long, default_value = "mpeg4", value_parser = choice::<VideoCodec>())]
     codec: VideoCodec,
 
     /// software, hardware, or gst:ELEMENT for one of GStreamer's encoders. The last two send H.264
-    #[arg(long, default_value = "software", help_heading = "Encoding")]
+    #[arg(long, default_value = "software")]
     encoder: Encoder,
 
     /// The sound codec
-    #[arg(long, value_name = "CODEC", value_parser = choice::<AudioCodec>(), help_heading = "Encoding",
+    #[arg(long, value_name = "CODEC", value_parser = choice::<AudioCodec>(),
           default_value = if cfg!(feature = "aac-ld") { "aac-ld" } else { "opus" })]
     audio_codec: AudioCodec,
 
-    /// For AAC and Opus, from 12k to 256k. A narrow link gets less
-    #[arg(long, value_name = "RATE", default_value = "48k", help_heading = "Encoding")]
+    /// The rate of AAC and Opus sound, from 12k to 256k. A narrow link gets less
+    #[arg(long, value_name = "RATE", default_value = "48k")]
     audio_bitrate: Bitrate,
 
     /// Keep sending through pauses in the sound, so that no quiet sound is left out
-    #[arg(long, help_heading = "Encoding")]
+    #[arg(long)]
     send_silence: bool,
 
-    /// Of the encoded video [default: 16k]
-    #[arg(long, value_name = "RATE", help_heading = "Encoding")]
+    /// The lowest rate of the encoded video [default: 16k]
+    #[arg(long, value_name = "RATE")]
     min_bitrate: Option<Bitrate>,
 
     /// How the rate follows the link
-    #[arg(long, value_name = "MODE", default_value = "auto", help_heading = "Link", value_parser = choice::<RateControl>())]
+    #[arg(long, value_name = "MODE", default_value = "auto", value_parser = choice::<RateControl>())]
     rate_control: RateControl,
 
     /// How lost video is repaired
-    #[arg(long, value_name = "MODE", default_value = "auto", help_heading = "Link", value_parser = choice::<Recovery>())]
+    #[arg(long, value_name = "MODE", default_value = "auto", value_parser = choice::<Recovery>())]
     recovery: Recovery,
 
     /// How many receivers may watch at once, each at the rate of its own link
-    #[arg(long, value_name = "N", default_value_t = 4, help_heading = "Link")]
+    #[arg(long, value_name = "N", default_value_t = 4)]
     max_viewers: u8,
 
     /// Add a key to the key file, show how to hand it over, and exit
-    #[arg(long, value_name = "NAME", help_heading = "Link")]
+    #[arg(long, value_name = "NAME")]
     new_key: Option<String>,
 
     /// What the new key's holder may do besides watching
     #[arg(long, value_name = "RIGHTS", requires = "new_key", value_delimiter = ',', ignore_case = true,
-          value_parser = ["drive", "talk"], help_heading = "Link")]
+          value_parser = ["drive", "talk"])]
     allow: Vec<String>,
 
     /// Play the viewers' talk-back here: default, alsa:DEVICE, pulse:SINK or none
     #[arg(long, value_name = "DEVICE", default_value = "default", default_missing_value = "default",
-          num_args = 0..=1, help_heading = "Data and talk-back")]
+          num_args = 0..=1)]
     speaker: String,
 
     /// Show the picture of a viewer that calls with --talk --video
-    #[arg(long, help_heading = "Data and talk-back")]
+    #[arg(long)]
     window: bool,
 
     /// Write that picture as Y4M; - is standard output
-    #[arg(long, value_name = "FILE", help_heading = "Data and talk-back")]
+    #[arg(long, value_name = "FILE")]
     video_out: Option<PathBuf>,
 
-    /// Obey `input` only while the picture that the driver saw is younger than this, counted until the command is back here
-    #[arg(long, value_name = "MS", default_value_t = 750, help_heading = "Data and talk-back")]
+    /// Obey a steering command only if the picture that the driver saw is younger than this when the command arrives
+    #[arg(long, value_name = "MS", default_value_t = 750)]
     drive_limit: u64,
 
     /// Give out TEXT, or the bytes of @FILE, once when the channel NAME falls silent or its driver leaves; repeats
-    #[arg(long, value_name = "NAME=TEXT", value_parser = parse_idle, help_heading = "Data and talk-back")]
+    #[arg(long, value_name = "NAME=TEXT", value_parser = parse_idle)]
     data_idle: Vec<(String, Vec<u8>)>,
 
     /// The time after which the channel NAME counts as silent; repeats [default: 250]
-    #[arg(long, value_name = "NAME=MS", value_parser = parse_idle_after, help_heading = "Data and talk-back")]
+    #[arg(long, value_name = "NAME=MS", value_parser = parse_idle_after)]
     data_idle_after: Vec<(String, Duration)>,
 
     /// The AES key length
-    #[arg(long, value_name = "BITS", default_value = "128", help_heading = "Link",
+    #[arg(long, value_name = "BITS", default_value = "128",
           value_parser = PossibleValuesParser::new(["128", "192", "256"]).try_map(|bits| bits.parse::<u16>()))]
     aes: u16,
 
     /// Cut each packet's authentication tag from 20 bytes to 10, for slow links
-    #[arg(long, help_heading = "Link")]
+    #[arg(long)]
     short_tag: bool,
 
     /// Serve a page that shows the stream in any browser, and WHEP at /whep, on this TCP and UDP port
-    #[arg(long, value_name = "[ADDR:]PORT", help_heading = "Browsers")]
+    #[arg(long, value_name = "[ADDR:]PORT")]
     web: Option<ListenAddress>,
 
     /// Print the page's link for this key, and exit [default: the first key]
-    #[arg(long, value_name = "KEY-NAME", requires = "web", num_args = 0..=1, help_heading = "Browsers")]
+    #[arg(long, value_name = "KEY-NAME", requires = "web", num_args = 0..=1)]
     web_link: Option<Option<String>>,
 
     /// Serve HTTPS with this certificate chain, in PEM. Driving and talking from another host need it
-    #[arg(long, value_name = "FILE", requires_all = ["web", "web_key"], help_heading = "Browsers")]
+    #[arg(long, value_name = "FILE", requires_all = ["web", "web_key"])]
     web_cert: Option<PathBuf>,
 
     /// The certificate's private key, in PEM
-    #[arg(long, value_name = "FILE", requires = "web_cert", help_heading = "Browsers")]
+    #[arg(long, value_name = "FILE", requires = "web_cert")]
     web_key: Option<PathBuf>,
 
     /// Publish to a media server by WHIP, for large audiences
-    #[arg(long, value_name = "URL", help_heading = "Browsers")]
+    #[arg(long, value_name = "URL")]
     whip: Option<String>,
 
     /// A file that holds that server's bearer token
-    #[arg(long, value_name = "FILE", requires = "whip", help_heading = "Browsers")]
+    #[arg(long, value_name = "FILE", requires = "whip")]
     whip_token_file: Option<PathBuf>,
 
     /// Send plain, UNENCRYPTED RTP: video to this port, sound two above, and RTCP one above each
-    #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["target", "listen"], help_heading = "Other players")]
+    #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["target", "listen"])]
     rtp: Option<HostPort>,
 
     /// Write the description that other players open
-    #[arg(long, value_name = "FILE", requires = "rtp", help_heading = "Other players")]
+    #[arg(long, value_name = "FILE", requires = "rtp")]
     sdp: Option<PathBuf>,
 
     /// Send from this port, and take RTCP feedback on it [default: any]
-    #[arg(long, value_name = "PORT", requires = "rtp", help_heading = "Other players")]
+    #[arg(long, value_name = "PORT", requires = "rtp")]
     rtcp_port: Option<u16>,
 }
 
 /// Runs `nowcam-sender`.
 pub fn main(window: Option<RunWindow>) -> ExitCode {
-    cli::main(async |args: Args, stop| {
+    cli::main(GROUPS, async |args: Args, stop| {
         let config = args.config(VideoSource::FirstCamera, AudioSource::Auto, window)?;
         if args.list_devices {
             cli::print(&(capture::list_devices() + "\n"));

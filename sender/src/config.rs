@@ -8,10 +8,12 @@ use nowcam_app::{
     Cause, DataConfig, Failure, Files, LinkConfig, RunWindow, check_files, check_name, parse_host,
     require,
 };
+use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{
     AudioCodec, EncoderSettings, Prefer, Recovery, VideoCodec, VideoFormat,
 };
 use nowcam_common::connection;
+use nowcam_common::control::ControlSetting;
 use nowcam_common::data::Channel;
 use nowcam_common::profile::Profile;
 use nowcam_common::secure::Suite;
@@ -20,7 +22,7 @@ use nowcam_common::transport::congestion::RateControl;
 use nowcam_common::units::{Bitrate, Size};
 use nowcam_media::capture::{self, AudioSource, CAMERA_FORMATS, CaptureOptions, VideoSource};
 use nowcam_media::encode::{ELEMENT_CODEC, EncoderChoice as Encoder};
-use nowcam_media::record;
+use nowcam_media::{Flip, Turn, record};
 
 use crate::cameras::{self, Camera};
 use crate::driving::Driving;
@@ -66,6 +68,13 @@ pub struct Config {
     pub size: Option<(usize, usize)>,
     /// The most pictures a second, from 0.2 to 240. The default is the source's rate.
     pub fps: Option<f64>,
+    /// Turns the pictures clockwise by 0, 90, 180 or 270 degrees. A quarter turn also turns `size`, so that the
+    /// picture keeps its shape.
+    pub rotate: i32,
+    /// Mirrors the pictures, after turning them.
+    pub flip: Flip,
+    /// The cameras' controls, such as `"exposure=10ms".parse()`. The flag is `--control`.
+    pub controls: Vec<ControlSetting>,
     /// The only camera format to use, such as `"MJPG"`.
     pub camera_format: Option<String>,
     /// The default is MPEG-4.
@@ -149,6 +158,9 @@ impl Default for Config {
             repeat: false,
             size: None,
             fps: None,
+            rotate: 0,
+            flip: Flip::None,
+            controls: Vec::new(),
             camera_format: None,
             codec: VideoCodec::Mpeg4,
             encoder: Encoder::Software,
@@ -195,6 +207,14 @@ impl Config {
         let token = self.whip.as_ref().and_then(|whip| whip.token_file.as_deref());
         let cameras = self.camera_settings()?;
         cameras::check(&cameras)?;
+        for name in self.controls.iter().map(|it| it.camera.as_deref()) {
+            let is_known =
+                cameras.iter().any(|it| name.is_none_or(|name| it.name.as_str() == name));
+            require(
+                is_known,
+                CameraName::unknown(name.unwrap_or("main"), cameras.iter().map(|it| &it.name)),
+            )?;
+        }
         let recording = self.files.record.as_ref().map(|it| &it.path);
         let recordings =
             cameras.iter().skip(1).filter_map(|it| Some(record::path_for(recording?, &it.name)));
@@ -294,6 +314,11 @@ impl Config {
                     repeat: self.repeat,
                     format: self.camera_format.as_deref().and_then(capture::camera_format),
                 },
+                turn: Turn::new(
+                    camera.rotate.unwrap_or(self.rotate),
+                    camera.flip.unwrap_or(self.flip),
+                )
+                .ok_or(Failure::new(Cause::InvalidConfig, "--rotate takes 0, 90, 180 or 270"))?,
                 codec: self.video_codec(),
                 weight: camera.priority.unwrap_or(VideoSettings::usual_weight(track)),
                 prefer: camera.prefer.unwrap_or(self.prefer),

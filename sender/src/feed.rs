@@ -118,7 +118,7 @@ impl Feed {
 
 impl Drop for Feed {
     fn drop(&mut self) {
-        for health in self.cameras.health.iter().chain(&self.audio_health) {
+        for health in self.cameras.handles.iter().map(|it| &it.health).chain(&self.audio_health) {
             health.stop.store(true, Relaxed);
         }
         self.sound_thread.take().map(|thread| join_within(thread, STOPPING_TIME));

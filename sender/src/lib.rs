@@ -20,6 +20,7 @@ mod feed;
 mod flag_api;
 mod input;
 mod links;
+mod requests;
 mod run;
 mod screen;
 mod sender;
@@ -35,7 +36,9 @@ pub use nowcam_app::{
     PathStats, Peer, Recording, Via,
 };
 pub use nowcam_common::codec::{AudioCodec, Matrix, Prefer, Recovery, VideoCodec};
+pub use nowcam_common::control::ControlSetting;
 pub use nowcam_common::transport::congestion::RateControl;
+pub use nowcam_media::Flip;
 pub use nowcam_media::capture::{AudioSource, Url, VideoSource};
 pub use nowcam_media::encode::EncoderChoice as Encoder;
 pub use nowcam_media::record::RecordCodec;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_app::cameras::{CameraSettings, EncoderThreads, News, OpenSources};
-use nowcam_app::{Failure, Outlets, Peer, Recording, Reporter, Switchboard};
+use nowcam_app::{Failure, Figures, Outlets, Peer, Recording, Reporter, Switchboard};
 use nowcam_common::cameras::CameraState;
 use nowcam_common::codec::VideoFormat;
 use nowcam_common::send::Numbering;
@@ -27,6 +27,7 @@ use crate::config::Config;
 use crate::event::{Event, SourceKind};
 use crate::feed::{Feed, Item};
 use crate::links::Links;
+use crate::requests::{RequestThread, set_at_start};
 use crate::screen::Screen;
 use crate::setup;
 use crate::stats::{Meter, Stats};
@@ -49,6 +50,7 @@ struct Running<'a> {
     viewers: Viewers<Arc<Picture>>,
     encoders: EncoderThreads,
     switchboard: Switchboard,
+    requests: RequestThread,
     talk_back: TalkBack,
     screen: Option<Screen>,
     reporter: Reporter,
@@ -67,6 +69,9 @@ pub async fn run(
     let open = async {
         let element = setup::find_element(&config).await;
         let sources = OpenSources::open(&cameras, &config.audio, config.repeat, &pushed).await?;
+        let controls =
+            cameras.iter().zip(&sources.videos).map(|(it, its)| (it.name.as_str(), &its.controls));
+        set_at_start(&config.controls, &Vec::from_iter(controls))?;
         Ok::<_, Failure>((element, sources, setup::open_link(&config).await?))
     };
     let (element, sources, (mut link, rtp_to)) = tokio::select! {
@@ -114,13 +119,17 @@ pub async fn run(
             outlets: &outlets,
             link: link.dump_to(config.files.dump_pcap.as_deref())?,
             rtp_to,
-            reporter: Reporter::new(config.files.stats.as_deref())?,
+            reporter: Reporter::new(
+                config.files.stats.as_deref(),
+                config.files.report.as_deref().zip(Some("nowcam-sender")),
+            )?,
             meter: Meter::new(&identity.introduction.name),
             advice: CodecAdvice::default(),
             recorder: recorder.as_ref(),
             journal,
             screen: config.has_screen().then(open_screen).transpose()?,
             talk_back,
+            requests: RequestThread::start(feed.cameras.handles.clone()),
             feed,
             viewers: Viewers::new(robot, source),
             switchboard,
@@ -151,6 +160,7 @@ impl Running<'_> {
                 () = self.switchboard.ready() => {}
                 () = deadline.wait() => {}
                 Some((id, frame)) = self.encoders.finished.next() => self.viewers.on_encoded(Time::now(), id, frame),
+                Some((peer, reply)) = self.requests.replies.next() => self.viewers.reply(Time::now(), peer, &reply),
                 item = self.feed.next() => self.take(item?)?,
                 () = &mut stop => break,
             }
@@ -273,6 +283,9 @@ impl Running<'_> {
                 FromViewer::TalkEnded(peer) => self.talk_back.end(peer),
             }
         }
+        while let Some((peer, request)) = self.viewers.poll_request(Time::now()) {
+            self.requests.take(peer, request);
+        }
         self.screen.iter().for_each(|it| it.follow(Time::now(), self.viewers.caller()));
     }
 
@@ -324,7 +337,11 @@ impl Running<'_> {
                     (video.camera.settings.format.codec, video.max_bitrate.as_kbps()),
                 );
             }
-            self.screen.iter().for_each(|it| it.panel.figures.put(vec![stats.to_string()]));
+            self.screen.iter().for_each(|it| {
+                it.panel
+                    .figures
+                    .put(Figures { lines: vec![stats.to_string()], ..Figures::default() })
+            });
             self.outlets.stats.put(stats);
         }
     }

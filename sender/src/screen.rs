@@ -38,6 +38,8 @@ impl Screen {
                 sound: sound.clone(),
                 microphone_muted: None,
                 drive: None,
+                requests: None,
+                glass_test: None,
                 answers_calls: true,
                 stop: stop.clone(),
                 vital: false,

@@ -34,7 +34,7 @@ pub async fn open_link(config: &Config) -> Result<(Link, Option<SocketAddr>), Fa
         Some(rtp) => {
             let to = wait_for_address(&parse_host(&rtp.to)?).await?;
             warn!(
-                "sending unsealed RTP to {to}: anyone on the way can watch, listen and interfere"
+                "sending unencrypted RTP to {to}: anyone on the way can watch, listen and interfere"
             );
             (Link::from(PlainLink::sender(to, rtp.rtcp_port.unwrap_or(0))?), Some(to))
         }

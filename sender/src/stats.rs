@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_app::{ChannelStats, PathStats, channel_stats};
+use nowcam_common::advice::advice;
 use nowcam_common::cameras::CameraState;
 use nowcam_common::secure::PeerId;
 use nowcam_common::send::{OutgoingTracks, Totals, WireBytes};
@@ -86,6 +87,8 @@ pub struct ViewerStats {
     pub delay_ms: Option<f64>,
     /// What that is made of, in milliseconds by stage. The viewer's own stages are 0 here.
     pub stages: Option<BTreeMap<&'static str, f64>>,
+    /// The largest avoidable part of that, and its cure.
+    pub advice: Option<String>,
     /// The queueing delay at the bottleneck.
     pub queue_ms: Option<f64>,
     /// The bandwidth estimate.
@@ -205,21 +208,25 @@ impl Meter {
             (viewers.encoders.iter().count(), viewers.encoders.load().lowers_effort());
         let sources = viewers.cameras().to_vec();
         let viewers: Vec<_> = viewers.iter_mut().map(read_viewer).collect();
-        let cameras =
-            Vec::from_iter(sources.iter().zip(&feed.cameras.health).map(|(camera, health)| {
-                let stats = CameraStats {
-                    source_fps: rounded(
-                        health.captured.swap(0, Relaxed) as f64 / elapsed.as_secs(),
-                        1,
-                    ),
-                    damaged_frames: health.damaged.load(Relaxed),
-                    camera_lost: health.failed.load(Relaxed) || camera.state == CameraState::Lost,
-                    sent: viewers
-                        .first()
-                        .and_then(|it| it.cameras.get(camera.name.as_str()).cloned()),
-                };
-                (camera.name.to_string(), stats)
-            }));
+        let cameras = Vec::from_iter(
+            sources.iter().zip(feed.cameras.handles.iter().map(|it| &it.health)).map(
+                |(camera, health)| {
+                    let stats = CameraStats {
+                        source_fps: rounded(
+                            health.captured.swap(0, Relaxed) as f64 / elapsed.as_secs(),
+                            1,
+                        ),
+                        damaged_frames: health.damaged.load(Relaxed),
+                        camera_lost: health.failed.load(Relaxed)
+                            || camera.state == CameraState::Lost,
+                        sent: viewers
+                            .first()
+                            .and_then(|it| it.cameras.get(camera.name.as_str()).cloned()),
+                    };
+                    (camera.name.to_string(), stats)
+                },
+            ),
+        );
         let (video, audio) = (cameras.first().map(|(_, it)| it), feed.audio_health.as_ref());
         Stats {
             name: self.name.clone(),
@@ -295,6 +302,8 @@ impl ViewerStats {
             loss_pct: percent(since(|it| it.lost_packets), since(|it| it.reported_packets)),
             delay_ms: stages.map(|it| ms(it.total())),
             stages: stages.map(Stages::to_ms),
+            advice: stages
+                .map(|it| advice(it, outgoing.first_video().and_then(|it| it.sent.slow_camera))),
             queue_ms: budget.queue.map(ms),
             capacity_kbps: budget.capacity.map(|capacity| capacity.as_kbps().round()),
             resent_packets: first.resent_packets,
@@ -357,15 +366,19 @@ impl fmt::Display for Stats {
             }
         }
         let Some(first) = &self.first else {
-            return write!(f, "no viewer yet; source {:.0} fps", self.source_fps);
+            return write!(
+                f,
+                "no viewer yet; the source gives {:.0} pictures a second",
+                self.source_fps
+            );
         };
         write!(
             f,
-            "{:.0} kbit/s  {:.0} fps  loss {:.1} %",
+            "{:.0} kbit/s  {:.0} pictures a second  {:.1} % lost",
             first.wire_kbps, first.fps, first.loss_pct
         )?;
         if let Some((rtt, delay)) = first.rtt_ms.zip(first.delay_ms) {
-            write!(f, "  RTT {rtt:.0} ms  delay {delay:.0} ms")?;
+            write!(f, "  round trip {rtt:.0} ms  delay {delay:.0} ms")?;
         }
         PathStats::lines(&first.paths).try_for_each(|line| write!(f, "  [{line}]"))?;
         if self.viewers.len() > 1 {

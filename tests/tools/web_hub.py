@@ -334,4 +334,5 @@ async def mediamtx(run):
     assert latest(run, "hub.json")["reencodes"] == 0
 
 
-play({it.__name__: it for it in (driving, fleet, firewall, watchers, acme, mediamtx)})
+if __name__ == "__main__":
+    play({it.__name__: it for it in (driving, fleet, firewall, watchers, acme, mediamtx)})

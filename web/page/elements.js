@@ -3,6 +3,9 @@
 /** @param {string} id */
 export const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
+/** @template {keyof HTMLElementTagNameMap} Tag @param {Tag} tag */
+export const make = (tag, text = "") => Object.assign(document.createElement(tag), { textContent: text });
+
 /** Leaves equal text alone, so that a screen reader does not say it again. @param {Element} node @param {string} text */
 export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;

@@ -1,7 +1,9 @@
 // The browser viewer. It is a dashboard like any other: all that it knows comes from `nowcam.js`.
 // Times are in milliseconds.
 
+import { CameraPanel } from "./camera_panel.js";
 import { element, onPress, setAttribute, setText } from "./elements.js";
+import { showFigures } from "./figures_panel.js";
 import { connect } from "./nowcam.js";
 import { Tiles } from "./tiles.js";
 
@@ -13,6 +15,7 @@ const audio = /** @type {HTMLAudioElement} */ (element("audio"));
 
 const robot = connect(location.href);
 const tiles = new Tiles(robot);
+const cameraPanel = new CameraPanel(robot, giveHint);
 /** The answer to a press that did nothing. */
 let hint = { text: "", until: 0 };
 
@@ -72,30 +75,24 @@ function showControls() {
   showBadge("talk-badge", talking.text, talking.isHeard ? "live" : "");
 
   element("drive").hidden = element("talk").hidden = robot.name === null;
+  element("snapshot").hidden = element("show-controls").hidden = robot.name === null || robot.cameras.length === 0;
+  showBadge("snapshot-badge", cameraPanel.isTakingSnapshot ? "A snapshot is on its way…" : "");
   element("grid").hidden = robot.order.length < 2;
   const pressed = {
     drive: driving.isOn,
     talk: talking.isOn,
     sound: soundPlays(),
     grid: tiles.isGrid,
+    "show-controls": cameraPanel.isOpen,
     "show-figures": !element("figures").hidden,
     "full-screen": Boolean(document.fullscreenElement),
   };
   for (const [id, on] of Object.entries(pressed)) setAttribute(element(id), "aria-pressed", String(on));
 }
 
-function showFigures() {
-  if (!robot.figures) return setText(element("figures"), "no sender");
-  const { delay, roundTrip, kbps, loss, fps } = robot.figures;
-  setText(element("figures"), [
-    `delay ${delay.toFixed(0)} ms  RTT ${roundTrip.toFixed(0)} ms`,
-    `${kbps.toFixed(0)} kbit/s  loss ${loss.toFixed(1)} %`,
-    `${large().videoWidth}x${large().videoHeight}  ${fps.toFixed(0)} fps`,
-  ].join("\n"));
-}
-
 function show() {
   tiles.show();
+  cameraPanel.show();
   showNotice();
   showTelemetry();
   showControls();
@@ -111,6 +108,8 @@ function toggleFullScreen() {
 const BUTTONS = {
   "full-screen": toggleFullScreen,
   "show-figures": () => (element("figures").hidden = !element("figures").hidden),
+  "show-controls": () => (cameraPanel.isOpen = !cameraPanel.isOpen),
+  snapshot: () => void cameraPanel.takeSnapshot(),
   grid: () => (tiles.isGrid = !tiles.isGrid),
   drive(event) {
     hint.until = 0;
@@ -135,8 +134,10 @@ for (const [id, action] of Object.entries(BUTTONS)) {
   });
 }
 element("cameras").ondblclick = ({ target }) => target === large() && toggleFullScreen();
-addEventListener("keydown", ({ code }) => {
-  if (robot.driving.isOn || !robot.isConnected || !/^(Arrow|Key[WASD]$)/.test(code)) return;
+addEventListener("keydown", ({ code, repeat, ctrlKey, metaKey, target }) => {
+  const isPlain = !repeat && !ctrlKey && !metaKey;
+  if (isPlain && (code === "F9" || (code === "KeyP" && !robot.driving.isOn))) void cameraPanel.takeSnapshot();
+  if (robot.driving.isOn || target instanceof HTMLInputElement || !robot.isConnected || !/^(Arrow|Key[WASD]$)/.test(code)) return;
   giveHint(`Not driving: ${robot.driving.forbidden || "press the button with the steering wheel first."}`);
 });
 onhashchange = () => location.reload();
@@ -144,4 +145,4 @@ robot.attachSound(audio);
 robot.attachStick(element("stick"), element("knob"));
 robot.addEventListener("change", show);
 element("buttons").hidden = false;
-setInterval(showFigures, 1000);
+setInterval(() => showFigures(robot.figures, large()), 1000);

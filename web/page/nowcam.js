@@ -8,8 +8,10 @@ import { Drive } from "./nowcam/drive.js";
 import { isStale } from "./nowcam/keyboard.js";
 import { Post } from "./nowcam/post.js";
 import { unknownCameras, unknownGamepad, whatHolds, whyNotAllowed, whyNotDriving } from "./nowcam/reasons.js";
+import { Requests } from "./nowcam/requests.js";
 import { Screens } from "./nowcam/screens.js";
 import { Session } from "./nowcam/session.js";
+import { adviceOn, listStages, splitDelay } from "./nowcam/stages.js";
 import { Talk } from "./nowcam/talk.js";
 import { Telemetry } from "./nowcam/telemetry.js";
 
@@ -27,13 +29,15 @@ export class Robot extends EventTarget {
   #choice = new Choice();
   #screens = new Screens();
   #post = new Post((detail) => this.dispatchEvent(new CustomEvent("refusal", { detail })));
+  #requests = new Requests(this.#post);
   #telemetry = new Telemetry();
   #talk = new Talk();
   #drive = new Drive(this.#closing.signal, () => this.#screens.pictureOf(this.order[0]));
   #session = new Session({
     choice: this.#choice,
     screens: this.#screens,
-    post: this.#post,
+    post: this.#requests,
+    onClosed: () => this.#requests.close(),
     onChange: () => this.#refresh(),
     onStranger: () => this.#letGo(),
   });
@@ -96,12 +100,15 @@ export class Robot extends EventTarget {
     return Boolean(this.#session.status?.sound);
   }
 
-  /** The first camera's delay and frame rate, and the connection's figures, or null without one. */
+  /** The first camera's delay, its stages and its frame rate, and the connection's figures, or null without one. */
   get figures() {
     if (!this.#session.connection) return null;
     const [{ meter, link }, picture] = [this.#session.connection, this.#screens.pictureOf(this.order[0])];
     const fps = meter.fps.get(picture?.trackId ?? "") ?? 0;
-    return { delay: picture?.delay() ?? 0, fps, roundTrip: link.roundTrip, kbps: meter.kbps, loss: meter.loss };
+    const waits = meter.waits.get(picture?.trackId ?? "") ?? { buffer: 0, decode: 0 };
+    const split = picture?.mean && fps > 0 ? splitDelay(picture.mean, waits, link.status?.stages ?? {}, link.leastRoundTrip) : null;
+    const [stages, advice] = split ? [listStages(split), adviceOn(split, link.status?.slow_camera)] : [[], ""];
+    return { delay: picture?.delay() ?? 0, stages, advice, fps, roundTrip: link.roundTrip, kbps: meter.kbps, loss: meter.loss };
   }
 
   /** `text` is "Driving" only while the robot confirms that it obeys. `forbidden` is why it never would. */
@@ -158,6 +165,21 @@ export class Robot extends EventTarget {
     this.#choice.swap(camera);
     this.#session.choose();
     this.#refresh();
+  }
+
+  /** Sets a camera's controls, if any are given, and resolves to all of them. @param {Record<string, string | number>} [values] @param {string} [camera] */
+  async controls(values = {}, camera = this.order[0]) {
+    const set = Object.entries(values).map(([name, value]) => [name, String(value)]);
+    return (await this.#requests.ask(this.#session.connection, { camera, set })).controls;
+  }
+
+  /** Resolves to one picture at its source's full size. @param {string} [camera] @param {"jpeg" | "png"} [format] */
+  async snapshot(camera = this.order[0], format = "jpeg") {
+    if (!["jpeg", "png"].includes(format)) throw new RangeError("A snapshot's format is jpeg or png.");
+    const reply = await this.#requests.ask(this.#session.connection, { camera, snapshot: format });
+    const captured = new Date(reply.wall_time_us / 1000);
+    const name = `${reply.camera}-${captured.toISOString().replaceAll(":", "-")}.${format.replace("jpeg", "jpg")}`;
+    return { camera: reply.camera, captured, robotTime: reply.robot_time_us / 1e6, file: new File([reply.file], name, { type: `image/${format}` }) };
   }
 
   /** Returns a function that ends the listening. @param {string} channel @param {(message: import("./nowcam/post.js").Message) => void} listener */

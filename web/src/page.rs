@@ -16,12 +16,12 @@ const SCRIPT: &str = "text/javascript";
 /// The parts of `/nowcam.js`, each after those that it imports.
 const PARTS: &[Module] = &modules!("nowcam/":
     "served" "address" "choice" "wire" "inbox" "outbox" "stream_in" "stream_out" "channels" "flight"
-    "link" "figures" "offer" "connection" "condition" "reasons" "post" "picture" "screens" "session"
+    "link" "figures" "offer" "connection" "condition" "reasons" "post" "requests" "stages" "picture" "screens" "session"
     "controls" "keyboard" "stick" "drive" "talk" "telemetry"
 );
 const ENTRY: &[Module] = &modules!("": "nowcam");
 /// The parts of the page's own script.
-const MAIN: &[Module] = &modules!("": "elements" "tiles" "main");
+const MAIN: &[Module] = &modules!("": "elements" "tiles" "figures_panel" "camera_panel" "main");
 /// The parts of the script of a hub's front page.
 const ADDRESS: &[Module] = &modules!("nowcam/": "address");
 const FRONT: &[Module] = &modules!("": "elements" "front");
@@ -38,7 +38,9 @@ pub struct File {
 /// The files of a sender that has this many cameras, or with `None` of a hub.
 pub fn files(cameras: Option<usize>) -> Vec<File> {
     let served = format!("SERVED_CAMERAS = {};", cameras.unwrap_or(1).max(1));
+    let advice = format!("ADVICE = {};", nowcam_common::advice::table());
     let module = bundle(&[PARTS, ENTRY].concat()).replacen("SERVED_CAMERAS = 1;", &served, 1);
+    let module = module.replacen("ADVICE = NO_ADVICE;", &advice, 1);
     let file = |path, kind, text: &str| File {
         path,
         kind,
@@ -73,6 +75,6 @@ mod tests {
         let module = files(Some(3)).pop().unwrap().body;
         let module = str::from_utf8(&module).unwrap();
         assert!(!module.contains("import "), "a part is missing, or comes too late");
-        assert!(module.contains("SERVED_CAMERAS = 3;"));
+        assert!(module.contains("SERVED_CAMERAS = 3;") && module.contains("Encoding takes"));
     }
 }

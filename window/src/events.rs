@@ -10,8 +10,11 @@ use sdl2::event::{Event, WindowEvent};
 use sdl2::mouse::MouseButton;
 use tracing::warn;
 
+use crate::camera_panel::CameraPanel;
 use crate::cameras::{Camera, Cameras};
 use crate::drive::{Drive, Halt};
+use crate::figures::FiguresPanel;
+use crate::glass::{Glass, HINT};
 use crate::overlay::{Overlay, drive_badges, talk_badge, views};
 use crate::redraw::Redraw;
 use crate::screen::{self, Screen};
@@ -30,6 +33,9 @@ struct Window<'a> {
     screen: Screen<'a>,
     events: sdl2::EventPump,
     drive: Option<Drive>,
+    camera_panel: Option<CameraPanel>,
+    glass: Option<Glass>,
+    figures: FiguresPanel,
     cameras: Cameras,
     sender: Option<SenderState>,
     has_had_sender: bool,
@@ -63,6 +69,9 @@ pub fn run(controls: Controls) {
         screen: Screen::new(canvas, &textures),
         events,
         drive: controls.drive.clone().map(|outbox| Drive::new(&sdl, outbox)),
+        camera_panel: controls.requests.clone().map(CameraPanel::new),
+        glass: controls.glass_test.clone().map(Glass::new),
+        figures: FiguresPanel::default(),
         cameras: Cameras::default(),
         sender: None,
         has_had_sender: false,
@@ -87,7 +96,8 @@ impl Window<'_> {
     fn serve(&mut self) -> Result<(), String> {
         let interval = if self.drive.is_some() { POLL_INTERVALS.1 } else { POLL_INTERVALS.0 };
         while !self.controls.frames.is_closed() && !x11_errors::window_is_gone() {
-            let fresh = self.take_news(interval);
+            let flash = self.glass.as_ref().map_or(Time::NEVER, |it| it.test.next_change());
+            let fresh = self.take_news(interval.min(flash - Time::now()).max(Span::ZERO));
             while let Some(event) = self.events.poll_event() {
                 if !self.handle(&event) {
                     return Ok(());
@@ -96,7 +106,12 @@ impl Window<'_> {
             let now = Time::now();
             let (picture, halt) = (&self.cameras.first().shown, self.cause_to_halt(now));
             self.drive.iter_mut().for_each(|drive| drive.update(now, halt, picture.clone()));
+            self.camera_panel.iter_mut().for_each(|it| it.update(now, &self.cameras.first().name));
             self.draw(now)?;
+            let shown = fresh.and(self.cameras.first().shown.as_ref());
+            if self.glass.as_mut().is_some_and(|it| it.on_drawn(Time::now(), shown)) {
+                return Ok(());
+            }
             if let Some(decoded) = fresh {
                 self.presented = (self.presented.0 + 1, self.presented.1 + (Time::now() - decoded));
                 self.controls.panel.presented.put(self.presented);
@@ -125,6 +140,7 @@ impl Window<'_> {
         if *answers_calls && self.sender.is_none() {
             self.cameras.drop_pictures();
         }
+        panel.figures.try_take().into_iter().for_each(|it| self.figures.add(it));
         panel.status.try_take().into_iter().for_each(|(at, it)| self.telemetry.on_message(at, it));
         fresh
     }
@@ -183,11 +199,22 @@ impl Window<'_> {
                     Some(Shortcut::NextCamera) => self.choose(Some(self.cameras.next())),
                     Some(Shortcut::Camera(index)) => self.choose(Some(index)),
                     Some(Shortcut::Grid) => self.as_grid ^= true,
+                    Some(Shortcut::CameraControls) => self
+                        .camera_panel
+                        .iter_mut()
+                        .for_each(|it| it.toggle(&self.cameras.first().name)),
+                    Some(Shortcut::Snapshot) => self
+                        .camera_panel
+                        .iter_mut()
+                        .for_each(|it| it.take_snapshot(&self.cameras.first().name)),
                     None => {}
                 }
             }
             Event::MouseButtonDown { mouse_btn: MouseButton::Left, x, y, .. } => {
-                self.choose(self.screen.camera_at(*x, *y))
+                match self.screen.setting_at(*x, *y).zip(self.camera_panel.as_mut()) {
+                    Some((setting, panel)) => panel.set(Some(setting)),
+                    None => self.choose(self.screen.camera_at(*x, *y)),
+                }
             }
             _ => {}
         }
@@ -208,11 +235,11 @@ impl Window<'_> {
     }
 
     fn overlay(&mut self, now: Time) -> Overlay {
-        let Controls { panel, sound, microphone_muted, answers_calls, .. } = self.controls;
+        let Controls { sound, microphone_muted, answers_calls, .. } = self.controls;
         let sender = self.sender.as_ref();
         let notice = if self.has_had_sender { "The call has ended" } else { "Waiting for a call" };
         let notice = (*answers_calls && sender.is_none()).then_some(notice);
-        let mut notes = panel.figures.peek().filter(|_| self.shows_figures).unwrap_or_default();
+        let mut notes = Vec::from_iter(self.glass.as_ref().map(|_| HINT.into()));
         notes.extend(sound.is_muted().then(|| "muted".into()));
         let is_waiting = self.cameras.first().shown.is_none() && notice.is_none();
         notes.extend(is_waiting.then(|| "waiting for a picture".into()));
@@ -229,10 +256,16 @@ impl Window<'_> {
             views: views(now, &self.cameras, sender, mark),
             order: self.cameras.order().into(),
             as_grid,
+            flash: self.glass.as_mut().map(|it| it.test.flash(now)),
+            figures: self.shows_figures.then(|| self.figures.clone()),
+            controls: self.camera_panel.as_ref().map(CameraPanel::rows).unwrap_or_default(),
             notes,
             telemetry: self.telemetry.lines(now),
             telemetry_is_old: self.telemetry.is_old(now),
-            badges: drive.chain(talk.map(|(text, colour)| (text.into(), colour))).collect(),
+            badges: drive
+                .chain(talk.map(|(text, colour)| (text.into(), colour)))
+                .chain(self.camera_panel.iter().flat_map(CameraPanel::badges))
+                .collect(),
             notice,
             own_view: self.own_picture.filter(|it| now - it.0 < OWN_VIEW_TIME).map(|it| it.1),
         }

@@ -2,13 +2,18 @@
 //!
 //! This crate is internal, and changes without notice.
 
+mod camera_panel;
 mod cameras;
+mod colours;
 mod drive;
 mod events;
+mod figures;
+mod glass;
 mod keys;
 mod layout;
 mod overlay;
 mod paint;
+mod painter;
 mod redraw;
 mod screen;
 mod shortcuts;

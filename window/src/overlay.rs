@@ -8,21 +8,12 @@ use nowcam_common::data::Refusal;
 use nowcam_common::drive::DriveState;
 use nowcam_common::units::{Size, Time};
 
+use crate::camera_panel::Cell;
 use crate::cameras::{Camera, Cameras};
+use crate::colours::{AMBER, Badge, Colour, DARK, GREEN, RED};
 use crate::drive::Halt;
+use crate::figures::FiguresPanel;
 use crate::warnings::Warning;
-
-pub const WHITE: Colour = [255; 4];
-pub const GREY: Colour = [135, 135, 135, 255];
-pub const RED: Colour = [200, 30, 30, 255];
-pub const DARK: Colour = [12, 12, 12, 225];
-pub const AMBER: Colour = [170, 95, 0, 255];
-pub const BLUE: Colour = [20, 105, 225, 255];
-const GREEN: Colour = [20, 125, 60, 255];
-
-/// Red, green, blue and alpha.
-pub type Colour = [u8; 4];
-pub type Badge = (String, Colour);
 
 #[derive(PartialEq)]
 pub struct Overlay {
@@ -33,7 +24,12 @@ pub struct Overlay {
     /// Those indices, with the large camera's first.
     pub order: Vec<usize>,
     pub as_grid: bool,
-    /// From the top down.
+    /// In the glass test, whether the window is white. The large camera is then small.
+    pub flash: Option<bool>,
+    pub figures: Option<FiguresPanel>,
+    /// The camera's controls, at the right.
+    pub controls: Vec<Vec<Cell>>,
+    /// Under the figures, from the top down.
     pub notes: Vec<String>,
     /// Under the notes.
     pub telemetry: Arc<[String]>,
@@ -62,6 +58,7 @@ impl Overlay {
     pub fn differs_urgently(&self, other: &Self) -> bool {
         let first = self.order[0];
         (&self.order, self.as_grid, &self.badges) != (&other.order, other.as_grid, &other.badges)
+            || self.flash != other.flash
             || self.views[first] != other.views[first]
     }
 }

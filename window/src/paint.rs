@@ -5,8 +5,10 @@ use sdl2::pixels::Color;
 use sdl2::rect::Rect;
 use sdl2::render::WindowCanvas;
 
+use crate::colours::{AMBER, BLUE, Colour, DARK, GREY, RED, WHITE};
 use crate::layout;
-use crate::overlay::{AMBER, BLUE, Colour, DARK, GREY, Overlay, RED, View, WHITE};
+use crate::overlay::{Overlay, View};
+use crate::painter::Painter;
 use crate::textures::{Slot, Textures};
 
 /// The height of the overlay's text, as a share of the window's, and its minimum in pixels.
@@ -14,26 +16,30 @@ const TEXT_HEIGHT: (f32, f32) = (1.0 / 32.0, 15.0);
 /// Telemetry that would not fit gets smaller text, down to this many pixels.
 const LEAST_TEXT_HEIGHT: u32 = 8;
 
-struct Painter<'a, 'b> {
-    canvas: &'b mut WindowCanvas,
-    textures: &'b mut Textures<'a>,
-    text_height: u32,
-}
+/// Where a button is, and the control and value that it sets.
+pub type Button = (Rect, (String, String));
 
-/// `places` has one rectangle for each of the overlay's views.
+/// `places` has one rectangle for each of the overlay's views. Returns the buttons that were drawn.
 pub fn paint(
     canvas: &mut WindowCanvas,
     textures: &mut Textures<'_>,
     overlay: &Overlay,
     places: &[Rect],
-) -> Result<(), String> {
+) -> Result<Vec<Button>, String> {
     let (width, height) = canvas.output_size()?;
     let text_height = (height as f32 * TEXT_HEIGHT.0).max(TEXT_HEIGHT.1) as u32;
-    canvas.set_draw_color(Color::BLACK);
+    canvas.set_draw_color(if overlay.flash == Some(true) { Color::WHITE } else { Color::BLACK });
     canvas.clear();
     let mut painter = Painter { canvas, textures, text_height };
     let (first, whole) = (overlay.order[0], Rect::new(0, 0, width, height));
     let room = if overlay.as_grid { whole } else { places[first] };
+    if overlay.flash.is_some() {
+        let view = &overlay.views[first];
+        painter
+            .picture(view, layout::own_view(view.shape.unwrap_or(Size::new(16, 9)), whole, 0))?;
+        painter.lines(&overlay.notes, (WHITE, DARK), whole, 0)?;
+        return Ok(Vec::new());
+    }
     for (view, place) in overlay.views.iter().zip(places) {
         painter.picture(view, *place)?;
     }
@@ -44,6 +50,7 @@ pub fn paint(
         painter.own_view(shape, room, overlay.views.len() > 1)?;
     }
     painter.corners(overlay, room)?;
+    let buttons = painter.controls(overlay, room)?;
     if let Some(notice) = overlay.notice {
         let place = |it: Rect| it.centered_on(room.center());
         painter.label(notice, 2 * text_height, (WHITE, DARK), room, place)?;
@@ -54,7 +61,7 @@ pub fn paint(
         painter.caption(view, *place, ground, index == first)?;
     }
     painter.textures.drop_unused_labels();
-    Ok(())
+    Ok(buttons)
 }
 
 impl Painter<'_, '_> {
@@ -85,12 +92,9 @@ impl Painter<'_, '_> {
     /// The sender's name at the top right, and the notes, the telemetry and the badges at the left.
     fn corners(&mut self, overlay: &Overlay, room: Rect) -> Result<(), String> {
         let height = self.text_height;
-        let (gap, mut top, mut bottom) = (height as i32 / 2, 0, room.bottom());
-        for note in &overlay.notes {
-            top = self
-                .label(note, height, (WHITE, DARK), room, |it| it.bottom_shifted(top))?
-                .bottom();
-        }
+        let (gap, mut bottom) = (height as i32 / 2, room.bottom());
+        let top = overlay.figures.as_ref().map_or(Ok(0), |it| it.paint(self, room))?;
+        let mut top = self.lines(&overlay.notes, (WHITE, DARK), room, top)?;
         if let Some(name) = &overlay.name {
             self.label(name, height, (WHITE, DARK), room, |it| it.right_shifted(room.w - it.w))?;
         }
@@ -107,6 +111,22 @@ impl Painter<'_, '_> {
                 self.label(line, height, (ink, DARK), room, |it| it.bottom_shifted(top))?.bottom();
         }
         Ok(())
+    }
+
+    /// The rows of the camera's controls, at the right under the sender's name.
+    fn controls(&mut self, overlay: &Overlay, room: Rect) -> Result<Vec<Button>, String> {
+        let (height, mut buttons) = (self.text_height, Vec::new());
+        let mut top = 2 * height as i32;
+        for row in &overlay.controls {
+            let mut last = Rect::new(room.right(), top, 1, 1);
+            for (text, ground, setting) in row.iter().rev() {
+                let place = |it: Rect| it.right_shifted(last.x - 2 - it.w).bottom_shifted(top);
+                last = self.label(text, height, (WHITE, *ground), room, place)?;
+                buttons.extend(setting.clone().map(|it| (last, it)));
+            }
+            top = last.bottom() + 2;
+        }
+        Ok(buttons)
     }
 
     /// A camera's name in its lower right corner, and its warning in its middle.
@@ -138,36 +158,5 @@ impl Painter<'_, '_> {
             self.label(cause, height, (WHITE, AMBER), room, place)?;
         }
         Ok(())
-    }
-
-    /// Draws a label where `place` moves it to from the window's top left corner, and returns that
-    /// place. A label that is wider than `room` is made smaller.
-    fn label(
-        &mut self,
-        text: &str,
-        height: u32,
-        colours: (Colour, Colour),
-        room: Rect,
-        place: impl FnOnce(Rect) -> Rect,
-    ) -> Result<Rect, String> {
-        let texture = self.textures.label(text, height, colours)?;
-        let (size, room) = (texture.query(), room.width().saturating_sub(height));
-        let zoom = (f64::from(room) / f64::from(size.width)).min(1.0);
-        let [across, down] = [size.width, size.height].map(|side| (f64::from(side) * zoom) as u32);
-        let area = place(Rect::new(0, 0, across, down));
-        self.canvas.copy(texture, None, area)?;
-        Ok(area)
-    }
-
-    fn frame(&mut self, place: Rect, thickness: u32, colour: Colour) -> Result<(), String> {
-        let across = Rect::new(place.x, place.y, place.width(), thickness);
-        let down = Rect::new(place.x, place.y, thickness, place.height());
-        let far = [across.bottom_shifted(place.h - across.h), down.right_shifted(place.w - down.w)];
-        self.fill(&[across, down, far[0], far[1]], colour)
-    }
-
-    fn fill(&mut self, places: &[Rect], [red, green, blue, alpha]: Colour) -> Result<(), String> {
-        self.canvas.set_draw_color(Color::RGBA(red, green, blue, alpha));
-        self.canvas.fill_rects(places)
     }
 }

@@ -10,7 +10,7 @@ use sdl2::{Sdl, hint};
 
 use crate::layout;
 use crate::overlay::Overlay;
-use crate::paint::paint;
+use crate::paint::{Button, paint};
 use crate::textures::Textures;
 
 const EMPTY_SIZE: Size = Size::new(640, 360);
@@ -20,6 +20,7 @@ pub struct Screen<'a> {
     pub textures: Textures<'a>,
     /// Where each camera was last drawn.
     places: Vec<Rect>,
+    buttons: Vec<Button>,
     /// What the window's size was set for: whether there has been a picture, and the number of cameras.
     sized_for: (bool, usize),
     /// The window's place before it went to full screen.
@@ -54,7 +55,14 @@ pub fn open() -> Result<(Sdl, WindowCanvas), String> {
 impl<'a> Screen<'a> {
     pub fn new(canvas: WindowCanvas, textures: &'a TextureCreator<WindowContext>) -> Self {
         let textures = Textures::new(textures);
-        Self { canvas, textures, places: Vec::new(), sized_for: (false, 1), windowed: None }
+        Self {
+            canvas,
+            textures,
+            places: Vec::new(),
+            buttons: Vec::new(),
+            sized_for: (false, 1),
+            windowed: None,
+        }
     }
 
     pub fn has_focus(&self) -> bool {
@@ -77,17 +85,28 @@ impl<'a> Screen<'a> {
         let (width, height) = self.canvas.output_size()?;
         let size = Size::new(width as usize, height as usize);
         self.places = layout::places(size, shape, &overlay.order, overlay.as_grid);
-        paint(&mut self.canvas, &mut self.textures, overlay, &self.places)?;
+        self.buttons = paint(&mut self.canvas, &mut self.textures, overlay, &self.places)?;
         self.canvas.present();
         Ok(())
     }
 
     /// The index of the camera under the mouse.
     pub fn camera_at(&self, x: i32, y: i32) -> Option<usize> {
-        // A dense screen has several pixels for each of the mouse's steps.
+        let point = self.pixel_at(x, y)?;
+        self.places.iter().position(|place| place.contains_point(point))
+    }
+
+    /// The control and value of the button under the mouse.
+    pub fn setting_at(&self, x: i32, y: i32) -> Option<(String, String)> {
+        let point = self.pixel_at(x, y)?;
+        self.buttons.iter().find(|it| it.0.contains_point(point)).map(|it| it.1.clone())
+    }
+
+    /// A dense screen has several pixels for each of the mouse's steps.
+    fn pixel_at(&self, x: i32, y: i32) -> Option<Point> {
         let (pixels, steps) = (self.canvas.output_size().ok()?.0, self.canvas.window().size().0);
         let [x, y] = [x, y].map(|it| (f64::from(it) * f64::from(pixels) / f64::from(steps)) as i32);
-        self.places.iter().position(|place| place.contains_point(Point::new(x, y)))
+        Some(Point::new(x, y))
     }
 
     /// The window is also moved and sized by hand, for a display that has no window manager.

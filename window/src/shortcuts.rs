@@ -12,6 +12,8 @@ pub enum Shortcut {
     /// By its index.
     Camera(usize),
     Grid,
+    CameraControls,
+    Snapshot,
     Quit,
 }
 
@@ -25,6 +27,8 @@ pub fn shortcut(key: Option<Keycode>, place: Option<Scancode>, driving: bool) ->
         (Keycode::T, Keycode::F4, Shortcut::Microphone),
         (Keycode::C, Keycode::F6, Shortcut::NextCamera),
         (Keycode::G, Keycode::F7, Shortcut::Grid),
+        (Keycode::K, Keycode::F8, Shortcut::CameraControls),
+        (Keycode::P, Keycode::F9, Shortcut::Snapshot),
         (Keycode::Q, Keycode::F10, Shortcut::Quit),
     ];
     let found = keys

@@ -3,10 +3,24 @@
 use ab_glyph::{Font, FontRef, ScaleFont, point};
 use nowcam_common::units::Size;
 
-use crate::overlay::Colour;
+use crate::colours::Colour;
 
 /// The space around the text, as shares of its height.
 const PADDING: (f32, f32) = (0.5, 0.2);
+/// A longer text is broken into lines of so many letters, and cut after so many lines.
+const WRAP: (usize, usize) = (56, 5);
+
+pub fn wrapped(text: &str) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split_whitespace() {
+        match lines.last_mut().filter(|it| it.len() + word.len() < WRAP.0) {
+            Some(line) => *line += &format!(" {word}"),
+            None => lines.push(word.chars().take(2 * WRAP.0).collect()),
+        }
+    }
+    lines.truncate(WRAP.1);
+    lines
+}
 
 /// The greatest height of text whose box is no higher than this.
 pub fn height_within(pixels: f32) -> u32 {

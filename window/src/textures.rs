@@ -13,7 +13,7 @@ use sdl2::render::{BlendMode, Texture, TextureCreator, WindowCanvas};
 use sdl2::sys::{SDL_SetYUVConversionMode, SDL_YUV_CONVERSION_MODE};
 use sdl2::video::WindowContext;
 
-use crate::overlay::Colour;
+use crate::colours::Colour;
 use crate::text;
 
 pub struct Textures<'a> {

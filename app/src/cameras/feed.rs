@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
-use nowcam_common::units::Span;
+use nowcam_common::cameras::CameraName;
+use nowcam_common::units::{Span, Time};
 use nowcam_host::{Mailbox, Queue, join_within, spawn};
-use nowcam_media::capture::{self, Health, Supervised};
+use nowcam_media::capture::{self, Controls, Health, Supervised};
 use nowcam_media::{Picture, record};
 
 use super::CameraSettings;
@@ -18,10 +19,20 @@ const STOPPING_TIME: Span = Span::ms(150);
 /// Dropping it ends the threads.
 pub struct CameraFeed {
     /// By track.
-    pub health: Vec<Arc<Health>>,
+    pub handles: Vec<CameraHandle>,
     pictures: Mailbox<(usize, News)>,
     changes: Queue<(usize, News)>,
     threads: Vec<JoinHandle<()>>,
+}
+
+/// What other threads may see of a camera, and do to it.
+#[derive(Clone)]
+pub struct CameraHandle {
+    pub name: CameraName,
+    pub health: Arc<Health>,
+    pub controls: Controls,
+    /// The newest picture at the source's own size, with its capture time.
+    pub original: Mailbox<(Time, Arc<Picture>)>,
 }
 
 /// What a camera has for the network's thread.
@@ -35,8 +46,8 @@ pub enum News {
 
 impl Default for CameraFeed {
     fn default() -> Self {
-        let (health, pictures, threads) = Default::default();
-        Self { health, pictures, changes: Queue::new(0), threads }
+        let (handles, pictures, threads) = Default::default();
+        Self { handles, pictures, changes: Queue::new(0), threads }
     }
 }
 
@@ -48,9 +59,15 @@ impl CameraFeed {
         source: Supervised<Picture>,
         recording: Option<record::Input>,
     ) {
-        let (track, mut shaper) = (self.health.len(), Shaper::new(camera.codec, camera.capture));
+        let (track, mut shaper) =
+            (self.handles.len(), Shaper::new(camera.codec, camera.capture, camera.turn));
         let (pictures, changes) = (self.pictures.clone(), self.changes.clone());
-        self.health.push(Arc::clone(&source.health));
+        self.handles.push(CameraHandle {
+            name: camera.name.clone(),
+            health: Arc::clone(&source.health),
+            controls: source.controls.clone(),
+            original: shaper.original.clone(),
+        });
         self.threads.push(spawn("capture", move || {
             let tell = |news| _ = changes.push_weighing((track, news), 0);
             let outcome = source.run(
@@ -85,7 +102,7 @@ impl CameraFeed {
 
 impl Drop for CameraFeed {
     fn drop(&mut self) {
-        self.health.iter().for_each(|it| it.stop.store(true, Relaxed));
+        self.handles.iter().for_each(|it| it.health.stop.store(true, Relaxed));
         self.threads.drain(..).for_each(|thread| _ = join_within(thread, STOPPING_TIME));
     }
 }

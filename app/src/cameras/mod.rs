@@ -3,20 +3,21 @@
 
 mod encoder;
 mod feed;
+mod pace;
 mod shaper;
 
 pub use encoder::EncoderThreads;
-pub use feed::{CameraFeed, News};
+pub use feed::{CameraFeed, CameraHandle, News};
 
 use nowcam_common::cameras::{CameraName, CameraState};
 use nowcam_common::codec::{Prefer, USUAL_FPS, VideoCodec, VideoFormat};
 use nowcam_common::send::{Camera, VideoSettings};
 use nowcam_common::units::{Bitrate, Size, check_size};
 use nowcam_host::{Mailbox, spawn};
-use nowcam_media::Picture;
 use nowcam_media::capture::{
     AudioSource, CaptureOptions, Pushed, Samples, Sources, Start, Supervised, VideoSource,
 };
+use nowcam_media::{Picture, Turn};
 
 use crate::{Cause, Failure, require};
 
@@ -34,6 +35,7 @@ pub struct CameraSettings {
     pub name: CameraName,
     pub source: VideoSource,
     pub capture: CaptureOptions,
+    pub turn: Turn,
     pub codec: VideoCodec,
     pub weight: f64,
     pub prefer: Prefer,
@@ -59,6 +61,18 @@ impl CameraSettings {
             size == fit,
             format!("{codec} cannot take the size {size}: it needs {needs}; try --size {fit}"),
         )
+    }
+
+    /// A camera that is turned on its side is asked for a wide picture, whichever way round the size was given.
+    fn before_turning(&self) -> CaptureOptions {
+        let wide = |it: Size| {
+            if self.turn.transposes() && it.height > it.width {
+                Size::new(it.height, it.width)
+            } else {
+                it
+            }
+        };
+        CaptureOptions { size: self.capture.size.map(wide), ..self.capture }
     }
 
     /// The camera as it is until its first picture tells its format.
@@ -91,9 +105,10 @@ impl OpenSources {
         let (start, no_camera) =
             (Start::default(), CaptureOptions { repeat, ..Default::default() });
         let open = |track: usize| {
-            let (video, options) = cameras
-                .get(track)
-                .map_or((VideoSource::None, no_camera), |it| (it.source.clone(), it.capture));
+            let (video, options) =
+                cameras.get(track).map_or((VideoSource::None, no_camera), |it| {
+                    (it.source.clone(), it.before_turning())
+                });
             let audio = if track == 0 { audio.clone() } else { AudioSource::None };
             let (pushed, start) = (pushed.get(track).cloned().unwrap_or_default(), start.clone());
             let name = cameras.get(track).map(|it| it.name.clone()).unwrap_or_default();

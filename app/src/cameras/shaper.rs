@@ -6,11 +6,13 @@ use nowcam_common::codec::{Matrix, USUAL_FPS, VideoCodec, VideoFormat};
 use nowcam_common::encoders::Shot;
 use nowcam_common::note::Note;
 use nowcam_common::stages::Stage;
-use nowcam_common::units::{Span, Time};
-use nowcam_host::Clock;
+use nowcam_common::units::{Size, Span, Time};
+use nowcam_host::{Clock, Mailbox};
 use nowcam_media::capture::{self, CaptureOptions};
-use nowcam_media::{Converter, Picture};
+use nowcam_media::{Converter, Picture, Turn};
 use tracing::info;
+
+use super::pace::Pace;
 
 /// The least time between two capture times, so that each frame has an RTP timestamp of its own.
 const MIN_INTERVAL: Span = Span::micros(100);
@@ -29,9 +31,12 @@ impl CapturedFrame {
     }
 }
 
-/// Brings a source's pictures to one size, and to no more than the asked rate. Another shape gets
+/// Turns a source's pictures, and brings them to one size, and to no more than the asked rate. Another shape gets
 /// bars, unless the size was asked for.
 pub struct Shaper {
+    pub original: Mailbox<(Time, Arc<Picture>)>,
+    turn: Turn,
+    pace: Pace,
     codec: VideoCodec,
     capture: CaptureOptions,
     format: Option<VideoFormat>,
@@ -41,8 +46,11 @@ pub struct Shaper {
 }
 
 impl Shaper {
-    pub fn new(codec: VideoCodec, capture: CaptureOptions) -> Self {
+    pub fn new(codec: VideoCodec, capture: CaptureOptions, turn: Turn) -> Self {
         Self {
+            original: Mailbox::default(),
+            turn,
+            pace: Pace::default(),
             codec,
             capture,
             format: None,
@@ -62,17 +70,19 @@ impl Shaper {
         let mut note = Note { meta: origin.meta, ..Note::at(captured) };
         note.stages[Stage::Camera] = origin.handed.unwrap_or_else(Time::now) - captured;
         let format = *self.format.get_or_insert_with(|| {
-            let size = self.capture.size.unwrap_or_else(|| self.codec.fit(picture.size()));
+            let own = picture.size();
+            let size = match self.capture.size {
+                Some(size) if !self.turn.transposes() => size,
+                _ if !self.turn.transposes() => self.codec.fit(own),
+                asked => self.codec.fit(on_its_side(own, asked.unwrap_or(own))),
+            };
             let fps = fps.into_iter().chain(self.capture.fps).reduce(f64::min).unwrap_or(USUAL_FPS);
-            if self.capture.size.is_none() && size != picture.size() {
-                info!(
-                    "{} cannot take the source's {}, so the size is {size}",
-                    self.codec,
-                    picture.size()
-                );
+            if self.capture.size.is_none() && size.pixels() != own.pixels() {
+                info!("{} cannot take the source's {own}, so the size is {size}", self.codec);
             }
             VideoFormat { codec: self.codec, size, fps, matrix: picture.matrix }
         });
+        note.slow_camera = self.pace.on_picture(captured, fps.map(|_| format.fps));
         if let Some(most) = self.capture.fps {
             // The margin lets through a source at just this rate, with its jitter.
             let interval = Span::from_secs(1.0 / most);
@@ -88,7 +98,15 @@ impl Shaper {
         }
         self.last_captured = captured.max(self.last_captured + MIN_INTERVAL);
         let scale = if self.capture.size.is_some() { Converter::resize } else { Converter::fit };
-        let picture = scale(&mut self.converter, &Arc::new(picture), format.size)?;
+        let original = Arc::new(self.turn.apply(picture));
+        let picture = scale(&mut self.converter, &original, format.size)?;
+        self.original.put((captured, original));
         Ok(Some(CapturedFrame { captured: self.last_captured, picture, format, note }))
     }
+}
+
+/// The asked size, with its longer side where a picture of the size `own` has it after a quarter turn.
+fn on_its_side(own: Size, asked: Size) -> Size {
+    let (long, short) = (asked.width.max(asked.height), asked.width.min(asked.height));
+    if own.width > own.height { Size::new(short, long) } else { Size::new(long, short) }
 }

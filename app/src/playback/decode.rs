@@ -23,6 +23,8 @@ const RECHECK: Span = Span::ms(20);
 const FINISHING_TIME: Span = Span::secs(1);
 /// The encoded bytes that may wait while the thread is busy with one frame.
 const MAX_WAITING_BYTES: usize = 4 * MAX_FRAME_BYTES;
+/// A picture has frozen when it has stayed for this long, and for this many frame intervals.
+const FREEZE: (Span, f64) = (Span::ms(400), 3.0);
 
 pub type OpenDecoder = fn(VideoCodec) -> Result<VideoDecoder, media::Error>;
 
@@ -57,6 +59,17 @@ pub struct Totals {
     pub timed: u64,
     pub stages: Stages,
     pub last: Option<Shown>,
+    /// For how long the picture has stood still, before the last one.
+    frozen: Span,
+}
+
+impl Totals {
+    /// For how long the picture has stood still in all. Only gaps that a viewer takes for an outage count.
+    pub fn frozen(&self, now: Time) -> Span {
+        let Some(last) = &self.last else { return Span::ZERO };
+        let least = FREEZE.0.max(Span::from_secs(last.nominal.1.map_or(0.0, |fps| FREEZE.1 / fps)));
+        self.frozen + if now - last.at > least { now - last.at } else { Span::ZERO }
+    }
 }
 
 #[derive(Clone)]
@@ -264,6 +277,7 @@ impl Decoding {
             self.totals.timed += 1;
             self.totals.stages = self.totals.stages + frame.note.stages;
         }
+        self.totals.frozen = self.totals.frozen(shown);
         self.totals.last = Some(frame);
         self.channels.totals.put(self.totals.clone());
         picture

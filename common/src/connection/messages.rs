@@ -52,6 +52,20 @@ impl Connection {
         }
     }
 
+    /// Sends a request or a reply.
+    pub fn send_own(&mut self, now: Time, channel: Channel, bytes: Vec<u8>) {
+        if let Some(data) = &mut self.data {
+            let message = Message::new(channel, bytes.into(), Time::NEVER);
+            data.send(now, message, Mode::Reliable, &mut Ledger::default());
+        }
+    }
+
+    /// Whether the peer has yet to confirm a snapshot.
+    pub fn is_sending_snapshot(&self, now: Time) -> bool {
+        let links = self.data.iter().map(Some);
+        DataLink::backlog(now, &Channel::of_snapshots(), links).is_some_and(|it| it.waiting > 0)
+    }
+
     /// Sends a channel in the mode in which it has come from elsewhere, unless it has a mode already.
     pub fn adopt_mode(&mut self, channel: &Channel, mode: Mode) {
         self.settings.adopt_mode(channel, mode);
@@ -66,8 +80,10 @@ impl Connection {
     ) -> Option<Message> {
         let is_timed = self.supports(Capabilities::ROBOT_TIME);
         let message = self.data.as_mut()?.take_reliable(ledger, |it| {
-            self.has_barred |= self.bar.is_some();
-            self.settings.admit(self.bar, it.channel)?;
+            if !it.channel.is_own() {
+                self.has_barred |= self.bar.is_some();
+                self.settings.admit(self.bar, it.channel)?;
+            }
             offer(Offer { bytes: it.bytes.saturating_sub(time_bytes(is_timed, it.channel)), ..it })
         });
         message.map(|it| with_time_read(is_timed, it))
@@ -99,7 +115,7 @@ impl Connection {
         let is_too_old = self.outgoing.profile.is_native && self.data.is_none();
         if is_too_old && !std::mem::replace(&mut self.told_too_old, true) {
             warn!(
-                "the other end at {} is an older release, with no data channels; update it to drive or to exchange messages",
+                "the other end at {} is nowcam 0.1, with no data channels; update it to 0.2 or later to drive or to exchange messages",
                 self.peer.address
             );
         }
@@ -117,7 +133,7 @@ impl Connection {
                 Mode::Reliable => "delivers nothing to it",
             };
             warn!(
-                "the other end at {} is an older release, with no --data-mode, so the channel {channel} {outcome}; update it",
+                "the other end at {} is older than nowcam 0.3 and has no --data-mode, so the channel {channel} {outcome}; update it",
                 self.peer.address
             );
         }
@@ -136,5 +152,5 @@ pub(super) fn with_time_read(is_timed: bool, message: Message) -> Message {
 
 /// An `input` state names its picture in its stamp.
 fn time_bytes(is_timed: bool, channel: &Channel) -> usize {
-    if is_timed && channel.as_str() != INPUT_CHANNEL { TIME_BYTES } else { 0 }
+    if is_timed && channel.as_str() != INPUT_CHANNEL && !channel.is_own() { TIME_BYTES } else { 0 }
 }

@@ -37,7 +37,7 @@ pub struct Counts {
 #[derive(Debug, Default)]
 pub struct Ledger {
     channels: BTreeMap<Channel, Counts>,
-    /// Stands in for the channels beyond the limit, which are not reported.
+    /// Stands in for our own channels and those beyond the limit, which are not reported.
     others: Counts,
     /// What the user has not been told yet.
     undelivered: Vec<Undelivered>,
@@ -45,6 +45,10 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn of(&mut self, channel: &Channel) -> &mut Counts {
+        if channel.is_own() {
+            self.others = Counts::default();
+            return &mut self.others;
+        }
         if self.channels.len() >= 4 * MAX_CHANNELS && !self.channels.contains_key(channel) {
             // Names that a peer has only tried must not crowd out the channels in use.
             self.channels
@@ -58,7 +62,7 @@ impl Ledger {
 
     /// Counts messages of ours that a reliable channel did not deliver, and keeps the reason for the user.
     pub fn note_undelivered(&mut self, channel: &Channel, count: u64, why: Why) {
-        if count == 0 {
+        if count == 0 || channel.is_own() {
             return;
         }
         match why {

@@ -22,6 +22,8 @@ pub const MAX_EXPIRY: Span = Span::secs(60);
 /// The channel that carries the state of the driver's keyboard and gamepads. Only the newest state counts,
 /// so its mode is always `latest`.
 pub const INPUT_CHANNEL: &str = "input";
+/// The reliable channels of [`crate::request`]. No user can name them.
+const OWN_CHANNELS: [&str; 2] = ["@camera", "@snapshot"];
 /// A channel that the peer has no use for is tried again after this long.
 pub(super) const PAUSE: Span = Span::ms(500);
 
@@ -68,6 +70,23 @@ impl Message {
 impl Channel {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub fn of_requests() -> Self {
+        Self(OWN_CHANNELS[0].into())
+    }
+
+    pub fn of_snapshots() -> Self {
+        Self(OWN_CHANNELS[1].into())
+    }
+
+    /// Whether it is one of those two. They need no right, and are in no figures or recordings.
+    pub fn is_own(&self) -> bool {
+        self.0.starts_with('@')
+    }
+
+    pub(super) fn from_wire(name: &str) -> Option<Self> {
+        if OWN_CHANNELS.contains(&name) { Some(Self(name.into())) } else { name.parse().ok() }
     }
 }
 

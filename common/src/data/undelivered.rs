@@ -47,7 +47,7 @@ impl fmt::Display for Undelivered {
             ),
             Why::TooOld => write!(
                 f,
-                "the other end is an older release, with no reliable channels; update it, or leave out --data-mode {channel}=reliable"
+                "the other end is older than nowcam 0.3, and has no reliable channels; update it, or leave out --data-mode {channel}=reliable"
             ),
             Why::LeftBehind => f.write_str(
                 "a viewer has taken next to nothing for 20 s while another waited, and is left behind; check its link and the program that reads there",

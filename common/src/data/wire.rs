@@ -280,7 +280,7 @@ impl<'a> Reader<'a> {
     fn channel(&mut self) -> Option<Option<Channel>> {
         let [length] = self.array()?;
         let name = str::from_utf8(self.0.split_off(..length.into())?).ok()?;
-        if name.is_empty() { Some(None) } else { name.parse().ok().map(Some) }
+        if name.is_empty() { Some(None) } else { Channel::from_wire(name).map(Some) }
     }
 
     fn u16(&mut self) -> Option<u16> {

@@ -93,7 +93,7 @@ impl Steering {
         } else if let Some((sender, picture)) = sender.as_deref().zip(driver.picture) {
             if !sender.supports(Capabilities::ROBOT_TIME) {
                 warn!(
-                    "the sender is too old to judge the picture that a command answers, except on the channel input; update it"
+                    "the sender is older than nowcam 0.3, so it obeys a command however old the frame that it answers; update it"
                 );
             }
             // A picture of an earlier connection may be from another robot, or from before a restart.
@@ -158,7 +158,9 @@ impl DriveState {
     pub fn cure(self) -> Option<String> {
         Some(match self {
             Self::Driving | Self::Asking => return None,
-            Self::Unconfirmed => "Update the sender, which is too old to confirm commands.".into(),
+            Self::Unconfirmed => {
+                "Update the sender to 0.3 or later, which confirms commands.".into()
+            }
             Self::NoAnswer => "Check the link. Driving goes on when it is back.".into(),
             Self::Refused(Refusal::NoRight { line }) => {
                 format!("Add +drive after the key on line {line} of the sender's key file.")

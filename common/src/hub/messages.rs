@@ -23,11 +23,17 @@ impl<P: Clone> Room<P> {
     /// A reliable channel is read only while the other side has room, so it pushes back across the hub.
     pub(super) fn pass_messages(&mut self, now: Time) {
         while let Some(message) = self.robot.take_reliable(&mut self.ledger, |offer| {
+            if offer.channel.is_own() {
+                return Ok(true);
+            }
             self.viewers.adopt_mode(offer.channel, Mode::Reliable);
             let backlog = self.viewers.backlogs(now).remove(offer.channel);
             backlog.map(|it| it.room > 0).ok_or(Refusal::NoTaker)
         }) {
-            self.pass_to_viewers(now, message);
+            match message.channel.is_own() {
+                true => self.pass_reply(now, &message.data),
+                false => self.pass_to_viewers(now, message),
+            }
         }
         self.viewers.ledger.take_undelivered();
         self.refusals.retain(|_, (at, _)| now - *at < REFUSAL_LIFETIME);

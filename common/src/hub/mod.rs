@@ -5,6 +5,7 @@ mod demands;
 mod feed;
 mod messages;
 mod pictures;
+mod requests;
 mod route;
 mod sound;
 
@@ -52,6 +53,8 @@ pub struct Room<P> {
     talk: Talk,
     /// The robot's last refusal on each reliable channel, and when it came.
     refusals: BTreeMap<Channel, (Time, Refusal)>,
+    /// By the ids that the robot knows them by: who has made each request, and under which id.
+    asked: BTreeMap<u32, (PeerId, u32)>,
     events: VecDeque<Event>,
     next_review: Time,
 }
@@ -98,6 +101,7 @@ impl<P: Clone> Room<P> {
             sound_clock: Retimer::default(),
             talk: Talk::default(),
             refusals: BTreeMap::new(),
+            asked: BTreeMap::new(),
             events: VecDeque::new(),
             next_review: now,
         }
@@ -153,6 +157,7 @@ impl<P: Clone> Room<P> {
         let now = clock();
         self.take_media(now);
         self.pass_messages(now);
+        self.pass_requests(now);
         if now >= self.next_review {
             let is_watched = self.viewers.iter().len() > 0;
             self.next_review = now + if is_watched { REVIEWS.0 } else { REVIEWS.1 };

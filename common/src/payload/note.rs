@@ -1,7 +1,7 @@
 //! A frame's note on the wire. It follows the frame's last bytes, so that it is repaired with them and seldom
 //! needs a packet of its own.
 
-use crate::note::{MAX_META_BYTES, Note};
+use crate::note::{MAX_META_BYTES, Note, SlowCamera};
 use crate::rtp::{NOTE_BYTES, NoteTag, Packet};
 use crate::stages::Stage;
 use crate::units::{Span, Time};
@@ -9,6 +9,8 @@ use crate::units::{Span, Time};
 /// The stages that the sender tells, in 0.1 ms.
 const TOLD: [Stage; 4] = [Stage::Camera, Stage::Convert, Stage::Encode, Stage::SendWait];
 const STAGE_CLOCK: u32 = 10_000;
+/// This bit of the first stage says that a slow camera's two rates come before it.
+const IS_SLOW: u16 = 0x8000;
 
 impl Note {
     /// The room that each packet of the frame must leave for the note's header extension.
@@ -59,12 +61,17 @@ impl Note {
 
     fn to_bytes(&self) -> Vec<u8> {
         let Some(robot_time) = self.robot_time else { return Vec::new() };
-        let ticks = |stage| self.stages[stage].ticks(STAGE_CLOCK).clamp(0, 0xffff) as u16;
+        let ticks = |stage| self.stages[stage].ticks(STAGE_CLOCK).clamp(0, 0x7fff) as u16;
         let mut bytes = Vec::new();
         if let Some(meta) = &self.meta {
             bytes.extend(meta.iter().copied().chain((meta.len() as u16).to_be_bytes()));
         }
-        bytes.extend(TOLD.map(|it| ticks(it).to_be_bytes()).as_flattened());
+        let mut told = TOLD.map(ticks);
+        if let Some(SlowCamera { given, promised }) = self.slow_camera {
+            bytes.extend([given, promised]);
+            told[0] |= IS_SLOW;
+        }
+        bytes.extend(told.map(u16::to_be_bytes).as_flattened());
         bytes.extend(robot_time.to_bytes());
         bytes
     }
@@ -72,10 +79,15 @@ impl Note {
     /// It is read from its end, which shows whether its start is missing.
     fn parse(bytes: &[u8], has_meta: bool) -> Option<Self> {
         let (rest, time) = bytes.split_last_chunk()?;
-        let (rest, told) = rest.split_last_chunk::<{ 2 * TOLD.len() }>()?;
+        let (mut rest, told) = rest.split_last_chunk::<{ 2 * TOLD.len() }>()?;
         let mut note = Self::at(Time::from_bytes(*time));
         for (stage, ticks) in TOLD.into_iter().zip(told.as_chunks().0) {
-            note.stages[stage] = Span::from_ticks(u16::from_be_bytes(*ticks).into(), STAGE_CLOCK);
+            note.stages[stage] =
+                Span::from_ticks((u16::from_be_bytes(*ticks) & !IS_SLOW).into(), STAGE_CLOCK);
+        }
+        if u16::from_be_bytes([told[0], told[1]]) & IS_SLOW != 0 {
+            let (before, &[given, promised]) = rest.split_last_chunk()?;
+            (rest, note.slow_camera) = (before, Some(SlowCamera { given, promised }));
         }
         if has_meta {
             let (meta, length) = rest.split_last_chunk()?;
@@ -105,6 +117,7 @@ mod tests {
             let mut note = Note::at(Time::ZERO + Span::micros(123_456_789_012));
             (note.meta, note.stages[Stage::Encode]) =
                 (meta.map(|it| vec![7; it].into()), Span::ms(4));
+            note.slow_camera = (meta != Some(1)).then_some(SlowCamera { given: 15, promised: 30 });
             for last in [1, 979, 980, 981, 995, 996] {
                 let packets = packets(&note, last);
                 let picture = vec![Some(&[1; 900][..]), Some(&[2; 996][..last])];

@@ -69,7 +69,7 @@ pub enum Mode {
     Window,
     /// Loss-Control, which aims for this percentage of packets to arrive in time, from 50 to under 100.
     LossControl(f64),
-    /// The delay with the best estimated mean opinion score. Choose it for lip sync.
+    /// The delay with the best estimated mean opinion score. Choose it for lip sync; the flag calls it `lip-sync` too.
     EMos,
     /// The delay with the best E-model rating.
     EModel,
@@ -158,10 +158,11 @@ impl FromStr for Mode {
         match text.split_once(':') {
             Some(("fixed", ms)) => Self::Fixed(number(ms, "ms")).checked(),
             Some(("loss-control", percent)) => Self::LossControl(number(percent, "%")).checked(),
+            None if text == "lip-sync" => Ok(Self::EMos),
             _ => NAMES.iter().find(|(name, _)| *name == text).map(|(_, mode)| *mode).ok_or_else(
                 || {
                     format!(
-                        "expected fixed:MS, loss-control:PERCENT, {}",
+                        "expected lip-sync, fixed:MS, loss-control:PERCENT, {}",
                         NAMES.map(|(name, _)| name).join(", ")
                     )
                 },

@@ -31,7 +31,7 @@ use crate::rtp::Packet;
 use crate::sdp;
 use crate::stages::Stage;
 use crate::transport::MediaKind;
-use crate::units::{Span, Time};
+use crate::units::{Bitrate, Span, Time};
 use arrival_log::ArrivalLog;
 use cameras::Cameras;
 use clock::SenderClock;
@@ -245,6 +245,11 @@ impl IncomingTracks {
     pub fn playout_delay(&self, offset: Span) -> Option<(Span, Impairment)> {
         let sound = self.sound.as_ref()?;
         Some((sound.target.one_way(offset)?, Impairment::of(sound.format.codec)))
+    }
+
+    /// The sender's bandwidth estimate.
+    pub fn capacity(&self) -> Option<Bitrate> {
+        self.description.as_ref()?.capacity
     }
 
     /// With the counts of the camera that this end steers by.

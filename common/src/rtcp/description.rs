@@ -3,7 +3,7 @@
 use super::camera::{HAS_KEY_NUMBER, flags_of, matrix_of};
 use crate::codec::{AudioCodec, AudioFormat, Recovery, VideoCodec, VideoFormat};
 use crate::limits::check_size;
-use crate::units::{Size, Span};
+use crate::units::{Bitrate, Size, Span};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Description {
@@ -27,6 +27,8 @@ pub struct Description {
     /// The smoothed and the minimum round-trip time (RTT). Zero until they are known.
     pub rtt: Span,
     pub min_rtt: Span,
+    /// The bandwidth estimate of all paths together, in whole kbit/s.
+    pub capacity: Option<Bitrate>,
 }
 
 /// A codec's number on the wire is its index here plus one, so only append to these lists.
@@ -61,6 +63,7 @@ impl Description {
             None => None,
         };
         let config = rest.get(..usize::from(fixed[31]))?.to_vec();
+        let capacity = rest.get(config.len().next_multiple_of(4)..).and_then(<[u8]>::first_chunk);
         let rate = long(26);
         let audio = by_number(&AUDIO_CODECS, fixed[1])
             .filter(|_| (8000..=96_000).contains(&rate))
@@ -79,6 +82,7 @@ impl Description {
             key_number: (fixed[3] & HAS_KEY_NUMBER != 0).then(|| long(12)),
             rtt: Span::from_ticks(short(22).into(), RTT_CLOCK),
             min_rtt: Span::from_ticks(short(24).into(), RTT_CLOCK),
+            capacity: capacity.map(|it| Bitrate::kbps(u32::from_be_bytes(*it).into())),
         })
     }
 
@@ -112,6 +116,7 @@ impl Description {
         bytes.extend([audio.map_or(0, |audio| audio.channels), config.len() as u8]);
         bytes.extend(config);
         bytes.resize(bytes.len().next_multiple_of(4), 0);
+        bytes.extend(self.capacity.iter().flat_map(|it| (it.as_kbps() as u32).to_be_bytes()));
         bytes
     }
 }
@@ -155,6 +160,7 @@ mod tests {
             key_number: Some(u32::MAX),
             rtt: Span::ms(200),
             min_rtt: Span::ms(150),
+            capacity: Some(Bitrate::kbps(2500.0)),
         };
         let mut bytes = description.to_bytes();
         bytes.extend([9; 8]);

@@ -1,4 +1,4 @@
-//! What a peer supports beyond the first release of protocol version 1.
+//! What a peer supports beyond nowcam 0.1.
 
 /// A set of features. Each end names its own in the handshake, and uses one only if both do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,8 +36,10 @@ impl Capabilities {
     pub const HUB: Self = Self(4096);
     /// Frames have notes, messages have the robot's time, and the sender reports its clock.
     pub const ROBOT_TIME: Self = Self(8192);
+    /// The sender answers requests for its cameras' controls and for snapshots.
+    pub const REQUESTS: Self = Self(16_384);
     /// What a sender and a receiver of this version have in common.
-    pub const OURS: Self = Self(16_383 & !Self::HUB.0);
+    pub const OURS: Self = Self(32_767 & !Self::HUB.0);
     pub(super) const OF_SENDER: Self = Self(Self::OURS.0 | Self::HUB.0);
     /// A hub's viewers are browsers, which decode only a stream with no frame missing.
     pub const OF_HUB: Self = Self(Self::OF_SENDER.0 & !Self::REFERENCES.0);

@@ -121,6 +121,7 @@ impl OutgoingTracks {
             key_number: video.and_then(|it| it.announced_key),
             rtt: self.transport.rtt.smoothed.unwrap_or_default(),
             min_rtt: self.transport.rtt.least().unwrap_or_default(),
+            capacity: self.transport.capacity(),
         }
     }
 

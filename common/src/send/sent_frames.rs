@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::note::Note;
+use crate::note::{Note, SlowCamera};
 use crate::stages::{Stage, Stages};
 use crate::units::{Span, Time};
 
@@ -21,6 +21,7 @@ pub struct SentFrames {
     paced: Span,
     /// The moving average of the time from capture until a frame has left.
     pub stages: Option<Stages>,
+    pub slow_camera: Option<SlowCamera>,
 }
 
 impl SentFrames {
@@ -32,6 +33,7 @@ impl SentFrames {
         note.stages[Stage::SendWait] += self.paced;
         let mean = self.stages.unwrap_or(note.stages);
         self.stages = Some(mean + (note.stages - mean) * FRAME_WEIGHT);
+        self.slow_camera = note.slow_camera;
         note
     }
 

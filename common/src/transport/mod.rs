@@ -265,6 +265,11 @@ impl<P: Clone> Transport<P> {
         self.scheduler.paths.iter().map(|path| path.figures()).collect()
     }
 
+    /// The bandwidth estimate of all paths together.
+    pub fn capacity(&self) -> Option<Bitrate> {
+        self.scheduler.capacity()
+    }
+
     /// The packets that are remembered, for any reason.
     pub fn held_packets(&self) -> usize {
         self.scheduler.held_packets()

@@ -2,6 +2,7 @@
 //! The programs and the lab both run this code.
 
 mod page;
+mod requests;
 mod upstream;
 mod viewer;
 
@@ -63,6 +64,8 @@ pub struct Viewers<P> {
     caller: Option<PeerId>,
     guard: Guard,
     to_wall: Span,
+    /// When a viewer that only watches has last asked for the controls, and for a snapshot, beside a driver.
+    watchers_asked: [Time; 2],
     events: VecDeque<FromViewer>,
     pub ledger: Ledger,
     /// Viewers who talk are told while this is set.
@@ -94,6 +97,7 @@ impl<P: Clone> Viewers<P> {
             encoders: Encoders::default(),
             caller: None,
             to_wall: Span::ZERO,
+            watchers_asked: [Time::LONG_AGO; 2],
             events: VecDeque::new(),
             ledger: Ledger::default(),
             speaker_has_failed: false,
@@ -270,10 +274,16 @@ impl<P: Clone> Viewers<P> {
     ) -> Option<FromViewer> {
         while self.events.is_empty()
             && let Some((peer, message)) = self.viewers.iter_mut().find_map(|(peer, it)| {
-                Some((*peer, it.connection.take_reliable(&mut self.ledger, &mut offer)?))
+                let offer = |new: Offer<'_>| {
+                    if new.channel.is_own() { it.asked.offer(new) } else { offer(new) }
+                };
+                Some((*peer, it.connection.take_reliable(&mut self.ledger, offer)?))
             })
         {
-            self.judge(now, peer, Arrival { message, spacing: None });
+            match message.channel.is_own() {
+                true => self.on_request(now, peer, &message.data),
+                false => self.judge(now, peer, Arrival { message, spacing: None }),
+            }
         }
         self.poll_event(now)
     }

@@ -7,6 +7,7 @@ use crate::connection::Connection;
 use crate::data::{Refusal, STATUS, timestamp};
 use crate::secure::{Identity, Introduction};
 use crate::send::VideoOut;
+use crate::stages::Stages;
 use crate::units::{Span, Time};
 
 pub const STATUS_INTERVAL: Span = Span::ms(250);
@@ -68,6 +69,8 @@ impl PageStatus<'_> {
             "order": Vec::from_iter((0..).map_while(track_at)),
             "hub": self.hub,
             "robot_line": robot_line,
+            "stages": video.and_then(|it| it.sent.stages).map(Stages::to_ms),
+            "slow_camera": video.and_then(|it| it.sent.slow_camera).map(|it| [it.given, it.promised]),
             "clock": timestamp(now),
             "rtp": video.map(|it| it.timestamp(now)),
         });

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use tracing::warn;
 
+use super::requests::Asked;
 use crate::codec::{AudioCodec, AudioFormat};
 use crate::connection::Connection;
 use crate::data::Refusal;
@@ -29,6 +30,7 @@ pub struct Viewer {
     pub(super) next_status: Option<Time>,
     /// `None` for a viewer that does not know the robot's clock.
     pub(super) clock: Option<ClockTicker>,
+    pub(super) asked: Asked,
     /// Its tracks have been added.
     pub(super) has_started: bool,
     /// The rights that the user has been told it lacks.
@@ -47,9 +49,9 @@ impl Peers for BTreeMap<PeerId, Viewer> {
 
 impl Viewer {
     pub(super) fn new(connection: Connection) -> Self {
-        let (notice, unheard, next_status, has_started, told_refusals) = Default::default();
+        let (notice, unheard, next_status, asked, has_started, told_refusals) = Default::default();
         let clock = connection.supports(Capabilities::ROBOT_TIME).then_some(ClockTicker::AT_ONCE);
-        Self { connection, notice, unheard, next_status, clock, has_started, told_refusals }
+        Self { connection, notice, unheard, next_status, clock, asked, has_started, told_refusals }
     }
 
     /// The viewer has sent sound or a picture. Takes those from now on, or else says why not. `is_unplayed` is

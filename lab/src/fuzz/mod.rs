@@ -7,6 +7,7 @@ pub use meeting::{paths, relay, web};
 
 use nowcam_common::codec::{AudioCodec, Recovery, VideoCodec};
 use nowcam_common::connection::Connection;
+use nowcam_common::control::ControlSetting;
 use nowcam_common::data::{
     self, DEFAULT_EXPIRY, Ledger, MAX_MESSAGE_BYTES, MAX_RELIABLE_BYTES, Message,
 };
@@ -19,6 +20,7 @@ use nowcam_common::playout::schedule::Schedule;
 use nowcam_common::playout::sound::Player;
 use nowcam_common::receive::{self as receiver, Event};
 use nowcam_common::repair::{Parity, original_of};
+use nowcam_common::request::{Reply, Request};
 use nowcam_common::secure::{Capabilities, Identity, PeerId, Rights};
 use nowcam_common::transport::MediaKind;
 use nowcam_common::transport::congestion::RateControl;
@@ -49,12 +51,16 @@ pub fn pack(mode: u8, packets: &[Vec<u8>]) -> Vec<u8> {
     [vec![mode], packets.iter().flat_map(record).collect()].concat()
 }
 
-/// Fuzzes the parsers of RTP, RTCP, retransmission and forward error correction (FEC) packets.
+/// Fuzzes the parsers of RTP, RTCP, retransmission and forward error correction (FEC) packets, and of requests and replies.
 pub fn packets(input: &[u8]) {
     if let Some(packet) = rtp::Packet::parse(input) {
         assert_eq!(rtp::Packet::parse(&packet.to_bytes()), Some(packet));
     }
     rtcp::parse(input);
+    Request::parse(input).map(|it| it.check());
+    for control in Reply::parse(input).into_iter().flat_map(|it| it.controls) {
+        drop((control.stepped(true), control.stepped(false), control.to_string()));
+    }
     original_of(input, 1);
     Parity::recover(Parity::parse(input).as_slice(), &[(0, input.into())]);
 }
@@ -104,6 +110,7 @@ pub fn files(input: &[u8]) {
         text.parse::<Span>(),
         text.parse::<Bitrate>(),
         text.parse::<Mode>(),
+        text.parse::<ControlSetting>(),
     ));
     assert!(!text::escape(&text).contains(char::is_control));
     assert!(!text::public_part(&format!("rtsp://{text}:secret@host")).contains("secret@"));

@@ -26,6 +26,7 @@ fn session() -> IncomingTracks {
         key_number: None,
         rtt: Span::ZERO,
         min_rtt: Span::ZERO,
+        capacity: None,
     };
     let mut session = IncomingTracks::new(Config::new(1, Mode::Auto, 1200, None));
     session.receive(Time::ZERO, None, &rtcp::write(VIDEO, &[Message::Description(description)]));

@@ -8,13 +8,18 @@ use gstreamer_video::{VideoColorMatrix, VideoColorRange, VideoFrameRef, VideoInf
 use nowcam_common::units::{Size, Span, Time};
 use nowcam_host::Clock;
 
+use super::controls::Device;
 use super::{Capture, Error, FRAME_RATES, LONG_PATIENCE, Source, WAIT};
 use crate::{Converter, Geometry, Layout, Picture, Pipeline, RawImage, Straightener};
 
 /// A stamp that is older than this is wrong.
 const MAX_AGE: Span = Span::secs(5);
 
+/// Finds the controls of the camera element in a pipeline.
+pub type FindControls = fn(&Pipeline) -> Option<Box<dyn Device>>;
+
 pub struct GstCamera {
+    find_controls: FindControls,
     tap: Tap,
     /// `None` until the pipeline has said.
     is_live: Option<bool>,
@@ -51,21 +56,26 @@ impl Tap {
 
 impl GstCamera {
     /// The pictures come at the times of their stamps, so that a file plays at its own speed.
-    pub fn open(description: &str) -> Result<Self, Error> {
-        Self::with(description, "max-buffers=1 processing-deadline=0")
+    pub fn open(description: &str, find_controls: FindControls) -> Result<Self, Error> {
+        Self::with(description, "max-buffers=1 processing-deadline=0", find_controls)
     }
 
     /// For a source that sets its own pace.
-    pub fn live(description: &str) -> Result<Self, Error> {
-        Self::with(description, "max-buffers=1 sync=false")
+    pub fn live(description: &str, find_controls: FindControls) -> Result<Self, Error> {
+        Self::with(description, "max-buffers=1 sync=false", find_controls)
     }
 
-    fn with(description: &str, sink_settings: &str) -> Result<Self, Error> {
+    fn with(
+        description: &str,
+        sink_settings: &str,
+        find_controls: FindControls,
+    ) -> Result<Self, Error> {
         let description = format!(
             "{description} ! videoconvert ! video/x-raw,format=I420 ! videoflip video-direction=auto"
         );
         let tap = Tap::open(&description, sink_settings).map_err(Error::Pipeline)?;
         Ok(Self {
+            find_controls,
             tap,
             is_live: None,
             converter: Converter::default(),
@@ -138,6 +148,10 @@ impl Source<Picture> for GstCamera {
 
     fn patience(&self) -> Option<Span> {
         Some(LONG_PATIENCE)
+    }
+
+    fn controls(&self) -> Option<Box<dyn Device>> {
+        (self.find_controls)(&self.tap.pipeline)
     }
 }
 

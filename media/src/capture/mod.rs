@@ -1,6 +1,7 @@
 //! Where pictures and sound come from. Each source runs on a thread of its own.
 
 mod camera;
+mod controls;
 mod demux;
 mod file;
 mod gst;
@@ -24,6 +25,7 @@ use nowcam_common::units::{Size, Span, Time};
 use nowcam_host::Clock;
 
 pub use camera::{CAMERA_FORMATS, camera_format};
+pub use controls::Controls;
 pub use file::FileSource;
 pub use mcap::Survey;
 pub use paced::Start;
@@ -83,6 +85,11 @@ pub trait Source<T>: Send {
 
     /// For a source that cannot keep to [`WAIT`]: when `next` must return at the latest.
     fn set_deadline(&mut self, _: Time) {}
+
+    /// A camera's controls, for use on any thread.
+    fn controls(&self) -> Option<Box<dyn controls::Device>> {
+        None
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -178,6 +185,10 @@ impl<T> Source<T> for Box<dyn Source<T>> {
 
     fn set_deadline(&mut self, deadline: Time) {
         (**self).set_deadline(deadline);
+    }
+
+    fn controls(&self) -> Option<Box<dyn controls::Device>> {
+        (**self).controls()
     }
 }
 

@@ -9,7 +9,7 @@ use nowcam_common::cameras::CameraName;
 use nowcam_host::Queue;
 use tracing::{info, warn};
 
-use super::camera::Finder;
+use super::camera::{Finder, controls_in};
 use super::file::FileSource;
 use super::gst::GstCamera;
 use super::mcap::{McapPictures, McapSound};
@@ -136,9 +136,9 @@ impl Sources {
                 VideoSource::Test => {
                     Some(Supervised::once(Paced::new(Pattern::new(options), start.clone())))
                 }
-                VideoSource::Gst(text) => {
-                    Some(Supervised::device("pipeline", move || GstCamera::open(&text))?)
-                }
+                VideoSource::Gst(text) => Some(Supervised::device("pipeline", move || {
+                    GstCamera::open(&text, controls_in)
+                })?),
                 VideoSource::Pushed => Some(Supervised::once(pushed.pictures)),
                 VideoSource::None => None,
             };

@@ -9,7 +9,7 @@ use nowcam_common::window::RecentMax;
 use nowcam_host::Clock;
 use tracing::{info, warn};
 
-use super::{Capture, Error, Source};
+use super::{Capture, Controls, Error, Source};
 
 const REOPEN_INTERVAL: Span = Span::ms(250);
 /// A running device is opened again when it has given nothing for this share of its patience, and
@@ -27,6 +27,7 @@ pub struct Supervised<T> {
     /// For devices. The failure of any other source ends the program.
     reopen: Option<(String, Opener<T>)>,
     pub health: Arc<Health>,
+    pub controls: Controls,
 }
 
 #[derive(Default)]
@@ -51,7 +52,9 @@ struct Watch {
 
 impl<T> Supervised<T> {
     pub fn once(source: impl Source<T> + 'static) -> Self {
-        Self { source: Some(Box::new(source)), reopen: None, health: Arc::default() }
+        let controls = Controls::default();
+        controls.attach(source.controls());
+        Self { source: Some(Box::new(source)), reopen: None, health: Arc::default(), controls }
     }
 
     /// The first opening must work, so that a mistake is an error and not an endless wait.
@@ -89,6 +92,7 @@ impl<T> Supervised<T> {
             let Some(source) = &mut self.source else {
                 (Time::now() + REOPEN_INTERVAL).sleep();
                 self.source = self.reopen.as_mut().and_then(|(_, open)| open().ok());
+                self.controls.attach(self.source.as_ref().and_then(|it| it.controls()));
                 watch = Watch::new(Time::now(), watch.needed);
                 continue;
             };
@@ -131,6 +135,7 @@ impl<T> Supervised<T> {
                 if silent {
                     watch.on_silence(Time::now());
                 }
+                self.controls.attach(None);
                 self.source = None;
             }
         }

@@ -29,6 +29,28 @@ pub struct Turn {
     flips_down: bool,
 }
 
+/// How a picture is mirrored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Flip {
+    /// It is not.
+    #[default]
+    None,
+    /// Left and right change places.
+    Horizontal,
+    /// Top and bottom change places.
+    Vertical,
+    /// The same as half a turn.
+    Both,
+}
+
+nowcam_common::named!(Flip {
+    Horizontal = "horizontal": "",
+    Vertical = "vertical": "",
+    Both = "both": "",
+    None = "none": "",
+});
+
 /// Makes pictures upright, with square pixels.
 #[derive(Default)]
 pub struct Straightener(Converter);
@@ -73,16 +95,38 @@ impl Turn {
         Self { transposes, flips_across: across < 0, flips_down: down < 0 }
     }
 
-    fn apply(self, picture: &Picture) -> Picture {
+    /// Turns clockwise, and then mirrors. `None` unless the angle is a multiple of 90 degrees.
+    pub fn new(degrees: i32, flip: Flip) -> Option<Self> {
+        let quarters = (degrees / 90).rem_euclid(4);
+        (degrees % 90 == 0).then_some(Self {
+            transposes: quarters % 2 == 1,
+            flips_across: matches!(quarters, 1 | 2) ^ matches!(flip, Flip::Horizontal | Flip::Both),
+            flips_down: (quarters >= 2) ^ matches!(flip, Flip::Vertical | Flip::Both),
+        })
+    }
+
+    /// Whether width and height change places.
+    pub fn transposes(self) -> bool {
+        self.transposes
+    }
+
+    pub fn apply(self, picture: Picture) -> Picture {
+        if self == Self::default() {
+            return picture;
+        }
         let Size { width, height } = picture.size();
         let mut turned =
             Picture::black(if self.transposes { Size::new(height, width) } else { picture.size() });
         for ((from, old), (to, new)) in picture.planes().into_iter().zip(turned.planes_mut()) {
             for (y, row) in to.chunks_mut(new.width).enumerate() {
                 let y = if self.flips_down { new.height - 1 - y } else { y };
-                let (first, step) =
-                    if self.transposes { (y, old.width) } else { (y * old.width, 1) };
-                row.iter_mut().zip(from[first..].iter().step_by(step)).for_each(|(a, b)| *a = *b);
+                if self.transposes {
+                    row.iter_mut()
+                        .zip(from[y..].iter().step_by(old.width))
+                        .for_each(|(a, b)| *a = *b);
+                } else {
+                    row.copy_from_slice(&from[y * old.width..][..old.width]);
+                }
                 if self.flips_across {
                     row.reverse();
                 }
@@ -105,6 +149,6 @@ impl Straightener {
             picture = self.0.scale(&picture.to_frame(), size)?;
             picture.matrix = matrix;
         }
-        Ok(if geometry.turn == Turn::default() { picture } else { geometry.turn.apply(&picture) })
+        Ok(geometry.turn.apply(picture))
     }
 }

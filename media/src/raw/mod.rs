@@ -13,7 +13,8 @@ mod rgb;
 
 pub use channels::Mixer;
 pub use convert::{Converter, Layout, RawImage};
-pub use geometry::{Geometry, Straightener, Turn};
+pub use geometry::{Flip, Geometry, Straightener, Turn};
 pub use picture::Picture;
+pub(crate) use picture::copy_rows;
 pub use resample::Resampler;
 pub use rgb::ChannelOrder;

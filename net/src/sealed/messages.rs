@@ -41,7 +41,7 @@ impl SealedLink {
         }
         let (name, why) = self.endpoint.passed_over(now)?;
         let sender =
-            name.as_ref().map_or("a sender that is too old to have a name".into(), |name| {
+            name.as_ref().map_or("a sender with no name, as before nowcam 0.3".into(), |name| {
                 format!("the sender \"{name}\"")
             });
         Some(match why {
@@ -141,7 +141,7 @@ impl SealedLink {
                 let has_several = self.network.vias.len() > 1 || self.names.targets.len() > 1;
                 if has_several && !identity.capabilities.has(Capabilities::MULTIPATH) {
                     warn!(
-                        "the {kind} is an older release, which uses one path at a time; update it to use all at once"
+                        "the {kind} is nowcam 0.1, which uses one path at a time; update it to use all at once"
                     );
                 }
                 self.newest_peer = Some(peer);

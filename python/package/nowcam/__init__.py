@@ -14,11 +14,12 @@ import nowcam._gstreamer  # noqa: F401
 from nowcam._end import Event, Message, Peer
 from nowcam._errors import ChannelFull, Error, InvalidArgument, Stopped, Undelivered
 from nowcam._native import Frame, __version__
-from nowcam._receiver import Observation, Observations, Receiver, Sound
+from nowcam._receiver import Control, Observation, Observations, Receiver, Snapshot, Sound
 from nowcam._sender import Sender
 
 __all__ = [
     "ChannelFull",
+    "Control",
     "Error",
     "Event",
     "Frame",
@@ -29,6 +30,7 @@ __all__ = [
     "Peer",
     "Receiver",
     "Sender",
+    "Snapshot",
     "Sound",
     "Stopped",
     "Undelivered",

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,36 @@ class Observation:
     frames: dict[str, _native.Frame]
     messages: dict[str, Message]
     missing: list[str]
+
+
+@dataclass(frozen=True)
+class Control:
+    """One of a camera's controls. `value` is its text, such as "auto" or "10ms".
+
+    `number` and `range` (the least, the greatest, and the step) are in `unit`. `choices` are the words
+    that it takes. The window and the page offer those that are `common`.
+    """
+
+    name: str
+    value: str
+    number: float | None
+    range: list[float] | None
+    unit: str
+    choices: list[str]
+    common: bool
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One picture at its source's full size. `data` is a JPEG or PNG file.
+
+    `robot_time` is its capture time by the robot's `time.monotonic()`, and `wall_time` by its `time.time()`.
+    """
+
+    camera: str
+    robot_time: float
+    wall_time: float
+    data: bytes = field(repr=False)
 
 
 class Observations(Iterator[Observation]):
@@ -108,6 +139,40 @@ class Receiver(End):
         The first gets most of the link. It is the one that `frame()` gives and commands answer.
         """
         self._receiver.choose_cameras(list(names))
+
+    def controls(
+        self, timeout: float | None = None, *, camera: str | None = None
+    ) -> dict[str, Control] | None:
+        """A camera's controls by their names, or None if the sender has not replied in time."""
+        return self.set_controls({}, timeout, camera=camera)
+
+    def set_controls(
+        self,
+        values: Mapping[str, str | float],
+        timeout: float | None = None,
+        *,
+        camera: str | None = None,
+    ) -> dict[str, Control] | None:
+        """Sets controls, such as `{"exposure": "10ms"}`, and returns all. The key needs +drive."""
+        texts = [(name, str(value)) for name, value in values.items()]
+        found = self._receiver.controls(camera, texts, timeout)
+        return None if found is None else {it["name"]: Control(**it) for it in json.loads(found)}
+
+    def snapshot(
+        self,
+        timeout: float | None = None,
+        *,
+        camera: str | None = None,
+        format: Literal["jpeg", "png"] = "jpeg",
+    ) -> Snapshot | None:
+        """Fetches one picture at its source's full size. Returns None if it has not come in time.
+
+        It uses only what the video leaves of the link, so it may take many seconds.
+        """
+        if format not in ("jpeg", "png"):
+            raise InvalidArgument(f'the format is "jpeg" or "png", not {format!r}')
+        fields = self._receiver.snapshot(camera, format == "png", timeout)
+        return None if fields is None else Snapshot(*fields)
 
     def sound(self, timeout: float | None = None) -> Sound | None:
         """Returns all the sound since the last call, up to the newest 2 s, or waits for some."""

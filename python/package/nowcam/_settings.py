@@ -9,6 +9,7 @@ Path = str | os.PathLike[str]
 Rate = int | float | str
 Size = tuple[int, int] | str
 Prefer = Literal["delay", "picture"]
+Flip = Literal["horizontal", "vertical", "both", "none"]
 # The address to dial, or several addresses of one peer.
 Host = str | Sequence[str] | None
 
@@ -25,6 +26,8 @@ class SharedSettings(TypedDict, total=False):
     segment: float | str | None
     overwrite: bool
     stats: Path | None
+    report: Path | None
+    control: Mapping[str, str | float] | Sequence[str]
     dump_pcap: Path | None
     duration: float | str | None
     mtu: int
@@ -45,6 +48,8 @@ class SenderSettings(SharedSettings, total=False):
     loop: bool
     size: Size | Mapping[str, Size] | None
     fps: float | Mapping[str, float] | None
+    rotate: int | Mapping[str, int]
+    flip: Flip | Mapping[str, Flip]
     priority: Mapping[str, float]
     prefer: Prefer | Mapping[str, Prefer]
     video_out: Path | None

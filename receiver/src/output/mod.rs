@@ -9,7 +9,9 @@ use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 
 use nowcam_app::playback::{Sink, Timing};
-use nowcam_app::{Cause, Controls, Failure, Outbox, Panel, Shown, Stop, open_window};
+use nowcam_app::{
+    Cause, Controls, Failure, Outbox, Panel, Requests, Shown, Stop, cli, open_window,
+};
 use nowcam_common::cameras::CameraName;
 use nowcam_common::codec::{AudioFormat, Streams};
 use nowcam_common::data::{Message, STATUS_CHANNEL};
@@ -45,6 +47,7 @@ pub struct Outputs<'a> {
     /// The speaker is opened with the first sound, so a stream without any never needs one.
     speaker: Option<(speaker::Settings, SoundPlayout)>,
     window_frames: Mailbox<Shown>,
+    glass_test: Option<Mailbox<Result<String, Failure>>>,
     threads: Vec<JoinHandle<Result<(), Failure>>>,
 }
 
@@ -66,6 +69,7 @@ pub struct Taps {
 /// What ties the outputs to the commands and the microphone.
 pub struct Inputs {
     pub outbox: Outbox,
+    pub requests: Requests,
     pub microphone_muted: Option<Arc<AtomicBool>>,
     pub echo: Option<EchoReference>,
 }
@@ -85,6 +89,7 @@ impl<'a> Outputs<'a> {
         playout.echo = inputs.echo.filter(|_| audio_out.is_none());
         let (sound, panel) = (playout.handle(), Panel::default());
         let (window_frames, mut threads) = (Mailbox::default(), Vec::new());
+        let glass_test = config.glass_test.then(Mailbox::default);
         // An output that fails stops the receiver, unless there is something else to keep up.
         let keeps_media = recorder.is_some() || taps.is_some();
         if let Some(run) = config.window {
@@ -94,6 +99,8 @@ impl<'a> Outputs<'a> {
                 sound: sound.clone(),
                 microphone_muted: inputs.microphone_muted,
                 drive: config.drive.then_some(inputs.outbox),
+                requests: Some(inputs.requests),
+                glass_test: glass_test.clone(),
                 answers_calls: false,
                 stop: stop.clone(),
                 vital: !keeps_media
@@ -107,6 +114,11 @@ impl<'a> Outputs<'a> {
                 Err(cause) if config.drive => {
                     let cure = "run it on a desktop, or send your own commands with --data-port";
                     let text = format!("--drive needs a window ({cause}); {cure}");
+                    return Err(Failure::new(Cause::Output, text));
+                }
+                Err(cause) if config.glass_test => {
+                    let text =
+                        format!("--glass-test needs a window ({cause}); run it on a desktop");
                     return Err(Failure::new(Cause::Output, text));
                 }
                 Err(cause) => info!("no window ({cause}); going on without one"),
@@ -138,6 +150,7 @@ impl<'a> Outputs<'a> {
             sound_recording,
             speaker,
             window_frames,
+            glass_test,
             threads,
         })
     }
@@ -203,7 +216,13 @@ impl<'a> Outputs<'a> {
         self.sound.finish();
         self.window_frames.close();
         let threads = self.threads.into_iter().chain(pipes);
-        threads.filter_map(|thread| join_within(thread, STOPPING_TIME)).fold(Ok(()), Result::and)
+        threads
+            .filter_map(|thread| join_within(thread, STOPPING_TIME))
+            .fold(Ok(()), Result::and)?;
+        let Some(result) = self.glass_test else { return Ok(()) };
+        let unfinished = "the glass test was stopped before it had a result; point the camera at the window for 15 s";
+        cli::print(&result.try_take().unwrap_or(Err(Failure::new(Cause::Source, unfinished)))?);
+        Ok(())
     }
 
     /// Begins the recording that has the sound, with this video.

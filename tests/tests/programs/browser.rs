@@ -48,6 +48,16 @@ fn the_example_dashboard_watches_drives_and_uses_each_mode_from_another_origin()
 }
 
 #[test]
+fn the_page_shows_the_delay_by_stage_and_saves_a_snapshot() {
+    play("web_delay.py", "stages");
+}
+
+#[test]
+fn a_browser_and_a_window_set_a_real_camera_s_controls_and_a_hub_records_mcap() {
+    play("web_delay.py", "controls");
+}
+
+#[test]
 fn no_menu_keeps_a_key_going_and_keys_that_are_held_go_on() {
     play("web_keys.py", "menus");
 }

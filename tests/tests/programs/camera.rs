@@ -120,7 +120,7 @@ fn a_multi_planar_camera_works_and_is_picked_up_again_after_each_kind_of_failure
         "multiplanar=2",
         r#"
 for format in NV12 NM12 YM12; do record $format --size 320x180 --camera-format $format; done
-nowcam-sender --video /dev/video0 --size 320x180 --fps 5 --audio none --stats s.json 2>s.log &
+nowcam-sender --video /dev/video0 --size 320x180 --fps 5 --audio none --control gain=77 --stats s.json 2>s.log &
 : >r.json; nowcam-receiver 127.0.0.1 --no-window --stats r.json 2>r.log &
 pictures 1
 v4l2-ctl -c inject_v4l2_buf_flag_error=1; await '"damaged_frames":1' s.json
@@ -136,10 +136,40 @@ for count in 4 5; do
   echo vivid.0 >/sys/bus/platform/drivers/vivid/unbind; await 'lost the camera' s.log $count
   echo vivid.0 >/sys/bus/platform/drivers/vivid/bind; await 'is back' s.log $count
 done
-ls /dev/video*; cat r.log; kill $(jobs -p); wait"#,
+ls /dev/video*; v4l2-ctl -d "$(ls /dev/video*)" -C gain; cat r.log; kill $(jobs -p); wait"#,
     );
     assert!(output.contains("/dev/video1") && !output.contains("gone"), "{output}");
+    assert!(output.contains("gain: 77"), "the control is set again: {output}");
     ["NV12", "NM12", "YM12"].into_iter().for_each(|name| assert_bars(&scene, name));
+}
+
+#[test]
+fn controls_of_every_kind_are_listed_and_set_from_either_end() {
+    let (_, output) = run(
+        "",
+        r#"
+echo ' +drive' >>nowcam/key; flags='--size 320x180 --fps 5 --audio none'
+for wrong in gain=999 focus=auto string=a; do nowcam-sender $flags --control $wrong 2>&1 || true; done
+nowcam-sender $flags --control gain=50% --control menu=menu_item_3 --control integer_menu=13 --control boolean=off \
+  --control integer_32_bits=-2147483648 --control button=press 2>s.log & await listening s.log
+nowcam-receiver 127.0.0.1 --control brightness=90 --snapshot a.jpg
+v4l2-ctl -C gain,gain_automatic,brightness,menu,boolean; nowcam-sender --list-devices; kill $!; wait"#,
+    );
+    for said in [
+        "gain takes auto, or 0 to 255",
+        "no control named \"focus\"; it has gain, brightness",
+        "only v4l2-ctl sets",
+        "gain: 128",
+        "gain_automatic: 0",
+        "brightness: 90",
+        "menu: 3",
+        "boolean: 0",
+        "--control brightness=90  (0 to 255)",
+        "--control integer_menu=13",
+        "--control integer_32_bits=-2147483648",
+    ] {
+        assert!(output.contains(said), "{said}: {output}");
+    }
 }
 
 #[test]

@@ -2,9 +2,11 @@
 
 mod browser;
 mod camera;
+mod camera_requests;
 mod connection;
 mod crashes;
 mod data_modes;
+mod delay;
 mod driving;
 mod encoders;
 mod errors;

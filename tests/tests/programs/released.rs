@@ -47,7 +47,7 @@ fn the_released_programs_take_one_path_from_a_dialler_that_has_two() {
         let sender = scene.start(&format!("{sender} --video test --audio none --size 64x48"));
         let receiver = scene.start(&format!("{receiver} --no-window --stats r.json"));
         scene.await_pictures("r.json", 4);
-        if sender_dials { sender } else { receiver }.await_message("older release");
+        if sender_dials { sender } else { receiver }.await_message("is nowcam 0.1");
     }
 }
 
@@ -84,14 +84,17 @@ fn the_released_programs_still_stream_and_ours_say_what_those_lack() {
         "{old}/nowcam-sender --listen 127.0.0.1:$P0 --video test --audio test --size 64x48"
     ));
     let receiver = scene.receiver("--talk --audio test --data-port a=$P1 --stats new.json");
-    receiver.await_message("older release, with no talk-back");
-    receiver.await_message("older release, with no data channels");
+    receiver.await_message("nowcam 0.1, which has no talk-back");
+    let mut asking = scene.receiver("--snapshot a.jpg");
+    assert_eq!(asking.exit_code(), Some(1));
+    asking.await_message("version 0.3 or later");
+    receiver.await_message("nowcam 0.1, with no data channels");
     scene.await_pictures("new.json", 2);
     drop((sender, receiver));
 
     let sender = scene.sender("--size 64x48 --data-port a=$P1");
     let _receiver =
         scene.start(&format!("{old}/nowcam-receiver 127.0.0.1:$P0 --no-window --stats old.json"));
-    sender.await_message("older release, with no data channels");
+    sender.await_message("nowcam 0.1, with no data channels");
     scene.await_pictures("old.json", 2);
 }

@@ -180,7 +180,7 @@ fn a_terminal_gets_a_status_line() {
         "script -qfc \"exec nowcam-receiver 127.0.0.1:$P0 --no-window --duration 30\" screen",
     );
     wait_until("a status line", || {
-        ["kbit/s", "fps", "loss", "RTT", "delay", "MOS"]
+        ["kbit/s", "pictures a second", "% lost", "round trip", "delay", "sound delay"]
             .iter()
             .all(|word| scene.read("screen").contains(word))
     });

@@ -58,7 +58,10 @@ fn it_shows_the_picture_obeys_its_keys_and_warns_of_a_frozen_one() {
     await_colour("the yellow bar", 80, 0, [191, 191, 0]);
     press('s');
     await_colour("the figures", 80, 0, [33, 33, 11]);
+    await_patch(&scene, "the delay's bar", (0, 40), "400x50", [24, 128, 56]);
     press('s');
+    press('p');
+    wait_until("a snapshot", || scene.text("ls").contains("Z.jpg"));
     press('m');
     await_colour("the word muted", 0, 0, [33, 33, 33]);
     press('f');
@@ -69,6 +72,14 @@ fn it_shows_the_picture_obeys_its_keys_and_warns_of_a_frozen_one() {
     press('q');
     assert_eq!(receiver.exit_code(), Some(0));
     server.stop();
+}
+
+#[test]
+fn the_glass_test_finds_its_flashes_in_a_tilted_dim_and_noisy_picture() {
+    let said = Scene::default().text("timeout 200 $ROOT/scripts/bench/glass.py 300 --spoiled");
+    let figures: serde_json::Value = serde_json::from_str(&said).unwrap();
+    // A busy machine only adds to the delay. The benchmark and the unit test show how exact it is.
+    assert!(figures["camera_and_screen_ms"].as_f64() >= Some(300.0 - 34.0), "{said}");
 }
 
 #[test]

@@ -4,7 +4,7 @@ import { Inbox } from "./inbox.js";
 import { Outbox } from "./outbox.js";
 import { StreamIn } from "./stream_in.js";
 import { StreamOut } from "./stream_out.js";
-import { HEADER_BYTES, INPUT, MAX_PACKET_BYTES, VERDICT, writeNotice } from "./wire.js";
+import { HEADER_BYTES, INPUT, MAX_PACKET_BYTES, OWN_CHANNELS, VERDICT, writeNotice } from "./wire.js";
 
 /** In each direction, and with `input`. */
 export const MAX_CHANNELS = 32;
@@ -64,7 +64,8 @@ export class Channels {
 
   /** @param {string} channel @param {Mode} mode @param {import("./wire.js").Reader} body @param {number} lateness */
   receive(channel, mode, body, lateness) {
-    if (!this.#incoming.has(channel) && this.#incoming.size < MAX_CHANNELS && (channel !== INPUT || mode === "latest")) {
+    const hasPlace = this.#incoming.size < MAX_CHANNELS + OWN_CHANNELS.filter((it) => it === channel || this.#incoming.has(it)).length;
+    if (!this.#incoming.has(channel) && hasPlace && (channel !== INPUT || mode === "latest")) {
       /** @type {import("./inbox.js").Taker} */
       const taker = {
         wants: () => this.#listener.wants(channel),

@@ -34,6 +34,7 @@ const DRIFT = 100e-6;
  * @typedef {{name: string, id: string, drive: Permission, talk: Permission, line: number, video: boolean,
  *   sound: boolean, frame_ms: number, camera_ms: number | null, clock: number, rtp: number | null,
  *   cameras?: CameraStatus[], order?: number[], robot_line?: number | null,
+ *   stages?: Record<string, number> | null, slow_camera?: number[] | null,
  *   hub?: "forwarded" | "reencoded" | "no-encoder" | "codec" | null}} Status
  */
 
@@ -47,6 +48,8 @@ export class Link {
   /** Why the sender is ending the session, or 0. */
   farewell = 0;
   roundTrip = 0;
+  leastRoundTrip = 0;
+  #roundTrips = new RecentLeast();
   #pipe;
   #flight = new Flight();
   #number = 0;
@@ -153,6 +156,7 @@ export class Link {
     const since = (this.#number - acknowledged) | 0;
     if (acknowledged !== 0 && since >= 0 && since < Math.min(REMEMBERED, this.#number) && held !== MAX_HELD) {
       this.roundTrip = Math.max(0, now - this.#sentAt[acknowledged % REMEMBERED] - held / TICKS_A_MS);
+      this.leastRoundTrip = this.#roundTrips.push(now, this.roundTrip);
       this.#noteClock({ stamp, at: now - this.roundTrip / 2, error: this.roundTrip / 2 });
       this.#flight.onAcknowledgement(now, this.#number - since, (BigInt(upper) << 32n) | BigInt(lower), this.roundTrip);
     }

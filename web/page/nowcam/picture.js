@@ -3,6 +3,8 @@
 const RTP_TICKS_A_MS = 90;
 /** A timestamp wraps after 13 hours, and a picture that has been frozen since would pass for new. */
 const MAX_STAMP_AGE = 60000;
+/** The means cover about this long. */
+const MEAN_TIME = 500;
 
 /** Plays one camera of one connection in a video element, and follows the pictures that it shows. */
 export class Picture {
@@ -10,6 +12,8 @@ export class Picture {
   timestamp = null;
   /** When it was shown. @type {number | null} */
   shownAt = null;
+  /** The mean delay, and its part since a picture's last packet came, if the browser says. @type {{delay: number, inBrowser: number | null} | null} */
+  mean = null;
   #video;
   #stopped = false;
 
@@ -23,12 +27,21 @@ export class Picture {
     /** @type {VideoFrameRequestCallback} */
     const onFrame = (_, frame) => {
       if (this.#stopped) return;
-      this.shownAt = performance.now();
+      const [before, now] = [this.shownAt ?? -Infinity, performance.now()];
+      this.shownAt = now;
       this.timestamp = frame.rtpTimestamp ?? receiver.getSynchronizationSources()[0]?.rtpTimestamp ?? null;
+      this.#addToMean(Math.min(1, (now - before) / MEAN_TIME), frame.receiveTime ? now - frame.receiveTime : null);
       video.requestVideoFrameCallback(onFrame);
     };
     video.requestVideoFrameCallback(onFrame);
     video.play().catch(() => {});
+  }
+
+  /** @param {number} weight @param {number | null} inBrowser */
+  #addToMean(weight, inBrowser) {
+    const blend = (/** @type {number | null | undefined} */ old, /** @type {number} */ value) => (old ?? value) + (value - (old ?? value)) * weight;
+    const delay = this.delay();
+    if (delay > 0) this.mean = { delay: blend(this.mean?.delay, delay), inBrowser: inBrowser === null ? null : blend(this.mean?.inBrowser, inBrowser) };
   }
 
   freeze() {

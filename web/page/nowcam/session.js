@@ -14,6 +14,7 @@ const FAREWELL = { displaced: 1, keyRemoved: 2 };
  * @property {import("./screens.js").Screens} screens
  * @property {import("./channels.js").Listener} post
  * @property {() => void} onChange Called when a stream starts or ends.
+ * @property {() => void} onClosed Called when a connection has ended.
  * @property {() => void} onStranger Called when another sender answers.
  */
 
@@ -81,6 +82,7 @@ export class Session {
     this.connection = this.#attempt = null;
     this.#owner.screens.freeze();
     const closed = attempt?.close();
+    this.#owner.onClosed();
     this.#owner.onChange();
     await closed;
   }

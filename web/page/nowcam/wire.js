@@ -5,6 +5,8 @@ export const KIND = { latest: 0xc0, notice: 0xc1, status: 0xc2, farewell: 0xc3, 
 export const VERDICT = { taken: 0, noTaker: 3, tooLarge: 7 };
 export const INPUT = "input";
 export const CHANNEL_NAME = /^[\w./-]{1,32}$/;
+/** For requests and their replies, and for snapshots. */
+export const OWN_CHANNELS = ["@camera", "@snapshot"];
 export const HEADER_BYTES = 24;
 export const PIECE_HEADER_BYTES = 12;
 /** With the headers of SCTP and DTLS, a packet of this size still fits one datagram. */
@@ -49,7 +51,7 @@ export class Reader {
   /** A channel's name, which may be empty. */
   name() {
     const name = String.fromCharCode(...this.bytes(this.number(1)));
-    if (name && !CHANNEL_NAME.test(name)) throw new RangeError("this is no channel's name");
+    if (name && !CHANNEL_NAME.test(name) && !OWN_CHANNELS.includes(name)) throw new RangeError("this is no channel's name");
     return name;
   }
 

@@ -320,6 +320,7 @@ impl DataLink {
             Some(known) => known.mode == mode,
             None if mode != Mode::Latest && channel.as_str() == INPUT_CHANNEL => false,
             None if mode == Mode::Reliable => true,
+            None if channel.is_own() => false,
             None => self.incoming.len() < MAX_CHANNELS && !self.reliable.receives(channel),
         }
     }

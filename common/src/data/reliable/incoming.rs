@@ -144,7 +144,8 @@ impl Incoming {
 
     /// The connection is ending. What has come but was not given out is lost, as the peer knows.
     pub fn close(&mut self, channel: &Channel, ledger: &mut Ledger) {
-        if self.message.take().is_some() || !self.ready.is_empty() || !self.early.is_empty() {
+        let is_cut = self.message.is_some() || !self.ready.is_empty() || !self.early.is_empty();
+        if is_cut && !channel.is_own() {
             ledger.of(channel).lost += 1;
             warn!(
                 "the connection has ended before all messages of the reliable channel {channel} were delivered here; the other end must send them again"

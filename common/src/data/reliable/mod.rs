@@ -106,7 +106,8 @@ impl Reliable {
     }
 
     pub fn on_segment(&mut self, channel: Channel, segment: Segment<'_>) {
-        if self.incoming.len() < MAX_CHANNELS || self.receives(&channel) {
+        let taken = || self.incoming.keys().filter(|it| !it.is_own()).count();
+        if self.receives(&channel) || channel.is_own() || taken() < MAX_CHANNELS {
             self.incoming.entry(channel).or_default().add(segment);
         }
     }

@@ -36,9 +36,9 @@ pub enum RateControl {
 }
 
 crate::named!(RateControl {
-    Auto = "auto": "SQRT with queueing delay as its signal, and a congestion window",
-    Sqrt = "sqrt": "SQRT on the loss in receiver reports",
-    Aimd = "aimd": "The same with TCP's constants, as a baseline",
+    Auto = "auto": "Lowers the rate as soon as a queue forms, which gives the least delay",
+    Sqrt = "sqrt": "Lowers the rate gently when packets are lost",
+    Aimd = "aimd": "Halves the rate when packets are lost, as TCP does",
     Fixed = "fixed": "Always --max-bitrate",
 });
 

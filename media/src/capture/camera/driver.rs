@@ -119,7 +119,14 @@ arguments! {
     v4l2_streamparm => VIDIOC_S_PARM,
     v4l2_requestbuffers => VIDIOC_REQBUFS,
     u32 => VIDIOC_STREAMON,
+    v4l2_queryctrl => VIDIOC_QUERYCTRL,
+    v4l2_querymenu => VIDIOC_QUERYMENU,
+    v4l2_control => VIDIOC_G_CTRL,
+    NewValue => VIDIOC_S_CTRL,
 }
+
+#[repr(transparent)]
+struct NewValue(v4l2_control);
 
 /// The ioctls that take a `v4l2_buffer`.
 #[derive(Clone, Copy)]
@@ -219,6 +226,26 @@ impl Driver {
         let interval = unsafe { granted.parm.capture.timeperframe };
         Some(f64::from(interval.denominator) / f64::from(interval.numerator))
             .filter(|fps| crate::capture::FRAME_RATES.contains(fps))
+    }
+
+    pub fn query_control(&self, id: u32) -> Option<v4l2_queryctrl> {
+        self.call(v4l2_queryctrl { id, ..Plain::zeroed() }).ok()
+    }
+
+    /// A menu's item, read as a name and as a number. The kind of menu says which it is.
+    pub fn menu_item(&self, id: u32, index: u32) -> Option<([u8; 32], i64)> {
+        let item =
+            self.call(v4l2_querymenu { id, index, ..Plain::zeroed() }).ok()?.__bindgen_anon_1;
+        // SAFETY: both variants are plain integers, and all of the union was zeroed.
+        Some(unsafe { (item.name, item.value) })
+    }
+
+    pub fn control(&self, id: u32) -> Option<i32> {
+        self.call(v4l2_control { id, value: 0 }).ok().map(|it| it.value)
+    }
+
+    pub fn set_control(&self, id: u32, value: i32) -> io::Result<()> {
+        self.call(NewValue(v4l2_control { id, value })).map(drop)
     }
 
     pub fn stream(self) -> io::Result<Stream> {

@@ -11,7 +11,7 @@ use super::driver::{Driver, Identity};
 use super::formats::{Rank, rank_of_device};
 use super::{Camera, CaptureOptions, Error, Source, explain, libcamera, modes};
 use crate::Picture;
-use crate::capture::await_first;
+use crate::capture::{await_first, controls};
 
 type Opened = Box<dyn Source<Picture>>;
 
@@ -154,6 +154,7 @@ pub fn list() -> Vec<String> {
         lines.push(format!("  {}  {}", path.display(), escape(&driver.identity.card)));
         if wants_libcamera(&driver) {
             lines.push("    through libcamera".into());
+            lines.extend(libcamera::controls().iter().map(|it| format!("    --control {it}")));
             continue;
         }
         for rates in modes::of(&driver, CaptureOptions::default())
@@ -167,6 +168,7 @@ pub fn list() -> Vec<String> {
                 fps.join(", ")
             ));
         }
+        lines.extend(controls::list(&driver).iter().map(|it| format!("    --control {it}")));
     }
     lines
 }

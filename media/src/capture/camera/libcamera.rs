@@ -2,13 +2,18 @@
 
 use std::path::Path;
 
+use gstreamer::prelude::ObjectExt;
 use nowcam_common::codec::USUAL_FPS;
-use tracing::info;
+use nowcam_common::control::Control;
+use nowcam_common::units::Size;
+use tracing::{info, warn};
 
+use super::driver::Driver;
+use super::libcamera_controls::{Properties, Sensor};
 use super::modes::USUAL_SIZE;
 use crate::capture::gst::GstCamera;
-use crate::capture::{CaptureOptions, Error, await_first};
-use crate::pipeline::has_element;
+use crate::capture::{CaptureOptions, Error, await_first, controls};
+use crate::pipeline::{Pipeline, has_element, has_property, start};
 
 const ELEMENT: &str = "libcamerasrc";
 const SIZE_SLACK: usize = 32;
@@ -31,14 +36,15 @@ pub fn open(node: &Path, options: CaptureOptions, announce: bool) -> Result<GstC
         )
     };
     // Left to itself, the element may choose the sensor's raw format or its largest size.
-    let wishes = [
-        sized(&format!(",format=NV12,framerate={frames}/{seconds}")),
-        sized(""),
-        "video/x-raw".into(),
-    ];
+    let best = sized(&format!(",format=NV12,framerate={frames}/{seconds}"));
+    let defaults = defaults(size, options.fps.unwrap_or(USUAL_FPS), announce);
+    let with_defaults = (!defaults.is_empty()).then(|| format!("{defaults} ! {best}"));
+    let wishes = with_defaults
+        .into_iter()
+        .chain([best, sized(""), "video/x-raw".into()].map(|it| format!("! {it}")));
     let mut failure = Error::Silent;
     for wish in wishes {
-        let opened = GstCamera::live(&format!("{ELEMENT} ! {wish}"));
+        let opened = GstCamera::live(&format!("{ELEMENT} {wish}"), controls_in);
         match opened.and_then(|mut camera| await_first(&mut camera).map(|()| camera)) {
             Ok(camera) => {
                 if announce {
@@ -54,4 +60,36 @@ pub fn open(node: &Path, options: CaptureOptions, announce: bool) -> Result<GstC
     }
     let cause = if let Error::Pipeline(cause) = failure { cause } else { failure.to_string() };
     Err(Error::Libcamera(node.into(), cause))
+}
+
+/// The controls of the camera element in any pipeline.
+pub fn controls_in(pipeline: &Pipeline) -> Option<Box<dyn controls::Device>> {
+    if let Some(element) = pipeline.made_by(ELEMENT) {
+        return Some(Box::new(Properties::new(element)));
+    }
+    let path: Option<String> = pipeline.made_by("v4l2src")?.property("device");
+    Some(Box::new(Driver::open(Path::new(&path?)).ok()?))
+}
+
+/// The controls that the installed libcamera has.
+pub fn controls() -> Vec<Control> {
+    let element = start().ok().and_then(|()| gstreamer::ElementFactory::make(ELEMENT).build().ok());
+    element.map(|it| controls::list(&Properties::new(it))).unwrap_or_default()
+}
+
+/// The element's properties that turn the autofocus on, and choose the sensor's mode that sees all of it. For a
+/// small picture libcamera would take a mode that crops.
+fn defaults(size: Size, fps: f64, announce: bool) -> String {
+    let focus = ["af-mode", "auto-focus-mode"].into_iter().find(|it| has_property(ELEMENT, it));
+    let mut all = Vec::from_iter(focus.map(|it| format!("{it}=2")));
+    match Sensor::of_this_host().and_then(|it| it.full_view(size, fps)) {
+        Some(config) if has_property(ELEMENT, "sensor-config") => {
+            all.push(format!("sensor-config=\"{config}\""))
+        }
+        Some(_) if announce => warn!(
+            "this libcamera cannot be told the sensor's mode, and may crop the picture; update it for the full field of view"
+        ),
+        _ => {}
+    }
+    all.join(" ")
 }

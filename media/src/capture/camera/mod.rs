@@ -1,10 +1,12 @@
 //! V4L2 cameras.
 
+mod controls;
 mod driver;
 mod finder;
 mod formats;
 mod kind;
 mod libcamera;
+mod libcamera_controls;
 mod modes;
 mod reader;
 
@@ -18,7 +20,9 @@ use tracing::info;
 
 pub use finder::{Finder, list};
 pub use formats::{CAMERA_FORMATS, camera_format};
+pub use libcamera::controls_in;
 
+use super::controls::Device;
 use super::{Capture, CaptureOptions, Error, Source, WAIT};
 use crate::Picture;
 use driver::{Driver, Stream};
@@ -77,6 +81,10 @@ impl Source<Picture> for Camera {
 
     fn fps(&self) -> Option<f64> {
         Some(self.fps)
+    }
+
+    fn controls(&self) -> Option<Box<dyn Device>> {
+        Some(Box::new(Driver::open(&self.path).ok()?))
     }
 }
 
