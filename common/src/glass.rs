@@ -139,7 +139,7 @@ impl GlassTest {
             Some((at + frame_interval * 0.5, seen))
         }));
         (found.len() as f64 >= LEAST_FOUND * changes.count().max(10) as f64).then_some(())?;
-        let delays = spread(found.iter().map(|(at, it)| it.presented - *at))?;
+        let delays = spread(found.iter().map(|(at, it)| (it.presented - *at).max(Span::ZERO)))?;
         let [_, ours, _] =
             spread(found.iter().map(|(_, it)| it.presented - it.captured - it.in_camera))?;
         let camera_and_screen = (delays[1] - ours).max(Span::ZERO);

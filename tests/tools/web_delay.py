@@ -1,6 +1,7 @@
 #!/usr/bin/python3
 """Looks at the delay, takes snapshots and sets a camera's controls, as a user does."""
 
+import os
 import shutil
 import subprocess
 
@@ -74,7 +75,7 @@ async def controls(run):
         lines = (run.folder / "values").read_text().splitlines()
         return next((int(it.split()[1]) for it in lines if it.startswith(f"{name}:")), None)
 
-    # The first run fetches a kernel.
+    # The machine may take minutes to start.
     while value("gain") is None and machine.poll() is None:
         shell("sleep 1")
     tab = await visit(command(run, "--web-link rover --allow drive"))
@@ -109,6 +110,11 @@ async def controls(run):
     # The second row is the brightness, and its last button is the plus.
     plus = f"{on_screen} xdotool mousemove 785 75 click 1 sleep 1".split()
     until(lambda: subprocess.call(plus) == 0 and value("brightness") > 128)
+    if shots := os.environ.get("NOWCAM_SHOTS"):
+        shell(f"{on_screen} xdotool key s sleep 9")
+        shell(
+            f"{on_screen} sh -c 'ffmpeg -v error -y -f x11grab -i $DISPLAY -frames 1 {shots}/window.png'"
+        )
 
 
 play({it.__name__: it for it in (stages, controls)})

@@ -90,6 +90,10 @@ impl GstCamera {
             let mut query = gstreamer::query::Latency::new();
             self.is_live =
                 sink.static_pad("sink")?.peer_query(&mut query).then(|| query.result().0);
+            // The sink would hold each picture for the pipeline's declared latency, which is often a whole frame.
+            if self.is_live == Some(true) {
+                sink.set_property("sync", false);
+            }
         }
         let segment =
             sample.segment().filter(|_| self.is_live == Some(true))?.downcast_ref::<ClockTime>()?;

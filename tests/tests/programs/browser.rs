@@ -54,6 +54,8 @@ fn the_page_shows_the_delay_by_stage_and_saves_a_snapshot() {
 
 #[test]
 fn a_browser_and_a_window_set_a_real_camera_s_controls_and_a_hub_records_mcap() {
+    // Its first run fetches a kernel, which it cannot from the scenario's own network.
+    Scene::default().text("$ROOT/scripts/camera-vm true");
     play("web_delay.py", "controls");
 }
 

@@ -2,10 +2,10 @@
 
 use nowcam_tests::{Relay, Scene};
 
-/// The lowest PSNR of red, green and blue between two pictures.
+/// The lowest PSNR of Y, U and V between two pictures.
 fn psnr(scene: &Scene, source: &str, copy: &str) -> f64 {
     let inputs = format!("-i {source} -i {copy}");
-    let filter = "[0]scale=flags=accurate_rnd,format=gbrp[a];[1]scale=flags=accurate_rnd,format=gbrp[b];[a][b]psnr=stats_file=-";
+    let filter = "[1]format=yuv420p[copy];[0][copy]psnr=stats_file=-";
     let said =
         scene.text(&format!("ffmpeg -v error {inputs} -lavfi '{filter}' -frames 1 -f null -"));
     said.split_whitespace()
@@ -25,7 +25,7 @@ fn a_snapshot_has_the_source_s_size_and_names_its_camera_and_time() {
     scene.text(&["first.jpg", "rear=rear.JPG", "rear=rear.png"].map(take).join(";"));
     assert_eq!(scene.media("first.jpg").streams("width,height"), "320,240");
     let year = scene.text("date -u +%Y");
-    for (name, least) in [("rear.JPG", 38.0), ("rear.png", 42.0)] {
+    for (name, least) in [("rear.JPG", 42.0), ("rear.png", 50.0)] {
         assert_eq!(scene.media(name).streams("width,height"), "1280,720");
         assert!(scene.read(name).contains(&format!("camera=rear captured={}-", year.trim())));
         let psnr = psnr(&scene, "still.y4m", name);

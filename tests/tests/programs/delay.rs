@@ -16,12 +16,18 @@ fn a_pipeline_s_own_delay_is_the_camera_s_stage_and_the_stages_add_up() {
     let pipeline = "videotestsrc is-live=true ! video/x-raw,width=64,height=48,framerate=2/1 ! identity sleep-time=300000";
     let _sender = scene.sender(&format!("--video 'gst:{pipeline}'"));
     let _receiver = scene.receiver("--stats r.json");
-    await_advice(&scene, "r.json", "The camera takes");
+    await_advice(&scene, "r.json", "The camera takes 3");
     let line = scene.stats("r.json").into_iter().rfind(|it| it["stages"].is_object()).unwrap();
     let sum: f64 =
         line["stages"].as_object().unwrap().values().map(|it| it.as_f64().unwrap()).sum();
     assert!((sum - line["delay_ms"].as_f64().unwrap()).abs() < 0.01, "{line}");
-    assert!(line["stages"]["camera"].as_f64() >= Some(295.0), "{line}");
+    // The pipeline declares a latency of 500 ms, for which the picture must not wait.
+    let least = scene
+        .stats("r.json")
+        .iter()
+        .filter_map(|it| it["stages"]["camera"].as_f64())
+        .fold(f64::MAX, f64::min);
+    assert!((295.0..490.0).contains(&least), "{least}");
 }
 
 #[test]
@@ -71,6 +77,6 @@ fn every_flag_has_its_job_in_the_help_and_the_common_ones_come_first() {
         let help = Scene::default().text(&format!("{program} -h"));
         let (ungrouped, _) =
             help.split_once("\nOptions:").unwrap().1.split_once("\nMost used:").unwrap();
-        assert_eq!(ungrouped.matches("--").count(), 2, "only --help and --version: {ungrouped}");
+        assert_eq!(ungrouped.trim().lines().count(), 2, "only --help and --version: {ungrouped}");
     }
 }
