@@ -33,7 +33,7 @@ pub enum CameraState {
 pub struct Choice {
     /// Counts the viewer's choices from 1, so that one that has been overtaken changes nothing.
     pub number: u32,
-    /// No place comes twice. Only a hub chooses none.
+    /// No place comes twice. A hub may choose none, and so may a viewer that only makes requests.
     pub tracks: Vec<usize>,
 }
 

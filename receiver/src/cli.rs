@@ -76,7 +76,7 @@ struct Args {
     control: Vec<ControlSetting>,
 
     /// Save one picture at its source's full size, as .jpg or .png, and exit [default name: the first camera's]
-    #[arg(long, value_name = "[NAME=]FILE", conflicts_with_all = ["sdp", "drive", "talk"])]
+    #[arg(long, value_name = "[NAME=]FILE", conflicts_with_all = ["sdp", "drive", "talk", "record", "video_out"])]
     snapshot: Option<PathBuf>,
 
     /// Measure the delay from glass to glass, print it, and exit. The window flashes; point the sender's camera at it
@@ -198,6 +198,7 @@ impl Args {
             playout: self.playout,
             window: window.filter(|_| !self.no_window),
             glass_test: self.glass_test,
+            takes_video: self.snapshot.is_none(),
             controls: self.control,
             deblock: !self.no_deblock,
             mute: self.mute,

@@ -51,6 +51,8 @@ pub struct Config {
     /// Only the program has a window.
     pub(crate) window: Option<RunWindow>,
     pub(crate) glass_test: bool,
+    /// `--snapshot` takes none, so that its picture has the link to itself.
+    pub(crate) takes_video: bool,
     /// The controls of the sender's cameras to set at each connection, such as `"exposure=10ms".parse()`. The
     /// key needs `+drive`. The flag is `--control`.
     pub controls: Vec<ControlSetting>,
@@ -119,6 +121,7 @@ impl Default for Config {
             playout: Mode::Auto,
             window: None,
             glass_test: false,
+            takes_video: true,
             controls: Vec::new(),
             deblock: true,
             mute: true,

@@ -51,6 +51,7 @@ struct Running<'a> {
     /// The library's user may choose through these.
     taps: Taps,
     choice: Choice,
+    takes_video: bool,
     /// What the user was last told of each camera that is taken.
     states: Vec<(CameraName, CameraState)>,
     config: receive::Config,
@@ -120,6 +121,7 @@ pub async fn run(
             outputs,
             taps: taps.unwrap_or_default(),
             choice: Choice::new(parse_names(&config.cameras, Cause::InvalidConfig)?),
+            takes_video: config.takes_video,
             states: Vec::new(),
             own_camera: own_camera.map(|(it, source)| OwnCamera::start(it, source, own_view)),
             recorder: recorder.as_ref(),
@@ -368,7 +370,10 @@ impl Running<'_> {
                 self.choice.on_offer(cameras.clone())?;
                 self.taps.choice.put(self.choice.clone());
                 self.taps.observers.wake_all();
-                incoming.choose(now, self.choice.tracks());
+                match self.takes_video {
+                    true => incoming.choose(now, self.choice.tracks()),
+                    false => incoming.choose_none(now),
+                }
             }
             self.outputs.take(*peer, event, &self.choice)?;
         }

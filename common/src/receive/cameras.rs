@@ -134,7 +134,7 @@ impl IncomingTracks {
         }
     }
 
-    /// Takes no camera. Only a hub may ask that.
+    /// Takes no camera. A sender obeys that only for a hub, or if it has requests.
     pub fn choose_none(&mut self, now: Time) {
         self.cameras.choose(now, Vec::new());
     }

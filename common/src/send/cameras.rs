@@ -4,6 +4,7 @@
 use super::planner::{EncoderLoad, KeyFrames, Planner};
 use super::{Camera, OutgoingTracks, VideoOut};
 use crate::cameras::{CameraState, Choice};
+use crate::secure::Capabilities;
 use crate::transport::TrackId;
 use crate::units::{Bitrate, Span, Time};
 
@@ -47,7 +48,9 @@ impl OutgoingTracks {
     }
 
     pub fn choose(&mut self, now: Time, Choice { number, mut tracks }: Choice) {
-        if tracks.is_empty() && self.constraints.is_some() && number > self.choices {
+        let may_take_none =
+            self.constraints.is_some() || self.profile.capabilities.has(Capabilities::REQUESTS);
+        if tracks.is_empty() && may_take_none && number > self.choices {
             self.withhold_video(now);
             self.choices = number;
             return self.reports.send_soon();

@@ -277,3 +277,20 @@ fn the_slowest_viewer_sets_the_pace_but_a_stalled_one_is_left_behind_and_told() 
         assert_eq!((lost > 0, sim.flow().sender.counts("file").undelivered), (stalls, lost));
     }
 }
+
+#[test]
+#[ignore = "needs NOWCAM_DATA"]
+fn a_snapshot_s_bytes_on_a_mobile_link_raise_a_light_stream_s_p95_by_under_20_percent() {
+    let link = links::named("lte", &crate::data("traces")).unwrap();
+    let ratios = [5.0, 10.0, 15.0, 20.0, 25.0, 30.0].map(|start| {
+        let [mut alone, mut sim] =
+            [(); 2].map(|()| Sim::new(link.clone(), setup().max_kbps(450.0), 1));
+        send_file(sim.run_to(start), false, &noise(400_000, 1));
+        let end =
+            files(&sim.run_to(start + 25.0).flow().receiver.messages).first().expect("it comes").0;
+        let [without, with] =
+            [alone.run_to(end + 2.0), &mut sim].map(|it| it.flow().score(start, end));
+        with.delay_p95_ms / without.delay_p95_ms
+    });
+    assert_within!(nowcam_lab::score::mean(&ratios), 0.95..1.15, ratios);
+}
