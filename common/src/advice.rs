@@ -9,7 +9,7 @@ use crate::stages::{Stage, Stages};
 const WORTH_MS: f64 = 10.0;
 const NOTHING: &str =
     "No stage has much delay to spare. --glass-test measures the camera and the screen too.";
-const SLOW_CAMERA: &str = "The camera gives {given} of {promised} pictures a second, most likely as its exposure is long. Add light, or use --control exposure=10ms.";
+const SLOW_CAMERA: &str = "The camera gives {given} of {promised} pictures a second, most likely as its exposure is long. Add light, or if it has controls, use --control exposure=10ms.";
 
 /// How much of a stage a user can hope to avoid, and what to say of it.
 fn cure(stage: Stage) -> (f64, &'static str) {

@@ -15,8 +15,10 @@ use tracing::info;
 
 /// Each viewer has only a few requests open, but viewers may come and go.
 const MAX_WAITING: usize = 256;
-/// A new setting takes some frames to show, so a snapshot waits this long after one.
+/// A new setting takes some frames to show, so a snapshot is of a picture from this long after one.
 const SETTLING: Span = Span::ms(400);
+/// That picture is waited for this long at most, which is a frame at the lowest `--fps`.
+const PATIENCE: Span = Span::secs(6);
 
 /// Dropping it ends the thread.
 pub struct RequestThread {
@@ -30,13 +32,14 @@ impl RequestThread {
         let (its_requests, its_replies) = (requests.clone(), replies.clone());
         spawn("requests", move || {
             lower_priority();
-            let mut settled = Time::LONG_AGO;
+            let mut cameras = Vec::from_iter(cameras.into_iter().map(|it| (it, Time::LONG_AGO)));
             while let Some((peer, request)) = its_requests.take() {
-                let camera =
-                    cameras.iter().find(|it| Some(it.name.as_str()) == request.camera.as_deref());
+                let camera = cameras
+                    .iter_mut()
+                    .find(|(it, _)| Some(it.name.as_str()) == request.camera.as_deref());
                 let reply = camera
                     .ok_or("there is no such camera".into())
-                    .and_then(|it| answer(it, (peer, &request), &mut settled));
+                    .and_then(|(it, settled)| answer(it, (peer, &request), settled));
                 its_replies
                     .push_weighing((peer, reply.unwrap_or_else(|why| request.refused(why))), 0);
             }
@@ -99,7 +102,11 @@ fn answer(
     let Some(format) = request.snapshot else {
         return Ok(Reply { controls: camera.controls.list(), ..reply });
     };
-    settled.sleep();
+    while camera.original.peek().is_none_or(|it| it.0 < *settled)
+        && Time::now() < *settled + PATIENCE
+    {
+        (Time::now() + Span::ms(20)).sleep();
+    }
     snapshot(camera, format, reply)
 }
 

@@ -85,6 +85,13 @@ async def controls(run):
     await click(tab, "input[aria-label=gain]", 0.75)
     until(lambda: value("gain_automatic") == 0 and 180 < value("gain") < 210)
     await says(tab, f"gain {value('gain')}", "controls")
+    gain = value("gain")
+    await tab.run("drive.click(), document.querySelector('input').focus()")
+    for kind in ("keyDown", "keyUp") * 3:
+        arrow = {"code": "ArrowUp", "key": "ArrowUp", "windowsVirtualKeyCode": 38}
+        await tab.call("Input.dispatchKeyEvent", type=kind, **arrow)
+    assert await tab.run("document.querySelector('input').valueAsNumber") == gain, "it steers"
+    await tab.run("drive.click()")
     await saves_snapshot(run, tab, click(tab, "#snapshot"))
 
     watcher = await visit(command(run, "--web-link rover"), phone=True)

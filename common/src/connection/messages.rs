@@ -60,10 +60,9 @@ impl Connection {
         }
     }
 
-    /// Whether the peer has yet to confirm a snapshot.
-    pub fn is_sending_snapshot(&self, now: Time) -> bool {
-        let links = self.data.iter().map(Some);
-        DataLink::backlog(now, &Channel::of_snapshots(), links).is_some_and(|it| it.waiting > 0)
+    /// The bytes of a reliable channel that the peer has yet to confirm.
+    pub fn unconfirmed(&self, now: Time, channel: &Channel) -> usize {
+        DataLink::backlog(now, channel, self.data.iter().map(Some)).map_or(0, |it| it.waiting)
     }
 
     /// Sends a channel in the mode in which it has come from elsewhere, unless it has a mode already.

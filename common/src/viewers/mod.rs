@@ -1,6 +1,7 @@
 //! A sender's connections. It gives each the cameras that it chooses and the sound, and lets one of them drive.
 //! The programs and the lab both run this code.
 
+mod asked;
 mod page;
 mod requests;
 mod upstream;
@@ -274,6 +275,7 @@ impl<P: Clone> Viewers<P> {
     ) -> Option<FromViewer> {
         while self.events.is_empty()
             && let Some((peer, message)) = self.viewers.iter_mut().find_map(|(peer, it)| {
+                it.asked.follow(now, &it.connection);
                 let offer = |new: Offer<'_>| {
                     if new.channel.is_own() { it.asked.offer(new) } else { offer(new) }
                 };

@@ -1,45 +1,27 @@
 //! Decides which of the viewers' requests the cameras get, and when.
 
-use std::collections::VecDeque;
-
 use super::Viewers;
+use super::asked::Asked;
 use crate::cameras::CameraName;
-use crate::data::{Offer, Refusal, Taken};
-use crate::request::{MAX_REQUEST_BYTES, Reply, Request};
-use crate::secure::PeerId;
+use crate::data::Channel;
+use crate::request::{Reply, Request};
+use crate::secure::{Capabilities, PeerId};
 use crate::units::{Span, Time};
 
-/// A viewer's further requests wait on its channel.
-const MAX_OPEN: usize = 8;
 /// While someone drives, viewers that only watch may together ask this often for the controls, and for a
 /// snapshot. Their replies may share the driver's link.
 const WATCHERS_INTERVALS: [Span; 2] = [Span::ms(500), Span::secs(20)];
-
-/// One viewer's requests that have no reply yet.
-#[derive(Default)]
-pub(super) struct Asked {
-    waiting: VecDeque<Request>,
-    /// The ids of those that were handed on, and whether each is for a snapshot.
-    handed_on: Vec<(u32, bool)>,
-}
-
-impl Asked {
-    pub fn offer(&self, offer: Offer<'_>) -> Taken {
-        if offer.bytes > MAX_REQUEST_BYTES {
-            return Err(Refusal::TooLarge { most: MAX_REQUEST_BYTES as u32 });
-        }
-        Ok(self.waiting.len() + self.handed_on.len() < MAX_OPEN)
-    }
-}
 
 impl<P: Clone> Viewers<P> {
     /// The next request to answer by [`Self::reply`]. It names a camera that exists. A viewer's snapshot waits
     /// until the one before has arrived.
     pub fn poll_request(&mut self, now: Time) -> Option<(PeerId, Request)> {
         self.viewers.iter_mut().find_map(|(peer, viewer)| {
-            let Asked { waiting, handed_on } = &mut viewer.asked;
-            let is_busy =
-                || handed_on.iter().any(|it| it.1) || viewer.connection.is_sending_snapshot(now);
+            let Asked { waiting, handed_on, .. } = &mut viewer.asked;
+            let is_busy = || {
+                handed_on.iter().any(|it| it.1)
+                    || viewer.connection.unconfirmed(now, &Channel::of_snapshots()) > 0
+            };
             let request = waiting
                 .remove(waiting.iter().position(|it| it.snapshot.is_none() || !is_busy())?)?;
             handed_on.push((request.id, request.snapshot.is_some()));
@@ -51,7 +33,7 @@ impl<P: Clone> Viewers<P> {
         let Some(viewer) = self.viewers.get_mut(&peer) else { return };
         let handed_on = &mut viewer.asked.handed_on;
         handed_on.iter().position(|it| it.0 == reply.id).map(|place| handed_on.remove(place));
-        viewer.connection.send_own(now, reply.channel(), reply.to_bytes());
+        viewer.send_reply(now, reply);
     }
 
     pub(super) fn on_request(&mut self, now: Time, peer: PeerId, bytes: &[u8]) {
@@ -60,7 +42,7 @@ impl<P: Clone> Viewers<P> {
         let Some(viewer) = self.viewers.get_mut(&peer) else { return };
         match checked.map_err(|why| request.refused(why)) {
             Ok(()) => viewer.asked.waiting.push_back(request),
-            Err(reply) => viewer.connection.send_own(now, reply.channel(), reply.to_bytes()),
+            Err(reply) => viewer.send_reply(now, &reply),
         }
     }
 
@@ -89,7 +71,10 @@ impl<P: Clone> Viewers<P> {
                 _ => "changing the camera needs the right to drive; use a link that has it".into(),
             });
         }
-        if !rights.drive && self.driver(now).is_some() {
+        // A hub cannot tell its watchers of a driver who is connected here.
+        let watches =
+            !rights.drive || connection.supports(Capabilities::HUB) && request.set.is_empty();
+        if watches && self.driver(now).is_some_and(|it| it != peer) {
             let kind = usize::from(request.snapshot.is_some());
             let wait = self.watchers_asked[kind] + WATCHERS_INTERVALS[kind] - now;
             if wait > Span::ZERO {

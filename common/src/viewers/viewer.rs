@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 
 use tracing::warn;
 
-use super::requests::Asked;
+use super::asked::Asked;
 use crate::codec::{AudioCodec, AudioFormat};
 use crate::connection::Connection;
-use crate::data::Refusal;
+use crate::data::{Channel, Refusal};
 use crate::encoders::Peers;
 use crate::playout::Mode;
 use crate::receive::{self, IncomingTracks};
+use crate::request::Reply;
 use crate::robot_clock::ClockTicker;
 use crate::sdp::SessionDescription;
 use crate::secure::{Capabilities, PeerId};
@@ -83,6 +84,11 @@ impl Viewer {
             (false, _) => self.refuse(peer, "talk"),
         };
         self.connection.data.iter_mut().for_each(|data| data.tell(None, Err(refusal)));
+    }
+
+    pub(super) fn send_reply(&mut self, now: Time, reply: &Reply) {
+        self.connection.send_own(now, reply.channel(), reply.to_bytes());
+        self.asked.unconfirmed = self.connection.unconfirmed(now, &Channel::of_requests());
     }
 
     /// Tells the user once that the viewer lacks a right.

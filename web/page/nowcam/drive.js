@@ -118,7 +118,7 @@ export class Drive {
   #takes(event) {
     const [{ code }, [target]] = [event, event.composedPath()];
     const pressesButton = target instanceof HTMLButtonElement && /^(Enter|NumpadEnter|Space)$/.test(code);
-    const isTyped = target instanceof HTMLElement && (target.isContentEditable || target.matches("input, select, textarea"));
+    const isTyped = target instanceof HTMLElement && (target.isContentEditable || target.matches("input:not([type=range]), select, textarea"));
     return this.isOn && !pressesButton && !isTyped && !/^(F\d+|Tab|Escape|)$/.test(code);
   }
 

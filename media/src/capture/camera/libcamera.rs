@@ -43,10 +43,15 @@ pub fn open(node: &Path, options: CaptureOptions, announce: bool) -> Result<GstC
         .into_iter()
         .chain([best, sized(""), "video/x-raw".into()].map(|it| format!("! {it}")));
     let mut failure = Error::Silent;
-    for wish in wishes {
+    for (tries, wish) in wishes.enumerate() {
         let opened = GstCamera::live(&format!("{ELEMENT} {wish}"), controls_in);
         match opened.and_then(|mut camera| await_first(&mut camera).map(|()| camera)) {
             Ok(camera) => {
+                if announce && tries > 0 && !defaults.is_empty() {
+                    warn!(
+                        "going on without the camera's autofocus and full field of view, since {failure}"
+                    );
+                }
                 if announce {
                     info!(
                         "{} needs libcamera, so the pictures come from libcamera's first camera",
