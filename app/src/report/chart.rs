@@ -3,6 +3,8 @@
 use plotters::prelude::*;
 
 const SIZE: (u32, u32) = (900, 240);
+/// A peak is cut off at this multiple of the 95th percentile, as it would flatten all else.
+const PEAK: f64 = 3.0;
 
 pub struct Series {
     pub colour: [u8; 3],
@@ -26,11 +28,11 @@ pub fn chart(
             .for_each(|(it, under)| it.1 = it.1.zip(under.1).map(|(a, b)| a + b));
     }
     let points = || all.iter().flat_map(|it| &it.points);
-    let (end, top) = (
-        points().map(|it| it.0).reduce(f64::max)?,
-        points().filter_map(|it| it.1).reduce(f64::max)?,
-    );
-    let (mut svg, top) = (String::new(), 1.05 * top.max(1.0));
+    let end = points().map(|it| it.0).reduce(f64::max)?;
+    let mut values = Vec::from_iter(points().filter_map(|it| it.1));
+    values.sort_by(f64::total_cmp);
+    let (most, usual) = (*values.last()?, values[values.len() * 95 / 100]);
+    let (mut svg, top) = (String::new(), 1.05 * most.min(PEAK * usual).max(1.0));
     {
         let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
         let mut builder = ChartBuilder::on(&area);
@@ -52,7 +54,7 @@ pub fn chart(
         for Series { colour: [red, green, blue], points } in all.iter().rev() {
             let colour = RGBColor(*red, *green, *blue);
             for run in points.split(|it| it.1.is_none()).filter(|it| !it.is_empty()) {
-                let line = Vec::from_iter(run.iter().filter_map(|it| Some((it.0, it.1?))));
+                let line = Vec::from_iter(run.iter().filter_map(|it| Some((it.0, it.1?.min(top)))));
                 let outline = [&line[..], &[(run[run.len() - 1].0, 0.0), (run[0].0, 0.0)]].concat();
                 match is_stacked {
                     true => chart.draw_series([Polygon::new(outline, colour.filled())]).ok()?,

@@ -71,7 +71,7 @@ pub fn of(history: &History) -> String {
 {sections}<h2>Outages</h2>\n{outages}
 <p>The figures are of the first camera, and at a sender of its first viewer. The legends give means. The network's route is
 estimated as half of the least round trip. The camera's exposure and the screen's own delay are not seen, and a sender does not see its
-viewer's stages. Times with no picture are shaded red.</p>\n</html>\n"
+viewer's stages. Times with no picture are shaded red, and the highest peaks are cut off.</p>\n</html>\n"
     )
 }
 
