@@ -15,7 +15,7 @@ const TONE: &str = "-re -f lavfi -i sine=440,volume=0.5";
 fn rtp_sender(scene: &Scene, flags: &str) -> Program {
     let sender = scene.start(&format!("nowcam-sender --video test --audio test --size 320x240 --rtp 127.0.0.1:$P0 --sdp s.sdp {flags}"));
     sender.await_message("wrote s.sdp");
-    assert!(sender.log().contains("unsealed"));
+    assert!(sender.log().contains("unencrypted"));
     sender
 }
 
