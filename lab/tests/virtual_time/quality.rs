@@ -3,6 +3,7 @@
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::units::Size;
 use nowcam_lab::links;
+use nowcam_lab::score::mean;
 use nowcam_lab::sim::{Clip, Setup, Sound};
 
 use crate::{assert_within, data};
@@ -33,8 +34,12 @@ fn a_real_clip_looks_no_worse_than_by_webrtc_and_comes_sooner() {
     for (name, psnr, p95, share) in WEBRTC {
         let setup = Setup::default().video(VideoCodec::Mpeg4, size, Some(clip.clone()));
         let link = links::named(name, &data("traces")).unwrap();
-        let (score, _) = links::run(link, setup.with_sound(Sound::Speech), 1);
-        assert_within!(score.psnr_db, psnr - lab_shortfall_db(name).., name);
-        assert_within!(score.delay_p95_ms, ..p95 * share, name);
+        // On `jitter`, the 95th percentile differs by 2 ms between seeds.
+        let seeds = 1..=if name == "jitter" { 5 } else { 1 };
+        let run = |seed| links::run(link.clone(), setup.clone().with_sound(Sound::Speech), seed).0;
+        let (psnrs, p95s): (Vec<_>, Vec<_>) =
+            seeds.map(run).map(|it| (it.psnr_db, it.delay_p95_ms)).unzip();
+        assert_within!(mean(&psnrs), psnr - lab_shortfall_db(name).., name);
+        assert_within!(mean(&p95s), ..p95 * share, (name, &p95s));
     }
 }
