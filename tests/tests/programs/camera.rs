@@ -98,7 +98,8 @@ nowcam-sender --duration 20 2>&1 || true
 ln -s /usr/lib/*/gstreamer-1.0/libgstlibcamera.so /tmp/plugins
 # libcamera sees only the devices that udev has dealt with, and no udev runs here.
 mkdir -p /run/udev/data; for node in $(cat /sys/class/video4linux/*/dev /sys/bus/media/devices/*/dev); do echo I:1 >/run/udev/data/c$node; done
-record libcamera --size 640x480; cat s.log"#,
+# With Debian 12's libcamera, about one start in ten ends in a segmentation fault on a busy machine.
+for _ in 1 2 3; do record libcamera --size 640x480 --overwrite && break || (($? == 139)); done; cat s.log"#,
     );
     for said in
         ["camera /dev/video31", "install gstreamer1.0-libcamera", "libcamera's first camera"]
