@@ -103,7 +103,6 @@ def test_the_stubs_match_the_native_module():
 def test_every_flag_is_a_keyword(program, settings):
     text = subprocess.check_output([program, "--help"], text=True)
     flags = {name.replace("-", "_") for name in re.findall(r"(?m)^ {6}--([a-z-]+)", text)}
-    assert (
-        flags - {"list_devices", "new_key", "allow", "web_link", "window", "no_window", "drive"}
-        == settings.__optional_keys__
-    )
+    commands = {"list_devices", "new_key", "allow", "web_link", "snapshot"}
+    of_the_window = {"window", "no_window", "drive", "glass_test"}
+    assert flags - commands - of_the_window == settings.__optional_keys__
