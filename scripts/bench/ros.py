@@ -35,7 +35,8 @@ from pictures import Source
 from programs import Run, isolate, report, shell
 
 WIDTH, HEIGHT, FPS, COMMAND_HZ, WARM_UP_S = 1280, 720, 30, 50, 8
-CLONE_NEWNET, TUNSETIFF, TUN_WITHOUT_HEADER = 0x40000000, 0x400454CA, 0x1001
+CLONE_NEWNET, CLONE_NEWNS = 0x40000000, 0x20000
+TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 # What docs/ros2.md advises for every node that publishes or takes large images.
 LARGE_IMAGES = {
     "FASTDDS_BUILTIN_TRANSPORTS": "DEFAULT?sockets_size=16MB",
@@ -164,6 +165,8 @@ def move_behind_tunnel(side: int) -> None:
 def measure(system: str, pictures: list[Any], link_name: str, seconds: float) -> None:
     link, start = LINKS[link_name], time.monotonic() + WARM_UP_S
     with Run() as run:
+        shell("mount -t tmpfs none /dev/shm")
+        run.callback(shell, "umount --lazy /dev/shm")
         run.callback(start_hop(5005, 5004, link, start).terminate)
         if system == "bridge":
             (run.folder / "bridge.yaml").write_text(CONFIG)
@@ -192,6 +195,9 @@ def main() -> None:
     args = parser.parse_args()
     os.environ.update(LARGE_IMAGES)
     isolate()
+    # Nodes that end at once leave their shared memory behind, where it can mislead later ones.
+    assert ctypes.CDLL(None).unshare(CLONE_NEWNS) == 0
+    shell("mount --make-rprivate /")
     package = Path(__file__).resolve().parents[2] / "ros2"
     os.environ["PYTHONPATH"] = f"{package}:{os.environ.get('PYTHONPATH', '')}"
     source = Source(args.clip, WIDTH, HEIGHT, FPS)
