@@ -1,5 +1,7 @@
 //! Sets CPU affinity so that a thread and its worker threads run on different fast cores.
 
+use std::fs;
+use std::iter::once;
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,6 +12,7 @@ use nix::unistd::Pid;
 /// A core counts as fast if it has this share of the fastest one's capacity. The little cores of a
 /// big.LITTLE processor have 0.3 to 0.6.
 const FAST_SHARE: f64 = 0.75;
+const THIS_THREAD: Pid = Pid::from_raw(0);
 
 /// The number of cores, which heeds a container's quota. It is read only once, because a thread whose
 /// affinity has been narrowed would count only its own cores.
@@ -22,28 +25,44 @@ pub fn count() -> usize {
     (*COUNT).min(fast_cores().len()).max(1)
 }
 
-/// Runs `start`, which must spawn `threads` minus one worker threads. The workers inherit an
-/// affinity mask with their share of the program's fast cores. The calling thread is then pinned to the
-/// remaining cores.
+/// Runs `start`, which spawns the workers for a job of `threads` threads, and divides the program's fast cores
+/// among them. FFmpeg spawns one worker fewer and works in the calling thread too, so that gets the first share.
+/// x264 spawns them all and lets the caller wait, so its last worker gets the first share as well.
 pub fn apart<T>(threads: usize, start: impl FnOnce() -> T) -> T {
     /// Rotates the cores that each caller gets, so that several viewers' encoders do not all land
     /// on one core.
     static TURN: AtomicUsize = AtomicUsize::new(0);
-    let mut cores = fast_cores();
-    let share = cores.len() / threads;
-    let first = (TURN.fetch_add(1, Relaxed) * share).checked_rem(cores.len());
+    let (mut cores, turn) = (fast_cores(), TURN.fetch_add(1, Relaxed));
+    let share = (cores.len() / threads).max(1);
+    let first = (turn * share).checked_rem(cores.len());
     cores.rotate_left(first.unwrap_or(0));
-    let (own, helpers) = cores.split_at(share);
-    move_to(helpers);
-    let started = start();
-    move_to(own);
+    move_to(THIS_THREAD, &cores);
+    let (started, workers) = spawned_by(&format!("slices-{}", turn % 100_000_000), start);
+    for (thread, cores) in once(THIS_THREAD).chain(workers).zip(cores.chunks_exact(share).cycle()) {
+        move_to(thread, cores);
+    }
     started
+}
+
+/// Runs `start`, and finds the threads that it has spawned. A thread inherits its parent's name, so the caller
+/// has `name` meanwhile, which must be unique and of at most 15 bytes. Without `/proc` it finds none.
+fn spawned_by<T>(name: &str, start: impl FnOnce() -> T) -> (T, Vec<Pid>) {
+    const OWN_NAME: &str = "/proc/thread-self/comm";
+    let Ok(before) = fs::read_to_string(OWN_NAME) else { return (start(), Vec::new()) };
+    _ = fs::write(OWN_NAME, name);
+    let started = start();
+    _ = fs::write(OWN_NAME, before.trim_end());
+    let spawned = fs::read_dir("/proc/self/task").into_iter().flatten().flatten().filter(|task| {
+        fs::read_to_string(task.path().join("comm")).is_ok_and(|it| it.trim_end() == name)
+    });
+    let ids = spawned.filter_map(|task| task.file_name().to_str()?.parse().ok());
+    (started, ids.map(Pid::from_raw).collect())
 }
 
 /// The fast ones among the cores that the process may use.
 fn fast_cores() -> Vec<usize> {
     let read = |core, file: &str| {
-        std::fs::read_to_string(format!("/sys/devices/system/cpu/cpu{core}/{file}"))
+        fs::read_to_string(format!("/sys/devices/system/cpu/cpu{core}/{file}"))
             .ok()?
             .trim()
             .parse()
@@ -68,22 +87,26 @@ fn cores_of(thread: Pid) -> Vec<usize> {
     (0..CpuSet::count()).filter(|core| allowed.is_set(*core) == Ok(true)).collect()
 }
 
-/// Sets the calling thread's affinity. If the kernel refuses, as it does for an empty list, the
+/// Sets a thread's affinity. If the kernel refuses, as it does for an empty list, the
 /// affinity stays unchanged.
-fn move_to(cores: &[usize]) {
+fn move_to(thread: Pid, cores: &[usize]) {
     let mut set = CpuSet::new();
     let _ = cores
         .iter()
         .try_for_each(|core| set.set(*core))
-        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &set));
+        .and_then(|()| sched_setaffinity(thread, &set));
 }
 
 #[cfg(test)]
 mod tests {
+    use std::iter::repeat_n;
+    use std::sync::{Arc, Barrier};
+    use std::thread::spawn;
+
     use super::*;
 
     fn own_cores() -> Vec<usize> {
-        cores_of(Pid::from_raw(0))
+        cores_of(THIS_THREAD)
     }
 
     #[test]
@@ -100,18 +123,24 @@ mod tests {
     }
 
     #[test]
-    fn helpers_get_the_other_cores_and_a_lone_thread_gets_all_back() {
+    fn each_working_thread_gets_other_cores_and_a_lone_thread_gets_all_back() {
         let test = || {
             let all = fast_cores();
-            for _ in 0..3 {
-                let helpers = apart(2, || std::thread::spawn(own_cores)).join().unwrap();
-                let mut both = [helpers, own_cores()].concat();
-                both.sort_unstable();
-                assert!(both == all || all.len() == 1, "{both:?}");
+            // With one worker the caller works too, and with two it waits.
+            for count in [1, 2, 1, 2] {
+                let pinned = Arc::new(Barrier::new(count + 1));
+                let spawn = |pinned: Arc<Barrier>| spawn(move || (pinned.wait(), own_cores()).1);
+                let workers =
+                    apart(2, || Vec::from_iter(repeat_n(&pinned, count).cloned().map(spawn)));
+                pinned.wait();
+                let mut shares = Vec::from_iter(workers.into_iter().map(|it| it.join().unwrap()));
+                shares.extend((count == 1).then(own_cores));
+                let are_apart = shares[0].iter().all(|core| !shares[1].contains(core));
+                assert!(are_apart || all.len() == 1, "{shares:?}");
             }
             apart(1, || ());
             assert_eq!(own_cores(), all);
         };
-        std::thread::spawn(test).join().unwrap();
+        spawn(test).join().unwrap();
     }
 }
