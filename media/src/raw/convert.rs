@@ -13,6 +13,7 @@ use nowcam_common::units::Size;
 
 use super::matrix;
 use super::picture::copy_rows;
+use super::repack::{Plane, repack};
 use crate::{Error, Picture};
 
 /// A picture that is less than this much too large is cropped, which keeps it sharp.
@@ -85,7 +86,7 @@ impl Layout {
         matches!(self, Self::Bggr | Self::Gbrg | Self::Grbg | Self::Rggb)
     }
 
-    fn pixel(self) -> Pixel {
+    pub(super) fn pixel(self) -> Pixel {
         match self {
             Self::Yuyv => Pixel::YUYV422,
             Self::Uyvy => Pixel::UYVY422,
@@ -139,22 +140,20 @@ impl Converter {
     pub fn image_in(&mut self, image: &RawImage<'_>, space: Space) -> Result<Picture, Error> {
         let mut size = check_size(image.size)?;
         if !matches!(image.layout, Layout::I420 | Layout::I422 | Layout::I444) {
-            // swscale leaves the last colour row of the others unwritten when a side is odd.
+            // The last colour row of the others would stay unwritten when a side is odd.
             size = size.scaled(1.0, 2);
+        }
+        let planes = image.layout.planes(size).into_iter().enumerate();
+        let planes: Option<Vec<_>> =
+            planes.map(|(index, size)| Plane::new(*image.planes.get(index)?, size)).collect();
+        let planes = planes.ok_or(ffmpeg_next::Error::InvalidData)?;
+        if let Some(picture) = repack(image.layout, size, &planes) {
+            return Ok(in_our_colours(picture, image.full_range, space));
         }
         let mut frame =
             frame::Video::new(image.layout.pixel(), size.width as u32, size.height as u32);
-        for (index, plane) in image.layout.planes(size).into_iter().enumerate() {
-            let whole = |(bytes, stride): &&(&[u8], usize)| {
-                *stride >= plane.width && bytes.len() >= stride * (plane.height - 1) + plane.width
-            };
-            let (bytes, stride) =
-                image.planes.get(index).filter(whole).ok_or(ffmpeg_next::Error::InvalidData)?;
-            copy_rows(
-                &mut frame,
-                index,
-                bytes.chunks(*stride).take(plane.height).map(|row| &row[..plane.width]),
-            );
+        for (index, plane) in planes.into_iter().enumerate() {
+            copy_rows(&mut frame, index, plane.rows());
         }
         if image.layout.is_mosaic() {
             // swscale's direct way to YUV takes red for blue.
@@ -173,7 +172,7 @@ impl Converter {
     /// Converts a decoder's frame, at its own size.
     pub fn frame(&mut self, frame: &frame::Video) -> Result<Picture, Error> {
         let size = check_size(Size::new(frame.width() as usize, frame.height() as usize))?;
-        let mut picture = match frame.format() {
+        let picture = match frame.format() {
             Pixel::YUV420P => Picture::from_frame(frame, size),
             _ => self.scale(frame, size)?,
         };
@@ -181,14 +180,8 @@ impl Converter {
         let name = frame.format().descriptor().map_or("", |descriptor| descriptor.name());
         let plain_yuv =
             ["yuv4", "yuyv", "uyvy", "nv", "p01"].iter().any(|start| name.starts_with(start));
-        if frame.color_range() == Range::JPEG && plain_yuv {
-            picture.limit_range();
-        }
-        picture.matrix = matrix::of(frame.color_space());
-        if let Some(weights) = matrix::rare(frame.color_space()) {
-            picture.convert(weights, Matrix::Bt709);
-        }
-        Ok(picture)
+        let full_range = frame.color_range() == Range::JPEG && plain_yuv;
+        Ok(in_our_colours(picture, full_range, frame.color_space()))
     }
 
     /// Stretches a picture to `size`.
@@ -258,6 +251,18 @@ impl Converter {
         };
         Ok(self.scaler.insert(kept.map_or_else(open, Ok)?))
     }
+}
+
+/// Limits the range, and replaces a matrix that few decoders know.
+fn in_our_colours(mut picture: Picture, full_range: bool, space: Space) -> Picture {
+    if full_range {
+        picture.limit_range();
+    }
+    picture.matrix = matrix::of(space);
+    if let Some(weights) = matrix::rare(space) {
+        picture.convert(weights, Matrix::Bt709);
+    }
+    picture
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ mod draw;
 mod geometry;
 pub(crate) mod matrix;
 mod picture;
+mod repack;
 pub(crate) mod resample;
 mod rgb;
 
