@@ -61,7 +61,8 @@ fn cure(stage: Stage) -> (f64, &'static str) {
 }
 
 pub fn advice(stages: Stages, slow_camera: Option<SlowCamera>) -> String {
-    let ms = |stage| stages.settled()[stage].as_ms();
+    let stages = stages.settled();
+    let ms = |stage| stages[stage].as_ms();
     let of_stage = Stage::ALL
         .map(|it| (ms(it) * cure(it).0, cure(it).1.replace("{ms}", &format!("{:.0}", ms(it)))));
     let of_camera = slow_camera.and_then(|SlowCamera { given, promised }| {

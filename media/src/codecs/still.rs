@@ -18,7 +18,7 @@ const SNAPSHOT_PSNR: f64 = 45.0;
 const PNG_HEADER_BYTES: usize = 33;
 
 pub fn jpeg(picture: &Picture) -> Result<Vec<u8>, Error> {
-    jpeg_at(&in_jpeg_colours(picture), QUANTIZERS[0])
+    jpeg_at(&mut in_full_range(&in_jpeg_colours(picture)), QUANTIZERS[0])
 }
 
 /// A file with next to no loss, and with a comment of some ASCII words.
@@ -27,8 +27,9 @@ pub fn snapshot(picture: &Picture, format: ImageFormat, comment: &str) -> Result
         return png(picture, comment);
     }
     let (picture, mut file) = (in_jpeg_colours(picture), Vec::new());
+    let mut frame = in_full_range(&picture);
     for quantizer in QUANTIZERS {
-        file = jpeg_at(&picture, quantizer)?;
+        file = jpeg_at(&mut frame, quantizer)?;
         let decoded = VideoDecoder::mjpeg()?.decode(&file, Time::ZERO)?.pop();
         if decoded.is_some_and(|(_, it)| least_psnr(&picture, &it) >= SNAPSHOT_PSNR) {
             break;
@@ -65,7 +66,7 @@ fn in_jpeg_colours(picture: &Picture) -> Picture {
     picture
 }
 
-fn jpeg_at(picture: &Picture, quantizer: f64) -> Result<Vec<u8>, Error> {
+fn in_full_range(picture: &Picture) -> frame::Video {
     let mut full_range = picture.clone();
     for (index, (plane, _)) in full_range.planes_mut().into_iter().enumerate() {
         let span = if index == 0 { 219 } else { 224 };
@@ -74,8 +75,12 @@ fn jpeg_at(picture: &Picture, quantizer: f64) -> Result<Vec<u8>, Error> {
     }
     let mut frame = full_range.to_frame();
     frame.set_format(Pixel::YUVJ420P);
-    set_quality(&mut frame, quantizer);
-    encode("mjpeg", &frame, ("qmin", "1"))
+    frame
+}
+
+fn jpeg_at(frame: &mut frame::Video, quantizer: f64) -> Result<Vec<u8>, Error> {
+    set_quality(frame, quantizer);
+    encode("mjpeg", frame, ("qmin", "1"))
 }
 
 fn encode(name: &str, frame: &frame::Video, option: (&str, &str)) -> Result<Vec<u8>, Error> {
