@@ -14,7 +14,7 @@ import nowcam
 import numpy as np
 
 from bench import link_named
-from link import start_hop
+from link import running_hop
 from pictures import Source
 from programs import Run, isolate, report
 
@@ -54,7 +54,7 @@ def measure(source: Source, name: str, data: Path, seconds: float) -> None:
         )
         robot.start()
         run.callback(robot.join)
-        run.callback(start_hop(5005, 5004, link_named(name, data), scored).terminate)
+        run.enter_context(running_hop(5005, 5004, link_named(name, data), scored))
         camera = run.enter_context(nowcam.Receiver("127.0.0.1:5005", key_file=key))
         sets = camera.observations(list(CAMERAS), ["state"])
         whole, waits, skews = 0, [], []

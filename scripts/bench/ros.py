@@ -30,7 +30,7 @@ from PIL import Image as Pillow
 from sensor_msgs.msg import CompressedImage, Image
 
 from bench import LINKS
-from link import start_hop
+from link import running_hop
 from pictures import Source
 from programs import Run, isolate, report, shell
 
@@ -59,8 +59,9 @@ class Side:
         self.delays: list[float] = []
         self.image_type = CompressedImage if system == "dds-jpeg" else Image
 
-    def note(self, sent: float) -> object:
-        if self.scored[0] <= sent < self.scored[1]:
+    def note(self, sent: float, width: int = WIDTH) -> object:
+        """A picture that was made smaller counts as lost, since it is quicker to carry."""
+        if self.scored[0] <= sent < self.scored[1] and width == WIDTH:
             self.delays.append((time.monotonic() - sent) * 1000)
         return None
 
@@ -116,14 +117,16 @@ class Side:
         if self.system == "api":
             camera = nowcam.Receiver("127.0.0.1:5005", key_file=self.key)
             forever(
-                lambda: (it := camera.frame()) and it.rgb().size and self.note(it.robot_time or 0)
+                lambda: (it := camera.frame()) and self.note(it.robot_time or 0, it.rgb().shape[1])
             )
             self.repeat(
                 "image", (COMMAND_HZ, FPS), lambda _: camera.send("cmd_vel", repr(time.monotonic()))
             )
-        node = self.node(
-            2, self.image_type, "/image", lambda it: self.note(float(it.header.frame_id))
-        )
+
+        def take(image: Any) -> None:
+            self.note(float(image.header.frame_id), getattr(image, "width", WIDTH))
+
+        node = self.node(2, self.image_type, "/image", take)
         publisher, twist = node.create_publisher(Twist, "/cmd_vel", 1), Twist()
 
         def publish(_: int) -> None:
@@ -167,7 +170,7 @@ def measure(system: str, pictures: list[Any], link_name: str, seconds: float) ->
     with Run() as run:
         shell("mount -t tmpfs none /dev/shm")
         run.callback(shell, "umount --lazy /dev/shm")
-        run.callback(start_hop(5005, 5004, link, start).terminate)
+        run.enter_context(running_hop(5005, 5004, link, start))
         if system == "bridge":
             (run.folder / "bridge.yaml").write_text(CONFIG)
             for domain, name in (1, "robot"), (2, "operator"):

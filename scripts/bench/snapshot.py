@@ -18,7 +18,7 @@ import numpy as np
 from PIL import Image
 
 from bench import WARM_UP_S, link_named
-from link import Link, start_hop
+from link import Link, running_hop
 from programs import Run, isolate, report
 
 WIDTH, HEIGHT, FPS, FRAMES = 1920, 1080, 30, 60
@@ -28,7 +28,7 @@ def stream(pictures: Any, link: Link, seconds: float | None) -> tuple[float, flo
     """Without `seconds`, it runs until a snapshot has come. Returns the time, the p95, and more figures."""
     start, pushed, delays, is_done = time.monotonic() + WARM_UP_S, {}, [], threading.Event()
     with Run() as run:
-        run.callback(start_hop(5005, 5004, link, start).terminate)
+        run.enter_context(running_hop(5005, 5004, link, start))
         key = run.folder / "nowcam/key"
         out = run.enter_context(nowcam.Sender(size="640x360", max_bitrate="2.5M", key_file=key))
         camera = run.enter_context(nowcam.Receiver("127.0.0.1:5005", key_file=key))

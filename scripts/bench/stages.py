@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bench import WARM_UP_S, Trial, add_options, link_named, measure, source_of
-from link import Link, start_hop
+from link import Link, running_hop
 from programs import Run, isolate, report, shell
 from streams import Camera
 
@@ -26,7 +26,7 @@ def slowed(stage: str) -> tuple[dict[str, float], str]:
     """The stages' means, and the advice."""
     link = Link(one_way_ms=5 + 40 * (stage == "route"), standing=(3, 40 * (stage == "queue")))
     with Run() as run:
-        run.callback(start_hop(5005, 5004, link, time.monotonic()).terminate)
+        run.enter_context(running_hop(5005, 5004, link, time.monotonic()))
         shell(f"cc -shared -fPIC -o {run.folder}/slow.so {Path(__file__).with_name('slow.c')}")
         slow = f"env LD_PRELOAD=./slow.so SLOW={SLOWED.get(stage)}"
         source = f"{PIPELINE} ! identity sleep-time={40_000 * (stage == 'camera')}"
