@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use nowcam_common::codec::{AudioCodec, EncoderSettings, SOUND_RATE, VideoCodec, VideoFormat};
-use nowcam_common::send::planner::Effort;
+use nowcam_common::send::planner::{Effort, Search};
 use nowcam_common::units::{Bitrate, Size, Time};
 use nowcam_media::capture::{Capture, FileSource, Source};
 use nowcam_media::{AudioDecoder, AudioEncoder, Picture, VideoDecoder, VideoEncoder, unsliced};
@@ -25,13 +25,13 @@ fn picture(frame: usize) -> Arc<Picture> {
     Arc::new(picture)
 }
 
-/// The mean bytes and PSNR of 30 frames. The thorough search begins after the first.
+/// The mean bytes and PSNR of 30 frames. The effort's search begins after the first.
 fn encode(codec: VideoCodec, effort: Effort, quantizer: f64) -> (f64, f64) {
     let mut encoder = VideoEncoder::with_effort(settings(codec), effort).unwrap();
     let mut decoder = VideoDecoder::new(codec).unwrap();
     let (mut bytes, mut squares) = (0, 0);
     for number in 0..30 {
-        encoder.set_thorough(effort.thorough && number > 0);
+        encoder.set_search(if number > 0 { effort.search } else { Search::Usual });
         let (source, key) = (picture(number), number % 20 == 0);
         let frame = encoder.encode(&source, Time::ZERO, quantizer, key).unwrap();
         let decoded = decoder.decode(&frame.data, Time::ZERO).unwrap();
@@ -82,15 +82,20 @@ fn each_video_codec_gives_its_frame_at_once_and_obeys_the_quantizer() {
 
 #[test]
 fn more_effort_never_makes_the_picture_worse() {
+    // A picture gains about 6 dB from twice the bytes.
+    let worth = |codec, trellis, search| {
+        let (bytes, psnr) = encode(codec, Effort { trellis, search, light: false }, 5.0);
+        psnr - 6.0 * bytes.log2()
+    };
     for codec in [VideoCodec::Mpeg4, VideoCodec::H263] {
-        // A picture gains about 6 dB from twice the bytes.
-        let worth = |trellis, thorough| {
-            let (bytes, psnr) = encode(codec, Effort { trellis, thorough, light: false }, 5.0);
-            psnr - 6.0 * bytes.log2()
-        };
-        let gains = [worth(false, true), worth(true, true)].map(|it| it - worth(false, false));
+        let usual = worth(codec, false, Search::Usual);
+        let gains = [false, true].map(|trellis| worth(codec, trellis, Search::Thorough) - usual);
         assert!(gains[0] >= 0.0 && gains[1] > 0.2, "{codec}: {gains:?}");
     }
+    // This pattern moves as a whole, so the usual search's smaller blocks gain nothing on it.
+    let [quick, usual, thorough] = [Search::Quick, Search::Usual, Search::Thorough]
+        .map(|search| worth(VideoCodec::H264, false, search));
+    assert!(quick != usual && thorough > quick.max(usual) + 0.3, "{quick} {usual} {thorough}");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use nowcam_common::codec::{EncoderSettings, H264Profile, VideoFormat, VideoFrame};
-use nowcam_common::send::planner::Effort;
+use nowcam_common::send::planner::{Effort, Search};
 use nowcam_common::units::{Size, Span, Time};
 
 use super::cores;
@@ -76,10 +76,10 @@ impl VideoEncoder {
         (effort.trellis, effort.light) == (self.effort.trellis, self.effort.light)
     }
 
-    pub fn set_thorough(&mut self, thorough: bool) {
+    pub fn set_search(&mut self, search: Search) {
         match &mut self.inner {
-            Inner::Mpeg(it) => it.set_thorough(thorough),
-            Inner::X264(it) => it.set_thorough(thorough),
+            Inner::Mpeg(it) => it.set_thorough(search == Search::Thorough),
+            Inner::X264(it) => it.set_search(search),
         }
     }
 
@@ -106,7 +106,7 @@ impl VideoEncoder {
     }
 }
 
-/// How many threads encode a picture of this size, the calling thread included.
+/// How many threads work on a picture of this size at once.
 pub(super) fn threads_for(size: Size) -> usize {
     (size.pixels() / PIXELS_A_THREAD).clamp(1, cores::count().min(MAX_THREADS))
 }

@@ -9,7 +9,7 @@ use std::ptr::{self, NonNull};
 use nowcam_common::codec::{
     EncoderSettings, H264Profile, KEPT_FRAMES, Matrix, VideoFormat, VideoFrame,
 };
-use nowcam_common::send::planner::Effort;
+use nowcam_common::send::planner::{Effort, Search};
 use nowcam_common::units::Time;
 
 use crate::{Error, Picture, fps_ratio};
@@ -18,12 +18,20 @@ use crate::{Error, Picture, fps_ratio};
 /// it allows the QPs between those of its I and B frames, and the two ratios put those at 13 and 49.
 const FIXED: &str =
     "qp=31 ipratio=8 pbratio=8 aq-mode=0 psy=0 weightp=0 keyint=infinite scenecut=0";
-/// The encoder opens with the first of these, which compresses like x264's preset `faster` in four fifths of
-/// the time. The second is as quick as its `superfast`, and needs a tenth fewer bytes than that. With the third,
-/// which is for a processor that cannot keep up, there is no way back.
-const THOROUGH: &str = "subme=4 ref=2 trellis=1 partitions=i8x8,i4x4 me=dia";
-const QUICK: &str = "subme=2 ref=1 trellis=1 partitions=i8x8,i4x4 me=dia";
-const LIGHT: &str = "subme=0 ref=1 trellis=0 partitions=none me=dia no-deblock=1";
+/// A second reference frame would gain nothing. Lookahead threads would stay idle.
+const SEARCH: &str = "me=dia ref=1 lookahead-threads=1";
+/// For a processor that cannot keep up. From this there is no way back without a new encoder.
+const LIGHT: &str = "subme=0 trellis=0 partitions=none no-deblock=1";
+
+/// The first is x264's preset `superfast`. On real clips, each of the others gives about 0.5 dB more than the one
+/// before at the same rate, and takes 1.5 to 2 times as long.
+fn options_of(search: Search) -> &'static str {
+    match search {
+        Search::Quick => "subme=1 trellis=0 partitions=i8x8,i4x4",
+        Search::Usual => "subme=2 trellis=1 partitions=p8x8,i8x8,i4x4",
+        Search::Thorough => "subme=6 trellis=1 partitions=p8x8,i8x8,i4x4",
+    }
+}
 
 unsafe extern "C" {
     fn nowcam_x264_open(
@@ -49,7 +57,7 @@ unsafe extern "C" {
 pub struct X264 {
     encoder: NonNull<c_void>,
     /// `None` with a light effort, which cannot be changed.
-    is_thorough: Option<bool>,
+    search: Option<Search>,
     frames: i64,
     /// The number and capture time of each frame that the next may be predicted from, oldest first.
     references: VecDeque<(i64, Time)>,
@@ -62,9 +70,11 @@ impl X264 {
     pub fn new(settings: EncoderSettings, effort: Effort, threads: usize) -> Result<Self, Error> {
         let VideoFormat { size, fps, matrix, .. } = settings.format;
         let (frames, seconds) = Some(fps_ratio(fps)).filter(|it| it.0 > 0).unwrap_or((1, 1));
+        // It opens with the most effort, since x264 can later do only what it has made room for.
+        let search = (!effort.light).then_some(Search::Thorough);
         let mut options = format!(
-            "{FIXED} {} threads={threads} fps={frames}/{seconds} slice-max-size={} dpb-size={}",
-            if effort.light { LIGHT } else { THOROUGH },
+            "{FIXED} {SEARCH} {} threads={threads} fps={frames}/{seconds} slice-max-size={} dpb-size={}",
+            search.map_or(LIGHT, options_of),
             settings.slice_bytes.unwrap_or(0),
             if settings.repairs_by_reference { KEPT_FRAMES } else { 1 },
         );
@@ -83,18 +93,17 @@ impl X264 {
         let encoder = NonNull::new(with_list(&options, open));
         let encoder =
             encoder.ok_or_else(|| Error::Other(format!("x264 refuses the size {size}")))?;
-        let is_thorough = (!effort.light).then_some(true);
-        let mut x264 = Self { encoder, is_thorough, frames: 0, references: VecDeque::new() };
-        x264.set_thorough(effort.thorough);
+        let mut x264 = Self { encoder, search, frames: 0, references: VecDeque::new() };
+        x264.set_search(effort.search);
         Ok(x264)
     }
 
-    pub fn set_thorough(&mut self, thorough: bool) {
-        if self.is_thorough == Some(!thorough) {
+    pub fn set_search(&mut self, search: Search) {
+        if self.search.is_some_and(|it| it != search) {
             // SAFETY: the encoder is open, and the list is as the function wants it.
             let change = |list| unsafe { nowcam_x264_change(self.encoder.as_ptr(), list) };
-            with_list(if thorough { THOROUGH } else { QUICK }, change);
-            self.is_thorough = Some(thorough);
+            with_list(options_of(search), change);
+            self.search = Some(search);
         }
     }
 

@@ -75,7 +75,7 @@ impl Encoder for SoftwareEncoder {
         let mut content = content_of(&picture, previous.as_ref().map(|(it, _)| &**it));
         // Motion adds up like a random walk.
         content.change *= (bridged.unwrap_or(1) as f64).sqrt();
-        self.encoder.set_thorough(plan.effort.thorough);
+        self.encoder.set_search(plan.effort.search);
         let before = previous.map(|(_, it)| it).filter(|_| self.settings.repairs_by_reference);
         let mut tries = 0;
         loop {

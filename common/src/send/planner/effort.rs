@@ -13,10 +13,20 @@ const LONG_RTT: Span = Span::ms(20);
 /// quantization off.
 const PLENTY: Span = Span::secs(2);
 
+/// How long the encoder looks for the best way to code each block. It can change between any two frames.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Search {
+    /// Encoding time is most of the delay.
+    Quick,
+    #[default]
+    Usual,
+    /// Bytes are most of the delay.
+    Thorough,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Effort {
-    /// Use a slower, more thorough motion search.
-    pub thorough: bool,
+    pub search: Search,
     /// Use trellis quantization in a codec where that can change only at a key frame.
     pub trellis: bool,
     /// The processor cannot keep up, so do even less than usual. This too changes only at a key frame.
@@ -30,6 +40,8 @@ pub struct Conditions {
     /// The link, and not `--max-bitrate`, sets the rate.
     pub scarce: bool,
     pub min_rtt: Option<Span>,
+    /// The processor keeps up, but has no time to spare.
+    pub is_busy: bool,
     /// The processor cannot keep up.
     pub is_loaded: bool,
 }
@@ -55,18 +67,25 @@ impl EffortChoice {
     }
 
     pub fn choose(&mut self, now: Time, conditions: Conditions, key: bool) -> Effort {
-        let Conditions { format, scarce, min_rtt, is_loaded } = conditions;
+        let Conditions { format, scarce, min_rtt, is_busy, is_loaded } = conditions;
+        let adapts = format.codec.properties().adapts_effort;
         let worth_the_time =
             format.size.pixels() <= SMALL_PIXELS || min_rtt.is_none_or(|rtt| rtt >= LONG_RTT);
-        let thorough = scarce && worth_the_time && !is_loaded;
-        if thorough && !format.codec.properties().adapts_effort {
+        let search = if is_loaded || !worth_the_time {
+            Search::Quick
+        } else if !scarce || adapts && is_busy {
+            Search::Usual
+        } else {
+            Search::Thorough
+        };
+        if search == Search::Thorough && !adapts {
             self.last_thorough = Some(now);
         }
         if key {
             self.trellis = self.was_thorough(now) && !is_loaded;
             self.light = conditions.asks_for_light();
         }
-        Effort { thorough, trellis: self.trellis, light: self.light }
+        Effort { search, trellis: self.trellis, light: self.light }
     }
 
     fn was_thorough(&self, now: Time) -> bool {
@@ -83,7 +102,8 @@ mod tests {
 
     fn conditions(height: usize, scarce: bool, rtt_ms: i64) -> Conditions {
         let format = VideoFormat::new(VideoCodec::Mpeg4, Size::new(height * 16 / 9, height), 30.0);
-        Conditions { format, scarce, min_rtt: Some(Span::ms(rtt_ms)), is_loaded: false }
+        let min_rtt = Some(Span::ms(rtt_ms));
+        Conditions { format, scarce, min_rtt, is_busy: false, is_loaded: false }
     }
 
     #[test]
@@ -105,13 +125,25 @@ mod tests {
     fn a_large_picture_gets_effort_on_a_long_path_if_the_processor_keeps_up() {
         let (mut choice, now, long) =
             (EffortChoice::default(), Time::ZERO, conditions(720, true, 40));
-        assert_eq!(choice.choose(now, conditions(720, true, 5), true), Effort::default());
+        let quick = Effort { search: Search::Quick, ..Effort::default() };
+        assert_eq!(choice.choose(now, conditions(720, true, 5), true), quick);
+        assert_eq!(choice.choose(now, conditions(720, false, 40), true), Effort::default());
         assert_eq!(
             choice.choose(now, long, true),
-            Effort { thorough: true, trellis: true, light: false }
+            Effort { search: Search::Thorough, trellis: true, light: false }
         );
         let is_loaded = Conditions { is_loaded: true, ..long };
         assert!(choice.wants_key_frame(now, is_loaded));
-        assert_eq!(choice.choose(now, is_loaded, true), Effort::default());
+        assert_eq!(choice.choose(now, is_loaded, true), quick);
+    }
+
+    #[test]
+    fn a_busy_processor_holds_back_only_an_encoder_that_needs_no_key_frame_for_that() {
+        let searches = [VideoCodec::Mpeg4, VideoCodec::H264].map(|codec| {
+            let mut busy = Conditions { is_busy: true, ..conditions(360, true, 40) };
+            busy.format.codec = codec;
+            EffortChoice::default().choose(Time::ZERO, busy, false).search
+        });
+        assert_eq!(searches, [Search::Thorough, Search::Usual]);
     }
 }

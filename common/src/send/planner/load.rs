@@ -24,6 +24,8 @@ const MAX_LOAD: f64 = 0.7;
 /// That forecast is too high by the work that does not grow with the size. So after the longest wait,
 /// a step is tried up to this load.
 const MAX_FORECAST: f64 = 1.5;
+/// Up to this load there is time to spare. An encoder that can change its effort with each frame settles here.
+const SPARE_LOAD: f64 = 0.35;
 /// The weight of each frame in the moving average of the load.
 const LOAD_GAIN: f64 = 0.05;
 /// The shortest and longest wait before a step up. A step that holds for the shortest has worked.
@@ -31,29 +33,38 @@ const WAITS: (Span, Span) = (Span::secs(3), Span::secs(20));
 
 /// How much work the encoders must do without. The default is none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct EncoderLoad(usize);
+pub struct EncoderLoad {
+    /// An index into `SCALES`.
+    level: usize,
+    /// Encoding keeps up, but has no time to spare.
+    pub is_busy: bool,
+}
 
 /// Sets the [`EncoderLoad`] for all encoders of a sender, since they share the processor.
 pub struct Governor {
-    load: EncoderLoad,
+    level: usize,
     late: VecDeque<Time>,
     /// Encoding time as a share of the time between frames.
     busy_share: f64,
     changed: Time,
     is_trying: bool,
     wait: Span,
-    /// For each smaller number of encoders, the load when one more was opened.
-    left_at: Vec<EncoderLoad>,
+    /// For each smaller number of encoders, the level when one more was opened.
+    left_at: Vec<usize>,
 }
 
 impl EncoderLoad {
+    fn at(level: usize) -> Self {
+        Self { level, is_busy: false }
+    }
+
     pub fn lowers_effort(self) -> bool {
-        self.0 > 0
+        self.level > 0
     }
 
     /// The largest size at which to encode a source of size `full`.
     pub fn size(self, full: Size) -> Size {
-        let smaller = SCALES[..=self.0].iter().filter(|scale| **scale < 1.0);
+        let smaller = SCALES[..=self.level].iter().filter(|scale| **scale < 1.0);
         let mut sizes = smaller.map(|scale| full.scaled(*scale, 4));
         sizes.rfind(|size| size.pixels() >= MIN_PIXELS).unwrap_or(full)
     }
@@ -62,7 +73,7 @@ impl EncoderLoad {
 impl Default for Governor {
     fn default() -> Self {
         Self {
-            load: EncoderLoad::default(),
+            level: 0,
             late: VecDeque::new(),
             busy_share: 0.0,
             changed: Time::LONG_AGO,
@@ -75,7 +86,7 @@ impl Default for Governor {
 
 impl Governor {
     pub fn load(&self) -> EncoderLoad {
-        self.load
+        EncoderLoad { level: self.level, is_busy: self.busy_share > SPARE_LOAD }
     }
 
     /// An encoder has spent the time from `began` to `now` on a predicted frame that lasts `gap`. `full` is the
@@ -94,8 +105,8 @@ impl Governor {
         if self.is_trying && now - self.changed >= WAITS.0 {
             (self.is_trying, self.wait) = (false, WAITS.0);
         }
-        let EncoderLoad(level) = self.load;
-        let pixels = |level| EncoderLoad(level).size(full).pixels() as f64;
+        let level = self.level;
+        let pixels = |level| EncoderLoad::at(level).size(full).pixels() as f64;
         if self.late.len() >= LATE_FRAMES || level == 0 && self.busy_share > MAX_LOAD {
             if self.is_trying {
                 self.wait = (self.wait * 2.0).min(WAITS.1);
@@ -115,21 +126,21 @@ impl Governor {
 
     /// Takes the number of encoders. What an encoder has added to the load goes with it.
     pub fn on_encoders(&mut self, now: Time, count: usize) {
-        if let Some(earlier) = self.left_at.get(count).filter(|earlier| earlier.0 < self.load.0) {
-            (self.load, self.changed, self.busy_share) = (*earlier, now, 0.0);
+        if let Some(earlier) = self.left_at.get(count).filter(|earlier| **earlier < self.level) {
+            (self.level, self.changed, self.busy_share) = (*earlier, now, 0.0);
             self.late.clear();
         }
-        self.left_at.resize(count, self.load);
+        self.left_at.resize(count, self.level);
     }
 
     fn step(&mut self, now: Time, level: usize, full: Size) {
-        let (old, new) = (self.load.size(full), EncoderLoad(level).size(full));
+        let (old, new) = (self.load().size(full), EncoderLoad::at(level).size(full));
         if new.pixels() < old.pixels() && !self.is_trying {
             info!("the processor cannot keep up with {old}, so the size is {new} for now");
         }
         self.busy_share *= new.pixels() as f64 / old.pixels() as f64;
-        self.is_trying = level < self.load.0;
-        (self.load, self.changed) = (EncoderLoad(level), now);
+        self.is_trying = level < self.level;
+        (self.level, self.changed) = (level, now);
         self.late.clear();
     }
 }
@@ -173,9 +184,21 @@ mod tests {
     fn a_busy_processor_costs_only_effort_and_a_hiccup_nothing() {
         let mut governor = Governor::default();
         run(&mut governor, 0..30, |frame, _| if frame % 60 < 2 { 300.0 } else { 10.0 });
-        assert_eq!(governor.load(), EncoderLoad::default());
+        assert!(!governor.load().lowers_effort());
         let widths = run(&mut governor, 30..60, |_, _| 28.0);
         assert!(governor.load().lowers_effort() && widths.iter().all(|width| *width == 1280));
+    }
+
+    #[test]
+    fn an_encoder_that_heeds_a_busy_processor_keeps_its_usual_effort_and_some_more() {
+        let (mut governor, mut thorough) = (Governor::default(), 0);
+        for frame in 0..1000 {
+            let (now, is_busy) = (Time::ZERO + GAP * f64::from(frame), governor.load().is_busy);
+            thorough += i32::from(!is_busy);
+            governor.on_encoded((now, now + Span::ms(if is_busy { 9 } else { 25 })), GAP, FULL);
+            assert!(!governor.load().lowers_effort());
+        }
+        assert!((100..300).contains(&thorough), "{thorough}");
     }
 
     #[test]
@@ -210,7 +233,7 @@ mod tests {
     #[test]
     fn a_small_picture_keeps_its_size() {
         let widths = [320, 640, 1920]
-            .map(|width| EncoderLoad(5).size(Size::new(width, width * 9 / 16)).width);
+            .map(|width| EncoderLoad::at(5).size(Size::new(width, width * 9 / 16)).width);
         assert_eq!(widths, [320, 320, 480]);
     }
 }

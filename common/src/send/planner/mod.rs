@@ -18,8 +18,8 @@ pub use load::{EncoderLoad, Governor};
 use crate::codec::{Prefer, VideoFormat, VideoFrame};
 use crate::transport::{self, Tuning};
 use crate::units::{Bitrate, Size, Span, Time};
-pub use effort::Effort;
 use effort::{Conditions, EffortChoice};
+pub use effort::{Effort, Search};
 use ladder::Ladder;
 
 /// The minimum and maximum size of a key frame, in ordinary frames. A larger one would push the
@@ -207,6 +207,7 @@ impl Planner {
             format: VideoFormat { size, ..self.format },
             scarce: link.scarce,
             min_rtt: link.whole.min_rtt,
+            is_busy: self.load.is_busy,
             is_loaded: self.load.lowers_effort(),
         };
         let key = self.keys.is_due(captured, gap)
