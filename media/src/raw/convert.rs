@@ -11,6 +11,7 @@ use nowcam_common::codec::Matrix;
 use nowcam_common::limits::check_size;
 use nowcam_common::units::Size;
 
+use super::layout::{Layout, RawImage};
 use super::matrix;
 use super::picture::copy_rows;
 use super::repack::{Plane, repack};
@@ -20,34 +21,6 @@ use crate::{Error, Picture};
 const CROPPED_PIXELS: usize = 4;
 /// Sizes are rounded down to a multiple of at most this, which does not count as another shape.
 const ROUNDING_PIXELS: usize = 4;
-
-/// The uncompressed formats that cameras and Y4M give.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layout {
-    Yuyv,
-    Uyvy,
-    Nv12,
-    I420,
-    I422,
-    I444,
-    Rgb,
-    Bgr,
-    Grey,
-    /// A sensor's mosaic at 8 bits, named by the colours of its first two rows of two.
-    Bggr,
-    Gbrg,
-    Grbg,
-    Rggb,
-}
-
-/// An image in someone else's memory.
-pub struct RawImage<'a> {
-    pub layout: Layout,
-    pub size: Size,
-    /// Each plane's bytes, and the distance between its rows.
-    pub planes: Vec<(&'a [u8], usize)>,
-    pub full_range: bool,
-}
 
 /// Keeps its scaler for as long as the formats stay the same.
 #[derive(Default)]
@@ -60,71 +33,6 @@ pub struct Converter {
 // to one thread at a time.
 #[allow(unsafe_code)]
 unsafe impl Send for Converter {}
-
-impl Layout {
-    /// The bytes in a row and the number of rows, for each plane.
-    pub fn planes(self, size: Size) -> Vec<Size> {
-        let half = size.chroma();
-        let narrow = Size::new(half.width, size.height);
-        match self {
-            Self::Yuyv | Self::Uyvy => vec![Size::new(4 * half.width, size.height)],
-            Self::Nv12 => vec![size, Size::new(2 * half.width, half.height)],
-            Self::I420 => vec![size, half, half],
-            Self::I422 => vec![size, narrow, narrow],
-            Self::I444 => vec![size; 3],
-            Self::Rgb | Self::Bgr => vec![Size::new(3 * size.width, size.height)],
-            Self::Grey | Self::Bggr | Self::Gbrg | Self::Grbg | Self::Rggb => vec![size],
-        }
-    }
-
-    /// Whether it holds red, green and blue, which are converted by BT.601.
-    pub fn is_rgb(self) -> bool {
-        matches!(self, Self::Rgb | Self::Bgr) || self.is_mosaic()
-    }
-
-    fn is_mosaic(self) -> bool {
-        matches!(self, Self::Bggr | Self::Gbrg | Self::Grbg | Self::Rggb)
-    }
-
-    pub(super) fn pixel(self) -> Pixel {
-        match self {
-            Self::Yuyv => Pixel::YUYV422,
-            Self::Uyvy => Pixel::UYVY422,
-            Self::Nv12 => Pixel::NV12,
-            Self::I420 => Pixel::YUV420P,
-            Self::I422 => Pixel::YUV422P,
-            Self::I444 => Pixel::YUV444P,
-            Self::Rgb => Pixel::RGB24,
-            Self::Bgr => Pixel::BGR24,
-            Self::Grey => Pixel::GRAY8,
-            Self::Bggr => Pixel::BAYER_BGGR8,
-            Self::Gbrg => Pixel::BAYER_GBRG8,
-            Self::Grbg => Pixel::BAYER_GRBG8,
-            Self::Rggb => Pixel::BAYER_RGGB8,
-        }
-    }
-}
-
-impl<'a> RawImage<'a> {
-    /// An image whose planes follow each other in one buffer. `stride` is the first plane's, and
-    /// the others' are in proportion, as in V4L2.
-    pub fn contiguous(
-        layout: Layout,
-        size: Size,
-        mut bytes: &'a [u8],
-        stride: usize,
-        full_range: bool,
-    ) -> Self {
-        let halved = matches!(layout, Layout::I420 | Layout::I422);
-        let planes = layout.planes(size).into_iter().enumerate().map(|(index, plane)| {
-            let stride = if index > 0 && halved { stride / 2 } else { stride }.max(plane.width);
-            let (this, rest) = bytes.split_at(bytes.len().min(stride * plane.height));
-            bytes = rest;
-            (this, stride)
-        });
-        Self { layout, size, planes: planes.collect(), full_range }
-    }
-}
 
 impl Converter {
     /// Fails if a plane is shorter than its size says.

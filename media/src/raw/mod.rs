@@ -6,6 +6,7 @@ mod convert;
 pub(crate) mod deblock;
 mod draw;
 mod geometry;
+mod layout;
 pub(crate) mod matrix;
 mod picture;
 mod repack;
@@ -13,8 +14,9 @@ pub(crate) mod resample;
 mod rgb;
 
 pub use channels::Mixer;
-pub use convert::{Converter, Layout, RawImage};
+pub use convert::Converter;
 pub use geometry::{Flip, Geometry, Straightener, Turn};
+pub use layout::{Layout, RawImage};
 pub use picture::Picture;
 pub(crate) use picture::copy_rows;
 pub use resample::Resampler;
