@@ -2,10 +2,12 @@
 """Measures processor time and memory with several viewers: nowcam's own, or browsers on Janus.
 
 `limited` gives the sender a share of a core for a while, and shows each second's picture.
+NOWCAM_SHARE sets that share; default 0.2.
 """
 
 import argparse
 import asyncio
+import os
 import shlex
 import signal
 import statistics
@@ -19,7 +21,7 @@ from programs import Process, Run, cpu_seconds, isolate, memory_mb, report, shel
 SETTLING_S = 4
 # The limiter works as a container's quota does, with the kernel's default period.
 PERIOD_S = 0.1
-SHARE = 0.2
+SHARE = float(os.environ.get("NOWCAM_SHARE", "0.2"))
 # Runs in the page: the time from its opening to a picture, then what it shows and plays.
 WATCH = """(async () => {
   const pause = ms => new Promise(done => setTimeout(done, ms));
