@@ -1,7 +1,8 @@
 //! Sets CPU affinity so that a thread and its worker threads run on different fast cores.
 
+use std::collections::BTreeSet;
 use std::fs;
-use std::iter::once;
+use std::iter::{once, repeat_with};
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,6 +13,8 @@ use nix::unistd::Pid;
 /// A core counts as fast if it has this share of the fastest one's capacity. The little cores of a
 /// big.LITTLE processor have 0.3 to 0.6.
 const FAST_SHARE: f64 = 0.75;
+/// The kernel's list of threads can leave some out if another ends meanwhile, so it is read this often.
+const LISTINGS: usize = 4;
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
 /// The number of cores, which heeds a container's quota. It is read only once, because a thread whose
@@ -52,11 +55,17 @@ fn spawned_by<T>(name: &str, start: impl FnOnce() -> T) -> (T, Vec<Pid>) {
     _ = fs::write(OWN_NAME, name);
     let started = start();
     _ = fs::write(OWN_NAME, before.trim_end());
-    let spawned = fs::read_dir("/proc/self/task").into_iter().flatten().flatten().filter(|task| {
-        fs::read_to_string(task.path().join("comm")).is_ok_and(|it| it.trim_end() == name)
-    });
-    let ids = spawned.filter_map(|task| task.file_name().to_str()?.parse().ok());
-    (started, ids.map(Pid::from_raw).collect())
+    let has_name = |thread: &Pid| {
+        fs::read_to_string(format!("/proc/self/task/{thread}/comm"))
+            .is_ok_and(|it| it.trim_end() == name)
+    };
+    let listed = BTreeSet::from_iter(repeat_with(all_threads).take(LISTINGS).flatten());
+    (started, listed.into_iter().filter(has_name).collect())
+}
+
+fn all_threads() -> impl Iterator<Item = Pid> {
+    let tasks = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
+    tasks.filter_map(|task| task.file_name().to_str()?.parse().ok()).map(Pid::from_raw)
 }
 
 /// The fast ones among the cores that the process may use.
