@@ -36,13 +36,16 @@ pub fn apart<T>(threads: usize, start: impl FnOnce() -> T) -> T {
     /// on one core.
     static TURN: AtomicUsize = AtomicUsize::new(0);
     let (mut cores, turn) = (fast_cores(), TURN.fetch_add(1, Relaxed));
-    let share = (cores.len() / threads).max(1);
-    let first = (turn * share).checked_rem(cores.len());
+    let first = (turn * (cores.len() / threads)).checked_rem(cores.len());
     cores.rotate_left(first.unwrap_or(0));
     move_to(THIS_THREAD, &cores);
+    if threads == 1 {
+        return start();
+    }
     let (started, workers) = spawned_by(&format!("slices-{}", turn % 100_000_000), start);
-    for (thread, cores) in once(THIS_THREAD).chain(workers).zip(cores.chunks_exact(share).cycle()) {
-        move_to(thread, cores);
+    let start_of = |share: usize| share * cores.len() / threads;
+    for (thread, share) in once(THIS_THREAD).chain(workers).zip((0..threads).cycle()) {
+        move_to(thread, &cores[start_of(share)..start_of(share + 1)]);
     }
     started
 }
@@ -144,8 +147,9 @@ mod tests {
                 pinned.wait();
                 let mut shares = Vec::from_iter(workers.into_iter().map(|it| it.join().unwrap()));
                 shares.extend((count == 1).then(own_cores));
-                let are_apart = shares[0].iter().all(|core| !shares[1].contains(core));
-                assert!(are_apart || all.len() == 1, "{shares:?}");
+                let mut both = shares.concat();
+                both.sort_unstable();
+                assert!(both == all || all.len() == 1, "{shares:?}");
             }
             apart(1, || ());
             assert_eq!(own_cores(), all);
