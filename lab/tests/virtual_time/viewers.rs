@@ -56,7 +56,7 @@ fn a_browser_on_a_lossy_link_gets_its_frames_by_resends_and_no_parity() {
 
 #[test]
 fn a_browser_s_link_that_collapses_is_not_flooded_with_resends() {
-    for seed in 1..4 {
+    for seed in 1..=20 {
         let link = Link { queue: Span::ms(200), ..Link::new(25, 4000.0).then(10, 90.0) };
         let mut sim = with_browser(link, Setup::default(), seed);
         let browser = score(sim.run_to(31.0), 0, 15.0, 30.0);

@@ -178,10 +178,14 @@ impl Controller for Auto {
         let (now, mut lost, mut queued) = (context.now, false, None);
         for outcome in outcomes {
             queued = self.path.observe(outcome).or(queued);
-            self.policer.observe(outcome, self.path.queue() > self.threshold());
-            lost |= outcome.status == PacketStatus::Lost;
-            self.loss +=
-                (f64::from(outcome.status == PacketStatus::Lost) - self.loss) / LOSS_PACKETS;
+            let is_queued = self.path.queue() > self.threshold();
+            self.policer.observe(outcome, is_queued);
+            // Some WebRTC peers leave out the packets that are lost between two reports, as if a report had
+            // been lost. When a link collapses, that is nearly all of them.
+            let is_lost = outcome.status == PacketStatus::Lost
+                || outcome.status == PacketStatus::Unknown && is_queued;
+            lost |= is_lost;
+            self.loss += (f64::from(is_lost) - self.loss) / LOSS_PACKETS;
         }
         if let Some((rtt, queued)) = rtt.zip(queued) {
             self.empty_rtt.add(now, rtt - queued);

@@ -11,6 +11,9 @@ pub const SHARE: f64 = 0.4;
 /// capacity, and is not draining, another flow is filling it.
 const RETREAT_SHARE: f64 = 0.15;
 const RETREAT_TIME: Span = Span::ms(1000);
+/// TCP causes less loss than this, even as it starts. With more, the link has collapsed and too few packets get
+/// through to measure it by, so our share only seems small.
+const COLLAPSE: f64 = 0.3;
 /// The growth of the queueing delay, in seconds per second, is measured over this time.
 const GROWTH_TIME: Span = Span::ms(500);
 const DRAINING: f64 = -0.05;
@@ -67,8 +70,8 @@ impl CompetingFlow {
         let since = |began: Option<Time>, holds: bool| holds.then(|| began.unwrap_or(now));
         let overload = loss + self.growth > OVERLOAD;
         self.overloaded = since(self.overloaded, overload && self.is_on());
-        self.retreated =
-            since(self.retreated, long && (share <= RETREAT_SHARE || self.retreated.is_some()));
+        let has_retreated = share <= RETREAT_SHARE && loss <= COLLAPSE || self.retreated.is_some();
+        self.retreated = since(self.retreated, long && has_retreated);
 
         if self.overloaded.is_some_and(|since| now - since >= OVERLOAD_TIME) {
             (self.last_long, self.retreated) = (None, None);
@@ -105,9 +108,10 @@ mod tests {
     }
 
     #[test]
-    fn a_queue_that_we_fill_or_that_drains_is_our_own() {
+    fn a_queue_that_we_fill_or_that_drains_or_overflows_is_our_own() {
         assert!(!is_on_after(5.0, |_| (200.0, 0.8, 0.0)));
         assert!(!is_on_after(4.0, |second| (900.0 - 200.0 * second, 0.1, 0.0)));
+        assert!(!is_on_after(3.0, |_| (200.0, 0.1, 0.5)));
     }
 
     #[test]
