@@ -18,7 +18,12 @@ pub struct Note {
     /// Where its time has gone so far.
     pub stages: Stages,
     pub slow_camera: Option<SlowCamera>,
+    pub filter: Option<FilterWeights>,
 }
+
+/// The weights of a filter that brings the decoded picture closer to its source. `docs/protocol.md` defines them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FilterWeights(pub [i8; 12]);
 
 /// A camera gives clearly fewer pictures a second than it has promised.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -91,7 +91,7 @@ struct Args {
     #[arg(long)]
     no_window: bool,
 
-    /// Show MPEG-4 and H.263 exactly as decoded, without smoothing their blocks
+    /// Show pictures exactly as decoded, without the filters that smooth blocks and restore detail
     #[arg(long)]
     no_deblock: bool,
 

@@ -56,7 +56,7 @@ pub struct Config {
     /// The controls of the sender's cameras to set at each connection, such as `"exposure=10ms".parse()`. The
     /// key needs `+drive`. The flag is `--control`.
     pub controls: Vec<ControlSetting>,
-    /// Smooths the blocks of MPEG-4 and H.263, which is the default. The flag is `--no-deblock`.
+    /// Filters the decoded pictures, which is the default. The flag is `--no-deblock`.
     pub deblock: bool,
     /// Silences the speaker and `audio_out`, which is the default. The recording and [`Receiver::sound`](crate::Receiver::sound) still get it.
     pub mute: bool,

@@ -58,7 +58,7 @@ impl Screen {
                 sink.write_with(None, |it| y4m::write(it, &frames))
             }));
         }
-        let video = DecodeThread::start(VideoDecoder::deblocking, timing.clone(), sound);
+        let video = DecodeThread::start(VideoDecoder::filtering, timing.clone(), sound);
         Ok(Self { panel, video, timing, outputs, threads })
     }
 

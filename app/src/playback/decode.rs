@@ -210,11 +210,10 @@ impl Decoding {
         let Some(codec) = stream.formats.video else { return };
         let (mut faithful, mut fps) = (false, stream.fps);
         let size = stream.formats.size.filter(|_| frame.is_always_intact);
-        let open =
-            || size.map_or_else(|| (self.open)(codec), |it| VideoDecoder::in_parallel(codec, it));
+        let open = || size.into_iter().try_fold((self.open)(codec)?, VideoDecoder::in_parallel);
         let decoded = self.decoder.take().map_or_else(open, Ok).and_then(|decoder| {
             let decoder = self.decoder.insert(decoder);
-            let pictures = decoder.decode(&encoded.data, encoded.captured)?;
+            let pictures = decoder.decode_frame(encoded)?;
             (faithful, fps) = (decoder.was_faithful(), fps.or(decoder.fps()));
             stream.schedule.on_decoded(encoded.captured, pictures.last().map(|(at, _)| *at));
             Ok(pictures)

@@ -207,7 +207,8 @@ impl<P: Clone> Encoders<P> {
         let captured = encoded.frame.captured;
         encoder.notes.retain(|(at, _)| *at >= captured);
         let note = encoder.notes.front().filter(|(at, _)| *at == captured).cloned();
-        encoded.frame.note = note.map_or(Note::at(captured), |(_, it)| it);
+        let note = note.map_or(Note::at(captured), |(_, it)| it);
+        encoded.frame.note = Note { filter: encoded.frame.note.filter, ..note };
         encoded.frame.note.stages.fill(Stage::Encode, now - captured);
         // Key frames take longer, and one viewer on a bad link may ask for many.
         if was_busy && !encoded.frame.key {

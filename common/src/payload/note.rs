@@ -1,7 +1,7 @@
 //! A frame's note on the wire. It follows the frame's last bytes, so that it is repaired with them and seldom
 //! needs a packet of its own.
 
-use crate::note::{MAX_META_BYTES, Note, SlowCamera};
+use crate::note::{FilterWeights, MAX_META_BYTES, Note, SlowCamera};
 use crate::rtp::{NOTE_BYTES, NoteTag, Packet};
 use crate::stages::Stage;
 use crate::units::{Span, Time};
@@ -9,8 +9,9 @@ use crate::units::{Span, Time};
 /// The stages that the sender tells, in 0.1 ms.
 const TOLD: [Stage; 4] = [Stage::Camera, Stage::Convert, Stage::Encode, Stage::SendWait];
 const STAGE_CLOCK: u32 = 10_000;
-/// This bit of the first stage says that a slow camera's two rates come before it.
-const IS_SLOW: u16 = 0x8000;
+/// In the first stage this bit says that the note has a slow camera's two rates, and in the second that it has
+/// a filter's weights.
+const HAS_MORE: u16 = 0x8000;
 
 impl Note {
     /// The room that each packet of the frame must leave for the note's header extension.
@@ -67,9 +68,13 @@ impl Note {
             bytes.extend(meta.iter().copied().chain((meta.len() as u16).to_be_bytes()));
         }
         let mut told = TOLD.map(ticks);
+        if let Some(FilterWeights(weights)) = self.filter {
+            bytes.extend(weights.map(i8::cast_unsigned));
+            told[1] |= HAS_MORE;
+        }
         if let Some(SlowCamera { given, promised }) = self.slow_camera {
             bytes.extend([given, promised]);
-            told[0] |= IS_SLOW;
+            told[0] |= HAS_MORE;
         }
         bytes.extend(told.map(u16::to_be_bytes).as_flattened());
         bytes.extend(robot_time.to_bytes());
@@ -81,13 +86,17 @@ impl Note {
         let (rest, time) = bytes.split_last_chunk()?;
         let (mut rest, told) = rest.split_last_chunk::<{ 2 * TOLD.len() }>()?;
         let mut note = Self::at(Time::from_bytes(*time));
-        for (stage, ticks) in TOLD.into_iter().zip(told.as_chunks().0) {
-            note.stages[stage] =
-                Span::from_ticks((u16::from_be_bytes(*ticks) & !IS_SLOW).into(), STAGE_CLOCK);
+        let told = |index: usize| u16::from_be_bytes(told.as_chunks().0[index]);
+        for (index, stage) in TOLD.into_iter().enumerate() {
+            note.stages[stage] = Span::from_ticks((told(index) & !HAS_MORE).into(), STAGE_CLOCK);
         }
-        if u16::from_be_bytes([told[0], told[1]]) & IS_SLOW != 0 {
+        if told(0) & HAS_MORE != 0 {
             let (before, &[given, promised]) = rest.split_last_chunk()?;
             (rest, note.slow_camera) = (before, Some(SlowCamera { given, promised }));
+        }
+        if told(1) & HAS_MORE != 0 {
+            let (before, weights) = rest.split_last_chunk()?;
+            (rest, note.filter) = (before, Some(FilterWeights(weights.map(u8::cast_signed))));
         }
         if has_meta {
             let (meta, length) = rest.split_last_chunk()?;
@@ -118,6 +127,7 @@ mod tests {
             (note.meta, note.stages[Stage::Encode]) =
                 (meta.map(|it| vec![7; it].into()), Span::ms(4));
             note.slow_camera = (meta != Some(1)).then_some(SlowCamera { given: 15, promised: 30 });
+            note.filter = (meta != Some(0)).then_some(FilterWeights([-3; 12]));
             for last in [1, 979, 980, 981, 995, 996] {
                 let packets = packets(&note, last);
                 let picture = vec![Some(&[1; 900][..]), Some(&[2; 996][..last])];

@@ -149,7 +149,7 @@ impl Decoder {
         match clip {
             Some(clip) => Self::Real(
                 clip.clone(),
-                VideoDecoder::deblocking(format.codec).expect("the decoder opens").into(),
+                VideoDecoder::filtering(format.codec).expect("the decoder opens").into(),
                 Converter::default(),
             ),
             None => Self::StandIn(format.size),
@@ -175,7 +175,7 @@ impl Decoder {
             _ => return None,
         };
         let (source, (_, picture)) =
-            (clip.picture(number), decoder.decode(&frame.data, frame.captured).ok()?.pop()?);
+            (clip.picture(number), decoder.decode_frame(frame).ok()?.pop()?);
         let width = picture.size().width;
         let picture = converter.resize(&Arc::new(picture), source.size()).ok()?;
         Some((psnr(source, &picture), width))

@@ -83,6 +83,11 @@ impl VideoEncoder {
         }
     }
 
+    /// Whether its frames' notes get a filter for the decoded picture, where one helps.
+    pub fn fits_filter(&self) -> bool {
+        matches!(&self.inner, Inner::X264(it) if it.fits_filter())
+    }
+
     /// See [`X264::forget_after`]. The other encoders keep only their last frame.
     pub fn forget_after(&mut self, newest: Time) -> Option<i64> {
         if let Inner::X264(it) = &mut self.inner { it.forget_after(newest) } else { None }

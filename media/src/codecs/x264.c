@@ -12,11 +12,12 @@ static int apply(x264_param_t *settings, const char *const *options) {
     return 0;
 }
 
-x264_t *nowcam_x264_open(int width, int height, const char *profile, const char *const *options) {
+x264_t *nowcam_x264_open(int width, int height, int decodes, const char *profile, const char *const *options) {
     x264_param_t settings;
     if (x264_param_default_preset(&settings, "faster", "zerolatency") < 0) return NULL;
     settings.i_width = width;
     settings.i_height = height;
+    settings.b_full_recon = decodes;
     settings.i_log_level = X264_LOG_NONE;
     if (apply(&settings, options) < 0 || x264_param_apply_profile(&settings, profile) < 0) return NULL;
     return x264_encoder_open(&settings);
@@ -29,8 +30,9 @@ int nowcam_x264_change(x264_t *encoder, const char *const *options) {
 }
 
 // Returns the frame's length, or a negative number. `key` asks for a key frame, and tells whether it is one.
+// `decoded` and its stride are the luma as a decoder will have it, if the encoder was opened with `decodes`.
 int nowcam_x264_encode(x264_t *encoder, const uint8_t *const planes[3], const int strides[3], int64_t number,
-                       int qp, int *key, const uint8_t **frame) {
+                       int qp, int *key, const uint8_t **frame, const uint8_t **decoded, int *stride) {
     x264_picture_t in, out;
     x264_nal_t *units;
     int count;
@@ -48,6 +50,8 @@ int nowcam_x264_encode(x264_t *encoder, const uint8_t *const planes[3], const in
     if (length > 0) {
         *key = out.b_keyframe;
         *frame = units[0].p_payload;
+        *decoded = out.img.plane[0];
+        *stride = out.img.i_stride[0];
     }
     return length;
 }

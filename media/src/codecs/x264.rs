@@ -12,6 +12,7 @@ use nowcam_common::codec::{
 use nowcam_common::send::planner::{Effort, Search};
 use nowcam_common::units::Time;
 
+use crate::raw::post_filter::FilterFit;
 use crate::{Error, Picture, fps_ratio};
 
 /// We set each frame's QP, and x264's own rate control would only spend time on looking ahead. In this mode
@@ -37,6 +38,7 @@ unsafe extern "C" {
     fn nowcam_x264_open(
         width: c_int,
         height: c_int,
+        decodes: c_int,
         profile: *const c_char,
         options: *const *const c_char,
     ) -> *mut c_void;
@@ -49,6 +51,8 @@ unsafe extern "C" {
         qp: c_int,
         key: *mut c_int,
         frame: *mut *const u8,
+        decoded: *mut *const u8,
+        stride: *mut c_int,
     ) -> c_int;
     fn x264_encoder_invalidate_reference(encoder: *mut c_void, number: i64) -> c_int;
     fn x264_encoder_close(encoder: *mut c_void);
@@ -58,6 +62,8 @@ pub struct X264 {
     encoder: NonNull<c_void>,
     /// `None` with a light effort, which cannot be changed.
     search: Option<Search>,
+    /// `None` unless the viewers take a filter.
+    fit: Option<Box<FilterFit>>,
     frames: i64,
     /// The number and capture time of each frame that the next may be predicted from, oldest first.
     references: VecDeque<(i64, Time)>,
@@ -88,12 +94,16 @@ impl X264 {
             H264Profile::High => c"high",
         };
         let [width, height] = [size.width, size.height].map(|it| it as c_int);
+        // Only our own receiver takes whole frames alone, and only then is its picture the same as ours.
+        let fit = (settings.repairs_by_reference && !effort.light).then(Box::default);
+        let decodes = fit.is_some().into();
         // SAFETY: the profile is a C string, and the list is as the function wants it.
-        let open = |list| unsafe { nowcam_x264_open(width, height, profile.as_ptr(), list) };
+        let open =
+            |list| unsafe { nowcam_x264_open(width, height, decodes, profile.as_ptr(), list) };
         let encoder = NonNull::new(with_list(&options, open));
         let encoder =
             encoder.ok_or_else(|| Error::Other(format!("x264 refuses the size {size}")))?;
-        let mut x264 = Self { encoder, search, frames: 0, references: VecDeque::new() };
+        let mut x264 = Self { encoder, search, fit, frames: 0, references: VecDeque::new() };
         x264.set_search(effort.search);
         Ok(x264)
     }
@@ -105,6 +115,11 @@ impl X264 {
             with_list(options_of(search), change);
             self.search = Some(search);
         }
+    }
+
+    /// Where coding time is most of the delay, the filter's time would be too.
+    pub fn fits_filter(&self) -> bool {
+        self.fit.is_some() && self.search != Some(Search::Quick)
     }
 
     /// Has the next frame be predicted from none that was captured after `newest`. Returns how many frames
@@ -130,7 +145,7 @@ impl X264 {
         let planes = picture.planes().map(|(plane, _)| plane.as_ptr());
         let strides = picture.planes().map(|(_, size)| size.width as c_int);
         let (mut key, mut frame) = (c_int::from(key || self.frames == 0), ptr::null());
-        let encoder = self.encoder.as_ptr();
+        let (encoder, mut decoded, mut stride) = (self.encoder.as_ptr(), ptr::null(), 0);
         // SAFETY: the encoder is open, and it only reads the planes, which have its size. The frame's bytes
         // stay valid until the next call, and are copied before that.
         let data = unsafe {
@@ -142,6 +157,8 @@ impl X264 {
                 qp,
                 &raw mut key,
                 &raw mut frame,
+                &raw mut decoded,
+                &raw mut stride,
             );
             (length > 0).then(|| std::slice::from_raw_parts(frame, length as usize).to_vec())
         };
@@ -150,7 +167,19 @@ impl X264 {
         self.references.retain(|(number, _)| !key && self.frames - number < KEPT_FRAMES as i64);
         self.references.push_back((self.frames, captured));
         self.frames += 1;
-        Ok(VideoFrame::new(captured, key, data))
+        let mut frame = VideoFrame::new(captured, key, data);
+        if self.fits_filter()
+            && let Some(fit) = &mut self.fit
+        {
+            let (size, stride) = (picture.size(), stride as usize);
+            // SAFETY: x264 has given a frame, and so this plane, which has the picture's size. It has finished
+            // the pixels in it. Its threads may still be filling the margins, which are not read.
+            let row =
+                |y| unsafe { std::slice::from_raw_parts(decoded.add(y * stride), size.width) };
+            frame.note.filter =
+                fit.weights_for(picture, &Vec::from_iter((0..size.height).map(row)));
+        }
+        Ok(frame)
     }
 }
 

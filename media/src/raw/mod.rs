@@ -3,12 +3,12 @@
 mod channels;
 mod colour;
 mod convert;
-pub(crate) mod deblock;
 mod draw;
 mod geometry;
 mod layout;
 pub(crate) mod matrix;
 mod picture;
+pub(crate) mod post_filter;
 mod repack;
 pub(crate) mod resample;
 mod rgb;

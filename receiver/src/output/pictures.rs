@@ -46,7 +46,7 @@ impl Pictures {
         // The deblocking filter is fitted to our own encoder.
         let open = match config.rtp {
             Some(_) => VideoDecoder::foreign,
-            None if config.deblock => VideoDecoder::deblocking,
+            None if config.deblock => VideoDecoder::filtering,
             None => VideoDecoder::new,
         };
         let named = config.video_out_of.iter();
