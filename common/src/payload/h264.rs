@@ -34,6 +34,17 @@ pub fn packetize(frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
     payloads
 }
 
+/// The fewest payloads, all of one length, for a peer of ours that decodes only whole frames. The units are
+/// fragmented as if they were one, so that no slice ends in a packet that is half empty.
+pub fn packetize_whole(frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
+    let joined = Vec::from_iter(sent_units(frame)).join(&START_CODE[..]);
+    match joined.len() {
+        0 => Vec::new(),
+        length if length <= limit => vec![joined],
+        _ => fragment(&joined, limit).collect(),
+    }
+}
+
 /// The payloads in single NAL unit mode. The encoder must have made each slice fit a packet.
 pub fn packetize_singly(frame: &[u8]) -> Vec<Vec<u8>> {
     sent_units(frame).map(Vec::from).collect()

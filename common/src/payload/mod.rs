@@ -8,6 +8,7 @@ mod h264_gaps;
 mod mpeg4;
 mod note;
 
+pub use h264::packetize_whole;
 pub use h264_gaps::GapFiller;
 
 use crate::codec::VideoCodec;

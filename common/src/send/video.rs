@@ -464,9 +464,11 @@ impl VideoOut {
             if profile.capabilities.has(Capabilities::ROBOT_TIME) { note } else { Note::default() };
         let room = profile.payload_bytes() - reference.map_or(0, |_| rtp::RESUMES_BYTES);
         let (codec, key_number) = (self.camera.settings.format.codec, self.planner.keys.number());
-        let payloads = match profile.needs_small_slices {
-            true => payload::h264::packetize_singly(&frame.data),
-            false => payload::packetize(codec, &frame.data, room - note.header_bytes()),
+        let limit = room - note.header_bytes();
+        let payloads = match () {
+            () if profile.needs_small_slices => payload::h264::packetize_singly(&frame.data),
+            () if self.repairs_by_reference => payload::packetize_whole(&frame.data, limit),
+            () => payload::packetize(codec, &frame.data, limit),
         };
         let payloads = note.append_to(payloads, room);
         let count = payloads.len();

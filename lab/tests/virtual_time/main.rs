@@ -28,6 +28,7 @@ mod thesis;
 mod traces;
 mod tracks;
 mod viewers;
+mod whole_frames;
 
 use std::path::PathBuf;
 
