@@ -42,7 +42,8 @@ pub struct Properties {
     /// Its encoder can predict from one of the last [`KEPT_FRAMES`] frames, in place of the very last.
     pub keeps_frames: bool,
     /// Its quantizer may be this multiple of MPEG-4's for a picture that is still a little better, on a link that
-    /// stalls. The bytes that this saves are delay there.
+    /// stalls. A frame that is better than good may take this multiple of the time there. Together that makes
+    /// the frames more even, and it is the largest that set the delay.
     pub stalling_factor: f64,
 }
 

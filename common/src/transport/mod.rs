@@ -69,6 +69,8 @@ pub struct Budget {
     pub queue: Option<Span>,
     /// From 0 for a wire to 1 for a radio that sends in bursts and stalls.
     pub burstiness: f64,
+    /// The fastest path is prone to stalls, so its packets go on another too.
+    pub is_covered: bool,
     pub min_rtt: Option<Span>,
 }
 
@@ -216,6 +218,7 @@ impl<P: Clone> Transport<P> {
                 true => 1.0,
                 false => main.map_or(0.0, |it| it.burstiness(now)),
             },
+            is_covered: self.scheduler.is_covered,
             min_rtt: self.rtt.least(),
         }
     }

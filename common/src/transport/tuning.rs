@@ -71,6 +71,8 @@ crate::tunable! {
         quick_rtt_share: f64 = 0.75,
         /// The time that `quick_rtt_share` allows is capped at this fraction of the frame interval.
         quick_frame_share: f64 = 0.33,
+        /// On a link that stalls, the bandwidth estimate for this rule is smoothed with this time constant.
+        quick_capacity_memory: Span = Span::secs(4),
         /// The quantizer that counts as "good" on a link that stalls, where a large frame may be
         /// delayed for long. It gives a PSNR of about 39 dB.
         stalling_quantizer: f64 = 7.0,

@@ -74,7 +74,7 @@ fn deblocking_brings_every_real_clip_nearer_to_its_source() {
             let mut encoder =
                 VideoEncoder::new(unsliced(VideoFormat::new(codec, size, 30.0))).unwrap();
             let mut decoders =
-                [VideoDecoder::new(codec).unwrap(), VideoDecoder::deblocking(codec).unwrap()];
+                [VideoDecoder::new(codec).unwrap(), VideoDecoder::filtering(codec).unwrap()];
             let gain = |number| {
                 let frame = encoder
                     .encode(clip.picture(number), Time::ZERO, quantizer, number == 0)
@@ -135,7 +135,8 @@ fn gstreamers_encoders_hold_the_delay_though_they_follow_a_rate_loosely() {
             let theirs = score(Some(element));
             assert_within!(theirs.delay_p95_ms / ours.delay_p95_ms, 0.6..1.5, (name, element));
             assert_within!(theirs.fps, 27.0..30.1, (name, element));
-            assert_within!(theirs.psnr_db - ours.psnr_db, -2.5..2.5, (name, element));
+            // Up to 0.5 dB of the difference is our fitted filter, which an element cannot have.
+            assert_within!(theirs.psnr_db - ours.psnr_db, -3.0..2.0, (name, element));
         }
     }
 }

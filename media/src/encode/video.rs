@@ -76,6 +76,7 @@ impl Encoder for SoftwareEncoder {
         // Motion adds up like a random walk.
         content.change *= (bridged.unwrap_or(1) as f64).sqrt();
         self.encoder.set_search(plan.effort.search);
+        let plan = if self.encoder.fits_filter() { plan.with_filter() } else { plan };
         let before = previous.map(|(_, it)| it).filter(|_| self.settings.repairs_by_reference);
         let mut tries = 0;
         loop {

@@ -4,6 +4,7 @@
 
 mod budget;
 mod effort;
+mod good_enough;
 mod key_frames;
 mod ladder;
 mod load;
@@ -20,6 +21,7 @@ use crate::transport::{self, Tuning};
 use crate::units::{Bitrate, Size, Span, Time};
 use effort::{Conditions, EffortChoice};
 pub use effort::{Effort, Search};
+use good_enough::{GOOD_QUANTIZER, GoodEnough};
 use ladder::Ladder;
 
 /// The minimum and maximum size of a key frame, in ordinary frames. A larger one would push the
@@ -28,18 +30,17 @@ const KEY_FRAME_BUDGETS: (f64, f64) = (2.0, 3.5);
 /// A key frame does not get easier to encode at a higher frame rate. So for its budget, an
 /// ordinary frame counts as lasting at least this long.
 const MIN_KEY_FRAME_UNIT: Span = Span::ms(33);
-/// The minimum and maximum delay that may be spent on making a good picture better.
-const QUICK_TIME: (Span, Span) = (Span::ms(2), Span::ms(13));
 /// A frame is encoded again if it is larger than this multiple of its budget: a key frame or one that repairs
 /// by reference, and any other. The second must also take this much longer to send than planned.
 const TOLERANCES: (f64, f64) = (1.25, 1.5);
 const MIN_EXCESS_TIME: Span = Span::ms(8);
-/// The quantizer of a good picture on a link that does not stall. It gives about 42 dB.
-const GOOD_QUANTIZER: f64 = 4.0;
 /// Motion hides errors. So a frame that needs more bytes a pixel than this counts as good with a
 /// quantizer that is up to `BUSY_STEPS` coarser.
 const BUSY_BYTES_A_PIXEL: f64 = 0.22 / 8.0;
 const BUSY_STEPS: f64 = 2.0;
+/// A picture that the viewer restores with a fitted filter counts as good with a quantizer that is coarser by
+/// this factor, which is two of H.264's steps.
+const FILTERED_FACTOR: f64 = 1.25;
 
 /// What the link allows one video track at the moment.
 #[derive(Clone, Copy, Debug)]
@@ -98,6 +99,11 @@ impl Plan {
         Self { repair_from: Some(newest), most_bytes: self.bytes * TOLERANCES.0, ..self }
     }
 
+    /// The plan for an encoder that fits a filter to each frame. What the filter gains is spent on less delay.
+    pub fn with_filter(self) -> Self {
+        Self { good_quantizer: self.good_quantizer * FILTERED_FACTOR, ..self }
+    }
+
     /// The quantizer to encode with. `for_bytes` tells which one would give a frame of some size.
     pub fn quantizer(&self, for_bytes: impl Fn(f64) -> f64) -> f64 {
         let good = for_bytes(self.size.pixels() as f64 * BUSY_BYTES_A_PIXEL)
@@ -138,6 +144,7 @@ pub struct Planner {
     budget: Budget,
     ladder: Ladder,
     effort: EffortChoice,
+    good_enough: GoodEnough,
     adapts: bool,
     last: Option<(Time, Size)>,
     rate: Bitrate,
@@ -156,6 +163,7 @@ impl Planner {
             budget,
             ladder,
             effort: EffortChoice::default(),
+            good_enough: GoodEnough::new(format.codec, tuning),
             adapts,
             last: None,
             rate: Bitrate::ZERO,
@@ -232,24 +240,14 @@ impl Planner {
             bytes = carried(self.tuning.key_frame_time).clamp(unit * least, unit * most);
         }
         (self.last, self.rate) = (Some((captured, size)), link.video_rate);
-        let (least, most) = QUICK_TIME;
-        let most = (gap * self.tuning.quick_frame_share).clamp(least, most);
-        let quick_time = link
-            .whole
-            .min_rtt
-            .map_or(most, |rtt| (rtt * self.tuning.quick_rtt_share).clamp(least, most));
+        let quick_bytes = self.good_enough.quick_bytes(link.whole, gap);
         let takes_all = key || self.prefer == Prefer::Picture;
-        let quick_bytes = if takes_all { bytes } else { carried(quick_time).min(bytes) };
-        let (wire, bursty) = (
-            GOOD_QUANTIZER,
-            self.tuning.stalling_quantizer * self.format.codec.properties().stalling_factor,
-        );
         let plan = Plan::new(size, bytes, key);
         let cheap = if key { 0.0 } else { bytes + carried(MIN_EXCESS_TIME) };
         Some(Plan {
             most_bytes: plan.most_bytes.max(cheap),
-            quick_bytes,
-            good_quantizer: (wire + (bursty - wire) * link.whole.burstiness).round(),
+            quick_bytes: if takes_all { bytes } else { quick_bytes.min(bytes) },
+            good_quantizer: self.good_enough.quantizer(link.whole),
             effort: self.effort.choose(now, conditions, key),
             ..plan
         })

@@ -14,6 +14,7 @@ const LINK: LinkBudget = LinkBudget {
         capacity: Some(Bitrate::kbps(1500.0)),
         queue: None,
         burstiness: 0.0,
+        is_covered: false,
         min_rtt: Some(Span::ms(40)),
     },
     scarce: false,
@@ -33,7 +34,11 @@ impl Camera {
     }
 
     fn new() -> Self {
-        let format = VideoFormat::new(VideoCodec::Mpeg4, SIZE, 25.0);
+        Self::of(VideoCodec::Mpeg4)
+    }
+
+    fn of(codec: VideoCodec) -> Self {
+        let format = VideoFormat::new(codec, SIZE, 25.0);
         let keys = KeyFrames::new(Span::secs(10), 0);
         Self { planner: Planner::new(format, keys, true, Tuning::default()), now: Time::ZERO }
     }
@@ -121,4 +126,19 @@ fn a_good_picture_is_made_better_only_where_that_costs_little_delay() {
         [quantizer(50_000.0, 0.0), quantizer(800.0, 0.0), quantizer(800.0, 1.0)],
         [2.0, 4.0, 7.0]
     );
+}
+
+#[test]
+fn on_a_link_that_stalls_h264s_frames_follow_a_collapse_of_its_capacity_but_not_a_burst() {
+    let change = |(burstiness, factor): (f64, f64)| {
+        let mut camera = Camera::of(VideoCodec::H264);
+        camera.run(50, 0.5);
+        let [before, after] = [1500.0, 1500.0 * factor].map(|kbps| {
+            let capacity = Some(Bitrate::kbps(kbps));
+            let whole = transport::Budget { capacity, burstiness, ..LINK.whole };
+            camera.picture(LinkBudget { whole, ..LINK }, 1.0, 0.5).unwrap().quick_bytes
+        });
+        (after / before * 10.0).round() / 10.0
+    };
+    assert_eq!([(0.0, 1.5), (1.0, 1.5), (1.0, 0.2)].map(change), [1.5, 1.0, 0.3]);
 }
