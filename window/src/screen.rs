@@ -5,6 +5,7 @@ use std::env;
 use nowcam_common::units::Size;
 use sdl2::rect::{Point, Rect};
 use sdl2::render::{BlendMode, TextureCreator, WindowCanvas};
+use sdl2::sys::SDL_WindowFlags::SDL_WINDOW_HIDDEN;
 use sdl2::video::{FullscreenType, WindowContext, WindowPos};
 use sdl2::{Sdl, hint};
 
@@ -71,16 +72,22 @@ impl<'a> Screen<'a> {
 
     /// The first picture sets the window's size, and so does a change in the number of cameras.
     pub fn present(&mut self, overlay: &Overlay) -> Result<(), String> {
+        let title = overlay.name.as_ref().map_or("nowcam".into(), |name| format!("nowcam: {name}"));
+        // A window that another program has destroyed looks hidden, and Mesa's software renderer crashes when it
+        // draws into one. Setting its title brings the X11 error that tells the two apart.
+        let is_hidden = self.canvas.window().window_flags() & SDL_WINDOW_HIDDEN as u32 != 0;
+        if is_hidden || self.canvas.window().title() != title {
+            drop(self.canvas.window_mut().set_title(&title));
+        }
+        if is_hidden {
+            return Ok(());
+        }
         let shape = overlay.order.iter().find_map(|index| overlay.views[*index].shape);
         let has_picture = overlay.views[overlay.order[0]].shape.is_some();
         let size_for = (self.sized_for.0 || has_picture, overlay.views.len());
         let shape = shape.unwrap_or(EMPTY_SIZE);
         if std::mem::replace(&mut self.sized_for, size_for) != size_for && self.windowed.is_none() {
             self.resize(layout::window_for(shape, overlay.views.len()));
-        }
-        let title = overlay.name.as_ref().map_or("nowcam".into(), |name| format!("nowcam: {name}"));
-        if self.canvas.window().title() != title {
-            drop(self.canvas.window_mut().set_title(&title));
         }
         let (width, height) = self.canvas.output_size()?;
         let size = Size::new(width as usize, height as usize);

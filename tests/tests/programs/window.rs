@@ -90,7 +90,9 @@ fn closing_it_finishes_the_recording() {
     let mut receiver = scene
         .start(&format!("{on_screen} nowcam-receiver 127.0.0.1:$P0 --record r.mp4 --stats r.json"));
     scene.await_pictures("r.json", 2);
-    scene.text(&format!("{on_screen} xdotool search --name nowcam windowclose"));
+    // Mesa's software renderer can crash if the window goes in the instant in which a drawing begins.
+    let close = "windowunmap --sync sleep 0.5 windowclose";
+    scene.text(&format!("{on_screen} xdotool search --name nowcam {close}"));
     assert_eq!(receiver.exit_code(), Some(0));
     scene.media("r.mp4").assert_plays();
     scene.media("r.mp4").assert_shows_pattern(20);
@@ -148,6 +150,22 @@ fn keys_reach_the_robot_and_stop_with_the_focus_the_picture_or_the_link() {
     focus();
     xdotool("key F10");
     assert_eq!(receiver.exit_code(), Some(0));
+    server.stop();
+}
+
+#[test]
+fn a_window_that_was_hidden_shows_the_picture_again() {
+    let scene = Scene::default();
+    let (mut server, on_screen) = screen(&scene);
+    let _sender = scene.sender("--size 400x300");
+    let mut receiver = scene.start(&format!("{on_screen} nowcam-receiver 127.0.0.1:$P0"));
+    for change in ["", "windowunmap --sync sleep 0.3 windowmap --sync"] {
+        scene.text(&format!(
+            "{on_screen} xdotool search --sync --name nowcam {change} windowmove 0 0"
+        ));
+        await_colour(&scene, "the yellow bar", (80, 0), [191, 191, 0]);
+    }
+    receiver.stop();
     server.stop();
 }
 
