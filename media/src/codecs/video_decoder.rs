@@ -29,9 +29,8 @@ pub struct VideoDecoder {
     straightener: Option<(Straightener, Geometry)>,
     /// Set only for our own H.264, which leaves out frames.
     gaps: Option<GapFiller>,
-    /// `None` for Motion JPEG.
-    codec: Option<VideoCodec>,
-    filters: bool,
+    /// It applies the filter that a frame's note has.
+    restores: bool,
     faithful: bool,
 }
 
@@ -51,20 +50,24 @@ struct BlockParameters {
 
 impl VideoDecoder {
     pub fn new(codec: VideoCodec) -> Result<Self, Error> {
-        Self::open(Some(codec), false, 1)
+        Self::open(support(codec).id, false, 1)
     }
 
     /// Like [`Self::new`], but with post-filters: deblocking for a codec that has no in-loop filter, and
     /// whatever filter the sender has fitted to a frame.
     pub fn filtering(codec: VideoCodec) -> Result<Self, Error> {
-        Self::open(Some(codec), true, 1)
+        Ok(Self { restores: true, ..Self::open(support(codec).id, !support(codec).deblocks, 1)? })
     }
 
     /// Has a new decoder work on a large picture's slices on several cores, and pins the calling thread to the
     /// rest. It then conceals no damage.
     pub fn in_parallel(self, size: Size) -> Result<Self, Error> {
         let threads = if size.pixels() < MIN_PARALLEL_PIXELS { 1 } else { threads_for(size) };
-        cores::apart(threads, || Self::open(self.codec, self.filters, threads))
+        let id = self.decoder.id();
+        Ok(Self {
+            restores: self.restores,
+            ..cores::apart(threads, || Self::open(id, false, threads))?
+        })
     }
 
     /// Opens a decoder for another program's stream, and applies the rotation and sample aspect
@@ -88,13 +91,13 @@ impl VideoDecoder {
     /// Opens a Motion JPEG decoder, for cameras. Many cameras omit the Huffman tables, and FFmpeg
     /// then uses the standard ones.
     pub fn mjpeg() -> Result<Self, Error> {
-        Self::open(None, false, 1)
+        Self::open(Id::MJPEG, false, 1)
     }
 
     /// Like [`Self::decode`], for a frame that may have a filter in its note.
     pub fn decode_frame(&mut self, frame: &VideoFrame) -> Result<Vec<(Time, Picture)>, Error> {
         let mut pictures = self.decode(&frame.data, frame.captured)?;
-        if let Some(weights) = frame.note.filter.filter(|_| self.filters) {
+        if let Some(weights) = frame.note.filter.filter(|_| self.restores) {
             pictures.iter_mut().for_each(|(_, picture)| restore(picture, weights));
         }
         Ok(pictures)
@@ -138,9 +141,8 @@ impl VideoDecoder {
         Ok(pictures)
     }
 
-    fn open(codec: Option<VideoCodec>, filters: bool, threads: usize) -> Result<Self, Error> {
+    fn open(id: Id, deblocks: bool, threads: usize) -> Result<Self, Error> {
         crate::init();
-        let id = codec.map_or(Id::MJPEG, |it| support(it).id);
         let found = decoder::find(id).ok_or_else(|| Error::MissingCodec(id.name().into()))?;
         let mut context = codec::Context::new_with_codec(found);
         // Frame threads would hold frames back, and slice threads turn concealment off.
@@ -151,7 +153,7 @@ impl VideoDecoder {
         let mut options = Dictionary::new();
         options.set("max_pixels", &(MAX_SIDE * (MAX_SIDE + 64)).to_string());
         options.set("flags", "+output_corrupt");
-        if filters && codec.is_some_and(|it| !support(it).deblocks) {
+        if deblocks {
             options.set("export_side_data", "venc_params");
         }
         let decoder = context.decoder().open_as_with(found, options)?.video()?;
@@ -160,8 +162,7 @@ impl VideoDecoder {
             converter: Converter::default(),
             straightener: None,
             gaps: (id == Id::H264).then(GapFiller::default),
-            codec,
-            filters,
+            restores: false,
             faithful: false,
         })
     }

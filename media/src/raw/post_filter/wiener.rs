@@ -13,8 +13,8 @@ use crate::Picture;
 const REACH: usize = 2;
 /// One neighbour of each pair, as its row and column in the square around the pixel.
 const NEIGHBOURS: [(usize, usize); 6] = [(2, 3), (3, 2), (3, 3), (3, 1), (2, 4), (4, 2)];
-/// The limit on each neighbour's difference, and that on the sum of a pair's. On three real clips, these gave
-/// the most of those that were tried.
+/// The limit on each neighbour's difference, and that on the sum of a pair's. On three real clips, limits
+/// near these differ by a few hundredths of a dB.
 const TIGHT_CLIP: i16 = 4;
 const WIDE_CLIP: i16 = 64;
 const TERMS: usize = 2 * NEIGHBOURS.len();
