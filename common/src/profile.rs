@@ -51,6 +51,7 @@ impl Profile {
     /// `suite` and `mtu` are this end's own settings.
     pub fn of(peer: &Identity, suite: Suite, mtu: usize) -> Self {
         let mtu = peer.mtu.map_or(mtu, |found| found.min(mtu));
+        let suite = suite.between(peer.capabilities);
         let profile = match (peer.webrtc, &peer.key) {
             (Some(webrtc), _) => Self::webrtc(webrtc, mtu),
             (None, Some(_)) if peer.capabilities.has(Capabilities::HUB) => Self {

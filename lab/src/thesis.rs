@@ -122,7 +122,7 @@ pub fn report_intervals() -> Vec<Panel> {
     [(200, "steady"), (600, "steady"), (800, "swings")].map(panel).into()
 }
 
-/// The bytes that encryption and authentication add, as a percentage of the video's bytes.
+/// The bytes that encryption and authentication add in the thesis's mode, CBC, as a percentage of the video's bytes.
 pub fn seal_overhead(kbps: f64, fps: f64, mtu: usize) -> f64 {
     let size = if kbps < 100.0 { SIZE } else { Size::new(352, 288) };
     let setup = Setup { source_fps: fps, ..Setup::default() }.video(VideoCodec::Mpeg4, size, None);

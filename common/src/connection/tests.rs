@@ -16,8 +16,10 @@ impl Pair {
     }
 
     fn with(max_packet: usize, (name, mode): (&str, Mode), capabilities: Capabilities) -> Self {
-        let (mtu, modes) =
-            (Suite::default().sealed_len(max_packet), [(name.parse().unwrap(), mode)].into());
+        let (mtu, modes) = (
+            Suite::default().between(capabilities).sealed_len(max_packet),
+            [(name.parse().unwrap(), mode)].into(),
+        );
         let settings = Settings { mtu, modes, ..Settings::default() };
         let peer = Identity { capabilities, ..Identity::native(([10, 0, 0, 1], 5004).into()) };
         let numbering = Numbering::random(&mut StdRng::seed_from_u64(1), Default::default());

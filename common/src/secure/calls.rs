@@ -1,7 +1,5 @@
 //! A dialler's finished handshakes with listeners that it has yet to choose among.
 
-use rand::RngExt;
-
 use super::Key;
 use super::control::Control;
 use super::handshake::SessionKeys;
@@ -80,7 +78,7 @@ impl Calls {
         for call in self.all.iter_mut().filter(|it| !it.is_welcome && now >= it.next_asking) {
             call.next_asking = now + ASKING_INTERVAL;
             let packet = Control::Introduction(Answer::Welcome, own.clone()).into_bytes();
-            let sealed = call.channel.sealer.seal(out.rng.random(), &packet);
+            let sealed = call.channel.sealer.seal(&mut out.rng, &packet);
             out.send(call.path, sealed);
         }
     }

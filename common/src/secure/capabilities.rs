@@ -38,8 +38,10 @@ impl Capabilities {
     pub const ROBOT_TIME: Self = Self(8192);
     /// The sender answers requests for its cameras' controls and for snapshots.
     pub const REQUESTS: Self = Self(16_384);
+    /// Packets are encrypted in counter mode, and not by CBC.
+    pub const COUNTER_MODE: Self = Self(32_768);
     /// What a sender and a receiver of this version have in common.
-    pub const OURS: Self = Self(32_767 & !Self::HUB.0);
+    pub const OURS: Self = Self(65_535 & !Self::HUB.0);
     pub(super) const OF_SENDER: Self = Self(Self::OURS.0 | Self::HUB.0);
     /// A hub's viewers are browsers, which decode only a stream with no frame missing.
     pub const OF_HUB: Self = Self(Self::OF_SENDER.0 & !Self::REFERENCES.0);

@@ -6,8 +6,8 @@ use zeroize::Zeroizing;
 use super::seal::{Opener, Sealer, Suite};
 use super::{Capabilities, Key};
 
-/// The length of a hello and of a reply. A sealed packet's length is never a multiple of 16 bytes,
-/// so the length alone identifies a handshake message.
+/// The length of a hello and of a reply. No sealed packet has it, so the length alone identifies a handshake
+/// message.
 pub const MESSAGE_BYTES: usize = 64;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_SHA256";
@@ -138,6 +138,7 @@ fn channel(state: &mut HandshakeState, suite: Suite, capabilities: Capabilities)
     } else {
         (from_listener, from_dialler)
     };
+    let suite = suite.between(capabilities);
     SessionKeys {
         sealer: Sealer::new(ours, suite),
         opener: Opener::new(theirs, suite),

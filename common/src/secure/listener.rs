@@ -2,8 +2,6 @@
 
 use std::collections::{HashSet, VecDeque};
 
-use rand::RngExt;
-
 use super::accepted::Accepted;
 use super::control::{CloseReason, Control};
 use super::handshake::{self, Caller, HelloId, MESSAGE_BYTES, Role, SessionKeys};
@@ -31,7 +29,7 @@ const ANSWERS: (f64, usize) = (200.0, 32);
 /// A peer that has moved is silent at its old address, so the peers that have been silent longest
 /// are tried.
 const MAX_ROAMING_TRIALS: usize = 4;
-/// The length of a sealed beat. Such a datagram is tried against all peers, within a limit like `TRIALS`.
+/// The greatest length of a sealed beat. Such a datagram is tried against all peers, within a limit like `TRIALS`.
 const MAX_BEAT_BYTES: usize = 68;
 
 pub(super) struct Listener {
@@ -256,7 +254,7 @@ impl Listener {
         pending.resumes = None;
         let answer = choice.judge(now, Some(pending.dialler.insert(dialler)), is_far);
         let packet = Control::Introduction(answer, choice.own.clone()).into_bytes();
-        let sealed = pending.channel.sealer.seal(out.rng.random(), &packet);
+        let sealed = pending.channel.sealer.seal(&mut out.rng, &packet);
         out.send(pending.path, sealed);
         false
     }

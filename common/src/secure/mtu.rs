@@ -9,7 +9,7 @@ use crate::units::{Span, Time};
 
 /// Every path is taken to carry this. Sealed and relayed, it fits IPv4's least datagram of 576 bytes.
 const BASE: usize = 480;
-/// A search ends when it is this close, which is the seal's block.
+/// A search ends when it is this close, which is a block of AES.
 const STEP: usize = 16;
 /// A length is too long after this many misses in a row. RFC 8899 has 3, but our links lose more.
 const MAX_MISSES: u32 = 5;

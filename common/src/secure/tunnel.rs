@@ -5,7 +5,6 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::control::{CloseReason, Control};
@@ -13,7 +12,7 @@ use super::handshake::SessionKeys;
 use super::introduction::Introduction;
 use super::network::Routes;
 use super::paths::{Paths, Wanted};
-use super::seal::{Opened, Opener, Sealer, Suite};
+use super::seal::{Opened, Opener, Sealer};
 use super::{Capabilities, Key, KeyName, Rights};
 use crate::rtp::{PROBE_PAYLOAD_TYPE, is_rtcp};
 use crate::transport::{Heard, OpenPath, Path, PathId, WebRtc};
@@ -371,7 +370,7 @@ impl Tunnel {
         for (path, packets) in self.paths.mtu_checks(now) {
             packets.iter().for_each(|packet| self.send_to(now, path, packet, out));
         }
-        let mtu = self.paths.longest_packet().map(|length| Suite::default().sealed_len(length));
+        let mtu = self.paths.longest_packet().map(|length| self.sealer.suite().sealed_len(length));
         if std::mem::replace(&mut self.told_mtu, mtu) != mtu {
             out.events.push_back(Event::MtuChanged(self.peer, self.identity()));
         }
@@ -400,7 +399,7 @@ impl Tunnel {
     }
 
     pub fn send_to(&mut self, now: Time, path: Path, packet: &[u8], out: &mut Outbox) {
-        let sealed = self.sealer.seal(out.rng.random(), packet);
+        let sealed = self.sealer.seal(&mut out.rng, packet);
         self.paths.on_sent(now, path, sealed.len());
         self.paths.mtu(path).into_iter().for_each(|mtu| mtu.on_sent(packet.len()));
         let control = Control::parse(packet);
