@@ -110,7 +110,9 @@ fn lost_feedback_drift_jitter_and_a_longer_route_cost_little() {
 
 #[test]
 fn a_policer_on_a_fast_link_is_obeyed_until_it_is_lifted() {
-    for (one_way, kbps, seed) in [(1, 300.0, 1), (20, 600.0, 2), (50, 1200.0, 3)] {
+    // On the narrowest, the loss alone would hold the rate just above the policer's.
+    let narrowest = (1..=8).map(|seed| (1, 300.0, seed));
+    for (one_way, kbps, seed) in narrowest.chain([(20, 600.0, 2), (50, 1200.0, 3)]) {
         let link = Link { policer: Some(Bitrate::kbps(kbps)), ..Link::new(one_way, 100_000.0) };
         let mut sim = Sim::new(link, Setup::default(), seed);
         let flow = sim.run_to(42.0).flow();

@@ -11,6 +11,9 @@ const ROUND: Span = Span::secs(1);
 /// A round with this fraction of loss and no queue counts as "clipped", which means that a policer
 /// may have limited it.
 const CLIPPED_LOSS: f64 = 0.2;
+/// Less is enough in a round in which the rate was lowered for loss. Lowering it keeps the loss near 15 %, so
+/// a stream could otherwise press against a policer for good.
+const PRESSED_LOSS: f64 = 0.1;
 /// The loss fraction that marks a round as clipped once a policer has been detected.
 const KNOWN_CLIPPED_LOSS: f64 = 0.05;
 /// A longer gap between arrivals is an outage.
@@ -43,6 +46,7 @@ struct Round {
     passed_bytes: f64,
     /// A queue or an outage explains the round's loss, so it is no evidence of a policer.
     explained: bool,
+    had_heavy_loss: bool,
 }
 
 impl Policer {
@@ -64,6 +68,7 @@ impl Policer {
             sent_bytes: 0.0,
             passed_bytes: 0.0,
             explained: false,
+            had_heavy_loss: false,
         });
         round.sent_bytes += bytes;
         round.explained |= long_queue || sent - round.last_passed > MAX_GAP;
@@ -71,6 +76,11 @@ impl Policer {
             round.passed_bytes += bytes;
             round.last_passed = sent;
         }
+    }
+
+    /// The rate is being lowered for loss.
+    pub fn on_heavy_loss(&mut self) {
+        self.round.iter_mut().for_each(|round| round.had_heavy_loss = true);
     }
 
     fn remembered(&self, now: Time) -> Option<(Time, Bitrate)> {
@@ -81,7 +91,11 @@ impl Policer {
         self.known = self.remembered(ended);
         let rate = |bytes| Bitrate::of(bytes, ended - round.began);
         let (sent, passed) = (rate(round.sent_bytes), rate(round.passed_bytes));
-        let least_loss = if self.known.is_some() { KNOWN_CLIPPED_LOSS } else { CLIPPED_LOSS };
+        let least_loss = match self.known {
+            Some(_) => KNOWN_CLIPPED_LOSS,
+            None if round.had_heavy_loss => PRESSED_LOSS,
+            None => CLIPPED_LOSS,
+        };
         let clipped = !round.explained && passed < sent * (1.0 - least_loss);
         let before = std::mem::replace(&mut self.clipped, clipped.then_some(passed));
         if !clipped {
