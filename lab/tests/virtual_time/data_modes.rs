@@ -294,3 +294,16 @@ fn a_snapshot_s_bytes_on_a_mobile_link_raise_a_light_stream_s_p95_by_under_20_pe
     });
     assert_within!(nowcam_lab::score::mean(&ratios), 0.95..1.15, ratios);
 }
+
+/// Such frames are too small to time a fast link by.
+#[test]
+fn a_small_picture_beside_it_does_not_slow_a_transfer_on_a_fast_link() {
+    for seed in 1..=2 {
+        let (mut sim, mut sent) = (Sim::new(link("lan"), setup().max_kbps(100.0), seed), 0);
+        fill(&mut sim, &mut sent, 200, 1..16);
+        for second in (5..15).map(f64::from) {
+            let rate = sim.flow().wire_rate(second, second + 1.0);
+            assert_within!(rate.as_kbps(), 7500.0..8500.0, (seed, second));
+        }
+    }
+}

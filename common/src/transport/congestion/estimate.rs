@@ -46,9 +46,8 @@ struct Throughput {
     bytes: f64,
     time: Span,
     updated: Time,
-    /// Whether enough bytes have been measured. Once set, it stays set, so the estimate never
-    /// expires.
-    is_known: bool,
+    /// `None` until enough bytes have been measured. The estimate never expires.
+    rate: Option<Bitrate>,
 }
 
 impl PathEstimate {
@@ -123,12 +122,12 @@ impl PathEstimate {
 
     /// The bandwidth estimate: the bottleneck's whole rate, including what other flows use.
     pub fn capacity(&self) -> Option<Bitrate> {
-        self.trains.rate()
+        self.trains.rate
     }
 
     /// The rate at which our queued packets drain.
     pub fn drain(&self) -> Option<Bitrate> {
-        self.backlog.rate()
+        self.backlog.rate
     }
 
     /// Forgets the base delay after a change of route, so that the current delay becomes the new
@@ -146,17 +145,19 @@ impl PathEstimate {
 impl Throughput {
     fn add(&mut self, at: Time, bytes: f64, took: Span, tuning: &Tuning) {
         let longest =
-            self.rate().map_or(Span::secs(1), |rate| rate.time_for(bytes) * tuning.gap_multiple);
+            self.rate.map_or(Span::secs(1), |rate| rate.time_for(bytes) * tuning.gap_multiple);
         let longest = longest.max(tuning.longest_gap);
         let age = (at - self.updated).clamp(Span::ZERO, tuning.capacity_memory * 2.0);
         let kept = (-(age / tuning.capacity_memory)).exp();
         self.bytes = self.bytes * kept + bytes;
         self.time = self.time * kept + took.clamp(-longest, longest);
         self.updated = at;
-        self.is_known |= self.bytes >= MIN_MEASURED_BYTES;
-    }
-
-    fn rate(&self) -> Option<Bitrate> {
-        self.is_known.then(|| Bitrate::of(self.bytes, self.time.max(TIMING_GRAIN)))
+        let measured = Bitrate::of(self.bytes, self.time.max(TIMING_GRAIN));
+        self.rate = match self.rate {
+            // A few small packets that came at once show only that the link is at least so fast.
+            Some(before) if self.time < TIMING_GRAIN => Some(measured.max(before)),
+            Some(_) => Some(measured),
+            None => (self.bytes >= MIN_MEASURED_BYTES).then_some(measured),
+        };
     }
 }
