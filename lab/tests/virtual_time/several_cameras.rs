@@ -104,7 +104,7 @@ fn a_camera_that_is_lost_and_comes_back_disturbs_no_other() {
 #[test]
 fn on_a_narrowing_link_the_lesser_cameras_lose_frames_then_size_then_pause_and_come_back() {
     let link =
-        Link::new(20, 4000.0).then(10, 520.0).then(25, 280.0).then(40, 110.0).then(55, 2000.0);
+        Link::new(20, 4000.0).then(10, 500.0).then(25, 260.0).then(40, 110.0).then(55, 2000.0);
     let mut sim = three(link);
     let mut tile = |from, to| {
         let flow = sim.run_to(to + 1.0).flow();
