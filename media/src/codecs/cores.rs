@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use nix::libc;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
@@ -44,6 +45,7 @@ pub fn apart<T>(threads: usize, start: impl FnOnce() -> T) -> T {
     }
     let (started, workers) = spawned_by(&format!("slices-{}", turn % 100_000_000), start);
     let start_of = |share: usize| share * cores.len() / threads;
+    workers.get(threads - 1).copied().into_iter().for_each(never_preempt);
     for (thread, share) in once(THIS_THREAD).chain(workers).zip((0..threads).cycle()) {
         move_to(thread, &cores[start_of(share)..start_of(share + 1)]);
     }
@@ -97,6 +99,14 @@ fn fastest(mut cores: Vec<usize>, read: impl Fn(usize, &str) -> Option<f64>) -> 
 fn cores_of(thread: Pid) -> Vec<usize> {
     let allowed = sched_getaffinity(thread).unwrap_or_default();
     (0..CpuSet::count()).filter(|core| allowed.is_set(*core) == Ok(true)).collect()
+}
+
+/// Has a worker wait until its core's thread blocks. On waking it would otherwise take the core from the caller,
+/// which has yet to give the other workers their jobs.
+#[allow(unsafe_code)]
+fn never_preempt(thread: Pid) {
+    // SAFETY: all zeros is a valid `sched_param`, and the call only reads it. If it fails, nothing changes.
+    unsafe { libc::sched_setscheduler(thread.as_raw(), libc::SCHED_BATCH, &std::mem::zeroed()) };
 }
 
 /// Sets a thread's affinity. If the kernel refuses, as it does for an empty list, the

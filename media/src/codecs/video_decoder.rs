@@ -15,8 +15,6 @@ use crate::raw::post_filter::{deblock, restore};
 use crate::{Converter, Error, Geometry, Picture, Straightener};
 
 const MICROS: u32 = 1_000_000;
-/// A smaller picture decodes in about the time that it takes to wake another thread.
-const MIN_PARALLEL_PIXELS: usize = 400_000;
 /// The plausible frame rates. An MPEG-4 header may give its clock's tick rate instead of a frame
 /// rate.
 const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.1..=240.0;
@@ -59,10 +57,10 @@ impl VideoDecoder {
         Ok(Self { restores: true, ..Self::open(support(codec).id, !support(codec).deblocks, 1)? })
     }
 
-    /// Has a new decoder work on a large picture's slices on several cores, and pins the calling thread to the
+    /// Has a new decoder work on a picture's slices on several cores, and pins the calling thread to the
     /// rest. It then conceals no damage.
     pub fn in_parallel(self, size: Size) -> Result<Self, Error> {
-        let threads = if size.pixels() < MIN_PARALLEL_PIXELS { 1 } else { threads_for(size) };
+        let threads = threads_for(size);
         let id = self.decoder.id();
         Ok(Self {
             restores: self.restores,
