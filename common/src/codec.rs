@@ -41,10 +41,23 @@ pub struct Properties {
     pub adapts_effort: bool,
     /// Its encoder can predict from one of the last [`KEPT_FRAMES`] frames, in place of the very last.
     pub keeps_frames: bool,
-    /// Its quantizer may be this multiple of MPEG-4's for a picture that is still a little better, on a link that
-    /// stalls. A frame that is better than good may take this multiple of the time there. Together that makes
-    /// the frames more even, and it is the largest that set the delay.
-    pub stalling_factor: f64,
+    pub stalling: StallingFactors,
+}
+
+/// How a codec's frames differ from MPEG-4's on a link that stalls. Together these make the frames more even, and
+/// it is the largest that set the delay.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct StallingFactors {
+    /// On the quantizer that counts as good.
+    pub quantizer: f64,
+    /// On the time that a better frame may take.
+    pub time: f64,
+    /// The same while a second path carries copies, so that each byte costs twice the data.
+    pub covered_time: f64,
+}
+
+impl StallingFactors {
+    pub const NONE: Self = Self { quantizer: 1.0, time: 1.0, covered_time: 1.0 };
 }
 
 /// The H.264 profiles, from the one that every decoder has to the one that compresses best.
@@ -208,7 +221,7 @@ impl VideoCodec {
             quantizers: || (2..=31).map(f64::from).collect(),
             adapts_effort: false,
             keeps_frames: false,
-            stalling_factor: 1.0,
+            stalling: StallingFactors::NONE,
         };
         match self {
             Self::Mpeg4 => mpeg4,
@@ -218,7 +231,7 @@ impl VideoCodec {
                 quantizers: || (0..=30).map(|qp| 2.0 * 2f64.powf(f64::from(qp) / 6.0)).collect(),
                 adapts_effort: true,
                 keeps_frames: true,
-                stalling_factor: 1.3,
+                stalling: StallingFactors { quantizer: 1.3, time: 1.37, covered_time: 1.05 },
                 ..mpeg4
             },
         }

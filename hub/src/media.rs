@@ -9,10 +9,9 @@ use nowcam_app::cameras::EncoderThreads;
 use nowcam_app::playback::DecodeThread;
 use nowcam_app::{Cause, Failure, Recording, Shown};
 use nowcam_common::codec::{AudioCodec, SoundFrame, Streams, VideoCodec, VideoFormat};
-use nowcam_common::encoders::EncoderId;
+use nowcam_common::encoders::{EncoderId, Output};
 use nowcam_common::hub;
 use nowcam_common::playout::schedule::Frame;
-use nowcam_common::send::Encoded;
 use nowcam_common::units::{Bitrate, Span, Time};
 use nowcam_host::{Clock, Mailbox, lower_priority, spawn};
 use nowcam_media::encode::SoundEncoder;
@@ -42,7 +41,7 @@ pub struct Media {
 
 pub enum News {
     Decoded(Shown),
-    Encoded(EncoderId, Option<Encoded>),
+    Encoded(EncoderId, Output),
 }
 
 struct Transcoder {

@@ -31,7 +31,7 @@ fn encode(codec: VideoCodec, effort: Effort, quantizer: f64) -> (f64, f64) {
     let mut decoder = VideoDecoder::new(codec).unwrap();
     let (mut bytes, mut squares) = (0, 0);
     for number in 0..30 {
-        encoder.set_search(if number > 0 { effort.search } else { Search::Usual });
+        encoder.set_search(if number > 0 { effort.search } else { Search::Usual }, 1);
         let (source, key) = (picture(number), number % 20 == 0);
         let frame = encoder.encode(&source, Time::ZERO, quantizer, key).unwrap();
         let decoded = decoder.decode(&frame.data, Time::ZERO).unwrap();

@@ -6,9 +6,9 @@ use nowcam_app::cameras::{CameraFeed, CameraSettings, EncoderThreads, News};
 use nowcam_common::cameras::CameraState;
 use nowcam_common::connection::Connection;
 use nowcam_common::data::Refusal;
-use nowcam_common::encoders::{EncoderId, Encoders};
+use nowcam_common::encoders::{EncoderId, Encoders, Output};
 use nowcam_common::secure::{Capabilities, PeerId};
-use nowcam_common::send::{Camera, Encoded};
+use nowcam_common::send::Camera;
 use nowcam_common::units::{Span, Time};
 use nowcam_host::Mailbox;
 use nowcam_media::Picture;
@@ -32,7 +32,7 @@ pub struct OwnCamera {
 
 pub enum Item {
     News(News),
-    Encoded(EncoderId, Option<Encoded>),
+    Encoded(EncoderId, Output),
 }
 
 impl OwnCamera {

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use nowcam_common::codec::EncoderSettings;
-use nowcam_common::encoders::{self, EncoderId, Encoders};
-use nowcam_common::send::Encoded;
+use nowcam_common::encoders::{self, EncoderId, Encoders, Output};
 use nowcam_common::send::planner::Plan;
+use nowcam_common::send::{Encoded, Slice};
 use nowcam_common::units::{Span, Time};
 use nowcam_host::{Clock, Mailbox, Queue, lower_priority, spawn};
 use nowcam_media::encode::{Abilities, ChosenElement, ElementEncoder, Encoder, SoftwareEncoder};
@@ -26,8 +26,8 @@ pub struct EncoderThreads {
     /// The threads give way to the one that starts them, as a hub's must to its forwarding.
     pub gives_way: bool,
     threads: BTreeMap<EncoderId, EncoderThread>,
-    /// The frames of all encoders. `None` only says that the encoder is free again.
-    pub finished: Queue<(EncoderId, Option<Encoded>)>,
+    /// What all encoders have made.
+    pub finished: Queue<(EncoderId, Output)>,
 }
 
 /// Dropping it ends the thread.
@@ -39,6 +39,7 @@ struct Reopening {
     settings: EncoderSettings,
     element: Option<ChosenElement>,
     encoder: Option<Box<dyn Encoder>>,
+    on_slice: Arc<dyn Fn(Slice) + Send + Sync>,
 }
 
 impl EncoderThreads {
@@ -62,9 +63,11 @@ impl EncoderThreads {
 
     fn start(&self, id: EncoderId, settings: EncoderSettings) -> EncoderThread {
         let (jobs, finished) = (Mailbox::<Job>::default(), self.finished.clone());
-        let (its_jobs, mut encoder) =
-            (jobs.clone(), Reopening::new(settings, self.element.clone()));
-        let gives_way = self.gives_way;
+        // Each job has an answer, and its viewers would stall if that were dropped.
+        let give = move |output| _ = finished.push_weighing((id, output), 0);
+        let (its_jobs, gives_way, give_slice) = (jobs.clone(), self.gives_way, give.clone());
+        let mut encoder =
+            Reopening::new(settings, self.element.clone(), move |it| give_slice(Output::Slice(it)));
         spawn("encode", move || {
             gives_way.then(lower_priority);
             while let Some(Job { picture, captured, plan, .. }) = its_jobs.take() {
@@ -72,8 +75,7 @@ impl EncoderThreads {
                     encoder.on_failure(plan, &error);
                     None
                 });
-                // Each job has an answer, and its viewers would stall if that were dropped.
-                finished.push_weighing((id, encoded), 0);
+                give(encoded.map_or(Output::Nothing, Output::Frame));
             }
         });
         EncoderThread(jobs)
@@ -87,9 +89,13 @@ impl Drop for EncoderThread {
 }
 
 impl Reopening {
-    fn new(settings: EncoderSettings, element: Option<ChosenElement>) -> Self {
+    fn new(
+        settings: EncoderSettings,
+        element: Option<ChosenElement>,
+        on_slice: impl Fn(Slice) + Send + Sync + 'static,
+    ) -> Self {
         let element = element.filter(|_| Abilities::ELEMENT.suit(&settings));
-        Self { settings, element, encoder: None }
+        Self { settings, element, encoder: None, on_slice: Arc::new(on_slice) }
     }
 
     fn encode(
@@ -110,7 +116,11 @@ impl Reopening {
             Some(element) => {
                 Box::new(ElementEncoder::new(element, self.settings, ELEMENT_PATIENCE))
             }
-            None => Box::new(SoftwareEncoder::on_own_thread(self.settings)?),
+            None => {
+                let (encoder, give) =
+                    (SoftwareEncoder::on_own_thread(self.settings)?, Arc::clone(&self.on_slice));
+                Box::new(encoder.giving_slices_to(move |it| give(it)))
+            }
         })
     }
 
@@ -134,7 +144,7 @@ mod tests {
     #[test]
     fn an_encoder_that_fails_is_replaced_and_the_next_frame_is_a_key_frame() {
         let format = VideoFormat::new(VideoCodec::Mpeg4, Size::new(64, 48), 30.0);
-        let mut software = Reopening::new(media::unsliced(format), None);
+        let mut software = Reopening::new(media::unsliced(format), None, drop);
         let too_wide = Size::new(8200, 16);
         let keys = [format.size, format.size, too_wide, format.size].map(|size| {
             let plan = Plan::new(size, 5000.0, false);

@@ -9,7 +9,7 @@ use crate::codec::EncoderSettings;
 use crate::note::Note;
 use crate::secure::PeerId;
 use crate::send::planner::{EncoderLoad, Governor, Plan};
-use crate::send::{Encoded, OutgoingTracks};
+use crate::send::{Encoded, OutgoingTracks, Slice};
 use crate::stages::Stage;
 use crate::units::{Span, Time};
 use sharing::Headroom;
@@ -38,13 +38,23 @@ pub struct Shot<P> {
     pub note: Note,
 }
 
-/// A picture to encode. The answer goes to [`Encoders::on_encoded`].
+/// A picture to encode. What comes of it goes to [`Encoders::on_encoded`].
 pub struct Job<P> {
     pub encoder: EncoderId,
     pub track: usize,
     pub captured: Time,
     pub picture: P,
     pub plan: Plan,
+}
+
+/// What an encoder gives for a [`Job`]: any number of slices, and then one of the others.
+#[derive(Clone, Debug)]
+pub enum Output {
+    Slice(Slice),
+    /// The whole frame, with the slices that have been given before.
+    Frame(Encoded),
+    /// It has failed, or has no frame to give yet.
+    Nothing,
 }
 
 pub struct Encoders<P> {
@@ -192,18 +202,18 @@ impl<P: Clone> Encoders<P> {
         }
     }
 
-    /// An encoder is free again. `encoded` is `None` if it has failed, or has no frame to give yet.
-    pub fn on_encoded(
-        &mut self,
-        now: Time,
-        id: EncoderId,
-        encoded: Option<Encoded>,
-        peers: &mut impl Peers,
-    ) {
+    /// Sends what an encoder has made. Unless that is a slice, the encoder is free again.
+    pub fn on_encoded(&mut self, now: Time, id: EncoderId, output: Output, peers: &mut impl Peers) {
         let Some(encoder) = self.all.get_mut(&id) else { return };
+        if let Output::Slice(slice) = &output {
+            for viewer in encoder.viewers.iter().filter(|it| !it.awaits_key_frame) {
+                peers.outgoing(viewer.peer).send_slice(now, encoder.track, slice);
+            }
+            return;
+        }
         let (was_busy, track) = (std::mem::take(&mut encoder.is_busy), encoder.track);
         encoder.finished = now;
-        let Some(mut encoded) = encoded else { return };
+        let Output::Frame(mut encoded) = output else { return };
         let captured = encoded.frame.captured;
         encoder.notes.retain(|(at, _)| *at >= captured);
         let note = encoder.notes.front().filter(|(at, _)| *at == captured).cloned();

@@ -11,6 +11,7 @@ pub(super) const PPS: u8 = 8;
 const DELIMITER: u8 = 9;
 const STAP_A: u8 = 24;
 const FU_A: u8 = 28;
+pub(super) const FU_BYTES: usize = 2;
 const FU_START: u8 = 0x80;
 const FU_END: u8 = 0x40;
 const TYPE_MASK: u8 = 0x1f;
@@ -32,17 +33,6 @@ pub fn packetize(frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
     }
     payloads.extend(aggregate(&group));
     payloads
-}
-
-/// The fewest payloads, all of one length, for a peer of ours that decodes only whole frames. The units are
-/// fragmented as if they were one, so that no slice ends in a packet that is half empty.
-pub fn packetize_whole(frame: &[u8], limit: usize) -> Vec<Vec<u8>> {
-    let joined = Vec::from_iter(sent_units(frame)).join(&START_CODE[..]);
-    match joined.len() {
-        0 => Vec::new(),
-        length if length <= limit => vec![joined],
-        _ => fragment(&joined, limit).collect(),
-    }
 }
 
 /// The payloads in single NAL unit mode. The encoder must have made each slice fit a packet.
@@ -151,7 +141,7 @@ pub fn join(payloads: &[Option<&[u8]>]) -> Vec<u8> {
 }
 
 /// SEI units are dropped, since x264's only SEI holds its version and settings.
-fn sent_units(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(super) fn sent_units(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
     units(frame).filter(|unit| kind(unit) != SEI)
 }
 
@@ -181,12 +171,15 @@ fn aggregate(units: &[&[u8]]) -> Option<Vec<u8>> {
 fn fragment(unit: &[u8], limit: usize) -> impl Iterator<Item = Vec<u8>> {
     // Parity is as long as a frame's longest packet, so pieces of one length make it the shortest.
     let body = &unit[1..];
-    let pieces = body.chunks(body.len().div_ceil(body.len().div_ceil(limit - 2)));
+    let pieces = body.chunks(body.len().div_ceil(body.len().div_ceil(limit - FU_BYTES)));
     let last = pieces.len() - 1;
-    pieces.enumerate().map(move |(index, piece)| {
-        let ends = (u8::from(index == 0) * FU_START) | (u8::from(index == last) * FU_END);
-        [&[unit[0] & !TYPE_MASK | FU_A, ends | kind(unit)], piece].concat()
-    })
+    pieces.enumerate().map(move |(index, it)| fragment_of(unit[0], it, (index == 0, index == last)))
+}
+
+/// An FU-A payload with a piece of the unit that has this header.
+pub(super) fn fragment_of(head: u8, piece: &[u8], (is_first, is_last): (bool, bool)) -> Vec<u8> {
+    let ends = (u8::from(is_first) * FU_START) | (u8::from(is_last) * FU_END);
+    [&[head & !TYPE_MASK | FU_A, ends | head & TYPE_MASK], piece].concat()
 }
 
 /// The NAL units of a frame, none of them empty.

@@ -5,11 +5,12 @@ mod bits;
 mod h263;
 pub(crate) mod h264;
 mod h264_gaps;
+mod h264_whole;
 mod mpeg4;
 mod note;
 
-pub use h264::packetize_whole;
 pub use h264_gaps::GapFiller;
+pub use h264_whole::{WholeFrame, in_order};
 
 use crate::codec::VideoCodec;
 

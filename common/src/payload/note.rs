@@ -19,6 +19,11 @@ impl Note {
         if self.meta.is_some() { NOTE_BYTES } else { 0 }
     }
 
+    /// What it adds to the frame's last packet, if it fits there.
+    pub fn wire_bytes(&self) -> usize {
+        self.robot_time.map_or(0, |_| NOTE_BYTES + self.to_bytes().len())
+    }
+
     /// Adds the note to a frame's payloads. `room` is that of a packet without the note's extension.
     pub fn append_to(
         &self,

@@ -185,6 +185,9 @@ impl VideoIn {
             self.payload.codec(),
             self.depacketizer.join(&payloads, first.tag.is_some_and(|tag| tag.key)),
         );
+        if self.is_repaired_by_reference && codec == VideoCodec::H264 {
+            data = payload::in_order(data);
+        }
         let headers = payload::headers(codec, &data);
         let key = first.tag.map_or_else(|| payload::is_key(codec, &data), |tag| tag.key);
         let starts = key || self.starting.is_some() && payload::starts_refresh(codec, &data);

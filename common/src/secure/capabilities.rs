@@ -40,8 +40,10 @@ impl Capabilities {
     pub const REQUESTS: Self = Self(16_384);
     /// Packets are encrypted in counter mode, and not by CBC.
     pub const COUNTER_MODE: Self = Self(32_768);
+    /// The peer takes a frame's slices in the order in which the encoder's threads finish them.
+    pub const SLICES: Self = Self(65_536);
     /// What a sender and a receiver of this version have in common.
-    pub const OURS: Self = Self(65_535 & !Self::HUB.0);
+    pub const OURS: Self = Self(131_071 & !Self::HUB.0);
     pub(super) const OF_SENDER: Self = Self(Self::OURS.0 | Self::HUB.0);
     /// A hub's viewers are browsers, which decode only a stream with no frame missing.
     pub const OF_HUB: Self = Self(Self::OF_SENDER.0 & !Self::REFERENCES.0);

@@ -24,7 +24,7 @@ mod wire_bytes;
 pub use constraints::{Constraints, PictureLimit};
 pub use sound::{SoundOut, SoundVersions};
 pub use streams::{Numbering, Payload};
-pub use video::{Encoded, Totals, VideoOut};
+pub use video::{Encoded, Slice, Totals, VideoOut};
 pub use video_settings::{Camera, VideoSettings};
 pub use wire_bytes::WireBytes;
 
@@ -183,7 +183,12 @@ impl OutgoingTracks {
     /// followed by [`Self::send_frame`] before the next.
     pub fn plan(&mut self, now: Time, track: usize, captured: Time) -> Option<Plan> {
         let (rate, link) = (self.video_rate(now, track), self.transport.budget(now));
-        self.videos[track].plan((now, captured), link, rate, self.feedback_wait, &self.transport)
+        let peer = (&self.profile, self.feedback_wait);
+        self.videos[track].plan((now, captured), link, rate, peer, &self.transport)
+    }
+
+    pub fn send_slice(&mut self, now: Time, track: usize, slice: &Slice) {
+        self.videos[track].send_slice(now, slice, (&self.profile, &self.loss), &mut self.transport);
     }
 
     pub fn send_frame(&mut self, now: Time, track: usize, encoded: &Encoded) {
@@ -202,7 +207,8 @@ impl OutgoingTracks {
             return;
         }
         let share = if self.first().is_none() { SOUND_ONLY_SHARE } else { self.tuning.sound_share };
-        let rate = self.transport.budget(now).available.unwrap_or(UNLIMITED) * share;
+        let Budget { available, burstiness, .. } = self.transport.budget(now);
+        let (rate, stalls) = (available.unwrap_or(UNLIMITED) * share, burstiness > 0.0);
         // A second path already carries one copy.
         let copies =
             self.loss.sound_copies(now).saturating_sub(self.transport.has_two_paths(now).into());
@@ -210,7 +216,12 @@ impl OutgoingTracks {
         if sound.report(now).is_none() {
             self.reports.send_soon();
         }
-        sound.push(now, versions, SoundAllowance { rate, copies }, self.transport.is_stalled(now));
+        sound.push(
+            now,
+            versions,
+            SoundAllowance { rate, copies, stalls },
+            self.transport.is_stalled(now),
+        );
     }
 
     /// The rate that the data channels may have, and the bytes that still fit their congestion window. A

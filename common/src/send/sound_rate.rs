@@ -28,6 +28,8 @@ pub struct SoundAllowance {
     pub rate: Bitrate,
     /// The redundant copies of each packet that the measured loss calls for.
     pub copies: usize,
+    /// The link is prone to stalls. The jitter buffer is then long, and the shortest packets would gain nothing.
+    pub stalls: bool,
 }
 
 /// How the sound is sent at the moment.
@@ -71,7 +73,7 @@ impl SoundRate {
         let fits = |step: &usize| {
             cost(*step) * if *step < self.step { STEP_UP_MARGIN } else { 1.0 } <= allowed
         };
-        self.step = (0..STEPS.len()).find(fits).unwrap_or(STEPS.len() - 1);
+        self.step = (usize::from(offer.stalls)..STEPS.len()).find(fits).unwrap_or(STEPS.len() - 1);
         let affordable = (allowed * REDUNDANT_SHARE_MULTIPLE / cost(self.step)) as usize;
         SoundPlan {
             version: version(self.step),
@@ -89,9 +91,13 @@ mod tests {
     /// Returns the version, the packet time in milliseconds and the number of copies, after 5 s at
     /// each of these allowances.
     fn settled(shares_kbps: &[f64]) -> (usize, f64, usize) {
+        settled_on(shares_kbps, false)
+    }
+
+    fn settled_on(shares_kbps: &[f64], stalls: bool) -> (usize, f64, usize) {
         let (mut rate, mut plan) = (SoundRate::new(100), SoundPlan::default());
         for kbps in shares_kbps.iter().flat_map(|kbps| [*kbps; 500]) {
-            let offer = SoundAllowance { rate: Bitrate::kbps(kbps), copies: 2 };
+            let offer = SoundAllowance { rate: Bitrate::kbps(kbps), copies: 2, stalls };
             plan = rate.plan(&[48.0, 24.0, 16.0].map(Bitrate::kbps), Span::ms(10), offer);
         }
         (plan.version, plan.packet_time.as_ms(), plan.copies)
@@ -104,6 +110,11 @@ mod tests {
         assert_eq!(settled(&[50.0]), (1, 40.0, 2));
         assert_eq!(settled(&[22.0]), (2, 60.0, 1));
         assert_eq!(settled(&[10.0]), (2, 60.0, 0));
+    }
+
+    #[test]
+    fn a_wide_link_that_stalls_keeps_the_bitrate_but_gets_longer_packets() {
+        assert_eq!(settled_on(&[200.0], true), (0, 20.0, 2));
     }
 
     #[test]

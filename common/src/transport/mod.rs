@@ -36,6 +36,7 @@ pub const SCARCE_SHARE: f64 = 0.9;
 const STALL: Span = Span::secs(1);
 /// The RTT that is assumed until one has been measured.
 const ASSUMED_RTT: Span = Span::ms(100);
+
 /// `P` is what a packet holds. Its track finishes it when it leaves.
 pub struct Transport<P> {
     scheduler: Scheduler,
@@ -69,6 +70,8 @@ pub struct Budget {
     pub queue: Option<Span>,
     /// From 0 for a wire to 1 for a radio that sends in bursts and stalls.
     pub burstiness: f64,
+    /// The link does not stall, but the packets of a burst arrive unevenly.
+    pub has_jitter: bool,
     /// The fastest path is prone to stalls, so its packets go on another too.
     pub is_covered: bool,
     pub min_rtt: Option<Span>,
@@ -218,6 +221,7 @@ impl<P: Clone> Transport<P> {
                 true => 1.0,
                 false => main.map_or(0.0, |it| it.burstiness(now)),
             },
+            has_jitter: !self.scheduler.is_covered && main.is_some_and(|it| it.has_jitter(now)),
             is_covered: self.scheduler.is_covered,
             min_rtt: self.rtt.least(),
         }

@@ -17,12 +17,10 @@ use crate::codec::{AudioCodec, AudioFormat};
 use crate::connection::{self, Connection, Received, Timed};
 use crate::data::{Arrival, Backlog, Channel, Ledger, Message, Offer, Refusal, Taken, is_data};
 use crate::drive::{Command, Guard, INPUT_CHANNEL, Rules, input_channel};
-use crate::encoders::{EncoderId, Encoders, Job, Peers, Shot};
+use crate::encoders::{EncoderId, Encoders, Job, Output, Peers, Shot};
 use crate::robot_clock::ClockTicker;
 use crate::secure::{Capabilities, Identity, Introduction, PeerId};
-use crate::send::{
-    Camera, Constraints, Encoded, Numbering, PictureLimit, SoundVersions, VideoSettings,
-};
+use crate::send::{Camera, Constraints, Numbering, PictureLimit, SoundVersions, VideoSettings};
 use crate::transport::{Heard, MediaKind, Outgoing};
 use crate::units::{Bitrate, Span, Time};
 use crate::{receive, rtcp, rtp};
@@ -291,8 +289,8 @@ impl<P: Clone> Viewers<P> {
     }
 
     /// An encoder is free again. `encoded` is `None` if it has failed, or has no frame to give yet.
-    pub fn on_encoded(&mut self, now: Time, encoder: EncoderId, encoded: Option<Encoded>) {
-        self.encoders.on_encoded(now, encoder, encoded, &mut self.viewers);
+    pub fn on_encoded(&mut self, now: Time, encoder: EncoderId, output: Output) {
+        self.encoders.on_encoded(now, encoder, output, &mut self.viewers);
     }
 
     pub fn poll_event(&mut self, now: Time) -> Option<FromViewer> {

@@ -11,6 +11,7 @@ use nowcam_common::control::ControlSetting;
 use nowcam_common::data::{
     self, DEFAULT_EXPIRY, Ledger, MAX_MESSAGE_BYTES, MAX_RELIABLE_BYTES, Message,
 };
+use nowcam_common::encoders::Output;
 use nowcam_common::hub::{self, Room, Slots};
 use nowcam_common::limits::MAX_BUFFERED_PACKETS;
 use nowcam_common::payload::audio::{self, AacFraming};
@@ -83,6 +84,8 @@ pub fn payloads(input: &[u8]) {
             payload::is_key(format.codec(), &data);
             payload::starts_refresh(format.codec(), &data);
             payload::headers(format.codec(), &data);
+            // Each start code may grow by a byte.
+            assert!(payload::in_order(data.clone()).len() <= data.len() * 5 / 4);
             assert!(
                 payload::packetize(format.codec(), &data, 50)
                     .iter()
@@ -231,7 +234,7 @@ pub fn viewer(input: &[u8]) {
         }
         viewers.serve(
             || now,
-            |_, _, task| assert!(matches!(task, Task::Send(it) if it.bytes.len() <= 1143)),
+            |_, _, task| assert!(matches!(task, Task::Send(it) if it.bytes.len() <= 1176)),
         );
         assert!(viewers.deadline() > now);
     }
@@ -256,7 +259,7 @@ pub fn hub(input: &[u8]) {
             },
         );
         assert!(room.deadline() > now);
-        jobs.into_iter().for_each(|it| room.viewers.on_encoded(now, it, None));
+        jobs.into_iter().for_each(|it| room.viewers.on_encoded(now, it, Output::Nothing));
         while let Some(event) = room.poll_event() {
             match event {
                 hub::Event::Opened => (0..2).for_each(|id| {

@@ -7,7 +7,7 @@ use nowcam_common::codec::{SoundFrame, VideoFrame};
 use nowcam_common::connection::{Connection, Received, Settings};
 use nowcam_common::data::{DEFAULT_EXPIRY, Ledger, Message};
 use nowcam_common::drive::{DriveState, Driver, Hands, Steering, input_channel};
-use nowcam_common::encoders::{EncoderId, Job};
+use nowcam_common::encoders::{EncoderId, Job, Output};
 use nowcam_common::hub::{self, Room, Slots};
 use nowcam_common::playout::Mode;
 use nowcam_common::receive::{self, IncomingTracks};
@@ -248,7 +248,7 @@ impl HubSim {
         );
         for job in jobs {
             self.key_frames.extend(job.plan.key.then_some(now));
-            self.robot.on_encoded(now, job.encoder, Some(self.encoders[0].encode(&job)));
+            self.robot.on_encoded(now, job.encoder, Output::Frame(self.encoders[0].encode(&job)));
         }
         sent
     }
@@ -264,7 +264,11 @@ impl HubSim {
             },
         );
         for job in jobs {
-            self.room.viewers.on_encoded(now, job.encoder, Some(self.encoders[1].encode(&job)));
+            self.room.viewers.on_encoded(
+                now,
+                job.encoder,
+                Output::Frame(self.encoders[1].encode(&job)),
+            );
         }
         while let Some(event) = self.room.poll_event() {
             if let hub::Event::Decode(_, it) = event {

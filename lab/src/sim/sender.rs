@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::mpsc::{self, Receiver, Sender};
 
 use nowcam_common::codec::VideoCodec;
 use nowcam_common::data::{Backlog, Counts, Ledger, Message, is_data};
-use nowcam_common::encoders::{EncoderId, Job};
+use nowcam_common::encoders::{EncoderId, Job, Output};
 use nowcam_common::receive;
 use nowcam_common::secure::{Endpoint, Event};
-use nowcam_common::send::{Encoded, OutgoingTracks};
+use nowcam_common::send::{Encoded, OutgoingTracks, Slice};
 use nowcam_common::units::Time;
 use nowcam_common::viewers::{FromViewer, Task, Viewers};
 use nowcam_media::encode::SoftwareEncoder;
@@ -25,8 +26,9 @@ pub struct SenderHost {
     /// A picture is known by its number.
     pub viewers: Viewers<i64>,
     encoders: BTreeMap<EncoderId, Encoder>,
-    /// The frames that the encoders are working on, each with when it will be done.
-    encoding: Vec<(Time, EncoderId, Encoded)>,
+    /// The frames and slices that the encoders are working on, each with when it will be done.
+    encoding: Vec<(Time, EncoderId, Output)>,
+    slices: (Sender<Slice>, Receiver<Slice>),
     /// By track.
     next_pictures: Vec<i64>,
     /// The cameras that give no pictures at the moment.
@@ -49,6 +51,7 @@ impl SenderHost {
             viewers: Viewers::new(setup.robot(), setup.config.source()),
             encoders: BTreeMap::new(),
             encoding: Vec::new(),
+            slices: mpsc::channel(),
             next_pictures: vec![
                 (now.as_secs() * setup.source_fps).ceil() as i64;
                 setup.config.cameras
@@ -98,9 +101,11 @@ impl SenderHost {
     pub fn step(&mut self, now: Time, setup: &Setup, drops: &mut Filter) -> Time {
         self.receive(now, setup);
         let next_capture = self.capture(now, setup);
-        for (_, id, encoded) in self.encoding.extract_if(.., |(done, ..)| now >= *done) {
-            self.frames.push((encoded.frame.captured, encoded.frame.data.len(), encoded.frame.key));
-            self.viewers.on_encoded(now, id, Some(encoded));
+        for (_, id, output) in self.encoding.extract_if(.., |(done, ..)| now >= *done) {
+            if let Output::Frame(Encoded { frame, .. }) = &output {
+                self.frames.push((frame.captured, frame.data.len(), frame.key));
+            }
+            self.viewers.on_encoded(now, id, output);
         }
         let needed = BTreeMap::from_iter(self.viewers.encoders.iter());
         self.encoders.retain(|id, _| needed.contains_key(id));
@@ -117,6 +122,8 @@ impl SenderHost {
                         Some(clip) if setup.element.is_none() => {
                             let encoder =
                                 SoftwareEncoder::new(needed[&id]).expect("the encoder opens");
+                            let slices = self.slices.0.clone();
+                            let encoder = encoder.giving_slices_to(move |it| _ = slices.send(it));
                             Encoder::Real(clip.clone(), Box::new(encoder))
                         }
                         _ => Encoder::new(setup),
@@ -125,7 +132,13 @@ impl SenderHost {
                 if setup.clip.is_none() && self.gateway.peer(peer).is_some() {
                     label_as_h264(&mut encoded.frame);
                 }
-                self.encoding.push((now + setup.encoding_time, id, encoded));
+                // Real threads finish in any order. Here one order is fixed, and the slices come at even steps.
+                let mut slices = Vec::from_iter(self.slices.1.try_iter());
+                slices.sort_by(|one, other| other.data.cmp(&one.data));
+                let step = setup.encoding_time * (plan.slices as f64).recip();
+                let times = (1..).map(|number| now + step * f64::from(number));
+                self.encoding.extend(times.zip(slices).map(|(at, it)| (at, id, Output::Slice(it))));
+                self.encoding.push((now + setup.encoding_time, id, Output::Frame(encoded)));
             }
         };
         self.viewers.serve(|| now, run);

@@ -23,6 +23,7 @@ mod quality;
 mod references;
 mod repair;
 mod several_cameras;
+mod slices;
 mod sound;
 mod thesis;
 mod traces;

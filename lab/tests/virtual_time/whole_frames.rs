@@ -2,7 +2,6 @@
 
 use nowcam_common::codec::VideoCodec::{H264, Mpeg4};
 use nowcam_common::codec::{EncoderSettings, VideoFormat};
-use nowcam_common::payload::{self, Depacketizer, VideoPayload};
 use nowcam_common::units::Size;
 use nowcam_lab::links;
 use nowcam_lab::sim::{Clip, Setup, Sound, at, psnr};
@@ -25,19 +24,6 @@ fn the_fitted_filter_brings_each_picture_closer_to_its_source() {
                 decoders.each_mut().map(|it| psnr(source, &it.decode_frame(&frame).unwrap()[0].1));
             assert_within!(filtered - plain, 0.1..3.0, (size, number));
         }
-    }
-}
-
-#[test]
-fn a_frame_takes_no_more_packets_than_its_bytes_need() {
-    let slice = |length| [&[0, 0, 0, 1, 0x41][..], &vec![7; length]].concat();
-    for (lengths, packets) in [([300, 300], 1), ([1100, 1100], 3), ([100, 1800], 2)] {
-        let frame = lengths.map(slice).concat();
-        let payloads = payload::packetize_whole(&frame, 1000);
-        assert_eq!(payloads.len(), packets);
-        assert!(payloads.iter().all(|it| it.len() <= 1000));
-        let came = Vec::from_iter(payloads.iter().map(|it| Some(&it[..])));
-        assert_eq!(Depacketizer::new(VideoPayload::Standard(H264)).join(&came, false), frame);
     }
 }
 

@@ -9,7 +9,7 @@ use nowcam_common::units::{Size, Span, Time};
 use super::cores;
 use super::mpeg_encoder::MpegEncoder;
 use super::support::{Library, support};
-use super::x264::X264;
+use super::x264::{OnSlice, X264};
 use crate::{Error, Picture};
 
 /// The minimum number of pixels for each encoder thread. With fewer, a thread costs more time than
@@ -76,10 +76,11 @@ impl VideoEncoder {
         (effort.trellis, effort.light) == (self.effort.trellis, self.effort.light)
     }
 
-    pub fn set_search(&mut self, search: Search) {
+    /// Only x264 heeds `slices`, which is that of a [`Plan`](nowcam_common::send::planner::Plan).
+    pub fn set_search(&mut self, search: Search, slices: usize) {
         match &mut self.inner {
             Inner::Mpeg(it) => it.set_thorough(search == Search::Thorough),
-            Inner::X264(it) => it.set_search(search),
+            Inner::X264(it) => it.set_search(search, slices),
         }
     }
 
@@ -101,12 +102,24 @@ impl VideoEncoder {
         quantizer: f64,
         key: bool,
     ) -> Result<VideoFrame, Error> {
+        self.encode_by_slices(picture, captured, quantizer, key, &|_, _| {})
+    }
+
+    /// The same, but `on_slice` also gets the slices that are done well before the frame is.
+    pub fn encode_by_slices(
+        &mut self,
+        picture: &Arc<Picture>,
+        captured: Time,
+        quantizer: f64,
+        key: bool,
+        on_slice: OnSlice,
+    ) -> Result<VideoFrame, Error> {
         if picture.size() != self.size() {
             return Err(ffmpeg_next::Error::InputChanged.into());
         }
         match &mut self.inner {
             Inner::Mpeg(it) => it.encode(picture, captured, quantizer, key),
-            Inner::X264(it) => it.encode(picture, captured, quantizer, key),
+            Inner::X264(it) => it.encode(picture, captured, quantizer, key, on_slice),
         }
     }
 }

@@ -2,7 +2,26 @@
 
 #include <stddef.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <x264.h>
+
+// Where the units of one frame go. x264's threads call it at once, each as soon as it has finished a unit.
+typedef struct {
+    // `macroblocks` is 0 unless the unit is a slice of a predicted frame.
+    void (*take)(const void *context, const uint8_t *unit, size_t length, int macroblocks);
+    const void *context;
+} nowcam_x264_sink;
+
+static void on_unit(x264_t *encoder, x264_nal_t *unit, void *opaque) {
+    const nowcam_x264_sink *sink = opaque;
+    // x264.h gives this as the most that escaping can need.
+    uint8_t *escaped = malloc((size_t)unit->i_payload * 3 / 2 + 5 + 64);
+    if (!escaped) abort();
+    x264_nal_encode(encoder, escaped, unit);
+    int macroblocks = unit->i_type == NAL_SLICE ? unit->i_last_mb - unit->i_first_mb + 1 : 0;
+    sink->take(sink->context, escaped, (size_t)unit->i_payload, macroblocks);
+    free(escaped);
+}
 
 // `options` is a name, its value, the next name, and so on up to a null pointer.
 static int apply(x264_param_t *settings, const char *const *options) {
@@ -18,6 +37,7 @@ x264_t *nowcam_x264_open(int width, int height, int decodes, const char *profile
     settings.i_width = width;
     settings.i_height = height;
     settings.b_full_recon = decodes;
+    settings.nalu_process = on_unit;
     settings.i_log_level = X264_LOG_NONE;
     if (apply(&settings, options) < 0 || x264_param_apply_profile(&settings, profile) < 0) return NULL;
     return x264_encoder_open(&settings);
@@ -32,7 +52,7 @@ int nowcam_x264_change(x264_t *encoder, const char *const *options) {
 // Returns the frame's length, or a negative number. `key` asks for a key frame, and tells whether it is one.
 // `decoded` and its stride are the luma as a decoder will have it, if the encoder was opened with `decodes`.
 int nowcam_x264_encode(x264_t *encoder, const uint8_t *const planes[3], const int strides[3], int64_t number,
-                       int qp, int *key, const uint8_t **frame, const uint8_t **decoded, int *stride) {
+                       int qp, int *key, nowcam_x264_sink sink, const uint8_t **decoded, int *stride) {
     x264_picture_t in, out;
     x264_nal_t *units;
     int count;
@@ -43,13 +63,13 @@ int nowcam_x264_encode(x264_t *encoder, const uint8_t *const planes[3], const in
         in.img.plane[plane] = (uint8_t *)planes[plane];
         in.img.i_stride[plane] = strides[plane];
     }
+    in.opaque = &sink;
     in.i_pts = number;
     in.i_qpplus1 = qp + 1;
     in.i_type = *key ? X264_TYPE_IDR : X264_TYPE_P;
     int length = x264_encoder_encode(encoder, &units, &count, &in, &out);
     if (length > 0) {
         *key = out.b_keyframe;
-        *frame = units[0].p_payload;
         *decoded = out.img.plane[0];
         *stride = out.img.i_stride[0];
     }

@@ -5,12 +5,14 @@
 use std::collections::VecDeque;
 use std::ffi::{CString, c_char, c_int, c_void};
 use std::ptr::{self, NonNull};
+use std::sync::{Mutex, PoisonError};
 
 use nowcam_common::codec::{
     EncoderSettings, H264Profile, KEPT_FRAMES, Matrix, VideoFormat, VideoFrame,
 };
+use nowcam_common::payload::in_order;
 use nowcam_common::send::planner::{Effort, Search};
-use nowcam_common::units::Time;
+use nowcam_common::units::{Size, Time};
 
 use crate::raw::post_filter::FilterFit;
 use crate::{Error, Picture, fps_ratio};
@@ -19,21 +21,59 @@ use crate::{Error, Picture, fps_ratio};
 /// it allows the QPs between those of its I and B frames, and the two ratios put those at 13 and 49.
 const FIXED: &str =
     "qp=31 ipratio=8 pbratio=8 aq-mode=0 psy=0 weightp=0 keyint=infinite scenecut=0";
-/// A second reference frame would gain nothing. Lookahead threads would stay idle.
-const SEARCH: &str = "me=dia ref=1 lookahead-threads=1";
+/// Lookahead threads would stay idle. Searching the chroma for motion, like 4x4 blocks in predicted frames, would
+/// take a tenth more time and gain nothing. A loop filter that is one step stronger gains a little.
+const SEARCH: &str = "me=dia chroma-me=0 deblock=1:1 lookahead-threads=1";
 /// For a processor that cannot keep up. From this there is no way back without a new encoder.
-const LIGHT: &str = "subme=0 trellis=0 partitions=none no-deblock=1";
+const LIGHT: &str = "subme=0 ref=1 trellis=0 partitions=none no-deblock=1";
 
-/// The first is x264's preset `superfast`. On real clips, each of the others gives about 0.5 dB more than the one
-/// before at the same rate, and takes 1.5 to 2 times as long.
-fn options_of(search: Search) -> &'static str {
+/// With the most effort, a frame is predicted from this many of those that are kept for repairs anyway. That gives
+/// up to 0.2 dB for a third more time.
+const MOST_REFERENCES: usize = 3;
+
+/// The first is about x264's preset `superfast`. On real clips, each of the others gives about 0.5 dB more than the
+/// one before at the same rate, and takes 1.5 to 2.5 times as long.
+fn options_of(search: Search, most_references: usize) -> String {
     match search {
-        Search::Quick => "subme=1 trellis=0 partitions=i8x8,i4x4",
-        Search::Usual => "subme=2 trellis=1 partitions=p8x8,i8x8,i4x4",
-        Search::Thorough => "subme=6 trellis=1 partitions=p8x8,i8x8,i4x4",
+        Search::Quick => "subme=1 trellis=0 partitions=i8x8,i4x4 ref=1".into(),
+        Search::Usual => "subme=2 trellis=1 partitions=p8x8,i8x8 ref=1".into(),
+        Search::Thorough => {
+            format!("subme=6 trellis=1 partitions=p8x8,i8x8 mixed-refs=1 ref={most_references}")
+        }
     }
 }
 
+/// Takes a slice as soon as it is done, with its share of the picture. x264's threads call it at once.
+pub type OnSlice<'a> = &'a (dyn Fn(&[u8], f64) + Sync);
+
+/// Gathers a frame's units.
+struct Units<'a> {
+    frame: Mutex<Vec<u8>>,
+    /// A slice of this many macroblocks is followed by another in its thread.
+    early_macroblocks: Option<usize>,
+    all_macroblocks: usize,
+    on_slice: OnSlice<'a>,
+}
+
+#[repr(C)]
+struct Sink<'a> {
+    take: unsafe extern "C" fn(&Units, *const u8, usize, c_int),
+    context: &'a Units<'a>,
+}
+
+/// # Safety
+/// `unit` must point to `length` bytes.
+unsafe extern "C" fn take(units: &Units, unit: *const u8, length: usize, macroblocks: c_int) {
+    // SAFETY: the caller promises it.
+    let unit = unsafe { std::slice::from_raw_parts(unit, length) };
+    if units.early_macroblocks == Some(macroblocks as usize) {
+        (units.on_slice)(unit, f64::from(macroblocks) / units.all_macroblocks as f64);
+    }
+    units.frame.lock().unwrap_or_else(PoisonError::into_inner).extend(unit);
+}
+
+// The C code only passes the sink's context on.
+#[allow(improper_ctypes)]
 unsafe extern "C" {
     fn nowcam_x264_open(
         width: c_int,
@@ -50,7 +90,7 @@ unsafe extern "C" {
         number: i64,
         qp: c_int,
         key: *mut c_int,
-        frame: *mut *const u8,
+        sink: Sink,
         decoded: *mut *const u8,
         stride: *mut c_int,
     ) -> c_int;
@@ -62,6 +102,11 @@ pub struct X264 {
     encoder: NonNull<c_void>,
     /// `None` with a light effort, which cannot be changed.
     search: Option<Search>,
+    most_references: usize,
+    threads: usize,
+    /// The picture's size in macroblocks, and the most of them in a slice if that is limited.
+    macroblocks: Size,
+    slice_macroblocks: Option<usize>,
     /// `None` unless the viewers take a filter.
     fit: Option<Box<FilterFit>>,
     frames: i64,
@@ -78,9 +123,10 @@ impl X264 {
         let (frames, seconds) = Some(fps_ratio(fps)).filter(|it| it.0 > 0).unwrap_or((1, 1));
         // It opens with the most effort, since x264 can later do only what it has made room for.
         let search = (!effort.light).then_some(Search::Thorough);
+        let most_references = if settings.repairs_by_reference { MOST_REFERENCES } else { 1 };
         let mut options = format!(
             "{FIXED} {SEARCH} {} threads={threads} fps={frames}/{seconds} slice-max-size={} dpb-size={}",
-            search.map_or(LIGHT, options_of),
+            search.map_or(LIGHT.into(), |it| options_of(it, most_references)),
             settings.slice_bytes.unwrap_or(0),
             if settings.repairs_by_reference { KEPT_FRAMES } else { 1 },
         );
@@ -103,17 +149,34 @@ impl X264 {
         let encoder = NonNull::new(with_list(&options, open));
         let encoder =
             encoder.ok_or_else(|| Error::Other(format!("x264 refuses the size {size}")))?;
-        let mut x264 = Self { encoder, search, fit, frames: 0, references: VecDeque::new() };
-        x264.set_search(effort.search);
+        let mut x264 = Self {
+            encoder,
+            search,
+            most_references,
+            threads,
+            macroblocks: Size::new(size.width.div_ceil(16), size.height.div_ceil(16)),
+            slice_macroblocks: None,
+            fit,
+            frames: 0,
+            references: VecDeque::new(),
+        };
+        x264.set_search(effort.search, 1);
         Ok(x264)
     }
 
-    pub fn set_search(&mut self, search: Search) {
-        if self.search.is_some_and(|it| it != search) {
+    /// Each thread takes a band of the picture, and cuts it into its share of up to `slices` slices.
+    pub fn set_search(&mut self, search: Search, slices: usize) {
+        let Size { width, height } = self.macroblocks;
+        let (band, pieces) = (width * height.div_ceil(self.threads), slices / self.threads);
+        // With one more, a band's last slice is shorter than the others, and so can be told from them.
+        let new = (self.search.and(Some(search)), (pieces > 1).then(|| band / pieces + 1));
+        if new != (self.search, self.slice_macroblocks) {
+            (self.search, self.slice_macroblocks) = new;
+            // x264 forgets a change if another follows before the next frame, so each has all options.
+            let effort = new.0.map_or(LIGHT.into(), |it| options_of(it, self.most_references));
+            let options = format!("{effort} slice-max-mbs={}", new.1.unwrap_or(0));
             // SAFETY: the encoder is open, and the list is as the function wants it.
-            let change = |list| unsafe { nowcam_x264_change(self.encoder.as_ptr(), list) };
-            with_list(options_of(search), change);
-            self.search = Some(search);
+            with_list(&options, |list| unsafe { nowcam_x264_change(self.encoder.as_ptr(), list) });
         }
     }
 
@@ -132,38 +195,47 @@ impl X264 {
         (code == 0).then_some(self.frames - number)
     }
 
-    /// The picture must have the encoder's size.
+    /// The picture must have the encoder's size. `on_slice` gets all slices but each thread's last.
     pub fn encode(
         &mut self,
         picture: &Picture,
         captured: Time,
         quantizer: f64,
         key: bool,
+        on_slice: OnSlice,
     ) -> Result<VideoFrame, Error> {
         // QP 16 has the same step as MPEG-4's quantizer 2, and the step doubles with every 6.
         let qp = (10.0 + 6.0 * quantizer.log2()).round() as c_int;
         let planes = picture.planes().map(|(plane, _)| plane.as_ptr());
         let strides = picture.planes().map(|(_, size)| size.width as c_int);
-        let (mut key, mut frame) = (c_int::from(key || self.frames == 0), ptr::null());
+        let mut key = c_int::from(key || self.frames == 0);
         let (encoder, mut decoded, mut stride) = (self.encoder.as_ptr(), ptr::null(), 0);
-        // SAFETY: the encoder is open, and it only reads the planes, which have its size. The frame's bytes
-        // stay valid until the next call, and are copied before that.
-        let data = unsafe {
-            let length = nowcam_x264_encode(
+        let units = Units {
+            frame: Mutex::default(),
+            early_macroblocks: self.slice_macroblocks,
+            all_macroblocks: self.macroblocks.pixels(),
+            on_slice,
+        };
+        // SAFETY: the encoder is open, and it only reads the planes, which have its size. Its threads have
+        // given the sink all units when it returns.
+        let length = unsafe {
+            nowcam_x264_encode(
                 encoder,
                 planes.as_ptr(),
                 strides.as_ptr(),
                 self.frames,
                 qp,
                 &raw mut key,
-                &raw mut frame,
+                Sink { take, context: &units },
                 &raw mut decoded,
                 &raw mut stride,
-            );
-            (length > 0).then(|| std::slice::from_raw_parts(frame, length as usize).to_vec())
+            )
         };
-        let (data, key) =
-            (data.ok_or_else(|| Error::Other("x264 gave no frame".into()))?, key != 0);
+        if length <= 0 {
+            return Err(Error::Other("x264 gave no frame".into()));
+        }
+        let data = in_order(units.frame.into_inner().unwrap_or_else(PoisonError::into_inner));
+        let key = key != 0;
         self.references.retain(|(number, _)| !key && self.frames - number < KEPT_FRAMES as i64);
         self.references.push_back((self.frames, captured));
         self.frames += 1;

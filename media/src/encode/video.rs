@@ -1,11 +1,13 @@
 //! Makes the software encoders meet each [`Plan`], by choosing each frame's quantizer.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nowcam_common::codec::{EncoderSettings, VideoFormat};
-use nowcam_common::send::Encoded;
 use nowcam_common::send::planner::quantizer::{Content, Quantizer};
 use nowcam_common::send::planner::{Effort, Plan};
+use nowcam_common::send::{Encoded, Slice};
 use nowcam_common::units::Time;
 
 use super::{Abilities, Encoder};
@@ -26,6 +28,7 @@ pub struct SoftwareEncoder {
     converter: Converter,
     /// The last picture, and its capture time.
     previous: Option<(Arc<Picture>, Time)>,
+    on_slice: Option<Box<dyn Fn(Slice) + Send + Sync>>,
 }
 
 impl SoftwareEncoder {
@@ -38,6 +41,12 @@ impl SoftwareEncoder {
         Self::with(VideoEncoder::on_own_thread, settings)
     }
 
+    /// Has it hand on each slice that is done before its frame is, where the plan allows several. That happens
+    /// on other threads, during [`Encoder::encode`].
+    pub fn giving_slices_to(self, on_slice: impl Fn(Slice) + Send + Sync + 'static) -> Self {
+        Self { on_slice: Some(Box::new(on_slice)), ..self }
+    }
+
     fn with(open: Opener, settings: EncoderSettings) -> Result<Self, Error> {
         Ok(Self {
             settings,
@@ -46,6 +55,7 @@ impl SoftwareEncoder {
             quantizer: Quantizer::new(settings.format.codec),
             converter: Converter::default(),
             previous: None,
+            on_slice: None,
         })
     }
 }
@@ -75,19 +85,31 @@ impl Encoder for SoftwareEncoder {
         let mut content = content_of(&picture, previous.as_ref().map(|(it, _)| &**it));
         // Motion adds up like a random walk.
         content.change *= (bridged.unwrap_or(1) as f64).sqrt();
-        self.encoder.set_search(plan.effort.search);
+        self.encoder
+            .set_search(plan.effort.search, self.on_slice.as_ref().map_or(1, |_| plan.slices));
         let plan = if self.encoder.fits_filter() { plan.with_filter() } else { plan };
         let before = previous.map(|(_, it)| it).filter(|_| self.settings.repairs_by_reference);
-        let mut tries = 0;
+        // A frame of which a slice has left cannot be encoded again. So a slice that is over its share waits.
+        let (mut tries, has_left) = (0, AtomicBool::new(false));
+        let give = |data: &[u8], share: f64| {
+            if let Some(on_slice) = &self.on_slice
+                && data.len() as f64 <= plan.most_bytes * share
+            {
+                has_left.store(true, Relaxed);
+                on_slice(Slice { captured, data: data.into() });
+            }
+        };
         loop {
             let tight = plan.quick_bytes < plan.bytes || tries > 0;
             let quantizer =
                 plan.quantizer(|bytes| self.quantizer.choose(content, plan.key, bytes, tight));
-            let frame = self.encoder.encode(&picture, captured, quantizer, plan.key)?;
+            let frame =
+                self.encoder.encode_by_slices(&picture, captured, quantizer, plan.key, &give)?;
             self.quantizer.learn(content, frame.key, quantizer, frame.data.len());
             let coarseness = self.quantizer.coarseness(quantizer);
             tries += 1;
             let is_final = frame.data.len() as f64 <= plan.most_bytes
+                || has_left.load(Relaxed)
                 || coarseness >= 1.0
                 || tries == MAX_TRIES;
             if is_final

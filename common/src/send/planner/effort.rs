@@ -9,6 +9,9 @@ const SMALL_PIXELS: usize = 640 * 480;
 /// A larger picture gets the extra effort only if the RTT is at least this, so that encoding time
 /// does not dominate the delay on a short path.
 const LONG_RTT: Span = Span::ms(20);
+/// About what x264's most effort takes on two cores. Where the link takes longer for the frame, only the time
+/// until the first slice adds to the delay.
+const THOROUGH_SECS_A_PIXEL: f64 = 30e-9;
 /// After this long without a need for extra effort, a key frame is forced to turn trellis
 /// quantization off.
 const PLENTY: Span = Span::secs(2);
@@ -39,6 +42,8 @@ pub struct Conditions {
     pub format: VideoFormat,
     /// The link, and not `--max-bitrate`, sets the rate.
     pub scarce: bool,
+    /// For how long the link is busy with a frame's first slices while the encoder may work on the rest.
+    pub overlap: Span,
     pub min_rtt: Option<Span>,
     /// The processor keeps up, but has no time to spare.
     pub is_busy: bool,
@@ -67,13 +72,14 @@ impl EffortChoice {
     }
 
     pub fn choose(&mut self, now: Time, conditions: Conditions, key: bool) -> Effort {
-        let Conditions { format, scarce, min_rtt, is_busy, is_loaded } = conditions;
+        let Conditions { format, scarce, overlap, min_rtt, is_busy, is_loaded } = conditions;
         let adapts = format.codec.properties().adapts_effort;
         let worth_the_time =
             format.size.pixels() <= SMALL_PIXELS || min_rtt.is_none_or(|rtt| rtt >= LONG_RTT);
+        let is_hidden = overlap.as_secs() >= format.size.pixels() as f64 * THOROUGH_SECS_A_PIXEL;
         let search = if is_loaded || !worth_the_time {
             Search::Quick
-        } else if !scarce || adapts && is_busy {
+        } else if !(scarce || is_hidden) || adapts && is_busy {
             Search::Usual
         } else {
             Search::Thorough
@@ -103,7 +109,14 @@ mod tests {
     fn conditions(height: usize, scarce: bool, rtt_ms: i64) -> Conditions {
         let format = VideoFormat::new(VideoCodec::Mpeg4, Size::new(height * 16 / 9, height), 30.0);
         let min_rtt = Some(Span::ms(rtt_ms));
-        Conditions { format, scarce, min_rtt, is_busy: false, is_loaded: false }
+        Conditions {
+            format,
+            scarce,
+            overlap: Span::ZERO,
+            min_rtt,
+            is_busy: false,
+            is_loaded: false,
+        }
     }
 
     #[test]

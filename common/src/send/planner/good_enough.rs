@@ -1,6 +1,6 @@
 //! Decides when a picture is good enough. It is made better than that only while its frame stays quick to send.
 
-use crate::codec::VideoCodec;
+use crate::codec::{StallingFactors, VideoCodec};
 use crate::transport::{Budget, Tuning};
 use crate::units::{Bitrate, Span};
 
@@ -14,8 +14,7 @@ const MAX_LAG: f64 = 1.5;
 
 pub struct GoodEnough {
     tuning: Tuning,
-    /// See [`Properties::stalling_factor`](crate::codec::Properties::stalling_factor).
-    stalling_factor: f64,
+    stalling: StallingFactors,
     /// The bandwidth estimate, smoothed while the link is prone to stalls. There it rises with each burst, and
     /// the larger frames that would follow are those that the next stall holds up longest.
     capacity: Option<Bitrate>,
@@ -23,14 +22,14 @@ pub struct GoodEnough {
 
 impl GoodEnough {
     pub fn new(codec: VideoCodec, tuning: Tuning) -> Self {
-        Self { tuning, stalling_factor: codec.properties().stalling_factor, capacity: None }
+        Self { tuning, stalling: codec.properties().stalling, capacity: None }
     }
 
     /// The most bytes of a frame that is better than good. It is called for each frame, `gap` after the last.
     pub fn quick_bytes(&mut self, link: Budget, gap: Span) -> f64 {
         let Tuning { quick_capacity_memory, quick_frame_share, quick_rtt_share, .. } = self.tuning;
         // The other codecs' frames are seldom better than good on such a link, and gained nothing by it.
-        let is_smoothed = link.burstiness > 0.0 && self.stalling_factor > 1.0;
+        let is_smoothed = link.burstiness > 0.0 && self.stalling != StallingFactors::NONE;
         let weight = if is_smoothed { (gap / quick_capacity_memory).min(1.0) } else { 1.0 };
         let smooth = |new| self.capacity.map_or(new, |old| old * (1.0 - weight) + new * weight);
         self.capacity = link.capacity.map(smooth);
@@ -39,13 +38,13 @@ impl GoodEnough {
         let (least, most) = QUICK_TIME;
         let most = (gap * quick_frame_share).clamp(least, most);
         let time = link.min_rtt.map_or(most, |rtt| (rtt * quick_rtt_share).clamp(least, most));
-        // With copies on a second path, each byte costs twice the data.
-        let stalling = if link.is_covered { 1.0 } else { self.stalling_factor };
+        let stalling =
+            if link.is_covered { self.stalling.covered_time } else { self.stalling.time };
         capacity.map_or(f64::MAX, |it| it.bytes_in(time * by_burstiness(link, 1.0, stalling)))
     }
 
     pub fn quantizer(&self, link: Budget) -> f64 {
-        let stalling = self.tuning.stalling_quantizer * self.stalling_factor;
+        let stalling = self.tuning.stalling_quantizer * self.stalling.quantizer;
         by_burstiness(link, GOOD_QUANTIZER, stalling).round()
     }
 }

@@ -9,6 +9,7 @@ mod key_frames;
 mod ladder;
 mod load;
 pub mod quantizer;
+mod slices;
 #[cfg(test)]
 mod tests;
 
@@ -23,6 +24,7 @@ use effort::{Conditions, EffortChoice};
 pub use effort::{Effort, Search};
 use good_enough::{GOOD_QUANTIZER, GoodEnough};
 use ladder::Ladder;
+use slices::SliceChoice;
 
 /// The minimum and maximum size of a key frame, in ordinary frames. A larger one would push the
 /// rate over its target for 2 s.
@@ -34,10 +36,10 @@ const MIN_KEY_FRAME_UNIT: Span = Span::ms(33);
 /// by reference, and any other. The second must also take this much longer to send than planned.
 const TOLERANCES: (f64, f64) = (1.25, 1.5);
 const MIN_EXCESS_TIME: Span = Span::ms(8);
-/// Motion hides errors. So a frame that needs more bytes a pixel than this counts as good with a
-/// quantizer that is up to `BUSY_STEPS` coarser.
-const BUSY_BYTES_A_PIXEL: f64 = 0.22 / 8.0;
-const BUSY_STEPS: f64 = 2.0;
+/// What counts as a busy scene: for any frame, and for one with a fitted filter, which needs fewer bytes for the
+/// same picture. The largest frames set the delay, so the second keeps them nearer to the others.
+const BUSY: Busy = Busy { bits_a_pixel: 0.22, steps: 2.0 };
+const FILTERED_BUSY: Busy = Busy { bits_a_pixel: 0.16, steps: 4.0 };
 /// A picture that the viewer restores with a fitted filter counts as good with a quantizer that is coarser by
 /// this factor, which is two of H.264's steps.
 const FILTERED_FACTOR: f64 = 1.25;
@@ -51,6 +53,8 @@ pub struct LinkBudget {
     pub room: Option<f64>,
     /// Whether the link, and not `--max-bitrate`, sets the rate.
     pub scarce: bool,
+    /// A frame's slices can be sent as they are done.
+    pub takes_slices: bool,
     pub whole: transport::Budget,
 }
 
@@ -66,10 +70,23 @@ pub struct Plan {
     /// `good_quantizer` is used only if the frame stays within them.
     pub quick_bytes: f64,
     pub good_quantizer: f64,
+    pub busy: Busy,
+    /// The frame will wait for its most delayed packet, so that its size matters less.
+    pub has_jitter: bool,
     pub key: bool,
     /// The frame is to be predicted from none that was captured after this.
     pub repair_from: Option<Time>,
     pub effort: Effort,
+    /// The frame may be cut into up to this many slices, so that the first leave while the rest are encoded.
+    pub slices: usize,
+}
+
+/// Motion hides errors. So a frame that needs more bits a pixel than this counts as good with a quantizer that is
+/// up to so many steps coarser.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Busy {
+    bits_a_pixel: f64,
+    steps: f64,
 }
 
 impl Plan {
@@ -83,39 +100,42 @@ impl Plan {
             most_bytes,
             quick_bytes: bytes,
             good_quantizer,
+            busy: BUSY,
+            has_jitter: false,
             key,
             repair_from: None,
             effort,
+            slices: 1,
         }
     }
 
     /// The plan for a key frame that the encoder needs of its own accord.
     pub fn as_key_frame(self) -> Self {
-        Self { key: true, repair_from: None, most_bytes: self.bytes * TOLERANCES.0, ..self }
+        Self { key: true, repair_from: None, ..self.held_to_budget() }
     }
 
     /// The plan for a frame that gets past a loss. The link has just failed, so the frame keeps to its budget.
     pub fn repairing_from(self, newest: Time) -> Self {
-        Self { repair_from: Some(newest), most_bytes: self.bytes * TOLERANCES.0, ..self }
+        Self { repair_from: Some(newest), ..self.held_to_budget() }
     }
 
     /// The plan for an encoder that fits a filter to each frame. What the filter gains is spent on less delay.
     pub fn with_filter(self) -> Self {
-        Self { good_quantizer: self.good_quantizer * FILTERED_FACTOR, ..self }
+        let busy = if self.has_jitter { BUSY } else { FILTERED_BUSY };
+        Self { good_quantizer: self.good_quantizer * FILTERED_FACTOR, busy, ..self }
     }
 
     /// The quantizer to encode with. `for_bytes` tells which one would give a frame of some size.
     pub fn quantizer(&self, for_bytes: impl Fn(f64) -> f64) -> f64 {
-        let good = for_bytes(self.size.pixels() as f64 * BUSY_BYTES_A_PIXEL)
-            .clamp(self.good_quantizer, self.good_quantizer + BUSY_STEPS);
+        let good = for_bytes(self.busy_bytes())
+            .clamp(self.good_quantizer, self.good_quantizer + self.busy.steps);
         for_bytes(self.bytes).max(for_bytes(self.quick_bytes).min(good))
     }
 
     /// The frame size to aim at, for an encoder that takes no quantizer. It is what a busy scene
     /// would get from [`Self::quantizer`].
     pub fn target_bytes(&self) -> f64 {
-        let good =
-            self.size.pixels() as f64 * BUSY_BYTES_A_PIXEL * GOOD_QUANTIZER / self.good_quantizer;
+        let good = self.busy_bytes() * GOOD_QUANTIZER / self.good_quantizer;
         self.bytes.min(self.quick_bytes.max(good))
     }
 
@@ -129,9 +149,19 @@ impl Plan {
                 most_bytes: self.most_bytes.min(other.most_bytes),
                 quick_bytes: self.quick_bytes.min(other.quick_bytes),
                 repair_from: self.repair_from.into_iter().chain(other.repair_from).min(),
+                slices: self.slices.min(other.slices),
                 ..self
             },
         }
+    }
+
+    fn busy_bytes(&self) -> f64 {
+        self.size.pixels() as f64 * self.busy.bits_a_pixel / 8.0
+    }
+
+    /// Such a frame is often encoded twice, so none of it leaves before its size is known.
+    fn held_to_budget(self) -> Self {
+        Self { most_bytes: self.bytes * TOLERANCES.0, slices: 1, ..self }
     }
 }
 
@@ -145,6 +175,7 @@ pub struct Planner {
     ladder: Ladder,
     effort: EffortChoice,
     good_enough: GoodEnough,
+    slices: SliceChoice,
     adapts: bool,
     last: Option<(Time, Size)>,
     rate: Bitrate,
@@ -164,6 +195,7 @@ impl Planner {
             ladder,
             effort: EffortChoice::default(),
             good_enough: GoodEnough::new(format.codec, tuning),
+            slices: SliceChoice::default(),
             adapts,
             last: None,
             rate: Bitrate::ZERO,
@@ -211,9 +243,11 @@ impl Planner {
         {
             return None;
         }
+        let slices = if link.takes_slices { self.slices.count(size, link.whole) } else { 1 };
         let conditions = Conditions {
             format: VideoFormat { size, ..self.format },
             scarce: link.scarce,
+            overlap: if slices > 1 { self.slices.passage(link.whole) } else { Span::ZERO },
             min_rtt: link.whole.min_rtt,
             is_busy: self.load.is_busy,
             is_loaded: self.load.lowers_effort(),
@@ -248,7 +282,9 @@ impl Planner {
             most_bytes: plan.most_bytes.max(cheap),
             quick_bytes: if takes_all { bytes } else { quick_bytes.min(bytes) },
             good_quantizer: self.good_enough.quantizer(link.whole),
+            has_jitter: link.whole.has_jitter,
             effort: self.effort.choose(now, conditions, key),
+            slices: if key { 1 } else { slices },
             ..plan
         })
     }
@@ -278,8 +314,9 @@ impl Planner {
             0.0
         };
         self.budget.spend(bytes as f64 - excess / 2.0, self.rate);
-        if key {
-            self.keys.on_key_frame(captured);
+        match key {
+            true => self.keys.on_key_frame(captured),
+            false => self.slices.on_predicted_frame(bytes),
         }
         if self.adapts {
             self.ladder.observe(captured, coarseness, self.budget.is_kept(captured, self.gap()));

@@ -14,10 +14,12 @@ const LINK: LinkBudget = LinkBudget {
         capacity: Some(Bitrate::kbps(1500.0)),
         queue: None,
         burstiness: 0.0,
+        has_jitter: false,
         is_covered: false,
         min_rtt: Some(Span::ms(40)),
     },
     scarce: false,
+    takes_slices: false,
 };
 
 struct Camera {
@@ -141,4 +143,46 @@ fn on_a_link_that_stalls_h264s_frames_follow_a_collapse_of_its_capacity_but_not_
         (after / before * 10.0).round() / 10.0
     };
     assert_eq!([(0.0, 1.5), (1.0, 1.5), (1.0, 0.2)].map(change), [1.5, 1.0, 0.3]);
+}
+
+#[test]
+fn with_jitter_a_frame_leaves_in_one_burst_and_a_busy_scene_keeps_its_bytes() {
+    let [even, uneven] = [false, true].map(|has_jitter| {
+        let mut camera = Camera::of(VideoCodec::H264);
+        camera.run(50, 0.5);
+        let whole = transport::Budget { has_jitter, ..LINK.whole };
+        let link =
+            LinkBudget { whole, takes_slices: true, video_rate: Bitrate::kbps(2500.0), ..LINK };
+        let plan = camera.picture(link, 1.0, 0.5).unwrap().with_filter();
+        (plan.slices > 1, plan.quantizer(|bytes| 60_000.0 / bytes))
+    });
+    assert_eq!([even, uneven], [(true, 9.0), (false, 7.0)]);
+}
+
+#[test]
+fn frames_are_cut_into_slices_and_get_more_effort_only_where_sending_hides_the_encoding() {
+    let plan = |(takes_slices, kbps, burstiness)| {
+        let mut camera = Camera::of(VideoCodec::H264);
+        camera.run(50, 0.5);
+        let capacity = Some(Bitrate::kbps(kbps));
+        let whole = transport::Budget { capacity, burstiness, ..LINK.whole };
+        let plan = camera.picture(LinkBudget { whole, takes_slices, ..LINK }, 1.0, 0.5).unwrap();
+        assert_eq!(
+            [plan.as_key_frame(), plan.repairing_from(Time::ZERO)].map(|it| it.slices),
+            [1, 1]
+        );
+        (plan.slices > 1, plan.effort.search)
+    };
+    let links = [
+        (true, 2e3, 0.0),
+        (true, 12e3, 0.0),
+        (true, 100e3, 0.0),
+        (true, 2e3, 1.0),
+        (false, 2e3, 0.0),
+    ];
+    let plain = (false, Search::Usual);
+    assert_eq!(
+        links.map(plan),
+        [(true, Search::Thorough), (true, Search::Usual), plain, plain, plain]
+    );
 }

@@ -51,6 +51,8 @@ struct Block {
     captured: Time,
     made: Time,
     packets: Vec<Kept>,
+    /// More packets may join it, and it has no parity yet.
+    is_open: bool,
     /// The number of the block's parity packets that are not known to be lost.
     parity: usize,
     parity_arrived: usize,
@@ -79,54 +81,42 @@ impl Repair {
         (self.needed_from, self.unconfirmed, self.reference) = (first, first, reference);
     }
 
-    /// Keeps a frame's packets, and returns them in the order of sending, with so much parity as
-    /// `parity_for` gives for a block of some length.
+    /// Keeps the next of a frame's packets, and returns them in the order of sending. Each block that they
+    /// complete is followed by so much parity as `parity_for` gives for its length.
     pub fn protect(
         &mut self,
         now: Time,
-        (mut first, captured): (i64, Time),
-        frame: Vec<Packet>,
+        (first, captured): (i64, Time),
+        packets: Vec<Packet>,
         parity_for: impl Fn(usize) -> usize,
     ) -> Vec<(Purpose, Packet)> {
         while self.blocks.front().is_some_and(|block| now - block.made > KEPT) {
             self.blocks.pop_front();
         }
+        let goes_on = |block: &&Block| block.is_open && block.captured == captured;
+        let count =
+            packets.len() + self.blocks.back().filter(goes_on).map_or(0, |it| it.packets.len());
+        // Once the frame's end is known, its remaining blocks can be of one length.
+        let block_length = match packets.last().is_some_and(|it| it.marker) {
+            true => count.div_ceil(count.div_ceil(MAX_BLOCK_PACKETS)),
+            false => MAX_BLOCK_PACKETS,
+        };
         let mut out = Vec::new();
-        let block_length = frame.len().div_ceil(frame.len().div_ceil(MAX_BLOCK_PACKETS).max(1));
-        for packets in frame.chunks(block_length.max(1)) {
-            out.extend((first..).map(Purpose::Batched).zip(packets.iter().cloned()));
-            let parity = parity_for(packets.len());
-            if parity > 0 {
-                let whole: Vec<_> = packets.iter().map(Packet::to_bytes).collect();
-                out.extend(Parity::protect(first as u16, &whole, parity).iter().map(|parity| {
-                    let (payload_type, timestamp) =
-                        (rtp::PARITY_PAYLOAD_TYPE, packets[0].timestamp);
-                    (
-                        Purpose::Parity(first),
-                        Packet {
-                            payload_type,
-                            timestamp,
-                            payload: parity.to_payload(),
-                            ..Packet::default()
-                        },
-                    )
-                }));
-            }
-            let keep = |packet: &Packet| Kept {
-                packet: packet.clone(),
+        for (sequence, packet) in (first..).zip(packets) {
+            let open = self.blocks.pop_back_if(|it| goes_on(&&*it) && it.end() == sequence);
+            let mut block = open.unwrap_or_else(|| Block::new(now, sequence, captured));
+            block.is_open = !packet.marker && block.packets.len() + 1 < block_length;
+            out.push((Purpose::Batched(sequence), packet.clone()));
+            block.packets.push(Kept {
+                packet,
                 copies: 1,
                 has_arrived: false,
                 resent: Time::LONG_AGO,
-            };
-            self.blocks.push_back(Block {
-                first,
-                captured,
-                made: now,
-                packets: packets.iter().map(keep).collect(),
-                parity,
-                parity_arrived: 0,
             });
-            first += packets.len() as i64;
+            if !block.is_open {
+                out.extend(block.add_parity(parity_for(block.packets.len())));
+            }
+            self.blocks.push_back(block);
         }
         out
     }
@@ -218,7 +208,7 @@ impl Repair {
         while let Some(block) = self.block_of(self.unconfirmed).map(|index| &self.blocks[index])
             && block.packets.iter().filter(|it| !it.has_arrived).count() <= block.parity_arrived
         {
-            self.unconfirmed = block.first + block.packets.len() as i64;
+            self.unconfirmed = block.end();
             if block.packets.last().is_some_and(|it| it.packet.marker) {
                 self.reference =
                     Some(Reference { captured: block.captured, end: self.unconfirmed });
@@ -228,12 +218,42 @@ impl Repair {
 
     fn block_of(&self, sequence: i64) -> Option<usize> {
         let index = self.blocks.partition_point(|block| block.first <= sequence).checked_sub(1)?;
-        (sequence - self.blocks[index].first < self.blocks[index].packets.len() as i64)
-            .then_some(index)
+        (sequence < self.blocks[index].end()).then_some(index)
     }
 }
 
 impl Block {
+    fn new(made: Time, first: i64, captured: Time) -> Self {
+        Self {
+            first,
+            captured,
+            made,
+            packets: Vec::new(),
+            is_open: true,
+            parity: 0,
+            parity_arrived: 0,
+        }
+    }
+
+    /// The sequence number after its last packet.
+    fn end(&self) -> i64 {
+        self.first + self.packets.len() as i64
+    }
+
+    /// Returns this many parity packets for the block.
+    fn add_parity(&mut self, count: usize) -> Vec<(Purpose, Packet)> {
+        self.parity = count;
+        if count == 0 {
+            return Vec::new();
+        }
+        let whole = Vec::from_iter(self.packets.iter().map(|it| it.packet.to_bytes()));
+        let (payload_type, timestamp) =
+            (rtp::PARITY_PAYLOAD_TYPE, self.packets[0].packet.timestamp);
+        let packet = |payload| Packet { payload_type, timestamp, payload, ..Packet::default() };
+        let all = Parity::protect(self.first as u16, &whole, count);
+        all.iter().map(|it| (Purpose::Parity(self.first), packet(it.to_payload()))).collect()
+    }
+
     /// Resends as many packets as the parity cannot rebuild.
     fn mend(&mut self, now: Time, rtt: Span, actions: &mut RepairActions) {
         let missing = (self.first..).zip(&mut self.packets).filter(|(_, kept)| kept.copies == 0);

@@ -1,21 +1,20 @@
 //! An outgoing video track: it plans each frame, cuts it into packets, and repairs what is lost.
 
+mod framing;
+
 use super::allocator::Claim;
 use super::planner::{LinkBudget, Plan, Planner};
-use super::repair::{LossModel, Reference, Repair};
+use super::repair::{Reference, Repair};
 use super::reporters::Reporters;
 use super::sent_frames::SentFrames;
 use super::streams::{Numbering, Payload, Stream};
 use super::video_settings::Camera;
 use crate::cameras::CameraState;
 use crate::codec::{Recovery, VIDEO_CLOCK, VideoFrame};
-use crate::note::Note;
-use crate::payload;
 use crate::profile::Profile;
 use crate::repair::{RESEND_WINDOW, retransmission_of};
 use crate::rtcp::{Message, SenderReport};
-use crate::rtp::{self, FrameTag, Packet};
-use crate::secure::Capabilities;
+use crate::rtp::Packet;
 use crate::token_bucket::TokenBucket;
 use crate::transport::{
     Budget, PacketOutcome, Parcel, Priority, Purpose, SCARCE_SHARE, TrackId, Transport,
@@ -23,6 +22,8 @@ use crate::transport::{
 use crate::units::{Bitrate, Span, Time};
 use crate::window::RateMeter;
 use crate::wrap::unwrap16;
+use framing::OpenFrame;
+pub use framing::Slice;
 
 /// Pictures are skipped while the pacer's queue is longer than this, as after a frame that takes
 /// seconds to send.
@@ -33,9 +34,6 @@ const MAX_BACKLOG: usize = 256 << 10;
 /// would otherwise cause the loss that asks for more of them.
 const NACK_SHARE: f64 = 0.5;
 const NACK_BURST: Span = Span::ms(500);
-/// Up to this round trip a browser's NACK repairs a frame quickly enough. Then only the last third of its
-/// packets is copied, since a browser cannot notice that those are lost until more come.
-const QUICK_NACK_RTT: Span = Span::ms(20);
 /// The first estimate of the share of the track's wire bytes that is encoded picture.
 const FIRST_EFFICIENCY: f64 = 0.9;
 /// The weight of each frame in the moving average of that share.
@@ -92,6 +90,7 @@ pub struct VideoOut {
     pub(super) is_forwarded: bool,
     pub(super) repairs_by_reference: bool,
     setback: Option<Setback>,
+    open: Option<OpenFrame>,
     pub(super) weight: f64,
     pub(super) is_paused: bool,
     /// When it will pause or go on, if its share stays as it is.
@@ -136,6 +135,7 @@ impl VideoOut {
             is_forwarded: false,
             repairs_by_reference: false,
             setback: None,
+            open: None,
             is_paused: false,
             change_due: None,
             stream: Stream::new(numbering, 3 * u32::from(id)),
@@ -248,7 +248,7 @@ impl VideoOut {
         (now, captured): (Time, Time),
         link: Budget,
         video_rate: Bitrate,
-        feedback_wait: Span,
+        (profile, feedback_wait): (&Profile, Span),
         transport: &Transport<Payload>,
     ) -> Option<Plan> {
         self.is_next_awaited(transport).then_some(())?;
@@ -257,66 +257,19 @@ impl VideoOut {
         let plan = self.planner.plan(
             now,
             captured,
-            LinkBudget { video_rate, room, scarce, whole: link },
+            LinkBudget {
+                video_rate,
+                room,
+                scarce,
+                takes_slices: self.sends_slices(profile),
+                whole: link,
+            },
         )?;
         let Some(reference) = self.setback.and(self.repair.reference).filter(|_| !plan.key) else {
             return Some(plan);
         };
         self.setback = Some(Setback::Planned(reference));
         Some(plan.repairing_from(reference.captured))
-    }
-
-    /// `spare` is the rate on the wire that the frame and its copies may take together.
-    pub(super) fn send(
-        &mut self,
-        now: Time,
-        encoded @ Encoded { frame, coarseness, .. }: &Encoded,
-        (profile, loss): (&Profile, &LossModel),
-        spare: Bitrate,
-        transport: &mut Transport<Payload>,
-    ) {
-        match self.is_forwarded {
-            true => self.planner.on_forwarded(frame),
-            false => self.planner.on_encoded(frame, *coarseness),
-        }
-        self.last_captured = frame.captured;
-        self.picture_bytes = self.picture_bytes * (1.0 - FRAME_WEIGHT) + frame.data.len() as f64;
-        self.wire_bytes *= 1.0 - FRAME_WEIGHT;
-        self.totals.video_bytes += frame.data.len() as u64;
-        self.totals.frames += 1;
-        let (first, reference) = (self.stream.next_sequence(), self.settle_setback(encoded));
-        if frame.key || reference.is_some() {
-            self.repair.start_afresh(first, reference);
-        }
-        let packets = self.packetize(now, frame, reference, profile);
-        let frames_a_rtt = transport.rtt.least().unwrap_or_default() / self.planner.gap();
-        self.unsent += packets.len();
-        // A lesser camera can wait for a resend. Its frames are small, and parity would often double them.
-        let is_first = self.is_first();
-        let parity_for =
-            |packets| if is_first { loss.parity_for(now, packets, frames_a_rtt) } else { 0 };
-        let carried = (spare * self.efficiency()).bytes_in(self.planner.gap());
-        let mut spare_bytes = carried - (frame.data.len() + transport.queued_bytes()) as f64;
-        // Other peers take no parity. So where the loss calls for it, the frame is followed by copies of its
-        // packets. The last comes first, since a browser notices its loss only by the next frame.
-        let wants_copies = !profile.is_native && parity_for(packets.len()) > 0;
-        let copies = packets.iter().enumerate().rev().map_while(|(index, packet)| {
-            spare_bytes -= packet.payload.len() as f64;
-            (wants_copies && spare_bytes >= 0.0)
-                .then(|| (Purpose::Copy(first + index as i64), packet.clone()))
-        });
-        let is_near = transport.rtt.least().is_some_and(|it| it <= QUICK_NACK_RTT);
-        let copies: Vec<_> =
-            copies.take(packets.len().div_ceil(if is_near { 3 } else { 1 })).collect();
-        let all = self.repair.protect(now, (first, frame.captured), packets, |it| {
-            if profile.is_native { parity_for(it) } else { 0 }
-        });
-        for (purpose, packet) in all.into_iter().chain(copies) {
-            transport.push(self.parcel(purpose, packet));
-        }
-        if is_first {
-            transport.expect_batch(now + self.planner.gap());
-        }
     }
 
     /// Resends what the peer has not got, or has the encoder do without it if that would come too late.
@@ -449,40 +402,6 @@ impl VideoOut {
         }
         self.totals.repairs += 1;
         Some(reference)
-    }
-
-    fn packetize(
-        &mut self,
-        now: Time,
-        frame: &VideoFrame,
-        reference: Option<Reference>,
-        profile: &Profile,
-    ) -> Vec<Packet> {
-        let timestamp = self.timestamp(frame.captured);
-        let note = self.sent.add(now, timestamp, frame.note.clone());
-        let note =
-            if profile.capabilities.has(Capabilities::ROBOT_TIME) { note } else { Note::default() };
-        let room = profile.payload_bytes() - reference.map_or(0, |_| rtp::RESUMES_BYTES);
-        let (codec, key_number) = (self.camera.settings.format.codec, self.planner.keys.number());
-        let limit = room - note.header_bytes();
-        let payloads = match () {
-            () if profile.needs_small_slices => payload::h264::packetize_singly(&frame.data),
-            () if self.repairs_by_reference => payload::packetize_whole(&frame.data, limit),
-            () => payload::packetize(codec, &frame.data, limit),
-        };
-        let payloads = note.append_to(payloads, room);
-        let count = payloads.len();
-        let packet = |(index, (payload, note))| Packet {
-            payload_type: rtp::VIDEO_PAYLOAD_TYPE,
-            marker: index + 1 == count,
-            timestamp,
-            tag: Some(FrameTag { key_number, key: frame.key, index: index as u16 }),
-            resumes: reference.map(|it| it.end as u16),
-            note,
-            payload,
-            ..Packet::default()
-        };
-        payloads.into_iter().enumerate().map(|it| self.stream.number(packet(it))).collect()
     }
 
     /// Resends go first. The lesser cameras' frames take turns.

@@ -34,6 +34,8 @@ const COMPETING_QUEUE_MARGIN: f64 = 1.3;
 /// The unevenness of arrivals at which burstiness is 0 and 1. The first is that of a wired link,
 /// which is the resolution of the arrival times. The second is that of the mobile traces.
 const UNEVENNESS: (Span, Span) = (Span::ms(1), Span::ms(5));
+/// Less unevenness than this may come from the two hosts' own timing.
+const JITTERY: Span = Span::micros(1500);
 /// The RTT that is assumed until one is measured. It is also the minimum RTT that is used to
 /// compute a rate increase.
 const USUAL_RTT: Span = Span::ms(100);
@@ -197,7 +199,11 @@ impl Controller for Auto {
         if queue > self.tuning.stall_queue {
             self.last_stall = now;
         }
-        let congested = queue > threshold || lost && self.loss > HEAVY_LOSS;
+        let is_heavy = lost && self.loss > HEAVY_LOSS;
+        if is_heavy {
+            self.policer.on_heavy_loss();
+        }
+        let congested = queue > threshold || is_heavy;
         match self.path.capacity() {
             Some(capacity) if self.competing_flow.is_on() => {
                 self.rate =
@@ -253,6 +259,10 @@ impl Controller for Auto {
             return 0.0;
         }
         ((self.path.unevenness() - UNEVENNESS.0) / (UNEVENNESS.1 - UNEVENNESS.0)).clamp(0.0, 1.0)
+    }
+
+    fn has_jitter(&self, now: Time) -> bool {
+        self.path.unevenness() >= JITTERY && self.burstiness(now) == 0.0
     }
 
     fn is_competing(&self) -> bool {

@@ -108,6 +108,11 @@ pub trait Controller: Send {
         0.0
     }
 
+    /// Whether the packets of a burst arrive unevenly, although the link does not stall.
+    fn has_jitter(&self, _now: Time) -> bool {
+        false
+    }
+
     /// Whether it takes a fixed share beside a flow that ignores delay.
     fn is_competing(&self) -> bool {
         false
