@@ -7,7 +7,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
-use nowcam_common::encoders::Output;
+use nowcam_common::encoders;
 use nowcam_common::secure::{Endpoint, Event, Key, Mode, Path, Role};
 use nowcam_common::units::{Span, Time};
 use nowcam_common::viewers::{Task, Viewers};
@@ -128,7 +128,11 @@ impl Robot {
             },
         );
         jobs.iter().for_each(|it| {
-            self.viewers.on_encoded(now, it.encoder, Output::Frame(self.frames.encode(it)))
+            self.viewers.on_encoded(
+                now,
+                it.encoder,
+                encoders::Output::Frame(self.frames.encode(it)),
+            )
         });
         while let Some((path, datagram)) = self.endpoint.poll_datagram() {
             drop(self.socket.send_to(&datagram, path.remote));

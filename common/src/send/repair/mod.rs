@@ -103,8 +103,10 @@ impl Repair {
         };
         let mut out = Vec::new();
         for (sequence, packet) in (first..).zip(packets) {
-            let open = self.blocks.pop_back_if(|it| goes_on(&&*it) && it.end() == sequence);
-            let mut block = open.unwrap_or_else(|| Block::new(now, sequence, captured));
+            if self.blocks.back().filter(goes_on).is_none_or(|it| it.end() != sequence) {
+                self.blocks.push_back(Block::new(now, sequence, captured));
+            }
+            let block = self.blocks.back_mut().expect("there is an open block");
             block.is_open = !packet.marker && block.packets.len() + 1 < block_length;
             out.push((Purpose::Batched(sequence), packet.clone()));
             block.packets.push(Kept {
@@ -116,7 +118,6 @@ impl Repair {
             if !block.is_open {
                 out.extend(block.add_parity(parity_for(block.packets.len())));
             }
-            self.blocks.push_back(block);
         }
         out
     }
