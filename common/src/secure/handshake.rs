@@ -3,12 +3,9 @@
 use snow::{Builder, HandshakeState};
 use zeroize::Zeroizing;
 
+pub use super::seal::MESSAGE_BYTES;
 use super::seal::{Opener, Sealer, Suite};
 use super::{Capabilities, Key};
-
-/// The length of a hello and of a reply. No sealed packet has it, so the length alone identifies a handshake
-/// message.
-pub const MESSAGE_BYTES: usize = 64;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_SHA256";
 

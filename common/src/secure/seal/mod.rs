@@ -12,7 +12,7 @@ use sha2::Sha256;
 use zeroize::Zeroizing;
 
 use cipher::Cipher;
-pub use suite::Suite;
+pub use suite::{MESSAGE_BYTES, Suite};
 
 /// The anti-replay window: how many packets behind the newest one a packet may arrive. This covers
 /// seconds of the fastest stream.

@@ -1,8 +1,9 @@
 //! The choices that set how packets are sealed, and so how long they become.
 
 use crate::secure::Capabilities;
-use crate::secure::handshake::MESSAGE_BYTES;
 
+/// The length of a handshake's hello and of its reply. No sealed packet has it, so the length alone tells them apart.
+pub const MESSAGE_BYTES: usize = 64;
 pub(super) const BLOCK: usize = 16;
 /// The packet's counter takes this many bytes: inside the ciphertext with CBC, and before it in counter mode.
 pub(super) const INNER_COUNTER_BYTES: usize = 8;

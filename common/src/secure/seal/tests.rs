@@ -5,7 +5,6 @@ use rand::rngs::StdRng;
 
 use super::*;
 use crate::secure::Capabilities;
-use crate::secure::handshake::MESSAGE_BYTES;
 
 fn pair(suite: Suite) -> (Sealer, Opener) {
     (Sealer::new(&[7; 32], suite), Opener::new(&[7; 32], suite))
