@@ -11,7 +11,7 @@ use nowcam_common::codec::{
     EncoderSettings, H264Profile, KEPT_FRAMES, Matrix, VideoFormat, VideoFrame,
 };
 use nowcam_common::payload::in_order;
-use nowcam_common::send::planner::{Effort, Search};
+use nowcam_common::send::planner::{Effort, SMALL_PIXELS, Search};
 use nowcam_common::units::{Size, Time};
 
 use crate::raw::post_filter::FilterFit;
@@ -28,7 +28,7 @@ const SEARCH: &str = "me=dia chroma-me=0 deblock=1:1 lookahead-threads=1";
 const LIGHT: &str = "subme=0 ref=1 trellis=0 partitions=none no-deblock=1";
 
 /// With the most effort, a frame is predicted from this many of those that are kept for repairs anyway. That gives
-/// up to 0.2 dB for a third more time.
+/// up to 0.2 dB for a third more time, which is worth it only for a small picture.
 const MOST_REFERENCES: usize = 3;
 
 /// The first is about x264's preset `superfast`. On real clips, each of the others gives about 0.5 dB more than the
@@ -123,7 +123,11 @@ impl X264 {
         let (frames, seconds) = Some(fps_ratio(fps)).filter(|it| it.0 > 0).unwrap_or((1, 1));
         // It opens with the most effort, since x264 can later do only what it has made room for.
         let search = (!effort.light).then_some(Search::Thorough);
-        let most_references = if settings.repairs_by_reference { MOST_REFERENCES } else { 1 };
+        let most_references = if settings.repairs_by_reference && size.pixels() <= SMALL_PIXELS {
+            MOST_REFERENCES
+        } else {
+            1
+        };
         let mut options = format!(
             "{FIXED} {SEARCH} {} threads={threads} fps={frames}/{seconds} slice-max-size={} dpb-size={}",
             search.map_or(LIGHT.into(), |it| options_of(it, most_references)),

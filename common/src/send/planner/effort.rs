@@ -5,7 +5,7 @@ use crate::codec::VideoFormat;
 use crate::units::{Span, Time};
 
 /// Up to this size, the extra effort costs a few milliseconds, which is worth it on any path.
-const SMALL_PIXELS: usize = 640 * 480;
+pub const SMALL_PIXELS: usize = 640 * 480;
 /// A larger picture gets the extra effort only if the RTT is at least this, so that encoding time
 /// does not dominate the delay on a short path.
 const LONG_RTT: Span = Span::ms(20);

@@ -21,7 +21,7 @@ use crate::codec::{Prefer, VideoFormat, VideoFrame};
 use crate::transport::{self, Tuning};
 use crate::units::{Bitrate, Size, Span, Time};
 use effort::{Conditions, EffortChoice};
-pub use effort::{Effort, Search};
+pub use effort::{Effort, SMALL_PIXELS, Search};
 use good_enough::{GOOD_QUANTIZER, GoodEnough};
 use ladder::Ladder;
 use slices::SliceChoice;
