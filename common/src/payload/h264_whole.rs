@@ -7,10 +7,9 @@ use super::h264::{FU_BYTES, IDR, SLICE, START_CODE, fragment_of, kind, sent_unit
 /// Cuts one frame into payloads, and can begin with that before all its slices are there.
 #[derive(Default)]
 pub struct WholeFrame {
-    /// The first unit's header, once a payload has been given out.
-    head: Option<u8>,
-    /// The joined units, less what has been given out.
-    waiting: Vec<u8>,
+    joined: Vec<u8>,
+    /// How much of that has been given out. The first byte, a unit's header, goes into each payload's header.
+    given: usize,
     /// The first macroblock of each slice that has been added.
     slices: Vec<u32>,
 }
@@ -24,10 +23,10 @@ impl WholeFrame {
             if place.is_some_and(|it| self.slices[..earlier].contains(&it)) {
                 continue;
             }
-            if !self.waiting.is_empty() {
-                self.waiting.extend(START_CODE);
+            if !self.joined.is_empty() {
+                self.joined.extend(START_CODE);
             }
-            self.waiting.extend(unit);
+            self.joined.extend(unit);
             self.slices.extend(place);
         }
     }
@@ -35,7 +34,7 @@ impl WholeFrame {
     /// The payloads for what has been added so far, unless that is less than `least` bytes. One byte always
     /// stays for [`Self::finish`], whose last payload ends the unit.
     pub fn payloads_so_far(&mut self, least: usize, limit: usize) -> Vec<Vec<u8>> {
-        let length = self.waiting.len().saturating_sub(if self.head.is_none() { 2 } else { 1 });
+        let length = self.joined.len().saturating_sub(self.given.max(1) + 1);
         if length < least.max(1) {
             return Vec::new();
         }
@@ -46,33 +45,28 @@ impl WholeFrame {
     /// The fewest payloads that hold the rest. The last leaves room for a `trailer` of a few bytes. Parity is
     /// as long as a frame's longest packet, so they are all of one length with that.
     pub fn finish(mut self, limit: usize, trailer: usize) -> Vec<Vec<u8>> {
-        let length = self.waiting.len() + if trailer <= limit / 8 { trailer } else { 0 };
-        if self.head.is_none() && length <= limit {
-            return Vec::from_iter(Some(self.waiting).filter(|it| !it.is_empty()));
+        let length =
+            self.joined.len() - self.given + if trailer <= limit / 8 { trailer } else { 0 };
+        if self.given == 0 && length <= limit {
+            return Vec::from_iter(Some(self.joined).filter(|it| !it.is_empty()));
         }
         let each = length.div_ceil(length.div_ceil(limit - FU_BYTES));
-        std::iter::from_fn(|| (!self.waiting.is_empty()).then(|| self.next_fragment(each)))
+        std::iter::from_fn(|| (self.given < self.joined.len()).then(|| self.next_fragment(each)))
             .collect()
     }
 
     fn next_fragment(&mut self, most: usize) -> Vec<u8> {
-        let is_first = self.head.is_none();
-        let head = *self.head.get_or_insert(self.waiting[0]);
-        let start = usize::from(is_first);
-        let end = self.waiting.len().min(start + most);
-        let payload =
-            fragment_of(head, &self.waiting[start..end], (is_first, end == self.waiting.len()));
-        self.waiting.drain(..end);
-        payload
+        let (is_first, start) = (self.given == 0, self.given.max(1));
+        self.given = self.joined.len().min(start + most);
+        let is_last = self.given == self.joined.len();
+        fragment_of(self.joined[0], &self.joined[start..self.given], (is_first, is_last))
     }
 }
 
-/// Puts a frame's headers first, and then its slices from the top down, as decoders need them.
-pub fn in_order(frame: Vec<u8>) -> Vec<u8> {
-    let mut all = Vec::from_iter(units(&frame));
-    if all.is_sorted_by_key(|unit| first_macroblock(unit)) {
-        return frame;
-    }
+/// Puts a frame's headers first, and then its slices from the top down, as decoders need them. All get the
+/// long start code, so that the frame's length does not depend on the order in which they came.
+pub fn in_order(frame: &[u8]) -> Vec<u8> {
+    let mut all = Vec::from_iter(units(frame));
     all.sort_by_cached_key(|unit| first_macroblock(unit));
     all.into_iter().flat_map(|unit| [&START_CODE, unit]).collect::<Vec<_>>().concat()
 }
@@ -98,7 +92,7 @@ mod tests {
 
     fn joined(payloads: &[Vec<u8>]) -> Vec<u8> {
         assert!(payloads.iter().all(|it| it.len() <= LIMIT));
-        in_order(join(&Vec::from_iter(payloads.iter().map(|it| Some(&it[..])))))
+        in_order(&join(&Vec::from_iter(payloads.iter().map(|it| Some(&it[..])))))
     }
 
     #[test]
@@ -113,6 +107,14 @@ mod tests {
             assert!(payloads[packets - 1].len() + 30 <= LIMIT);
             assert_eq!(joined(&payloads), frame);
         }
+    }
+
+    #[test]
+    fn a_frame_has_the_same_bytes_whichever_slice_was_done_first() {
+        // x264 gives only a frame's first slice the long start code.
+        let (top, bottom) = (slice(0, 9), slice(460, 9)[1..].to_vec());
+        let [one, other] = [[&top[..], &bottom], [&bottom, &top]].map(|it| in_order(&it.concat()));
+        assert_eq!(one, other);
     }
 
     #[test]

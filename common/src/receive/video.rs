@@ -186,7 +186,7 @@ impl VideoIn {
             self.depacketizer.join(&payloads, first.tag.is_some_and(|tag| tag.key)),
         );
         if self.is_repaired_by_reference && codec == VideoCodec::H264 {
-            data = payload::in_order(data);
+            data = payload::in_order(&data);
         }
         let headers = payload::headers(codec, &data);
         let key = first.tag.map_or_else(|| payload::is_key(codec, &data), |tag| tag.key);

@@ -85,7 +85,7 @@ pub fn payloads(input: &[u8]) {
             payload::starts_refresh(format.codec(), &data);
             payload::headers(format.codec(), &data);
             // Each start code may grow by a byte.
-            assert!(payload::in_order(data.clone()).len() <= data.len() * 5 / 4);
+            assert!(payload::in_order(&data).len() <= data.len() * 5 / 4);
             assert!(
                 payload::packetize(format.codec(), &data, 50)
                     .iter()

@@ -238,7 +238,7 @@ impl X264 {
         if length <= 0 {
             return Err(Error::Other("x264 gave no frame".into()));
         }
-        let data = in_order(units.frame.into_inner().unwrap_or_else(PoisonError::into_inner));
+        let data = in_order(&units.frame.into_inner().unwrap_or_else(PoisonError::into_inner));
         let key = key != 0;
         self.references.retain(|(number, _)| !key && self.frames - number < KEPT_FRAMES as i64);
         self.references.push_back((self.frames, captured));
