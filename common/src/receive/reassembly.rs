@@ -234,7 +234,7 @@ impl Reassembly {
         let rebuilt = if missing == 0 {
             Vec::new()
         } else {
-            Parity::recover(parity, &present.collect::<Vec<_>>())
+            Parity::recover(parity, &present.collect::<Vec<_>>()).unwrap_or_default()
         };
         self.parity.remove(&first);
         for bytes in rebuilt {
