@@ -97,6 +97,8 @@ impl Encoder for SoftwareEncoder {
             {
                 has_left.store(true, Relaxed);
                 on_slice(Slice { captured, data: data.into() });
+                // The encoder keeps every core busy, and the thread that sends might wait for the kernel's next tick.
+                std::thread::yield_now();
             }
         };
         loop {
