@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>nowcam_ros</name>
-  <version>0.3.1</version>
+  <version>0.3.2</version>
   <description>Carries cameras, topics and commands between two ROS 2 graphs, across bad networks.</description>
   <maintainer email="nowcam@example.invalid">The nowcam developers</maintainer>
   <license>MIT</license>

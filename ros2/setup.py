@@ -4,7 +4,7 @@ NAME = "nowcam_ros"
 
 setup(
     name=NAME,
-    version="0.3.1",
+    version="0.3.2",
     packages=[NAME],
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),

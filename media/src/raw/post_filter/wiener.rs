@@ -5,6 +5,9 @@
 //! pixel, which are clipped. Each pair has one weight for a tight clip, which evens out ringing and leaves
 //! edges alone, and one for a wide clip, which sharpens or softens.
 
+use std::array::from_fn;
+
+use multiversion::multiversion;
 use nowcam_common::note::FilterWeights;
 use nowcam_common::units::Size;
 
@@ -20,8 +23,10 @@ const WIDE_CLIP: i16 = 64;
 const TERMS: usize = 2 * NEIGHBOURS.len();
 /// A weight is in units of 1/128.
 const WEIGHT_BITS: u32 = 7;
-/// The pixels of each frame that the fit looks at, and how much of the earlier frames' it keeps.
-const SAMPLES: usize = 1500;
+/// The fit looks at so many runs of so many pixels in each frame. It is fetching the runs that takes its time.
+const RUNS: usize = 256;
+const RUN: usize = 8;
+/// How much of the earlier frames' sums it keeps.
 const MEMORY: f32 = 0.85;
 /// The rounds of Gauss-Seidel for each frame. They start from the last frame's weights.
 const ROUNDS: usize = 20;
@@ -36,7 +41,7 @@ pub struct FilterFit {
     /// The sums of the products of each two terms. The coding error counts as one more term.
     sums: [[f32; TERMS + 1]; TERMS + 1],
     weights: [f32; TERMS],
-    /// Which pixel is looked at next.
+    /// Where the next run begins.
     place: usize,
 }
 
@@ -60,6 +65,7 @@ pub fn restore(picture: &mut Picture, FilterWeights(weights): FilterWeights) {
 
 /// The compiler turns this loop into SIMD code, which is ten times as quick. It does not do so with one loop
 /// over all pairs. Only weights that no sender would fit can overflow a sum, and they spoil just one picture.
+#[multiversion(targets("x86_64+avx2"))]
 #[inline(never)]
 fn add_pair(sums: &mut [i16], [own, one, other]: [&[i16]; 3], weights: [i8; 2]) {
     let [for_tight, for_wide] = weights.map(i16::from);
@@ -91,27 +97,37 @@ impl FilterFit {
     /// `None` for a picture that is too small to filter.
     fn learn(&mut self, source: &Picture, decoded: &[&[u8]]) -> Option<()> {
         let Size { width, height } = source.size();
-        let inner = Size::new(width.checked_sub(2 * REACH)?, height.checked_sub(2 * REACH)?);
-        self.sums.as_flattened_mut().iter_mut().for_each(|it| *it *= MEMORY);
-        for sample in 0..SAMPLES {
-            // The step varies, so that the samples fall on no grid.
-            let step = inner.pixels() / SAMPLES + sample % 7;
-            self.place = (self.place + step).checked_rem(inner.pixels())?;
-            let (y, x) = (self.place / inner.width, self.place % inner.width);
-            let pixel = |(row, column): (usize, usize)| decoded[y + row][x + column];
-            let own = pixel((REACH, REACH));
-            let error = f32::from(source.luma()[(y + REACH) * width + x + REACH]) - f32::from(own);
-            let mut terms = [error; TERMS + 1];
-            for (it, terms) in NEIGHBOURS.into_iter().zip(terms.as_chunks_mut().0) {
-                *terms =
-                    terms_of([own, pixel(it), pixel(opposite(it))].map(i16::from)).map(f32::from);
+        let starts = Size::new(width.checked_sub(2 * REACH + RUN)?, height.checked_sub(2 * REACH)?);
+        let mut terms = vec![[[0; RUN]; RUNS]; TERMS + 1];
+        for run in 0..RUNS {
+            // The step varies, so that the runs fall on no grid.
+            let step = starts.pixels() / RUNS + run % 7;
+            self.place = (self.place + step).checked_rem(starts.pixels())?;
+            let (y, x) = (self.place / starts.width, self.place % starts.width);
+            let pixels = |(row, column): (usize, usize)| run_of(&decoded[y + row][x + column..]);
+            let own = pixels((REACH, REACH));
+            let wanted = run_of(&source.luma()[(y + REACH) * width + x + REACH..]);
+            terms[TERMS][run] = from_fn(|at| wanted[at] - own[at]);
+            for (it, [tight, wide]) in NEIGHBOURS.into_iter().zip(terms.as_chunks_mut().0) {
+                let (one, other) = (pixels(it), pixels(opposite(it)));
+                for at in 0..RUN {
+                    [tight[run][at], wide[run][at]] = terms_of([own[at], one[at], other[at]]);
+                }
             }
-            for (row, one) in self.sums.iter_mut().zip(terms) {
-                row.iter_mut().zip(terms).for_each(|(sum, other)| *sum += one * other);
-            }
+        }
+        for (row, column) in (0..=TERMS).flat_map(|row| (0..=row).map(move |it| (row, it))) {
+            let products = terms[row].as_flattened().iter().zip(terms[column].as_flattened());
+            let new = products.fold(0i32, |sum, (a, b)| sum.wrapping_add(*a as i32 * *b as i32));
+            let sum = self.sums[row][column] * MEMORY + new as f32;
+            (self.sums[row][column], self.sums[column][row]) = (sum, sum);
         }
         Some(())
     }
+}
+
+fn run_of(pixels: &[u8]) -> [i16; RUN] {
+    let pixels = &pixels[..RUN];
+    from_fn(|at| pixels[at].into())
 }
 
 fn opposite((row, column): (usize, usize)) -> (usize, usize) {
