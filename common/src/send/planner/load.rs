@@ -15,7 +15,7 @@ const SCALES: [f64; 6] = [1.0, 1.0, 0.75, 0.5, 0.375, 0.25];
 /// A smaller picture would be of little use, so below this the frame rate falls after all.
 const MIN_PIXELS: usize = 320 * 180;
 /// The processor is overloaded if `LATE_FRAMES` frames within `WINDOW` each took longer than the time
-/// between frames. One or two are a hiccup of the host.
+/// between frames. One is a hiccup of the host, and two cost only the extra effort.
 const LATE_FRAMES: usize = 4;
 const WINDOW: Span = Span::secs(2);
 /// Extra effort is given up when encoding takes more than this share of the time between frames, and
@@ -46,6 +46,9 @@ pub struct Governor {
     late: VecDeque<Time>,
     /// Encoding time as a share of the time between frames.
     busy_share: f64,
+    /// For how much longer it counts as busy because of late frames. Under a quota the rest are quick, so that the
+    /// average shows nothing.
+    strain: Span,
     changed: Time,
     is_trying: bool,
     wait: Span,
@@ -76,6 +79,7 @@ impl Default for Governor {
             level: 0,
             late: VecDeque::new(),
             busy_share: 0.0,
+            strain: Span::ZERO,
             changed: Time::LONG_AGO,
             is_trying: false,
             wait: WAITS.0,
@@ -86,7 +90,8 @@ impl Default for Governor {
 
 impl Governor {
     pub fn load(&self) -> EncoderLoad {
-        EncoderLoad { level: self.level, is_busy: self.busy_share > SPARE_LOAD }
+        let is_busy = self.busy_share > SPARE_LOAD || self.strain > Span::ZERO;
+        EncoderLoad { level: self.level, is_busy }
     }
 
     /// An encoder has spent the time from `began` to `now` on a predicted frame that lasts `gap`. `full` is the
@@ -102,6 +107,7 @@ impl Governor {
         // One pause of the host makes the frames of all encoders late at once.
         let is_new = self.late.back().is_none_or(|last| began >= *last);
         self.late.extend((load > 1.0 && is_new).then_some(now));
+        self.strain = if self.late.len() >= LATE_FRAMES / 2 { WAITS.1 } else { self.strain - gap };
         if self.is_trying && now - self.changed >= WAITS.0 {
             (self.is_trying, self.wait) = (false, WAITS.0);
         }
@@ -199,6 +205,19 @@ mod tests {
             assert!(!governor.load().lowers_effort());
         }
         assert!((100..300).contains(&thorough), "{thorough}");
+    }
+
+    #[test]
+    fn a_quota_that_only_the_extra_effort_exceeds_costs_nothing_else() {
+        let (mut governor, mut now, mut late) = (Governor::default(), Time::ZERO, 0);
+        for frame in 0..3000 {
+            let is_throttled = !governor.load().is_busy && frame % 10 == 0;
+            let took = Span::ms(if is_throttled { 45 } else { 7 });
+            governor.on_encoded((now, now + took), GAP, FULL);
+            (now, late) = (now + took.max(GAP), late + i32::from(is_throttled));
+            assert!(!governor.load().lowers_effort(), "{frame}");
+        }
+        assert_eq!(late, 10, "it tries again every 20 s");
     }
 
     #[test]
