@@ -50,7 +50,7 @@ pub struct Properties {
 pub struct StallingFactors {
     /// On the quantizer that counts as good.
     pub quantizer: f64,
-    /// On the time that a better frame may take.
+    /// On the time that a better frame of a small picture may take.
     pub time: f64,
     /// The same while a second path carries copies, so that each byte costs twice the data.
     pub covered_time: f64,
@@ -231,7 +231,7 @@ impl VideoCodec {
                 quantizers: || (0..=30).map(|qp| 2.0 * 2f64.powf(f64::from(qp) / 6.0)).collect(),
                 adapts_effort: true,
                 keeps_frames: true,
-                stalling: StallingFactors { quantizer: 1.3, time: 1.37, covered_time: 1.05 },
+                stalling: StallingFactors { quantizer: 1.3, time: 1.39, covered_time: 1.05 },
                 ..mpeg4
             },
         }

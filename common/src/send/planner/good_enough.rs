@@ -1,8 +1,9 @@
 //! Decides when a picture is good enough. It is made better than that only while its frame stays quick to send.
 
+use super::SMALL_PIXELS;
 use crate::codec::{StallingFactors, VideoCodec};
 use crate::transport::{Budget, Tuning};
-use crate::units::{Bitrate, Span};
+use crate::units::{Bitrate, Size, Span};
 
 /// The quantizer of a good picture on a link that does not stall. It gives about 42 dB.
 pub const GOOD_QUANTIZER: f64 = 4.0;
@@ -26,7 +27,7 @@ impl GoodEnough {
     }
 
     /// The most bytes of a frame that is better than good. It is called for each frame, `gap` after the last.
-    pub fn quick_bytes(&mut self, link: Budget, gap: Span) -> f64 {
+    pub fn quick_bytes(&mut self, link: Budget, size: Size, gap: Span) -> f64 {
         let Tuning { quick_capacity_memory, quick_frame_share, quick_rtt_share, .. } = self.tuning;
         // The other codecs' frames are seldom better than good on such a link, and gained nothing by it.
         let is_smoothed = link.burstiness > 0.0 && self.stalling != StallingFactors::NONE;
@@ -40,6 +41,9 @@ impl GoodEnough {
         let time = link.min_rtt.map_or(most, |rtt| (rtt * quick_rtt_share).clamp(least, most));
         let stalling =
             if link.is_covered { self.stalling.covered_time } else { self.stalling.time };
+        // A large picture spends some of that extra time in the encoder.
+        let left = (SMALL_PIXELS as f64 / size.pixels() as f64).sqrt().min(1.0);
+        let stalling = 1.0 + (stalling - 1.0) * left;
         capacity.map_or(f64::MAX, |it| it.bytes_in(time * by_burstiness(link, 1.0, stalling)))
     }
 

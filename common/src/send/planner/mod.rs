@@ -40,9 +40,9 @@ const MIN_EXCESS_TIME: Span = Span::ms(8);
 /// same picture. The largest frames set the delay, so the second keeps them nearer to the others.
 const BUSY: Busy = Busy { bits_a_pixel: 0.22, steps: 2.0 };
 const FILTERED_BUSY: Busy = Busy { bits_a_pixel: 0.16, steps: 4.0 };
-/// A picture that the viewer restores with a fitted filter counts as good with a quantizer that is coarser by
-/// this factor, which is two of H.264's steps.
-const FILTERED_FACTOR: f64 = 1.25;
+/// A picture that the viewer restores with a fitted filter counts as good with the usual quantizer to this power.
+/// That is one of H.264's steps coarser for a fine picture, and two for a coarse one, which the filter helps more.
+const FILTERED_POWER: f64 = 1.1;
 
 /// What the link allows one video track at the moment.
 #[derive(Clone, Copy, Debug)]
@@ -122,7 +122,7 @@ impl Plan {
     /// The plan for an encoder that fits a filter to each frame. What the filter gains is spent on less delay.
     pub fn with_filter(self) -> Self {
         let busy = if self.has_jitter { BUSY } else { FILTERED_BUSY };
-        Self { good_quantizer: self.good_quantizer * FILTERED_FACTOR, busy, ..self }
+        Self { good_quantizer: self.good_quantizer.powf(FILTERED_POWER), busy, ..self }
     }
 
     /// The quantizer to encode with. `for_bytes` tells which one would give a frame of some size.
@@ -274,7 +274,7 @@ impl Planner {
             bytes = carried(self.tuning.key_frame_time).clamp(unit * least, unit * most);
         }
         (self.last, self.rate) = (Some((captured, size)), link.video_rate);
-        let quick_bytes = self.good_enough.quick_bytes(link.whole, gap);
+        let quick_bytes = self.good_enough.quick_bytes(link.whole, size, gap);
         let takes_all = key || self.prefer == Prefer::Picture;
         let plan = Plan::new(size, bytes, key);
         let cheap = if key { 0.0 } else { bytes + carried(MIN_EXCESS_TIME) };
