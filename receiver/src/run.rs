@@ -183,7 +183,8 @@ async fn open_sources(config: &Config) -> Result<OpenSources, Failure> {
 fn open_link(config: &Config, sdp: Option<&sdp::SessionDescription>) -> Result<Link, Failure> {
     let Some((rtp, sdp)) = config.rtp.as_ref().zip(sdp) else {
         let settings = config.link.settings(1)?;
-        let mut link = SealedLink::open(Role::Receiver, settings.clone(), config.link.key_path()?)?;
+        let role = if config.files.record.is_some() { Role::Recorder } else { Role::Receiver };
+        let mut link = SealedLink::open(role, settings.clone(), config.link.key_path()?)?;
         link.endpoint.introduce(OwnIdentity::of_receiver(), config.name.as_deref());
         match settings.mode {
             LinkMode::Dial(_) => info!("{settings}"),

@@ -42,11 +42,14 @@ impl Capabilities {
     pub const COUNTER_MODE: Self = Self(32_768);
     /// The peer takes a frame's slices in the order in which the encoder's threads finish them.
     pub const SLICES: Self = Self(65_536);
+    /// The peer neither stores frames nor passes them on, so it needs no regular key frames.
+    pub const LIVE_ONLY: Self = Self(131_072);
     /// What a sender and a receiver of this version have in common.
-    pub const OURS: Self = Self(131_071 & !Self::HUB.0);
+    pub const OURS: Self = Self(262_143 & !Self::HUB.0);
     pub(super) const OF_SENDER: Self = Self(Self::OURS.0 | Self::HUB.0);
+    pub(super) const OF_RECORDER: Self = Self(Self::OURS.0 & !Self::LIVE_ONLY.0);
     /// A hub's viewers are browsers, which decode only a stream with no frame missing.
-    pub const OF_HUB: Self = Self(Self::OF_SENDER.0 & !Self::REFERENCES.0);
+    pub const OF_HUB: Self = Self(Self::OF_RECORDER.0 & !Self::REFERENCES.0 | Self::HUB.0);
     /// What the browser viewer's page supports, and what an older one does that is still open.
     pub const PAGE: Self = Self(Self::OLD_PAGE.0 | Self::DATA_MODES.0);
     pub const OLD_PAGE: Self = Self(Self::DATA.0 | Self::TALK.0 | Self::STAMPED_INPUT.0);

@@ -218,7 +218,7 @@ impl Dialler {
     /// at either end, so that the holder of one of them cannot step in.
     fn keys_to_try<'a>(&self, keys: &'a [Key]) -> Vec<&'a Key> {
         let Some((first, others)) = keys.split_first() else { return Vec::new() };
-        if self.role == Role::Receiver && self.good_key.is_none() && self.tunnel.is_none() {
+        if self.role.is_receiver() && self.good_key.is_none() && self.tunnel.is_none() {
             let turn = others
                 .iter()
                 .cycle()

@@ -59,7 +59,7 @@ impl Endpoint {
             }
             Mode::Listen { capacity } => Side::Listener(Box::new(Listener::new(role, capacity))),
         };
-        let choice = Choice::new(role == Role::Receiver);
+        let choice = Choice::new(role.is_receiver());
         Self { side, keys, routes, choice, out, next_tick: Time::LONG_AGO, rejected: 0 }
     }
 

@@ -17,6 +17,8 @@ pub type HelloId = [u8; 8];
 pub enum Role {
     Sender(Suite),
     Receiver,
+    /// A receiver that records. It gets regular key frames, at which a player can seek.
+    Recorder,
     /// It receives from many senders, one for each name in its key file.
     Hub,
 }
@@ -50,10 +52,15 @@ impl Role {
         matches!(self, Self::Sender(_))
     }
 
+    pub fn is_receiver(self) -> bool {
+        matches!(self, Self::Receiver | Self::Recorder)
+    }
+
     fn capabilities(self) -> Capabilities {
         match self {
             Self::Sender(_) => Capabilities::OF_SENDER,
             Self::Receiver => Capabilities::OURS,
+            Self::Recorder => Capabilities::OF_RECORDER,
             Self::Hub => Capabilities::OF_HUB,
         }
     }
@@ -122,7 +129,7 @@ fn builder(key: &Key, sender_dials: bool) -> Option<Builder<'_>> {
 fn chosen_suite(own_role: Role, key_bytes: u8, tag_bytes: u8) -> Option<Suite> {
     match own_role {
         Role::Sender(suite) => Some(suite),
-        Role::Receiver | Role::Hub => Suite::new(key_bytes, tag_bytes),
+        Role::Receiver | Role::Recorder | Role::Hub => Suite::new(key_bytes, tag_bytes),
     }
 }
 

@@ -157,7 +157,7 @@ impl Places {
     /// sending is someone else. Viewers often share a key, so their IP address must match too. A
     /// sender on a mobile link may come back with another address.
     fn may_be_restart(&self, old: &Claim<'_>, new: &Claim<'_>) -> bool {
-        let same_host = old.address.ip() == new.address.ip() || self.role == Role::Receiver;
+        let same_host = old.address.ip() == new.address.ip() || self.role.is_receiver();
         // A dialler that cannot hand its connection over to another key starts a new one.
         let changed_key = (old.connection_id, old.address) == (new.connection_id, new.address);
         new.since > old.last_heard && (old.key == new.key && same_host || changed_key)

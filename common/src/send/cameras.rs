@@ -4,6 +4,7 @@
 use super::planner::{EncoderLoad, KeyFrames, Planner};
 use super::{Camera, OutgoingTracks, VideoOut};
 use crate::cameras::{CameraState, Choice};
+use crate::codec::Recovery;
 use crate::secure::Capabilities;
 use crate::transport::TrackId;
 use crate::units::{Bitrate, Span, Time};
@@ -13,6 +14,9 @@ use crate::units::{Bitrate, Span, Time};
 const PAUSE: (Bitrate, Span) = (Bitrate::kbps(24.0), Span::secs(1));
 /// It goes on when its share has been above this for this long. The margin pays for its key frame.
 const RESUME: (Bitrate, Span) = (Bitrate::kbps(36.0), Span::secs(2));
+/// A key frame is late and coarse, and a viewer that only watches asks for those that it needs. It gets others
+/// only to end any damage that neither end has noticed.
+const LIVE_KEY_INTERVAL: Span = Span::secs(60);
 
 impl OutgoingTracks {
     /// The peer learns of all tracks at once, so they are to be added together. It gets the first until it
@@ -120,7 +124,11 @@ impl OutgoingTracks {
         let format = &mut camera.settings.format;
         let encoder = self.profile.encoder_settings(*format, self.transport.rate_control());
         *format = encoder.format;
-        let keys = KeyFrames::new(encoder.key_interval, self.numbering.key_number);
+        // In the other modes of recovery, it is the regular key frames that end the damage of a loss.
+        let is_live = self.recovery == Recovery::Auto
+            && self.profile.capabilities.has(Capabilities::LIVE_ONLY);
+        let interval = if is_live { LIVE_KEY_INTERVAL } else { encoder.key_interval };
+        let keys = KeyFrames::new(interval, self.numbering.key_number);
         let mut planner = Planner::new(encoder.format, keys, encoder.is_adaptive, self.tuning);
         planner.prefer = camera.settings.prefer;
         (camera, planner)

@@ -85,6 +85,8 @@ pub struct Setup {
     /// How much faster the receiver's clock runs than the sender's, in parts per million.
     pub drift_ppm: f64,
     pub sender_dials: bool,
+    /// The receiver says that it records.
+    pub records: bool,
     /// How many viewers a sender that listens has places for.
     pub max_viewers: usize,
     pub rules: Rules,
@@ -174,6 +176,7 @@ impl Default for Setup {
             report_interval: None,
             drift_ppm: 0.0,
             sender_dials: false,
+            records: false,
             max_viewers: 1,
             rules: Rules::default(),
             data_modes: BTreeMap::new(),
@@ -455,7 +458,8 @@ impl Sim {
     fn new_receiver(&mut self, setup: &Setup, peer: SocketAddr) -> ReceiverHost {
         let mode =
             if setup.sender_dials { Mode::Listen { capacity: 1 } } else { Mode::Dial(vec![peer]) };
-        ReceiverHost::new(self.now, setup, self.endpoint(Role::Receiver, mode))
+        let role = if setup.records { Role::Recorder } else { Role::Receiver };
+        ReceiverHost::new(self.now, setup, self.endpoint(role, mode))
     }
 
     fn endpoint(&mut self, role: Role, mode: Mode) -> Endpoint {

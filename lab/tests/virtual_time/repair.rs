@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use nowcam_common::codec::VideoCodec;
+use nowcam_common::codec::{Recovery, VideoCodec};
 use nowcam_common::rtp::{self, Packet};
 use nowcam_common::send::Totals;
 use nowcam_common::units::Size;
@@ -35,7 +35,7 @@ fn losing(span: Range<f64>, drops: fn(&Packet) -> bool) -> Sim {
 
 #[test]
 fn a_clean_link_gets_no_repair_and_its_key_frames_cause_no_spike() {
-    let mut sim = Sim::new(Link::new(25, 2000.0), Setup::default(), 1);
+    let mut sim = Sim::new(Link::new(25, 2000.0), Setup { records: true, ..Setup::default() }, 1);
     let score = sim.run_to(46.0).flow().score(5.0, 45.0);
     let status = status(&mut sim);
     assert_eq!(
@@ -79,7 +79,7 @@ fn when_resending_fails_too_one_key_frame_mends_it() {
 
 #[test]
 fn under_heavy_loss_damage_is_rare_and_gone_in_a_round_trip_and_three_frames() {
-    let (mut lifetimes, mut with_lost_key) = (Vec::new(), Vec::new());
+    let mut lifetimes = Vec::new();
     for (one_way, loss, burst) in
         [(10, 0.1, 1.0), (50, 0.05, 5.0), (100, 0.05, 2.0), (25, 0.02, 10.0)]
     {
@@ -99,9 +99,7 @@ fn under_heavy_loss_damage_is_rare_and_gone_in_a_round_trip_and_three_frames() {
                     .iter()
                     .find(|shown| shown.intact && shown.at >= damage[0].at)
                     .unwrap();
-                let lost_key = damage[1..].iter().any(|it| it.key);
-                let list = if lost_key { &mut with_lost_key } else { &mut lifetimes };
-                list.push((mended.at - damage[0].at).as_ms() / (2 * one_way + 100) as f64);
+                lifetimes.push((mended.at - damage[0].at).as_ms() / (2 * one_way + 100) as f64);
             }
             assert_within!(flow.score(2.0, 60.0).damaged_pct, 0.0..5.0, (one_way, seed));
             assert_within!(flow.score(2.0, 60.0).fps, 25.0..=30.0, (one_way, seed));
@@ -114,13 +112,11 @@ fn under_heavy_loss_damage_is_rare_and_gone_in_a_round_trip_and_three_frames() {
     }
     assert_within!(lifetimes.len(), 20..100, "a percentile needs enough samples");
     assert_within!(nowcam_lab::score::percentile(&lifetimes, 0.9), 0.0..1.0);
-    // The key frame that mends the damage may itself need repair.
-    assert_within!(nowcam_lab::score::percentile(&lifetimes, 1.0), 0.0..1.5);
-    // Once in a long while it is lost with all its resends, and a second one must follow.
-    assert!(
-        with_lost_key.len() <= 1 && with_lost_key.iter().all(|it| *it < 3.0),
-        "{with_lost_key:?}"
-    );
+    // Once in a long while a burst takes every request for the key frame, or that frame with all its resends.
+    lifetimes.sort_by(f64::total_cmp);
+    assert_within!(lifetimes.pop().unwrap(), 0.0..3.0);
+    // More often the key frame needs repair.
+    assert_within!(lifetimes.pop().unwrap(), 0.0..1.5);
 }
 
 #[test]
@@ -150,5 +146,23 @@ fn every_real_codec_gets_through_loss_and_a_slow_spell_undamaged() {
         assert_within!(flow.score(14.0, 18.0).fps, 4.0..28.0, codec);
         assert_within!(flow.score(24.0, 27.0).psnr_p5_db, 30.0..50.0, codec);
         assert_within!(flow.score(24.0, 27.0).fps, 29.0..=30.0, codec);
+    }
+}
+
+#[test]
+fn regular_key_frames_are_rare_unless_a_recording_or_the_recovery_needs_them() {
+    let cases = [(false, Recovery::Auto, 60), (true, Recovery::Auto, 10)];
+    let others = [Recovery::KeyFrame, Recovery::None].map(|it| (false, it, 10));
+    for (records, recovery, interval) in cases.into_iter().chain(others) {
+        let mut setup = Setup { records, ..Setup::default() };
+        setup.config.recovery = recovery;
+        let mut sim = Sim::new(Link::new(5, 20_000.0), setup, 1);
+        let keys = sim.run_to(130.0).flow().sender.frames.iter().filter(|it| it.2);
+        // The start has some of its own, while the effort settles.
+        let times = Vec::from_iter(keys.map(|it| it.0).filter(|it| *it > at(5.0)));
+        assert_eq!(times.len(), 120 / interval, "{records} {recovery:?}: {times:?}");
+        for pair in times.windows(2) {
+            assert_eq!((pair[1] - pair[0]).as_secs().round(), interval as f64, "{recovery:?}");
+        }
     }
 }

@@ -154,7 +154,7 @@ impl SealedLink {
             }
             secure::Event::KeyChanged(peer, identity) => {
                 let may = match (self.role, identity.rights.drive, identity.rights.talk) {
-                    (Role::Receiver | Role::Hub, ..) => "",
+                    (Role::Receiver | Role::Recorder | Role::Hub, ..) => "",
                     (_, false, false) => ", and may only watch",
                     (_, true, false) => ", and may drive",
                     (_, false, true) => ", and may talk",
@@ -186,7 +186,7 @@ impl SealedLink {
             secure::Event::Refused => {
                 self.next_hint = Time::now() + FIRST_HINT;
                 match self.role {
-                    Role::Receiver | Role::Hub => warn!(
+                    Role::Receiver | Role::Recorder | Role::Hub => warn!(
                         "the sender has too many viewers; waiting for a place. Its --max-viewers raises the limit"
                     ),
                     Role::Sender(_) => warn!(
@@ -199,13 +199,13 @@ impl SealedLink {
     }
 
     fn our_key(&self) -> &'static str {
-        if self.role == Role::Receiver { "one of our keys" } else { "the first key of ours" }
+        if self.role.is_receiver() { "one of our keys" } else { "the first key of ours" }
     }
 
     fn peer_name(&self) -> &'static str {
         match self.role {
             Role::Sender(_) => "receiver",
-            Role::Receiver => "sender",
+            Role::Receiver | Role::Recorder => "sender",
             Role::Hub => "robot",
         }
     }

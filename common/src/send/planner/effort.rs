@@ -15,6 +15,8 @@ const THOROUGH_SECS_A_PIXEL: f64 = 30e-9;
 /// After this long without a need for extra effort, a key frame is forced to turn trellis
 /// quantization off.
 const PLENTY: Span = Span::secs(2);
+/// A key frame is forced to turn it on only this long after the last.
+const RISE_SPACING: Span = Span::secs(10);
 
 /// How long the encoder looks for the best way to code each block. It can change between any two frames.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,24 +53,21 @@ pub struct Conditions {
     pub is_loaded: bool,
 }
 
-impl Conditions {
-    fn asks_for_light(self) -> bool {
-        self.is_loaded && self.format.codec.properties().adapts_effort
-    }
-}
-
 #[derive(Default)]
 pub struct EffortChoice {
     trellis: bool,
     light: bool,
     last_thorough: Option<Time>,
+    last_key: Option<Time>,
 }
 
 impl EffortChoice {
-    /// Whether the effort should fall in a way that needs a key frame.
+    /// Whether the effort should change in a way that needs a key frame.
     pub fn wants_key_frame(&self, now: Time, conditions: Conditions) -> bool {
-        self.trellis && (conditions.is_loaded || !self.was_thorough(now))
-            || conditions.asks_for_light() && !self.light
+        let (trellis, light) = self.after_key_frame(now, conditions);
+        let may_rise = self.last_key.is_some_and(|last| now - last >= RISE_SPACING);
+        // The governor spaces the changes of a light effort, and needs to see at once whether one works.
+        light != self.light || trellis != self.trellis && (may_rise || !trellis)
     }
 
     pub fn choose(&mut self, now: Time, conditions: Conditions, key: bool) -> Effort {
@@ -88,14 +87,17 @@ impl EffortChoice {
             self.last_thorough = Some(now);
         }
         if key {
-            self.trellis = self.was_thorough(now) && !is_loaded;
-            self.light = conditions.asks_for_light();
+            (self.trellis, self.light) = self.after_key_frame(now, conditions);
+            self.last_key = Some(now);
         }
         Effort { search, trellis: self.trellis, light: self.light }
     }
 
-    fn was_thorough(&self, now: Time) -> bool {
-        self.last_thorough.is_some_and(|last| now - last < PLENTY)
+    /// Whether a key frame would bring trellis quantization, and a light effort.
+    fn after_key_frame(&self, now: Time, conditions: Conditions) -> (bool, bool) {
+        let Conditions { format, is_loaded, .. } = conditions;
+        let was_thorough = self.last_thorough.is_some_and(|last| now - last < PLENTY);
+        (was_thorough && !is_loaded, is_loaded && format.codec.properties().adapts_effort)
     }
 }
 
@@ -132,6 +134,25 @@ mod tests {
             frames,
             [(true, true), (false, true), (true, false), (false, false), (false, false)]
         );
+    }
+
+    #[test]
+    fn more_effort_gets_a_key_frame_of_its_own_and_trellis_waits_for_it() {
+        let (plenty, scarce) = (conditions(360, false, 10), conditions(360, true, 10));
+        let mut h264 = plenty;
+        h264.format.codec = VideoCodec::H264;
+        let loaded = Conditions { is_loaded: true, ..h264 };
+        for (before, after, second) in [(plenty, scarce, 10), (loaded, h264, 1)] {
+            let mut choice = EffortChoice::default();
+            choice.choose(Time::ZERO, before, true);
+            let keys = (1..40).filter(|second| {
+                let now = Time::ZERO + Span::secs(*second);
+                let key = choice.wants_key_frame(now, after);
+                choice.choose(now, after, key);
+                key
+            });
+            assert_eq!(Vec::from_iter(keys), [second]);
+        }
     }
 
     #[test]
