@@ -154,9 +154,9 @@ fn with_jitter_a_frame_leaves_in_one_burst_and_a_busy_scene_keeps_its_bytes() {
         let link =
             LinkBudget { whole, takes_slices: true, video_rate: Bitrate::kbps(2500.0), ..LINK };
         let plan = camera.picture(link, 1.0, 0.5).unwrap().with_filter();
-        (plan.slices > 1, plan.quantizer(|bytes| 60_000.0 / bytes).round())
+        (plan.slices > 1, (plan.quantizer(|bytes| 60_000.0 / bytes) * 1000.0).round() / 1000.0)
     });
-    assert_eq!([even, uneven], [(true, 9.0), (false, 7.0)]);
+    assert_eq!([even, uneven], [(true, 8.595), (false, 6.595)]);
 }
 
 #[test]
