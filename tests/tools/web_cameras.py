@@ -17,7 +17,10 @@ from web_stage import (
     TO_ROBOT,
     Network,
     Robot,
+    click,
     local_link,
+    mouse,
+    place_of,
     play,
     pressed,
     says,
@@ -88,23 +91,6 @@ def start_rover(run, flags):
     return start(run, sender=f"sh -c 'exec nowcam-sender {CAMERAS} {flags} < arm'"), arm
 
 
-async def middle(tab, selector):
-    box = f"document.querySelector({json.dumps(selector)}).getBoundingClientRect()"
-    return await tab.until(
-        f"(it => it.width && {{ x: it.x + it.width / 2, y: it.y + it.height / 2 }})({box})"
-    )
-
-
-async def mouse(tab, selector, *kinds):
-    place = await middle(tab, selector)
-    for kind in kinds:
-        await tab.call("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **place)
-
-
-async def click(tab, selector):
-    await mouse(tab, selector, "mousePressed", "mouseReleased")
-
-
 async def press(tab, code, key, kinds=("keyDown", "keyUp"), **more):
     for kind in kinds:
         await tab.call("Input.dispatchKeyEvent", type=kind, code=code, key=key, **more)
@@ -168,7 +154,7 @@ async def on_a_phone(tab, robot, arm):
         await tab.call("Input.dispatchTouchEvent", type=f"touch{kind}", touchPoints=fingers)
 
     async def tap(selector, *held):
-        finger = await middle(tab, selector) | {"id": 2}
+        finger = await place_of(tab, selector) | {"id": 2}
         await touch("Start", *held, finger)
         await touch("End", finger)
 
@@ -203,7 +189,7 @@ async def on_a_phone(tab, robot, arm):
     await tab.until(
         "/LIVE: ([2-9]|1[0-9])/.test(document.querySelector('[data-name=arm]').innerText)"
     )
-    thumb = await middle(tab, "#stick") | {"id": 1}
+    thumb = await place_of(tab, "#stick") | {"id": 1}
     thumb["y"] -= 60
     while not robot.follows(0.5, axes=FORWARD):
         await touch("Cancel")
@@ -262,6 +248,7 @@ async def dashboard(run):
     await click(tab, "#start button")
     await shows(tab, "front rear arm")
     await says(tab, "battery 78 %")
+    forward = await place_of(tab, "#forward")
     programs["log"].repeated = "<i>ready"
     await says(tab, "The robot says: <i>ready")
     programs["log"].repeated = None
@@ -322,6 +309,8 @@ async def dashboard(run):
     await tab.run("robot.send('reliable', 'lost'); robot.close()")
     sender.send_signal(signal.SIGCONT)
     await says(tab, "the last 1 may not have arrived")
+    await tab.until("notice.textContent")
+    assert await place_of(tab, "#forward") == forward, "a notice moves a button that steers"
 
 
 play(globals())

@@ -152,6 +152,24 @@ async def says(tab, text, shot=None):
         Path(os.environ["NOWCAM_SHOTS"], f"{shot}.png").write_bytes(base64.b64decode(picture))
 
 
+async def place_of(tab, selector, across=0.5):
+    """Waits until an element shows, and returns a point half-way down it."""
+    box = f"document.querySelector({json.dumps(selector)}).getBoundingClientRect()"
+    return await tab.until(
+        f"(it => it.width && {{ x: it.x + it.width * {across}, y: it.y + it.height / 2 }})({box})"
+    )
+
+
+async def mouse(tab, selector, *kinds, across=0.5):
+    place = await place_of(tab, selector, across)
+    for kind in kinds:
+        await tab.call("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **place)
+
+
+async def click(tab, selector, across=0.5):
+    await mouse(tab, selector, "mousePressed", "mouseReleased", across=across)
+
+
 def local_link(run):
     """The link that has the key's rights."""
     return link(run, sender="nowcam-sender --web 127.0.0.1:8080").replace("127.0.0.1", "localhost")
