@@ -1,12 +1,25 @@
 #!/usr/bin/python3
 """Looks at the delay, takes snapshots and sets a camera's controls, as a user does."""
 
+import asyncio
 import os
 import shutil
 import subprocess
 
 from web_hub import ROOT, add_robot, command, start_hub
-from web_stage import DETOUR, Network, local_link, play, says, start, start_browser, stop, visit
+from web_stage import (
+    DETOUR,
+    Network,
+    click,
+    local_link,
+    place_of,
+    play,
+    says,
+    start,
+    start_browser,
+    stop,
+    visit,
+)
 
 from programs import report, shell, until
 
@@ -15,13 +28,6 @@ flags='--size 320x180 --fps 5 --audio none --key-file a.key'
 ./nowcam-sender 10.0.2.2:$1 $flags 2>sender.log &
 until [[ -e next$1 ]]; do v4l2-ctl -C gain,gain_automatic,brightness >values.new; mv values.new values; sleep 0.5; done
 """
-
-
-async def click(tab, selector, across=0.5):
-    box = await tab.until(f"document.querySelector({selector!r})?.getBoundingClientRect().toJSON()")
-    place = {"x": box["x"] + across * box["width"], "y": box["y"] + box["height"] / 2}
-    for kind in ("mousePressed", "mouseReleased"):
-        await tab.call("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **place)
 
 
 async def saves_snapshot(run, tab, press):
@@ -87,19 +93,27 @@ async def controls(run):
     await says(tab, f"gain {value('gain')}", "controls")
     gain = value("gain")
     await tab.run("drive.click(), document.querySelector('input').focus()")
+    arrow = {"code": "ArrowUp", "key": "ArrowUp", "windowsVirtualKeyCode": 38}
     for kind in ("keyDown", "keyUp") * 3:
-        arrow = {"code": "ArrowUp", "key": "ArrowUp", "windowsVirtualKeyCode": 38}
         await tab.call("Input.dispatchKeyEvent", type=kind, **arrow)
     assert await tab.run("document.querySelector('input').valueAsNumber") == gain, "it steers"
-    await tab.run("drive.click()")
     await saves_snapshot(run, tab, click(tab, "#snapshot"))
 
     watcher = await visit(command(run, "--web-link rover"), phone=True)
     await watcher.until("window.first")
     await click(watcher, "#show-controls")
     await says(watcher, f"gain {value('gain')}", "controls-phone")
+    # While someone steers, the hub also refuses a watcher that reads the controls too often.
+    await tab.call("Input.dispatchKeyEvent", type="keyDown", **arrow)
+    button = await place_of(watcher, "#controls button")
     await click(watcher, "#controls button")
-    await says(watcher, "needs the right to drive")
+    for across in 0.2, 0.4:
+        await click(watcher, "input[aria-label=gain]", across)
+    await watcher.until(f"document.querySelector('input').valueAsNumber == {gain}")
+    await says(watcher, "needs the right to drive", "controls-refused")
+    await asyncio.sleep(0.5)
+    assert "try again" not in await watcher.run("document.body.innerText")
+    assert await place_of(watcher, "#controls button") == button, "a notice moves the controls"
     assert value("gain_automatic") == 0
 
     (run.folder / "next5004").touch()

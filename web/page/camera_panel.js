@@ -14,6 +14,8 @@ export class CameraPanel {
   #tell;
   /** The camera whose controls are shown. @type {string | null} */
   #camera = null;
+  /** As the sender last gave them. @type {Control[]} */
+  #controls = [];
   /** By the controls' names. Each shows a new state of its control. @type {Map<string, (control: Control) => void>} */
   #rows = new Map();
 
@@ -48,20 +50,34 @@ export class CameraPanel {
     this.isTakingSnapshot = false;
   }
 
-  /** @param {Record<string, string>} values */
+  /** With no values, it only reads the controls. @param {Record<string, string>} values */
   async #set(values) {
     const camera = this.#camera;
     try {
-      const controls = (await this.#robot.controls(values)).filter((it) => it.common);
-      if (camera !== this.#camera) return;
-      if (this.#rows.size === 0) element("controls").replaceChildren(...(controls.length > 0 ? [] : [make("p", "This camera has no controls.")]));
-      for (const control of controls) (this.#rows.get(control.name) ?? this.#addRow(control))(control);
+      await this.#ask(values);
     } catch (error) {
       this.#tell(`The camera: ${/** @type {Error} */ (error).message}.`);
+      if (camera !== this.#camera) return;
+      if (this.#rows.size === 0) return void (this.isOpen = false);
       // A slider must not stay where the camera is not.
-      if (Object.keys(values).length > 0) void this.#set({});
-      else if (this.#rows.size === 0) this.isOpen = false;
+      this.#showControls();
+      // A change may have failed half-way. If this read fails too, the first reason is still the one to show.
+      await this.#ask({}).catch(() => {});
     }
+  }
+
+  /** @param {Record<string, string>} values */
+  async #ask(values) {
+    const camera = this.#camera;
+    const controls = await this.#robot.controls(values);
+    if (camera !== this.#camera) return;
+    this.#controls = controls.filter((it) => it.common);
+    this.#showControls();
+  }
+
+  #showControls() {
+    if (this.#rows.size === 0) element("controls").replaceChildren(...(this.#controls.length > 0 ? [] : [make("p", "This camera has no controls.")]));
+    for (const control of this.#controls) (this.#rows.get(control.name) ?? this.#addRow(control))(control);
   }
 
   /** Words are buttons, since a menu would take the steering keys. @param {Control} control */
