@@ -146,6 +146,19 @@ fn on_a_link_that_stalls_h264s_frames_follow_a_collapse_of_its_capacity_but_not_
 }
 
 #[test]
+fn a_large_picture_gets_less_of_the_extra_time_on_a_link_that_stalls() {
+    let factors = [(320, 180), (640, 360), (1280, 720), (1920, 1080)].map(|(width, height)| {
+        let [steady, stalling] = [0.0, 1.0].map(|burstiness| {
+            let link = transport::Budget { burstiness, ..LINK.whole };
+            let mut good_enough = GoodEnough::new(VideoCodec::H264, Tuning::default());
+            good_enough.quick_bytes(link, Size::new(width, height), Span::ms(40))
+        });
+        (stalling / steady * 100.0).round() / 100.0
+    });
+    assert_eq!(factors, [1.39, 1.39, 1.23, 1.15]);
+}
+
+#[test]
 fn with_jitter_a_frame_leaves_in_one_burst_and_a_busy_scene_keeps_its_bytes() {
     let [even, uneven] = [false, true].map(|has_jitter| {
         let mut camera = Camera::of(VideoCodec::H264);
