@@ -132,9 +132,12 @@ impl Governor {
 
     /// Takes the number of encoders. What an encoder has added to the load goes with it.
     pub fn on_encoders(&mut self, now: Time, count: usize) {
-        if let Some(earlier) = self.left_at.get(count).filter(|earlier| **earlier < self.level) {
-            (self.level, self.changed, self.busy_share) = (*earlier, now, 0.0);
+        if let Some(&earlier) = self.left_at.get(count) {
+            if earlier < self.level {
+                (self.level, self.changed, self.busy_share) = (earlier, now, 0.0);
+            }
             self.late.clear();
+            self.strain = Span::ZERO;
         }
         self.left_at.resize(count, self.level);
     }
@@ -247,6 +250,18 @@ mod tests {
         assert_eq!(run(&mut governor, 3..6, |_, share| 100.0 * share).last(), Some(&640));
         governor.on_encoders(Time::ZERO + Span::secs(6), 1);
         assert_eq!(governor.load().size(FULL).width, 960);
+    }
+
+    #[test]
+    fn the_extra_effort_comes_back_when_the_encoder_that_made_frames_late_closes() {
+        let mut governor = Governor::default();
+        governor.on_encoders(Time::ZERO, 2);
+        run(&mut governor, 0..1, |frame, _| if frame < 2 { 45.0 } else { 7.0 });
+        governor.on_encoders(Time::ZERO + Span::secs(1), 2);
+        assert!(governor.load().is_busy);
+        governor.on_encoders(Time::ZERO + Span::secs(1), 1);
+        run(&mut governor, 1..2, |_, _| 7.0);
+        assert_eq!(governor.load(), EncoderLoad::default());
     }
 
     #[test]
