@@ -1,5 +1,6 @@
 //! Stopping cleanly, on a request, a signal, a time limit or a panic.
 
+use std::mem::ManuallyDrop;
 use std::sync::{Arc, OnceLock};
 
 use nowcam_common::units::{Span, Time};
@@ -42,6 +43,8 @@ impl Stop {
         let outcome = Panic::catch(|| runtime.block_on(&mut end)).unwrap_or_else(|panic| {
             // The event loop itself has panicked. Stopping needs none of its events.
             self.request_for(panic.clone());
+            // A runtime that has lost its state panics again when it is dropped.
+            let runtime = ManuallyDrop::new(runtime);
             let _inside = runtime.enter();
             block_on_within(end, Span::secs(1)).unwrap_or(Err(panic))
         });

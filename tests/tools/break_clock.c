@@ -1,11 +1,13 @@
 // For LD_PRELOAD. Once the file `crash.NAME` exists, the thread NAME fails to read the clock, which
-// makes it panic. That happens once, and never to a call from a shared library.
+// makes it panic. That happens once, and never to a call from a shared library. For each byte in the
+// file, one more read succeeds first.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
 #include <string.h>
 #include <sys/auxv.h>
 #include <sys/prctl.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
@@ -16,11 +18,13 @@ static void *object_at(void *address) {
 }
 
 int clock_gettime(clockid_t clock, struct timespec *time) {
+  static _Thread_local off_t spared;
+  struct stat status;
   char file[32] = "crash.";
   prctl(PR_GET_NAME, file + strlen(file));
-  if (access(file, F_OK) == 0 &&
+  if (stat(file, &status) == 0 &&
       object_at(__builtin_return_address(0)) == object_at((void *)getauxval(AT_ENTRY)) &&
-      unlink(file) == 0) {
+      spared++ >= status.st_size && unlink(file) == 0) {
     errno = EINVAL;
     return -1;
   }

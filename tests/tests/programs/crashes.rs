@@ -14,6 +14,10 @@ fn start_fragile(scene: &Scene, command: &str) -> Program {
 
 fn crash(scene: &Scene, program: &mut Program, thread: &str) {
     scene.write(&format!("crash.{thread}"), "");
+    assert_crashed(program, thread);
+}
+
+fn assert_crashed(program: &mut Program, thread: &str) {
     assert_eq!(program.exit_code(), Some(1), "{thread}");
     assert!(program.log().contains("has crashed the thread"), "{thread}");
 }
@@ -40,10 +44,24 @@ fn a_sender_whose_thread_panics_stops_the_robot_and_closes_its_recording() {
         // The key is held to the end, so that it is not the silence that stops the robot.
         scene.write(&format!("crash.{thread}"), "");
         robot.await_text(NEUTRAL_INPUT, || send(FORWARD));
-        crash(&scene, &mut sender, thread);
+        assert_crashed(&mut sender, thread);
         if thread != "disk" {
             assert_closed(&scene, "s.mp4", thread);
         }
+    }
+}
+
+/// Some of a turn's reads of the clock are the event loop's own, which leave it broken.
+#[test]
+fn a_panic_at_any_point_in_a_turn_of_the_event_loop_is_a_clean_stop() {
+    for spared in 0..24 {
+        let scene = Scene::default();
+        let mut sender = start_fragile(&scene, &format!("nowcam-sender {SOURCES} --record s.mp4"));
+        sender.await_message("recording to");
+        scene.write("reads", &".".repeat(spared));
+        scene.text("mv reads crash.nowcam-sender");
+        assert_crashed(&mut sender, &format!("read {spared}"));
+        assert!(scene.read("s.mp4").contains("mfra"), "read {spared}");
     }
 }
 
