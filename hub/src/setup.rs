@@ -1,11 +1,13 @@
 //! Opens the hub's ports, and starts the thread that follows its files.
 
+use std::path::Path;
 use std::time::Duration;
 
 use nowcam_app::{Cause, Failure, require};
 use nowcam_common::secure::{Key, Role};
 use nowcam_common::units::Span;
 use nowcam_host::{Mailbox, spawn};
+use nowcam_media::record::mcap;
 use nowcam_net::{LinkMode, LinkSettings, SealedLink};
 use nowcam_web::{Error, Gateway, check_whip, tls};
 use tracing::{info, warn};
@@ -44,7 +46,9 @@ pub fn check(flags: &Flags) -> Result<(), Failure> {
             "--whip publishes every robot to one URL; with several robots, put {{robot}} into it, or write ROBOT=URL"
         );
     }
-    let Some(folder) = &flags.record else { return Ok(()) };
+    let Some(target) = &flags.record else { return Ok(()) };
+    let parent = target.parent().filter(|_| mcap::is_named(target));
+    let folder = &parent.map_or(target.clone(), |it| Path::new(".").join(it));
     std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder)).map(drop).map_err(
         |error| {
             Failure::new(
