@@ -88,7 +88,10 @@ impl Media {
             let streams = Streams { audio: room.audio().cloned(), ..Streams::default() };
             self.sound_recording = Some(recorder.input().begin(streams));
         }
-        recorder.journal().iter().for_each(|it| it.restart(Time::now()));
+        if let Some(journal) = recorder.journal() {
+            journal.restart(Time::now());
+            room.viewers.cameras().iter().for_each(|it| journal.name_camera(&it.name));
+        }
         room.records = true;
         Ok(())
     }

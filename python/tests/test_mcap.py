@@ -1,6 +1,7 @@
 """MCAP recordings, as Python's mcap and FFmpeg read them."""
 
 import collections
+import contextlib
 import json
 import subprocess
 import sys
@@ -103,6 +104,47 @@ def test_both_ends_record_everything_on_the_robots_clock_and_a_sender_plays_it(a
         assert camera.cameras == CAMERAS
     with pytest.raises(nowcam.Error, match="the cameras are front, arm"):
         nowcam.Sender(listen=address, camera={"rear": "seen.mcap"})
+
+
+@contextlib.contextmanager
+def hub_that_records(address):
+    page = address.replace("127.0.0.1", "127.0.0.2")
+    command = f"nowcam-hub --key-file nowcam/key --listen {address} --web {page} --record r.mcap"
+    with subprocess.Popen(command.split()) as hub:
+        try:
+            yield
+        finally:
+            hub.terminate()
+
+
+@pytest.mark.parametrize("end", ["receiver", "hub"])
+def test_a_recording_keeps_the_cameras_order_when_the_first_starts_late(address, end):
+    def push_until_recorded(name):
+        def is_recorded():
+            # A frame's `frame_id` is its camera's name, with a tag and a length before it.
+            mark = bytes([0x12, len(name)]) + name.encode()
+            return any(mark in it.read_bytes() for it in Path().glob("r*.mcap"))
+
+        def push():
+            out.push(np.zeros((96, 128), np.uint8), "gray", camera=name)
+            time.sleep(0.03)
+
+        repeat_until(push, is_recorded)
+
+    viewer = (
+        hub_that_records(address)
+        if end == "hub"
+        else nowcam.Receiver(listen=address, record="r.mcap")
+    )
+    with viewer, nowcam.Sender(address, camera=CAMERAS, codec="h264") as out:
+        for name in reversed(CAMERAS):
+            push_until_recorded(name)
+    with (
+        nowcam.Sender(listen=address, video=str(*Path().glob("r*.mcap")), loop=True),
+        nowcam.Receiver(address) as camera,
+    ):
+        assert camera.frame(PATIENCE_S, camera="arm")
+        assert camera.cameras == CAMERAS
 
 
 def test_each_segment_decodes_by_itself_and_none_loses_a_frame(address):

@@ -176,6 +176,10 @@ impl<'a> Outputs<'a> {
                 for name in choice.taken.iter().filter(|it| Some(*it) != choice.main()) {
                     self.recorder.map(|it| it.input_of(name)).transpose()?;
                 }
+                if let Some(journal) = self.recorder.and_then(Recorder::journal) {
+                    let main = choice.main().filter(|it| choice.taken.contains(it));
+                    main.into_iter().chain(&choice.taken).for_each(|it| journal.name_camera(it));
+                }
                 self.pictures.on_offer(choice)?;
             }
             Event::Video(track, formats, fps) => {

@@ -126,7 +126,8 @@ impl Journal {
         );
     }
 
-    pub(super) fn name_camera(&self, camera: &CameraName) {
+    /// The file keeps the order in which cameras are first named, and a sender plays them in that order.
+    pub fn name_camera(&self, camera: &CameraName) {
         self.disk.send(Step::Camera(format!("{CAMERA_PREFIX}{camera}")));
     }
 
