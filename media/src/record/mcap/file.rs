@@ -150,10 +150,12 @@ impl McapFile {
             return Ok(());
         }
         bytes.extend(ending);
-        if let Err(error) = self.file.write_all_at(&bytes, self.length) {
+        let footer = footer();
+        let write = |(at, part): (usize, _)| self.file.write_all_at(part, self.length + at as u64);
+        if let Err(error) = in_safe_order(&bytes, &footer).into_iter().try_for_each(write) {
             // The old footer's room is still ours.
-            drop(self.file.set_len(self.length + footer().len() as u64));
-            drop(self.file.write_all_at(&footer(), self.length));
+            drop(self.file.set_len(self.length + footer.len() as u64));
+            drop(self.file.write_all_at(&footer, self.length));
             return Err(self.failed(&error));
         }
         self.length += added;
@@ -179,10 +181,44 @@ impl Write for Pending {
     }
 }
 
+/// The writes, with their offsets, that put `bytes` in the place of the old footer. `bytes` end with a footer.
+///
+/// A kill can cut a long write short. So the file first gets a footer at its new end, for readers that begin
+/// there, and loses the old one last, at which the other readers stop.
+fn in_safe_order<'a>(bytes: &'a [u8], footer: &'a [u8]) -> [(usize, &'a [u8]); 3] {
+    let (head, rest) = bytes.split_at(footer.len());
+    [(rest.len(), footer), (head.len(), rest), (0, head)]
+}
+
 /// The end of a file with no summary. Zeros in these two records mean "none".
 fn footer() -> Vec<u8> {
     let empty = |opcode: u8, length: usize| {
         [&[opcode][..], &(length as u64).to_le_bytes(), &vec![0; length]].concat()
     };
     [&empty(op::DATA_END, 4)[..], &empty(op::FOOTER, 20), mcap::MAGIC].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_that_is_cut_short_leaves_a_footer_for_both_kinds_of_reader() {
+        let footer = footer();
+        let bytes = [&[7; 300][..], &footer].concat();
+        let [first, (at, long), last] = in_safe_order(&bytes, &footer);
+        let after = |writes: &[(usize, &[u8])]| {
+            let mut file = footer.clone();
+            for (at, part) in writes {
+                file.resize(file.len().max(at + part.len()), 0);
+                file[*at..][..part.len()].copy_from_slice(part);
+            }
+            file
+        };
+        for written in 0..=long.len() {
+            let file = after(&[first, (at, &long[..written])]);
+            assert!(file.starts_with(&footer) && file.ends_with(&footer), "{written}");
+        }
+        assert_eq!(after(&[first, (at, long), last]), bytes);
+    }
 }
