@@ -10,6 +10,7 @@ use mcap::records::Record;
 use mcap::sans_io::linear_reader::{LinearReadEvent, LinearReader, LinearReaderOptions};
 use mcap::{McapError, parse_record};
 use nowcam_common::units::Span;
+use nowcam_host::Panic;
 
 /// The longest record. It holds the largest message of a reliable channel.
 const MAX_RECORD_BYTES: usize = 32 << 20;
@@ -63,8 +64,8 @@ impl<R: Read> Reader<R> {
     }
 
     pub fn next_message(&mut self) -> Result<Option<Message>, String> {
-        while let Some(event) = self.parser.next_event() {
-            let (opcode, data) = match event.map_err(explain)? {
+        while let Some(event) = next_event(&mut self.parser)? {
+            let (opcode, data) = match event {
                 LinearReadEvent::ReadRequest(wanted) => {
                     let room = self.parser.insert(wanted.min(MAX_RECORD_BYTES));
                     let read = self.input.read(room).map_err(|error| error.to_string())?;
@@ -108,11 +109,34 @@ impl<R: Read> Reader<R> {
     }
 }
 
+/// In a build with overflow checks, the parser panics at a record that is longer than its chunk.
+fn next_event(parser: &mut LinearReader) -> Result<Option<LinearReadEvent<'_>>, String> {
+    let event = Panic::catch(move || parser.next_event());
+    event.map_err(|_| "the lengths of its records do not add up")?.transpose().map_err(explain)
+}
+
 fn explain(error: McapError) -> String {
     match error {
         McapError::UnsupportedCompression(_) => {
             "it is compressed, which `mcap compress --compression none` undoes".into()
         }
         other => other.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_that_is_longer_than_its_chunk_is_an_error() {
+        let record = |opcode: u8, body: &[u8]| {
+            [&[opcode][..], &(body.len() as u64).to_le_bytes(), body].concat()
+        };
+        // Two times, the size, no checksum, no compression, and the size again.
+        let size = 9u64.to_le_bytes();
+        let chunk = [&[0; 16][..], &size, &[0; 8], &size, &record(0x80, &[0; 20])].concat();
+        let file = [mcap::MAGIC, &record(mcap::records::op::CHUNK, &chunk)].concat();
+        assert!(Reader::new(&file[..]).next_message().is_err());
     }
 }
