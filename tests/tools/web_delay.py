@@ -107,6 +107,7 @@ async def controls(run):
     await tab.call("Input.dispatchKeyEvent", type="keyDown", **arrow)
     button = await place_of(watcher, "#controls button")
     await click(watcher, "#controls button")
+    await says(watcher, "needs the right to drive")
     for across in 0.2, 0.4:
         await click(watcher, "input[aria-label=gain]", across)
     await watcher.until(f"document.querySelector('input').valueAsNumber == {gain}")
